@@ -1,0 +1,82 @@
+"""Willingness to pay for large changes in local amenities, from house sales.
+
+The names in ``__all__`` are public, as are those that `hedojax.core` and `hedojax.simulate` list.
+Every other module is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hedojax.errors import (
+    CollinearityWarning,
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    DroppedRowsWarning,
+    ExtrapolationWarning,
+    FormulaError,
+    HedojaxError,
+    HedojaxWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    NotIdentifiedError,
+    OptionError,
+)
+
+if TYPE_CHECKING:
+    from hedojax import core, simulate
+    from hedojax.demand.fit import fit_mwtp
+    from hedojax.demand.result import MWTPFit
+    from hedojax.demand.welfare import Welfare
+    from hedojax.prices.fit import fit_prices
+    from hedojax.prices.known import known_prices
+    from hedojax.prices.result import PriceFit
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `hedojax --help` does not wait for JAX.
+_PACKAGES = ("core", "simulate")
+_HOMES = {
+    "MWTPFit": "demand.result",
+    "PriceFit": "prices.result",
+    "Welfare": "demand.welfare",
+    "fit_mwtp": "demand.fit",
+    "fit_prices": "prices.fit",
+    "known_prices": "prices.known",
+}
+
+__all__ = [
+    "CollinearityWarning",
+    "ConvergenceError",
+    "DataError",
+    "DataWarning",
+    "DroppedRowsWarning",
+    "ExtrapolationWarning",
+    "FormulaError",
+    "HedojaxError",
+    "HedojaxWarning",
+    "IdentificationWarning",
+    "InferenceWarning",
+    "MWTPFit",
+    "NotIdentifiedError",
+    "OptionError",
+    "PriceFit",
+    "Welfare",
+    "core",
+    "fit_mwtp",
+    "fit_prices",
+    "known_prices",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"hedojax.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"hedojax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'hedojax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

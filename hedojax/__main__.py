@@ -1,0 +1,3 @@
+from hedojax.cli import main
+
+raise SystemExit(main())

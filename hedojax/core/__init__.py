@@ -1,0 +1,29 @@
+"""Pure JAX estimators: functions of arrays and row weights, safe under jit, vmap and grad.
+
+Everything here follows its inputs' dtype and returns a status instead of raising. The names in
+``__all__`` are public; the modules behind them are not.
+"""
+
+from hedojax.core.absorb import FixedEffects
+from hedojax.core.concave import LinearSolution, fit_linear_mwtp
+from hedojax.core.forms import LinearMWTP
+from hedojax.core.regression import LeastSquares, least_squares
+from hedojax.core.likelihood import log_likelihood
+from hedojax.core.price_function import price_derivatives
+from hedojax.core.status import Status
+from hedojax.core.tastes import Normal
+from hedojax.core.welfare import linear_welfare
+
+__all__ = [
+    "FixedEffects",
+    "LeastSquares",
+    "LinearMWTP",
+    "LinearSolution",
+    "Normal",
+    "Status",
+    "fit_linear_mwtp",
+    "least_squares",
+    "linear_welfare",
+    "log_likelihood",
+    "price_derivatives",
+]

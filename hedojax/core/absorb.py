@@ -1,0 +1,65 @@
+"""Fixed effects as a linear operator: no dummy matrix is ever built."""
+
+import itertools
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from hedojax.core.linear_algebra import conjugate_gradient
+from hedojax.core.sums import divide, group_totals, take
+
+
+class FixedEffects(eqx.Module):
+    """Sets of fixed effects. Their values are one vector: each set's levels in turn.
+
+    Attributes:
+        codes: for each set, every row's level, from 0 up. Put the set with most levels first.
+        sizes: for each set, an upper bound on its number of levels.
+    """
+
+    codes: tuple[Int[Array, " n"], ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def spread(self, values: Float[Array, " levels"]) -> Float[Array, " n"]:
+        """Each row's sum of effects."""
+        parts = jnp.split(values, list(itertools.accumulate(self.sizes[:-1])))
+        first, *rest = (take(part, code) for part, code in zip(parts, self.codes, strict=True))
+        return sum(rest, first)
+
+    def totals(self, rows: Float[Array, " n"]) -> Float[Array, " levels"]:
+        """Each level's sum over rows: the transpose of ``spread``."""
+        sets = zip(self.codes, self.sizes, strict=True)
+        return jnp.concatenate([group_totals(rows, code, size) for code, size in sets])
+
+    def solve(
+        self, right: Float[Array, " levels"], weights: Float[Array, " n"], mass: Array
+    ) -> tuple[Float[Array, " levels"], Bool[Array, ""]]:
+        """Solve the effects' normal equations, given ``mass = totals(weights)``.
+
+        The first set is eliminated exactly. Preconditioned conjugate gradients find the others,
+        in about the square root of the steps that alternating demeaning takes on a poorly
+        connected design.
+        """
+        if len(self.sizes) == 1:
+            return divide(right, mass), jnp.array(True)
+        split = self.sizes[0]
+        first = FixedEffects(self.codes[:1], self.sizes[:1])
+        rest = FixedEffects(self.codes[1:], self.sizes[1:])
+
+        def first_means(rows: Array) -> Array:
+            return divide(first.totals(weights * rows), mass[:split])
+
+        def schur_complement(values: Array) -> Array:
+            rows = rest.spread(values)
+            return rest.totals(weights * (rows - first.spread(first_means(rows))))
+
+        alone = divide(right[:split], mass[:split])
+        others, converged = conjugate_gradient(
+            schur_complement,
+            right[split:] - rest.totals(weights * first.spread(alone)),
+            lambda residual: divide(residual, mass[split:]),
+            size=jnp.vdot(right, divide(right, mass)),
+            max_steps=1000 + 10 * sum(rest.sizes),
+        )
+        return jnp.concatenate([alone - first_means(rest.spread(others)), others]), converged

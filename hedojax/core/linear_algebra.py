@@ -1,0 +1,71 @@
+"""Small solvers shared by the estimators."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from hedojax.core.sums import divide
+
+
+def independent_columns(gram: Float[Array, "k k"], raw: Float[Array, " k"]) -> Bool[Array, " k"]:
+    """Which columns add something to those before them.
+
+    ``gram`` holds cross-products after means or fixed effects are removed, and ``raw`` each
+    column's sum of squares beforehand, which tells real variation from rounding error.
+    """
+    if not raw.size:
+        return jnp.zeros(0, bool)
+    gram, raw = jax.lax.stop_gradient((gram, raw))
+    eps = float(jnp.finfo(gram.dtype).eps)
+    floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
+
+    def eliminate(left: Array, j: Array) -> tuple[Array, Array]:
+        keep = left[j, j] > floor[j]
+        column = jnp.where(keep, left[j], 0)
+        return left - jnp.outer(column, divide(column, column[j])), keep
+
+    return jax.lax.scan(eliminate, gram, jnp.arange(raw.size))[1]
+
+
+def masked_inverse(matrix: Float[Array, "k k"], kept: Bool[Array, " k"]) -> Float[Array, "k k"]:
+    """Inverse of the ``kept`` block, zero elsewhere. Scaled first, so that units never matter."""
+    both = kept[:, None] & kept[None, :]
+    size = jax.lax.stop_gradient(jnp.where(kept, jnp.abs(jnp.diag(matrix)), 1))
+    scale = jnp.outer(size**-0.5, size**-0.5)
+    unit = jnp.where(both, matrix * scale, jnp.eye(kept.size, dtype=matrix.dtype))
+    return jnp.where(both, jnp.linalg.inv(unit) * scale, 0)
+
+
+def conjugate_gradient(
+    operator: Callable[[Array], Array],
+    right: Array,
+    precondition: Callable[[Array], Array],
+    size: Array,
+    max_steps: int,
+) -> tuple[Array, Array]:
+    """Solve a consistent, positive semi-definite system; also say whether it converged.
+
+    ``size`` is the squared, preconditioned norm of ``right`` before any cancellation. Stopping
+    relative to it keeps the search out of the null space when ``right`` is only rounding error.
+    """
+    goal = float(jnp.finfo(right.dtype).eps) ** 1.5 * size
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] > goal) & (state[4] < max_steps)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, error, steps = state
+        image = operator(direction)
+        length = divide(error, jnp.vdot(direction, image))
+        residual = residual - length * image
+        descent = precondition(residual)
+        new_error = jnp.vdot(residual, descent)
+        next_direction = descent + new_error / error * direction
+        return solution + length * direction, residual, next_direction, new_error, steps + 1
+
+    first = precondition(right)
+    start = (jnp.zeros_like(right), right, first, jnp.vdot(right, first), jnp.zeros((), jnp.int32))
+    solution, _, _, error, _ = jax.lax.while_loop(unfinished, step, start)
+    return solution, error <= goal

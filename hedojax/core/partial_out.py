@@ -1,0 +1,84 @@
+"""One pass over the buyers that concentrates intercepts and attributes out of an MWTP model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from hedojax.core.linear_algebra import independent_columns, masked_inverse
+from hedojax.core.sums import accumulate, divide, group_totals, take
+
+
+class Partialled(eqx.Module):
+    """Regressions of m slope terms, and then the gradient, on attributes and intercepts.
+
+    Attributes:
+        covariance: weighted covariance of their residuals.
+        squares: their mean squares before any regression.
+        coef: their coefficients on the attributes.
+        intercept: their intercepts, by group.
+        kept: false for an attribute that earlier ones and the intercepts determine.
+    """
+
+    covariance: Float[Array, "m+1 m+1"]
+    squares: Float[Array, " m+1"]
+    coef: Float[Array, "k m+1"]
+    intercept: Float[Array, "groups m+1"]
+    kept: Bool[Array, " k"]
+
+    def given(self, slope: Float[Array, " m"]) -> tuple[Array, Array, Array]:
+        """The least-squares coefficients, intercepts and σ that go with ``slope``."""
+        mix = jnp.append(-slope, 1)
+        variance = jnp.maximum(mix @ self.covariance @ mix, 0)
+        return self.coef @ mix, self.intercept @ mix, jnp.sqrt(variance)
+
+    def rosen_slope(self) -> Float[Array, " m"]:
+        """OLS coefficients of the gradient on the slope terms."""
+        return masked_inverse(self.covariance[:-1, :-1], self.varying()) @ self.covariance[:-1, -1]
+
+    def varying(self) -> Bool[Array, " m"]:
+        """False for a slope term that attributes, intercepts and earlier terms determine."""
+        return independent_columns(self.covariance[:-1, :-1], self.squares[:-1])
+
+    def exact(self) -> Bool[Array, ""]:
+        """Whether Rosen's regression fits exactly, up to single-precision storage of P′."""
+        tolerance = max(1e-13, 20 * float(jnp.finfo(self.squares.dtype).eps))
+        sigma = self.given(self.rosen_slope())[2]
+        return sigma**2 <= tolerance * self.squares[-1]
+
+
+def partial_out(
+    terms: Float[Array, "n m+1"],
+    x: Float[Array, "n k"],
+    weights: Float[Array, " n"],
+    group: Int[Array, " n"],
+    groups: int,
+) -> Partialled:
+    """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none)."""
+    k = x.shape[1]
+    rows = (x, terms, weights, group)
+
+    def sums(chunk: tuple[Array, ...]) -> Array:
+        x, terms, w, group = chunk
+        columns = jnp.concatenate([x, terms, jnp.ones_like(w)[:, None]], axis=1)
+        return group_totals(columns * w[:, None], group, max(groups, 1))
+
+    totals = accumulate(sums, rows)
+    mass = totals[:, -1]
+    means = divide(totals[:, :-1], mass[:, None]) if groups else jnp.zeros_like(totals[:, :-1])
+
+    def cross_products(chunk: tuple[Array, ...]) -> Array:
+        x, terms, w, group = chunk
+        centred = jnp.concatenate([x, terms], axis=1) - take(means, group)
+        return (centred * w[:, None]).T @ centred
+
+    gram = accumulate(cross_products, rows) / mass.sum()
+    squares = jax.lax.stop_gradient(jnp.diag(gram) + mass @ means**2 / mass.sum())
+    kept = independent_columns(gram[:k, :k], squares[:k])
+    coef = masked_inverse(gram[:k, :k], kept) @ gram[:k, k:]
+    covariance = gram[k:, k:] - gram[k:, :k] @ coef
+    # What the attributes explain to rounding error must not pass for variation.
+    gone = jnp.diag(covariance) <= 500 * float(jnp.finfo(gram.dtype).eps) * jnp.diag(gram)[k:]
+    covariance = jnp.where(gone[:, None] | gone[None, :], 0, covariance)
+    intercept = (means[:, k:] - means[:, :k] @ coef)[:groups]
+    return Partialled(covariance, squares[k:], coef, intercept, kept)

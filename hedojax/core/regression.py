@@ -1,0 +1,102 @@
+"""Weighted least squares with absorbed fixed effects."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from hedojax.core.absorb import FixedEffects
+from hedojax.core.linear_algebra import independent_columns, masked_inverse
+
+
+class LeastSquares(eqx.Module):
+    """The result of `least_squares`.
+
+    Attributes:
+        coef: coefficients, zero where ``kept`` is false.
+        effects: the fixed effects' values; empty without any.
+        residual: outcome minus fit.
+        kept: false for a column that earlier columns and the effects determine.
+        within: the regressors net of the effects.
+        bread: inverse of the weighted cross-products of ``within``.
+        projection: each regressor's own fixed effects.
+        converged: whether the effects were absorbed to working precision.
+
+    Derivatives flow through ``coef``, ``effects`` and ``residual``.
+    """
+
+    coef: Float[Array, " k"]
+    effects: Float[Array, " levels"]
+    residual: Float[Array, " n"]
+    kept: Bool[Array, " k"]
+    within: Float[Array, "n k"]
+    bread: Float[Array, "k k"]
+    projection: Float[Array, "k levels"]
+    converged: Bool[Array, ""]
+
+
+def least_squares(
+    y: Float[Array, " n"],
+    x: Float[Array, "n k"],
+    weights: Float[Array, " n"],
+    effects: FixedEffects | None = None,
+) -> LeastSquares:
+    """Regress ``y`` on ``x`` and fixed effects. Rows with zero weight have no influence.
+
+    Differentiable, implicitly, in ``y``, ``x`` and ``weights``.
+    """
+    w = jax.lax.stop_gradient(weights)
+    columns = jax.lax.stop_gradient(jnp.concatenate([x.T, y[None]]))
+    if effects is None:
+        within, projection = columns, jnp.zeros((columns.shape[0], 0), y.dtype)
+        converged = jnp.array(True)
+    else:
+        mass = effects.totals(w)
+        within, projection, converged = jax.lax.map(
+            lambda column: _absorb(column, w, effects, mass), columns
+        )
+    gram = (within * w[None]) @ within.T
+    kept = independent_columns(gram[:-1, :-1], (columns**2 @ w)[:-1])
+    bread = masked_inverse(gram[:-1, :-1], kept)
+    coef = bread @ gram[:-1, -1]
+    solution = (coef, projection[-1] - coef @ projection[:-1])
+
+    def fitted(values: tuple[Array, Array]) -> Array:
+        return x @ values[0] + (0 if effects is None else effects.spread(values[1]))
+
+    def totals(rows: Array) -> tuple[Array, Array]:
+        by_level = jnp.zeros(0, y.dtype) if effects is None else effects.totals(rows)
+        return jnp.where(kept, rows @ x, 0), by_level
+
+    def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        step = bread @ (right[0] - projection[:-1] @ right[1])
+        alone = right[1] if effects is None else effects.solve(right[1], w, mass)[0]
+        return step, alone - step @ projection[:-1]
+
+    # The normal equations hold at the solution, so this step is zero; it carries the derivatives.
+    imbalance = jax.tree.map(
+        lambda a: a - jax.lax.stop_gradient(a), totals(weights * (y - fitted(solution)))
+    )
+    step = jax.lax.custom_linear_solve(
+        lambda values: totals(weights * fitted(values)), imbalance, solve, symmetric=True
+    )
+    solution = jax.tree.map(jnp.add, solution, step)
+    return LeastSquares(
+        *solution,
+        residual=y - fitted(solution),
+        kept=kept,
+        within=within[:-1].T,
+        bread=bread,
+        projection=projection[:-1],
+        converged=jnp.all(converged),
+    )
+
+
+def _absorb(
+    column: Array, weights: Array, effects: FixedEffects, mass: Array
+) -> tuple[Array, Array, Array]:
+    # Centring first keeps a large mean out of the solver's stopping rule.
+    mean = jnp.vdot(weights, column) / weights.sum()
+    values, converged = effects.solve(effects.totals(weights * (column - mean)), weights, mass)
+    within = column - mean - effects.spread(values)
+    return within, values.at[: effects.sizes[0]].add(mean), converged

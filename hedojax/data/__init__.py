@@ -1,0 +1,1 @@
+"""Frames and formulas in; checked arrays and a record of dropped rows out. Private."""

@@ -1,0 +1,128 @@
+"""Identifiers (markets, tracts, clusters) as integer codes."""
+
+import numbers
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
+_PADDED_INTEGER = re.compile(r"0\d+")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each row's position in ``levels``, or −1 where it has none."""
+
+    codes: np.ndarray
+    levels: pd.Index
+
+    def used(self, keep: np.ndarray) -> "Labels":
+        """Without the levels that no kept row has."""
+        if keep.all():
+            return self
+        present = np.bincount(self.codes[keep], minlength=len(self.levels)) > 0
+        position = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
+        return Labels(position.astype(np.int32)[self.codes], self.levels[present])
+
+    def recode(self, levels: pd.Index) -> np.ndarray:
+        """Each row's position in another table's ``levels``, or −1."""
+        return np.append(match(self.levels, levels), -1).astype(np.int32)[self.codes]
+
+
+def factorize(column: pd.Series) -> Labels:
+    """Sorted levels. 1994, 1994.0 and "1994" are one level; blanks and infinities are missing."""
+    codes, found = pd.factorize(column)
+    levels = pd.Index(found)
+    first = np.arange(len(levels))  # each level's first spelling
+    if isinstance(levels, pd.CategoricalIndex):
+        rank, levels = np.asarray(levels.codes), pd.Index(levels.to_numpy())
+    elif levels.dtype == object:
+        levels = levels.infer_objects()
+        rank = np.asarray(levels.astype(str) if levels.dtype == object else levels)
+    else:
+        rank = np.asarray(levels)
+    if levels.dtype.kind == "f":
+        first[np.isinf(levels.to_numpy(float))] = -1
+    elif levels.dtype.kind == "O" and len(levels):
+        seen: dict[Hashable, int] = {"": -1}
+        first = np.array([seen.setdefault(_key(level), i) for i, level in enumerate(levels)])
+    distinct = np.flatnonzero(first == np.arange(len(levels)))
+    order = distinct[np.argsort(rank[distinct], kind="stable")]
+    position = np.full(len(levels) + 1, -1, np.int32)
+    position[order] = np.arange(len(order))
+    return Labels(position[np.append(first, -1)][codes], levels[order])
+
+
+def combine(parts: Sequence[Labels]) -> Labels:
+    """One level for each combination that occurs."""
+    if len(parts) == 1:
+        return parts[0]
+    valid = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
+    joint = np.zeros(len(valid), np.int64)
+    for part in parts:
+        joint, found = pd.factorize(joint * len(part.levels) + part.codes[valid], sort=True)
+    example = np.zeros(len(found), np.int64)
+    example[joint] = valid
+    codes = np.full(len(parts[0].codes), -1, np.int32)
+    codes[valid] = joint
+    levels = pd.MultiIndex([p.levels for p in parts], [p.codes[example] for p in parts])
+    return Labels(codes, levels)
+
+
+def match(levels: pd.Index, known: pd.Index) -> np.ndarray:
+    """Position of each level in ``known``, or −1, however either table spells it."""
+    if isinstance(levels, pd.MultiIndex):
+        codes = [
+            match(own, other)[code]
+            for own, other, code in zip(levels.levels, known.levels, levels.codes, strict=True)
+        ]
+        return pd.MultiIndex.from_arrays(known.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
+    if levels.dtype == known.dtype and levels.dtype.kind != "O":
+        return known.get_indexer(levels)
+    exact = {_key(level): i for i, level in enumerate(known)}
+    # "06001" is 6001 read as text, unless that would make two known levels one.
+    loose: dict[Hashable, int] = {}
+    for key, i in exact.items():
+        loose[_unpadded(key)] = -1 if _unpadded(key) in loose else i
+    keys = map(_key, levels)
+    return np.array([exact.get(key, loose.get(_unpadded(key), -1)) for key in keys], np.int64)
+
+
+def rows_by_code(codes: np.ndarray, keep: np.ndarray, size: int = 0) -> list[np.ndarray]:
+    """The kept rows' positions for each code, in their original order."""
+    positions = None if keep.all() else np.flatnonzero(keep)
+    codes = codes if positions is None else codes[positions]
+    counts = np.bincount(codes, minlength=size)
+    small = codes.astype(np.int16) if len(counts) < 2**15 else codes  # 16 bits get a radix sort
+    order = np.argsort(small, kind="stable")
+    return np.split(order if positions is None else positions[order], np.cumsum(counts)[:-1])
+
+
+def show(level: object) -> str:
+    """A level as a person would write it."""
+    if isinstance(level, tuple):
+        return ", ".join(map(show, level))
+    return str(level if isinstance(level, bool | np.bool_) else _key(level))
+
+
+def _key(level: object) -> Hashable:
+    if isinstance(level, str):
+        text = level.strip()
+        if not _PLAIN_NUMBER.fullmatch(text):
+            return text
+        whole, _, fraction = text.partition(".")
+        if not fraction.strip("0"):
+            return int(whole)
+        return float(text) if repr(float(text)) == text else text
+    if isinstance(level, numbers.Integral):
+        return int(level)
+    if isinstance(level, float | np.floating):
+        return int(level) if level.is_integer() else float(str(level))
+    return level
+
+
+def _unpadded(key: Hashable) -> Hashable:
+    return int(key) if isinstance(key, str) and _PADDED_INTEGER.fullmatch(key) else key

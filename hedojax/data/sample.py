@@ -1,0 +1,196 @@
+"""A user's frame, read column by column, with a record of every row left out."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.labels import Labels, combine, factorize
+from hedojax.errors import DataError, DroppedRowsWarning, _did_you_mean, _warn
+
+
+class Sample:
+    """Arrays from here always have the frame's full length; ``keep`` marks the rows in use."""
+
+    def __init__(self, data: pd.DataFrame, role: str) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(f"The {role} must be a pandas DataFrame, not {type(data).__name__}.")
+        if not len(data):
+            raise DataError(f"The {role} table is empty. Check the filter or merge that made it.")
+        self.frame = data.copy(deep=False)  # copy-on-write: later edits by the user stay hers
+        self.role = role
+        self.keep = np.ones(len(data), bool)
+        self._reasons: dict[str, np.ndarray] = {}
+        self._numbers: dict[str, np.ndarray] = {}
+        self._labels: dict[str, Labels] = {}
+
+    def __len__(self) -> int:
+        return len(self.keep)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.frame.columns
+
+    def branch(self) -> "Sample":
+        """The rows now in use, with a fresh record: dropping from it leaves this sample alone."""
+        branch = Sample(self.frame, self.role)
+        branch.keep, branch._labels = self.keep.copy(), dict(self._labels)
+        return branch
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """Rows left out, each counted under the first reason found."""
+        return {reason: len(rows) for reason, rows in self._reasons.items()}
+
+    def reasons(self) -> np.ndarray:
+        """Why each row was left out, or "ok"."""
+        status = np.full(len(self), "ok", object)
+        for reason, rows in self._reasons.items():
+            status[rows] = reason
+        return status
+
+    def drop(self, rows: np.ndarray, reason: str) -> None:
+        """Leave out the rows that the mask marks."""
+        if not rows.any() or not (new := np.flatnonzero(rows & self.keep)).size:
+            return
+        self.keep[new] = False
+        self._reasons[reason] = np.append(self._reasons.get(reason, new[:0]), new)
+        if not self.keep.any():
+            raise DataError(f"No {self.role} are left: {self._account()}. Check those columns.")
+
+    def warn_of_dropped(self) -> None:
+        if self._reasons:
+            _warn(
+                f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
+                f"{self._account()}.",
+                DroppedRowsWarning,
+            )
+
+    def _account(self) -> str:
+        return "; ".join(
+            f"{len(rows):,} with {reason} ({self.examples(rows)})"
+            for reason, rows in self._reasons.items()
+        )
+
+    def examples(self, rows: np.ndarray, column: str | None = None) -> str:
+        """The first few of ``rows`` (a mask or positions) by index label, and their values."""
+        positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+        shown = [str(label) for label in self.frame.index[positions[:3]]]
+        if column is not None:
+            values = self.frame[column].iloc[positions[:3]].tolist()
+            shown = [f"{label}: {value!r}" for label, value in zip(shown, values, strict=True)]
+        more = ", …" if len(positions) > 3 else ""
+        return f"row{'s' * (len(positions) > 1)} {', '.join(shown)}{more}"
+
+    def column(self, name: str, need: str = "") -> pd.Series:
+        """A column as the user stored it. ``need`` says why it is wanted, for the error."""
+        if not isinstance(name, str):
+            raise DataError(f"Expected the name of a column of the {self.role}, got {name!r}.")
+        if name not in self:
+            if name in self.frame.index.names:
+                hint = " It is in the index: call .reset_index() first."
+            else:
+                listed = ", ".join(map(str, self.frame.columns[:20]))
+                hint = _did_you_mean(name, self.frame.columns) or f" The columns are: {listed}."
+            raise DataError(f"The {self.role} table has no column {name!r}.{hint} {need}".strip())
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"The {self.role} table has two columns named {name!r}. Rename one.")
+        return column
+
+    def is_category(self, name: str) -> bool:
+        """Whether a column holds names. Numbers with stray text among them are not names."""
+        column = self.column(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        if column.dtype.kind != "O":
+            return False
+        labels = self.labels(name, drop=False)
+        if not len(labels.levels):
+            return False
+        digits = labels.levels.astype(str).str.fullmatch(r"[\s$€£+-]*\.?\d[\d.,\s]*([eE].?\d+)?%?")
+        truth = labels.levels.map(lambda level: isinstance(level, bool)).to_numpy(bool)
+        numeric = np.asarray(digits) | truth
+        return bool(max(numeric.mean(), numeric[labels.codes[labels.codes >= 0]].mean()) < 0.5)
+
+    def values(self, name: str) -> np.ndarray:
+        """A column in float64, with NaN where it is missing. Nothing is dropped."""
+        column = self.column(name)
+        if column.dtype.kind in "iufb":
+            return column.to_numpy(np.float64, na_value=np.nan)
+        if column.dtype.kind != "O":
+            raise DataError(
+                f"Column {name!r} of the {self.role} holds {column.dtype} values, not numbers. "
+                f"Convert it, or write C({name}) to treat it as categories."
+            )
+        column = column.astype(object)
+        numbers = pd.to_numeric(column, errors="coerce")
+        unreadable = (numbers.isna() & column.notna()).to_numpy()
+        text = unreadable if unreadable.any() else column.map(type).to_numpy() == str
+        if text.any():
+            raise DataError(
+                f"Column {name!r} of the {self.role} should hold numbers, but has text in "
+                f"{self.examples(text, name)}. Correct those values or convert the column with "
+                f"pd.to_numeric(..., errors='coerce'); for categories, write C({name})."
+            )
+        return numbers.to_numpy(np.float64, na_value=np.nan)
+
+    def numeric(self, name: str) -> np.ndarray:
+        """A column in float64, dropping rows where it is missing or infinite."""
+        if name not in self._numbers:
+            values = self._numbers[name] = self.values(name)
+            if not np.isfinite(values).all():
+                self.drop(np.isnan(values), f"missing {name}")
+                self.drop(np.isinf(values), f"infinite {name}")
+        return self._numbers[name]
+
+    def labels(self, name: str, drop: bool = True) -> Labels:
+        """A column as codes, dropping rows where it is missing."""
+        if name not in self._labels:
+            self._labels[name] = factorize(self.column(name))
+        if drop:
+            self.drop(self._labels[name].codes < 0, f"missing {name}")
+        return self._labels[name]
+
+    def groups(self, names: Iterable[str]) -> Labels:
+        """The combinations of several columns; one group, "all", for none."""
+        parts = [self.labels(name) for name in names]
+        return combine(parts) if parts else Labels(np.zeros(len(self), np.int32), pd.Index(["all"]))
+
+    def aligned(self, values: Any, name: str) -> np.ndarray:
+        """An array or series with one number for each row."""
+        if isinstance(values, pd.Series) and not values.index.equals(self.frame.index):
+            raise DataError(
+                f"The index of {name} differs from that of the {self.role}. "
+                "Put it in the table and pass the column's name."
+            )
+        try:
+            array = np.array(values, np.float64)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{name} must be a column name or numbers: {error}") from None
+        if array.shape != (len(self),):
+            raise DataError(
+                f"{name} has shape {array.shape}, but there are {len(self):,} {self.role}. "
+                "Pass one number a row, or a column's name."
+            )
+        return array
+
+    def weights(self, weights: Any, counts: bool = False) -> np.ndarray | None:
+        """Row weights from a column name or array. ``counts`` requires whole numbers."""
+        if weights is None:
+            return None
+        name = weights if isinstance(weights, str) else "weights"
+        values = self.values(name) if isinstance(weights, str) else self.aligned(weights, name)
+        self.drop(~np.isfinite(values), f"missing or infinite {name}")
+        if (negative := self.keep & (values < 0)).any():
+            raise DataError(
+                f"{name!r} is negative in {self.examples(negative)} of the {self.role}. "
+                "Weights must be zero or more."
+            )
+        if counts and (broken := self.keep & (values != np.round(values))).any():
+            raise DataError(
+                f"Frequency weights are whole numbers, but {name!r} is not in "
+                f"{self.examples(broken)}. Use weights_type='aweights'."
+            )
+        self.drop(values == 0, "zero weight")
+        return values

@@ -1,0 +1,1 @@
+"""Second stages: MWTP curves, their errors, and welfare. Private."""

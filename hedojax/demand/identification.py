@@ -1,0 +1,76 @@
+"""Say why a second stage has no estimate, and what to try."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from hedojax.core import Status
+from hedojax.core.estimating import Buyers
+from hedojax.core.partial_out import Partialled, partial_out
+from hedojax.demand.estimator import Solution
+from hedojax.demand.problem import Problem
+from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
+
+
+def straight_line(problem: Problem) -> Partialled:
+    """The cross-products behind Rosen's regression with one common slope."""
+    groups = problem.padded_groups * problem.intercepts
+    return jax.tree.map(np.asarray, _straight_line(problem.buyers, problem.weights, groups))
+
+
+@jax.jit(static_argnums=2)
+def _straight_line(buyers: Buyers, weights: Array, groups: int) -> Partialled:
+    terms = jax.numpy.stack([buyers.z, buyers.gradient], axis=1)
+    return partial_out(terms, buyers.x, weights, buyers.group, groups)
+
+
+def raise_unless_solved(problem: Problem, solution: Solution, names: list[str]) -> None:
+    status = Status(int(solution.status))
+    if status is Status.OK:
+        return
+    if status is Status.NOT_CONVERGED:
+        state: Any = dict(zip(names, np.asarray(solution.parameters.common).tolist(), strict=False))
+        raise ConvergenceError(
+            "The solver stopped before the gradient and Hessian showed a maximum. Check P′ and P″ "
+            "for extreme values, or simplify the model. The error's .state holds the last values.",
+            state,
+        )
+    name, line = problem.amenities[0], straight_line(problem)
+    if line.covariance[0, 0] <= 1e-20 * line.squares[0]:
+        raise DataError(
+            f"The amenity {name!r} is constant among the buyers, or absorbed by the MWTP formula's "
+            f"intercepts and attributes ({problem.sample.examples(problem.rows)}). Remove what "
+            "duplicates it, or check that the table has more buyers than parameters."
+        )
+    rosen = float(line.covariance[0, 1] / line.covariance[0, 0])
+    curvature = float(problem.mean(problem.buyers.curvature))
+    evidence = f"Rosen's slope is {rosen:.6g} and mean P″ is {curvature:.6g}"
+    common = "a common MWTP intercept instead of one per market; " * bool(problem.absorbed)
+    if status is Status.FLAT:
+        raise NotIdentifiedError(
+            f"The likelihood is flat: every slope of MWTP for {name} fits equally well, because "
+            "the gradient is an exact linear function of the formula's terms, or one slope term "
+            f"repeats others. {evidence}. This happens with one market and a linear gradient, or "
+            "with market intercepts and the same P″ in every market. Try: several markets whose "
+            f"gradients differ; {common}a curved gradient (log price, a spline or smooth()); or "
+            "method='flat', which needs no slope.",
+            "flat likelihood",
+            rosen,
+            curvature,
+        )
+    rule = "; with one slope and normal tastes a maximum exists only if the first is the smaller"
+    typical = "at='typical' or a price in levels; " * (
+        getattr(problem.prices, "at", "") in ("fitted", "observed")
+    )
+    raise NotIdentifiedError(
+        f"There is no finite maximum: the fit keeps improving as the slope of MWTP for {name} "
+        f"falls towards −∞. {evidence}{rule}. This is a finding about the data, not a numerical "
+        f"failure: buyers' choices do not respond to the price differences that they face. Try: "
+        f"{typical}a kernel first stage, smooth({name}); markets whose gradients differ more; "
+        f"{common}or method='flat' as a bound on welfare.",
+        "no finite maximum",
+        rosen,
+        curvature,
+    )

@@ -1,0 +1,109 @@
+"""The errors and warnings that hedojax raises."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class HedojaxError(Exception):
+    """Base class of every error that hedojax raises on purpose."""
+
+
+class DataError(HedojaxError, ValueError):
+    """The data cannot support the request."""
+
+
+class FormulaError(HedojaxError, ValueError):
+    """A formula cannot be read, or would not mean what it seems to."""
+
+
+class OptionError(HedojaxError, ValueError):
+    """An argument has a value that hedojax does not know, or conflicts with another."""
+
+
+class NotIdentifiedError(HedojaxError):
+    """The data do not determine the slope of MWTP.
+
+    Attributes:
+        reason: ``"no finite maximum"`` or ``"flat likelihood"``.
+        rosen_slope: OLS slope of P′ on the amenity.
+        mean_curvature: mean of P″ over buyers.
+        upper_bound: the 95% likelihood-ratio set for the slope is (−∞, ``upper_bound``].
+            ``None`` where the data give no such bound.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        reason: str | None = None,
+        rosen_slope: float | None = None,
+        mean_curvature: float | None = None,
+        upper_bound: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.rosen_slope = rosen_slope
+        self.mean_curvature = mean_curvature
+        self.upper_bound = upper_bound
+
+
+class ConvergenceError(HedojaxError):
+    """A solver stopped short of a verified solution. ``state`` holds where it stopped."""
+
+    def __init__(self, message: str, state: Any = None) -> None:
+        super().__init__(message)
+        self.state = state
+
+
+class HedojaxWarning(UserWarning):
+    """Base class of every hedojax warning."""
+
+
+class DataWarning(HedojaxWarning):
+    """Something in the data may not be what it seems."""
+
+
+class DroppedRowsWarning(DataWarning):
+    """Rows were left out; the result's ``dropped`` counts them by reason."""
+
+
+class CollinearityWarning(HedojaxWarning):
+    """A term was left out because other terms or fixed effects determine it."""
+
+
+class ExtrapolationWarning(HedojaxWarning):
+    """A price function was read outside the range of the sales behind it."""
+
+
+class IdentificationWarning(HedojaxWarning):
+    """The data say little about the slope, or an assumption is doing the work."""
+
+
+class InferenceWarning(HedojaxWarning):
+    """Standard errors or intervals may mislead."""
+
+
+def _warn(message: str, category: type[HedojaxWarning]) -> None:
+    """Warn at the caller's line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("hedojax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _did_you_mean(word: object, known: Iterable[object]) -> str:
+    """A sentence that names the nearest of ``known``, or nothing."""
+    folded = {str(name).strip().lower(): name for name in known}
+    near = difflib.get_close_matches(str(word).lower(), folded, n=1)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def _check_option(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not (isinstance(value, str) and value in choices):
+        raise OptionError(
+            f"{name}={value!r} is not an option.{_did_you_mean(value, choices)} "
+            f"Choose from {', '.join(map(repr, choices))}."
+        )

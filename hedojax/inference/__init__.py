@@ -1,0 +1,1 @@
+"""Covariances, intervals and resampling for any weighted estimator. Private."""

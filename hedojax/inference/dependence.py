@@ -1,0 +1,163 @@
+"""Which rows' errors may be correlated: the ``vcov`` argument, read and applied."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.formula import parse_groups
+from hedojax.data.labels import Labels, combine
+from hedojax.data.sample import Sample
+from hedojax.errors import DataError, InferenceWarning, OptionError, _check_option, _warn
+from hedojax.inference.scores import Scores
+
+FEW_CLUSTERS = 20
+
+
+@dataclass(frozen=True)
+class Vcov:
+    """A parsed ``vcov``: "iid", "hetero" or "cluster", with the columns of each way to cluster."""
+
+    kind: str
+    ways: tuple[tuple[str, ...], ...] = ()
+
+    @classmethod
+    def parse(cls, vcov: Any) -> "Vcov":
+        if isinstance(vcov, str):
+            vcov = "hetero" if vcov == "HC1" else vcov
+            if vcov.upper().startswith(("CRV", "CLUSTER")):
+                raise OptionError("To cluster, name the column: vcov={'CRV1': 'tract'}.")
+            _check_option("vcov", vcov, ["iid", "hetero"])
+            return cls(vcov)
+        if isinstance(vcov, Mapping) and list(vcov) == ["CRV1"] and isinstance(vcov["CRV1"], str):
+            ways = parse_groups(vcov["CRV1"])
+            if len(ways) <= 2:
+                return cls("cluster", ways)
+        raise OptionError(
+            f"vcov={vcov!r} is not an option. Choose from 'iid', 'hetero', {{'CRV1': 'tract'}} "
+            "and {'CRV1': 'tract+year'}."
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for way in self.ways for name in way]
+
+    def __str__(self) -> str:
+        if self.kind == "cluster":
+            return "clustered by " + " and ".join("^".join(way) for way in self.ways)
+        return {"iid": "iid", "hetero": "heteroskedasticity-robust"}[self.kind]
+
+    def read(self, sample: Sample, counts: np.ndarray | None = None) -> "Dependence":
+        """Look the columns up. Call it last: rows that are already dropped may lack them."""
+        for name in self.columns:
+            if (missing := sample.keep & (sample.labels(name, drop=False).codes < 0)).any():
+                raise DataError(
+                    f"The cluster column {name!r} is missing in {sample.examples(missing)} of the "
+                    f"{sample.role}. Fill it in, or remove those rows."
+                )
+        ways = [combine([sample.labels(name, drop=False) for name in way]) for way in self.ways]
+        return Dependence(self, tuple(ways), counts)
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """A `Vcov` on particular rows. ``counts`` are frequency weights, if there are any."""
+
+    vcov: Vcov
+    clusters: tuple[Labels, ...] = ()
+    counts: np.ndarray | None = None
+
+    @property
+    def independent(self) -> bool:
+        return not self.vcov.ways
+
+    def __getitem__(self, rows: np.ndarray) -> "Dependence":
+        clusters = []
+        for way in self.clusters:
+            codes, found = pd.factorize(way.codes[rows])
+            clusters.append(Labels(codes, way.levels[found]))
+        counts = None if self.counts is None else self.counts[rows]
+        return replace(self, clusters=tuple(clusters), counts=counts)
+
+    def stack(self, other: "Dependence") -> "Dependence":
+        """These rows followed by another table's, with the clusters that they share matched."""
+        clusters = []
+        for own, theirs in zip(self.clusters, other.clusters, strict=True):
+            shared = theirs.recode(own.levels)
+            codes = np.where(shared >= 0, shared, len(own.levels) + theirs.codes)
+            size = len(own.levels) + len(theirs.levels)
+            clusters.append(Labels(np.append(own.codes, codes), pd.RangeIndex(size)))
+        return Dependence(self.vcov, tuple(clusters))
+
+    def count(self, where: str = "") -> int | None:
+        """The number of clusters, in the way that has fewest; an error if that is one."""
+        if not self.clusters:
+            return None
+        counts = [np.count_nonzero(np.bincount(way.codes)) for way in self.clusters]
+        if min(counts) < 2:
+            name = "^".join(self.vcov.ways[int(np.argmin(counts))])
+            raise DataError(
+                f"{name!r} has only one cluster{where}, so clustered errors do not exist. Cluster "
+                "on a column that varies there, or use vcov='hetero'."
+            )
+        return int(min(counts))
+
+    def nests(self, codes: np.ndarray) -> bool:
+        """Whether every group of rows lies within one cluster, in some way of clustering."""
+        for way in self.clusters:
+            one_cluster = np.zeros(codes.max(initial=0) + 1, way.codes.dtype)
+            one_cluster[codes] = way.codes
+            if (one_cluster[codes] == way.codes).all():
+                return True
+        return False
+
+    def meat(self, scores: Scores) -> np.ndarray:
+        """Σ sᵢsⱼ′ over all pairs of rows that may be correlated."""
+        if self.independent:
+            each = scores if self.counts is None else scores.scaled(self.counts**-0.5)
+            return each.cross(each)
+        terms = [(1, way) for way in self.clusters]
+        if len(terms) == 2:  # pairs that share both clusters were counted twice
+            terms.append((-1, combine(self.clusters)))
+        totals = ((sign, scores.totals(way.codes, len(way.levels))) for sign, way in terms)
+        return np.sum([sign * total.cross(total) for sign, total in totals], axis=0)
+
+
+def warn_if_few_clusters(vcov: Vcov, count: int | None, where: str = "") -> None:
+    if count is not None and count < FEW_CLUSTERS:
+        _warn(
+            f"Errors are {vcov}, with only {count} clusters{where}. With fewer than "
+            f"{FEW_CLUSTERS} they tend to be too small.",
+            InferenceWarning,
+        )
+
+
+def small_sample_factor(n: float, k: int, clusters: int | None) -> float:
+    """fixest's default corrections for a regression with ``n`` rows and ``k`` parameters."""
+    if clusters is None:
+        return n / (n - k)
+    return (n - 1) / (n - k) * clusters / (clusters - 1)
+
+
+def is_indefinite(covariance: np.ndarray) -> bool:
+    """Whether some combination of the estimates has a negative variance, beyond rounding."""
+    known = np.isfinite(np.diag(covariance)) & (np.diag(covariance) != 0)
+    block = covariance[np.ix_(known, known)]
+    scale = np.abs(np.diag(block)) ** -0.5
+    return bool(block.size and np.linalg.eigvalsh(block * np.outer(scale, scale))[0] < -1e-7)
+
+
+def warn_indefinite(vcov: Vcov, where: str = "") -> str:
+    message = (
+        f"The covariance matrix ({vcov}) is not positive definite{where}. It is reported as it is, "
+        "with NaN for a negative variance. One-way clusters or vcov='hetero' usually avoid this."
+    )
+    _warn(message, InferenceWarning)
+    return message
+
+
+def standard_errors(variance: np.ndarray) -> np.ndarray:
+    """Square roots, with NaN for a negative variance."""
+    return np.sqrt(np.where(variance >= 0, variance, np.nan))

@@ -1,0 +1,63 @@
+"""Each row's contribution to a set of estimating equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A rows × parameters matrix: dense where every row counts, sparse for per-market ones."""
+
+    common: np.ndarray
+    local: sparse.csr_array
+
+    @classmethod
+    def dense(cls, values: np.ndarray) -> "Scores":
+        return cls(values, sparse.csr_array((len(values), 0)))
+
+    @classmethod
+    def grouped(
+        cls, common: np.ndarray, local: np.ndarray, columns: np.ndarray, width: int
+    ) -> "Scores":
+        """Row i has ``local[i, j]`` in column ``columns[i, j]`` of the sparse part."""
+        n, each = local.shape
+        parts = (local.ravel(), columns.ravel(), np.arange(n + 1) * each)
+        return cls(common, sparse.csr_array(parts, shape=(n, width)))
+
+    def __len__(self) -> int:
+        return len(self.common)
+
+    def __getitem__(self, rows: np.ndarray) -> "Scores":
+        return Scores(self.common[rows], self.local[rows])
+
+    def __add__(self, other: "Scores") -> "Scores":
+        return Scores(self.common + other.common, self.local + other.local)
+
+    def scaled(self, factor: np.ndarray) -> "Scores":
+        return Scores(self.common * factor[:, None], sparse.diags_array(factor) @ self.local)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Scores"]) -> "Scores":
+        local = sparse.vstack([part.local for part in parts], format="csr")
+        return cls(np.concatenate([part.common for part in parts]), local)
+
+    def totals(self, codes: np.ndarray, size: int) -> "Scores":
+        """Sums within each of ``size`` groups of rows, leaving out rows whose code is −1."""
+        parts = ((codes >= 0).astype(float), np.maximum(codes, 0), np.arange(len(self) + 1))
+        member = sparse.csc_array(parts, shape=(size, len(self)))
+        return Scores(member @ self.common, sparse.csr_array(member @ self.local))
+
+    def cross(self, other: "Scores") -> np.ndarray:
+        """Σ over rows of the outer products."""
+        corner = self.common.T @ other.common
+        if not self.local.shape[1]:
+            return corner
+        below = self.local.T @ other.common
+        right = below.T if other is self else (other.local.T @ self.common).T
+        return np.block([[corner, right], [below, (self.local.T @ other.local).toarray()]])
+
+    def toarray(self) -> np.ndarray:
+        return np.hstack([self.common, self.local.toarray()])

@@ -1,0 +1,1 @@
+"""First stages: price functions and their derivatives in the amenity. Private."""

@@ -1,0 +1,62 @@
+"""`fit_prices`: the hedonic first stage from a formula."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from hedojax._precision import float64
+from hedojax.data.formula import parse
+from hedojax.data.sample import Sample
+from hedojax.errors import _check_option
+from hedojax.inference.dependence import Vcov
+from hedojax.prices.base import as_names, check_annualize
+from hedojax.prices.regression import regress
+from hedojax.prices.result import PriceFit
+from hedojax.prices.specification import Specification
+
+
+@float64
+def fit_prices(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    amenity: str | Sequence[str],
+    market: str | None = None,
+    annualize: float = 1.0,
+    at: str = "fitted",
+    vcov: str | dict[str, Any] = "hetero",
+    weights: Any = None,
+    weights_type: str = "aweights",
+) -> PriceFit:
+    """Estimate the hedonic price function, with one regression per market.
+
+    Args:
+        formula: such as ``"log(price) ~ crime + sqft | tract"``. The left side is a price or its
+            log. The amenity may enter in any differentiable way. Fixed effects follow ``|``.
+            Formulas are run as Python code: use only ones that you trust.
+        data: one row a sale. It is never changed.
+        amenity: the amenity's column, or a list of them.
+        market: the column that defines markets, such as the year. Omit it for one market.
+        annualize: yearly rent per unit of sale price; the papers use 0.05.
+        at: with a log price, the price that turns the slope into money: each house's ``"fitted"``
+            or ``"observed"`` price, or that of the market's ``"typical"`` house.
+        vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "tract"}`` or ``{"CRV1": "tract+month"}``.
+        weights: a column name, or one non-negative number a row.
+        weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many sales. Only
+            the standard errors differ.
+
+    Raises:
+        DataError, FormulaError: with the cause and the fix.
+    """
+    _check_option("at", at, ["fitted", "observed", "typical"])
+    _check_option("weights_type", weights_type, ["aweights", "fweights"])
+    annualize, errors, parsed = check_annualize(annualize), Vcov.parse(vcov), parse(formula)
+    sample = Sample(data, "sales")
+    row_weights = sample.weights(weights, counts=weights_type == "fweights")
+    counts = row_weights if weights_type == "fweights" else None
+    spec = Specification(parsed, sample, as_names(amenity, "amenity"), market)
+    dependence = errors.read(sample, counts)
+    regressions = regress(spec, sample, row_weights, dependence)
+    sample.warn_of_dropped()
+    return PriceFit(formula, spec, sample, regressions, dependence, annualize, at)

@@ -1,0 +1,88 @@
+"""A market's fitted price function, and the implicit prices that it gives. Pure JAX."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hedojax.core import FixedEffects
+
+# One house's amenities and other inputs → the outcome's level and its slope in each amenity.
+Shape = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class PriceFunction(eqx.Module):
+    """outcome = shape(z, inputs) + controls′coef + effects, the outcome being price or its log."""
+
+    shape: Shape
+    coef: Float[Array, " k"]
+    effects: Float[Array, " levels"]
+    typical_rest: Float[Array, ""]  # the market's mean of outcome − shape
+    typical_inputs: Float[Array, " a"]
+    mean_price: Float[Array, ""]
+
+    @classmethod
+    def summarising(
+        cls,
+        shape: Shape,
+        coef: Array,
+        effects: Array,
+        *,
+        outcome: Float[Array, " n"],
+        shape_values: Float[Array, " n"],
+        inputs: Float[Array, "a n"],
+        weights: Float[Array, " n"],
+        log: bool,
+    ) -> "PriceFunction":
+        """Add the market's weighted averages to a fit."""
+        share = weights / weights.sum()
+        price = jnp.exp(outcome) if log else outcome
+        return cls(
+            shape, coef, effects, share @ (outcome - shape_values), inputs @ share, share @ price
+        )
+
+
+class Houses(eqx.Module):
+    """Rows to price. ``at`` says which price turns a log slope into money; None for level prices."""
+
+    z: Float[Array, "K n"]
+    inputs: Float[Array, "a n"]
+    others: Float[Array, "k n"]  # the controls if at="fitted"; the log price if "observed"
+    effects: FixedEffects | None
+    annualize: Float[Array, ""]
+    at: str | None = eqx.field(static=True)
+
+    def derivatives(self, function: PriceFunction) -> tuple[Array, Array]:
+        def one_house(z: Array, inputs: Array, offset: Array) -> tuple[Array, Array]:
+            if self.at == "typical":
+                inputs = function.typical_inputs
+            if self.at in ("observed", "mean"):
+                offset = offset - function.shape(z, inputs)[0]
+
+            def gradient(z: Array) -> tuple[Array, Array]:
+                level, slope = function.shape(z, inputs)
+                value = self.annualize * slope * (jnp.exp(level + offset) if self.at else 1)
+                return value, value
+
+            curvature, value = jax.jacfwd(gradient, has_aux=True)(z)
+            return value, curvature
+
+        offset = jnp.broadcast_to(self._offset(function), self.z.shape[1:])
+        return jax.vmap(one_house, in_axes=(1, 1, 0))(self.z, self.inputs, offset)
+
+    def _offset(self, function: PriceFunction) -> Array:
+        if self.at == "fitted":
+            effects = 0 if self.effects is None else self.effects.spread(function.effects)
+            return function.coef @ self.others + effects
+        if self.at == "observed":
+            return self.others[0]
+        return jnp.log(function.mean_price) if self.at == "mean" else function.typical_rest
+
+
+@jax.jit
+def typical_price(function: PriceFunction, z: Float[Array, "K n"]) -> Float[Array, " n"]:
+    """The outcome, price or log price, of the market's typical house at each ``z``."""
+    level = jax.vmap(lambda z: function.shape(z, function.typical_inputs)[0], in_axes=1)(z)
+    return level + function.typical_rest

@@ -1,0 +1,67 @@
+"""The parametric first stage in one market: a regression on columns that move with the amenity."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from hedojax.core import FixedEffects, LeastSquares, least_squares
+from hedojax.data.basis import Basis
+from hedojax.prices.function import PriceFunction
+
+
+class LinearShape(eqx.Module):
+    basis: Basis
+    coef: Float[Array, " m"]
+
+    def __call__(self, z: Array, inputs: Array) -> tuple[Array, Array]:
+        basis = jax.lax.stop_gradient(self.basis)
+
+        def level(z: Array) -> Array:
+            return (basis(z, inputs) * self.coef).sum()
+
+        return level(z), jax.jacfwd(level)(z)
+
+
+class LinearSales(eqx.Module):
+    """``columns`` holds the controls, then the moving columns, then the outcome.
+
+    With the amenity last, a control that duplicates it is reported as a failure to identify the
+    gradient instead of being dropped as if it did not matter.
+    """
+
+    columns: Float[Array, "k+m+1 n"]
+    z: Float[Array, "K n"]
+    inputs: Float[Array, "a n"]
+    effects: FixedEffects | None
+    basis: Basis
+    log: bool = eqx.field(static=True)
+
+    @property
+    def controls(self) -> int:
+        return self.columns.shape[0] - len(self.basis.columns) - 1
+
+    def fit(self, weights: Array) -> tuple[PriceFunction, LeastSquares]:
+        x, outcome, k = self.columns[:-1], self.columns[-1], self.controls
+        fit = least_squares(outcome, x.T, weights, self.effects)
+        function = PriceFunction.summarising(
+            LinearShape(self.basis, fit.coef[k:]),
+            fit.coef[:k],
+            fit.effects,
+            outcome=outcome,
+            shape_values=fit.coef[k:] @ x[k:],
+            inputs=self.inputs,
+            weights=weights,
+            log=self.log,
+        )
+        return function, fit
+
+
+def spread(effects: FixedEffects | None, values: np.ndarray) -> np.ndarray:
+    """`FixedEffects.spread` of several vectors of effects, or zeros without any."""
+    return np.zeros((len(values), 1)) if effects is None else np.asarray(_spread(effects, values))
+
+
+@jax.jit
+def _spread(effects: FixedEffects, values: Array) -> Array:
+    return jax.vmap(effects.spread)(values)

@@ -1,0 +1,172 @@
+"""Run the first-stage regression in every market, and check each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from hedojax.core import LeastSquares
+from hedojax.data.basis import basis_terms
+from hedojax.data.padding import pad
+from hedojax.data.sample import Sample
+from hedojax.errors import ConvergenceError, DataError
+from hedojax.inference.dependence import Dependence
+from hedojax.prices.checks import check_formula, check_identified
+from hedojax.prices.covariance import MarketErrors
+from hedojax.prices.estimated import MarketFit, Piece, fit_market
+from hedojax.prices.linear import spread
+from hedojax.prices.specification import Specification
+
+_AHEAD = 2  # markets that JAX works on while NumPy finishes an earlier one
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One market's result.
+
+    Attributes:
+        coef, covariance: the intercept if there is one, then the specification's columns.
+        kept: which of those columns the data determine.
+        variance: of the residuals, at unit weight.
+        projection: each column's own fixed effects.
+    """
+
+    fit: MarketFit
+    errors: MarketErrors
+    coef: np.ndarray
+    covariance: np.ndarray
+    kept: np.ndarray
+    variance: float
+    projection: np.ndarray
+
+    def gradient_variance(self, piece: Piece, gradient: np.ndarray) -> np.ndarray:
+        """Delta-method variance of the piece's gradients, rows × amenities."""
+        loadings, k = self.loadings(piece, gradient), len(self.kept)
+        variance = ((loadings @ self.covariance[-k:, -k:]) * loadings).sum(axis=-1)
+        return variance + gradient**2 * self.level_variance(piece)[:, None]
+
+    def loadings(self, piece: Piece, gradient: np.ndarray) -> np.ndarray:
+        """Derivatives of the gradients in the coefficients: rows × amenities × columns."""
+        houses: Any = piece.houses
+        sales: Any = self.fit.sales
+        function, n, k = self.fit.function, len(piece.rows), sales.controls
+        inputs = houses.inputs
+        if houses.at == "typical":
+            inputs = np.repeat(function.typical_inputs[:, None], piece.size, axis=1)
+        levels, slopes = (np.asarray(a)[:n] for a in basis_terms(sales.basis, houses.z, inputs))
+        loadings = np.zeros((*gradient.shape, len(self.kept)))
+        loadings[..., k:] = houses.annualize * slopes.swapaxes(1, 2)
+        if houses.at is None:
+            return loadings
+        # A log price: P′ = P × slope, and P itself moves with the coefficients unless observed.
+        moves = np.zeros((n, len(self.kept)))
+        log_price = levels @ function.shape.coef
+        if houses.at == "fitted":
+            columns = np.vstack([houses.others[:, :n], levels.T])
+            moves = (columns - spread(houses.effects, self.projection)[:, :n]).T
+            log_price += (
+                function.coef @ columns[:k] + spread(houses.effects, function.effects[None])[0, :n]
+            )
+        elif houses.at == "typical":
+            moves[:, k:] = levels - np.average(
+                sales.columns[k:-1], axis=1, weights=self.fit.weights
+            )
+            log_price += function.typical_rest
+        else:
+            log_price = houses.others[0, :n]
+        return loadings * np.exp(log_price)[:, None, None] + gradient[..., None] * moves[:, None]
+
+    def rest(self) -> np.ndarray:
+        """Each sale's outcome less the amenity's part of it."""
+        sales: Any = self.fit.sales
+        columns = sales.columns[sales.controls :, : len(self.fit.rows)]
+        return columns[-1] - self.fit.function.shape.coef @ columns[:-1]
+
+    def level_variance(self, piece: Piece) -> np.ndarray:
+        """Variance of each log price that the coefficients leave out: the means behind it.
+
+        For fixed effects it assumes equal error variances, as a tract has too few sales to
+        estimate its own.
+        """
+        houses: Any = piece.houses
+        sales: Any = self.fit.sales
+        n, weights = len(piece.rows), self.fit.weights
+        if houses.at == "typical":
+            rest = self.rest()
+            scores = weights[: len(rest)] * (rest - self.fit.function.typical_rest) / weights.sum()
+            return np.full(n, self.errors.covariance(scores[:, None], int(self.kept.sum())).item())
+        if houses.at != "fitted" or houses.effects is None:
+            return np.zeros(n)
+        overall = 1 / weights.sum()
+        pairs = zip(sales.effects.codes, houses.effects.codes, strict=True)
+        shares = sum(1 / np.bincount(own, weights)[theirs[:n]] - overall for own, theirs in pairs)
+        return self.variance * (shares + overall)
+
+
+def regress(
+    spec: Specification,
+    sample: Sample,
+    weights: np.ndarray | None,
+    dependence: Dependence,
+) -> list[Regression]:
+    """Fit every market."""
+    check_formula(spec)
+    started: dict[int, tuple[np.ndarray, Any]] = {}
+    results = []
+    for m, rows in enumerate(spec.rows):
+        for ahead in range(m + len(started), min(m + _AHEAD + 1, len(spec.rows))):
+            at, sales = spec.rows[ahead], spec.sales[ahead]
+            w = pad(np.ones(len(at)) if weights is None else weights[at], sales.z.shape[1], 0)
+            started[ahead] = (w, fit_market(sales, w))
+        errors = MarketErrors.count(dependence[rows], spec.sales[m].effects, len(rows))
+        w, result = started.pop(m)
+        function, solution = jax.tree.map(np.asarray, result)
+        _check(spec, sample, m, w, errors, solution)
+        fit = MarketFit(spec.sales[m], w, rows, function)
+        results.append(_with_errors(fit, solution, errors, spec.effects == ((),)))
+    return results
+
+
+def _check(
+    spec: Specification,
+    sample: Sample,
+    m: int,
+    weights: np.ndarray,
+    errors: MarketErrors,
+    solution: LeastSquares,
+) -> None:
+    kept, rows = np.asarray(solution.kept), spec.rows[m]
+    needed = errors.levels + int(kept.sum() if kept[len(spec.controls) :].all() else kept.size)
+    if errors.nobs <= needed:
+        alone = np.count_nonzero(~errors.counted)
+        raise DataError(
+            f"There are too few sales{spec.where(m)}: {len(rows):,} ({sample.examples(rows)})"
+            + f", of which {alone:,} are alone in their fixed effect,"
+            * bool(alone and spec.absorbs)
+            + f" for {needed:,} parameters. Pool that market with others, leave it out, or use "
+            "fewer terms or coarser fixed effects."
+        )
+    if not solution.converged:
+        raise ConvergenceError(
+            f"The fixed effects could not be absorbed{spec.where(m)}. Check for extreme weights, "
+            "or use fewer sets of effects."
+        )
+    check_identified(spec, sample, m, weights, kept)
+    if errors.clusters is not None and errors.clusters < 2:
+        errors.dependence[errors.counted].count(spec.where(m))
+
+
+def _with_errors(
+    fit: MarketFit, solution: Any, errors: MarketErrors, intercept: bool
+) -> Regression:
+    n, k = len(fit.rows), int(solution.kept.sum())
+    weights, residual = fit.weights[:n], solution.residual[:n]
+    coef, rows, bread = solution.coef, solution.within[:n], solution.bread
+    if intercept:  # it is the mean outcome less the mean regressors times their coefficients
+        coef, rows = np.append(solution.effects[0], coef), np.column_stack([np.ones(n), rows])
+        top = np.append(1 / weights.sum(), -solution.projection[:, 0] @ bread)
+        bread = np.vstack([top, np.column_stack([np.zeros(len(bread)), bread])])
+    covariance = bread @ errors.sandwich(rows, residual, weights, k) @ bread.T
+    variance = errors.residual_variance(residual, weights, k)
+    return Regression(fit, errors, coef, covariance, solution.kept, variance, solution.projection)

@@ -1,0 +1,125 @@
+"""Figures. matplotlib is imported on first use, and no global style is changed."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colour-blind safe palette.
+BLUE, ORANGE, GREEN, PINK, SKY, AMBER = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#E69F00",
+)
+PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, AMBER, "#000000")
+
+
+def literal(text: object) -> str:
+    """A user's text, safe from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(ax: Any, count: int = 1) -> list["Axes"]:
+    """The caller's axes, or new ones side by side."""
+    if ax is not None:
+        return list(np.ravel(ax))
+    import matplotlib.pyplot as plt
+
+    size = (6.4 if count == 1 else 5.2 * count, 4.2)
+    return list(plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
+
+
+def finish(ax: "Axes", x: str, y: str, legend: str | None = None) -> "Axes":
+    """Label the axes, and add a legend under this title if anything is labelled."""
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.spines[["top", "right"]].set_visible(False)
+    entries = len(ax.get_legend_handles_labels()[0])
+    if entries:
+        title = literal(legend) if legend else None
+        ax.legend(title=title, frameon=False, fontsize="small", ncols=1 + entries // 8)
+    return ax
+
+
+def colours(count: int) -> list[Any]:
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    from matplotlib import colormaps
+
+    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def curves(ax: "Axes", lines: Mapping[str, pd.DataFrame], rug: np.ndarray | None = None) -> None:
+    """One line for each frame of ``x`` and ``y``, with a band where it has ``low`` and ``high``."""
+    for (name, line), colour in zip(lines.items(), colours(len(lines)), strict=True):
+        label = literal(name) if 1 < len(lines) <= 16 else None
+        ax.plot(line["x"], line["y"], color=colour, label=label)
+        if "low" in line:
+            ax.fill_between(line["x"], line["low"], line["high"], color=colour, alpha=0.15, lw=0)
+    if rug is not None:
+        marks = np.quantile(rug, np.linspace(0.01, 0.99, min(len(rug), 200)), method="nearest")
+        along = ax.get_xaxis_transform()
+        ax.plot(marks, np.full(len(marks), 0.015), "|", color="0.3", alpha=0.4, transform=along)
+
+
+def price_functions(
+    ax: Any,
+    prices: Mapping[str, pd.DataFrame],
+    gradients: Mapping[str, pd.DataFrame],
+    rug: np.ndarray,
+    amenity: str,
+    market: str | None,
+    annualize: float,
+    price_label: str = "Sale price of the typical house (money)",
+) -> Any:
+    """Price functions beside their gradients; the gradients alone on a single ``ax``."""
+    *left, right = panels(ax, 2)
+    curves(right, gradients, rug)
+    finish(right, amenity, f"Price gradient ({money(annualize)} per unit of {amenity})", market)
+    if not left:
+        return right
+    curves(left[0], prices, rug)
+    finish(left[0], amenity, price_label, market)
+    if legend := right.get_legend():
+        legend.remove()
+    return np.array([left[0], right])
+
+
+def money(annualize: float | None) -> str:
+    """Prices that were not annualised are in whatever the user's price column is."""
+    return "money" if annualize in (None, 1) else "money a year"
+
+
+def histogram(ax: "Axes", values: np.ndarray, weights: np.ndarray | None = None) -> None:
+    """Per cent of households, between the 1st and 99th percentiles so that tails do not hide it."""
+    weights = np.ones(len(values)) if weights is None else weights
+    low, median, high = np.quantile(
+        values, [0.01, 0.5, 0.99], weights=weights, method="inverted_cdf"
+    )
+    if high - low <= 1e-9 * abs(median):
+        low, high = median - 0.1 * abs(median), median + 0.1 * abs(median)
+    ax.hist(values, 50, (low, high), weights=100 * weights / weights.sum(), color=SKY)
+    ax.axvline(median, color="black", ls="--", lw=1, label=f"median {median:,.4g}")
+
+
+def demand_curve(
+    ax: "Axes", lines: pd.DataFrame, choice: tuple[float, float], area: pd.DataFrame | None = None
+) -> None:
+    """A buyer's MWTP curve crossing her price gradient, with the value of a change shaded."""
+    if "gradient" in lines:
+        ax.plot(lines["x"], lines["gradient"], color=ORANGE, ls="--", label="Price gradient")
+    ax.plot(lines["x"], lines["y"], color=BLUE, label="MWTP")
+    if "low" in lines:
+        ax.fill_between(lines["x"], lines["low"], lines["high"], color=BLUE, alpha=0.15, lw=0)
+    if area is not None:
+        ax.fill_between(
+            area["x"], area["y"], color=GREEN, alpha=0.3, lw=0, label="Value of the change"
+        )
+    ax.plot(*choice, "o", color="black", label="Her choice")
+    ax.axhline(0, color="0.5", lw=0.6)
