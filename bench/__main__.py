@@ -20,8 +20,13 @@ def main() -> int:
         importlib.import_module(f"bench.{options.names[0]}").run(options.scale)
         return 0
 
-    device = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {len(d)} x {d[0].device_kind}')"
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}", flush=True)
+    device = (
+        "import jax; print('JAX', jax.__version__, 'on', *(d.device_kind for d in jax.devices()))"
+    )
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}",
+        flush=True,
+    )
     subprocess.run([sys.executable, "-c", device], check=True)
     failed = False
     for name in options.names or BENCHMARKS:  # a process each, so that "cold" means cold

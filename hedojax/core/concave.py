@@ -7,6 +7,8 @@ second-order condition θ′cᵢ > 0 holds. Its maximum has 1/σ ≤ 0 exactly w
 finite maximum.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -87,17 +89,20 @@ def maximise_concave(
     # In φ = root′θ the quadratic part is −½|φ|², whatever the units.
     whiten = solve_triangular(root, identity, lower=True)
     share = weights / weights.sum()
+    rows = tuple(sum(a * c for a, c in zip(line, derivatives, strict=True)) for line in whiten)
 
     def score(phi: Array) -> Array:
-        return whiten @ (derivatives @ (share / _margins(phi @ whiten, derivatives, share))) - phi
+        pull = share / _margins(phi, rows, share)
+        return jnp.stack([jnp.vdot(row, pull) for row in rows]) - phi
 
     def solve(_: object, start: Array) -> tuple[Array, Array]:
-        return _newton(start, whiten, derivatives, share)
+        return _newton(start, rows, share)
 
     def tangent_solve(linear: object, right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)  # type: ignore[arg-type]
+        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
 
-    start = jax.lax.stop_gradient(_feasible_start(root, derivatives, share))
+    start = _towards_mean(_feasible_start(root, derivatives, share), rows, share)
+    start = jax.lax.stop_gradient(start)
     phi, decrement = jax.lax.custom_root(score, start, solve, tangent_solve, has_aux=True)
     eps = float(jnp.finfo(phi.dtype).eps)
     status = jnp.select(
@@ -109,9 +114,9 @@ def maximise_concave(
     return jnp.where(status == Status.OK.value, -theta[:-1] / theta[-1], jnp.nan), status
 
 
-def _margins(theta: Array, derivatives: Array, share: Array) -> Array:
+def _margins(phi: Array, rows: tuple[Array, ...], share: Array) -> Array:
     """Each buyer's (P″ − MWTP′)/σ, or one where she has no weight."""
-    return jnp.where(share > 0, (theta[:, None] * derivatives).sum(axis=0), 1)
+    return jnp.where(share > 0, sum(phi[j] * row for j, row in enumerate(rows)), 1)
 
 
 def _feasible_start(root: Array, derivatives: Array, share: Array) -> Array:
@@ -124,20 +129,30 @@ def _feasible_start(root: Array, derivatives: Array, share: Array) -> Array:
     return phi / jnp.linalg.norm(phi)  # the maximum lies on the unit sphere
 
 
-def _newton(start: Array, whiten: Array, derivatives: Array, share: Array) -> tuple[Array, Array]:
+def _towards_mean(feasible: Array, rows: tuple[Array, ...], share: Array) -> Array:
+    """Move towards the answer for buyers who all face the mean P″, as far as is safe."""
+    mean = jnp.stack([jnp.vdot(row, share) for row in rows])
+    step = mean / jnp.linalg.norm(mean) - feasible
+    closing = jnp.max(-_margins(step, rows, share) / _margins(feasible, rows, share))
+    return feasible + step * 0.9 / jnp.maximum(closing, 0.9)
+
+
+def _newton(start: Array, rows: tuple[Array, ...], share: Array) -> tuple[Array, Array]:
     """Damped Newton ascent. Returns the last point and its squared Newton decrement."""
     eps = float(jnp.finfo(start.dtype).eps)
 
     def value(phi: Array) -> Array:
-        return jnp.vdot(share, jnp.log(_margins(phi @ whiten, derivatives, share))) - phi @ phi / 2
+        def part(chunk: tuple[Any, Array]) -> Array:
+            return jnp.vdot(chunk[1], jnp.log(_margins(phi, *chunk)))
+
+        return accumulate(part, (rows, share)) - phi @ phi / 2
 
     def direction(phi: Array) -> tuple[Array, Array]:
-        def moments(chunk: tuple[Array, Array]) -> tuple[Array, Array]:
-            c, w = chunk[0].T, chunk[1]
-            ratio = (whiten @ c) / _margins(phi @ whiten, c, w)[None]
+        def moments(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
+            ratio, w = jnp.stack(chunk[0]) / _margins(phi, *chunk)[None], chunk[1]
             return ratio @ w, (ratio * w[None]) @ ratio.T
 
-        first, second = accumulate(moments, (derivatives.T, share))
+        first, second = accumulate(moments, (rows, share))
         step = jnp.linalg.solve(second + jnp.eye(phi.size, dtype=phi.dtype), first - phi)
         return step, step @ (first - phi)
 
@@ -158,7 +173,7 @@ def _newton(start: Array, whiten: Array, derivatives: Array, share: Array) -> tu
         return phi + length * step, level, jnp.where(jnp.isnan(level), level, decrement), steps + 1
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[2] > eps**1.2) & (state[3] < _MAX_STEPS)
+        return (state[2] > eps**0.9) & (state[3] < _MAX_STEPS)
 
     level = value(start)
     state = (start, level, jnp.full_like(level, jnp.inf), jnp.zeros((), jnp.int32))

@@ -18,6 +18,8 @@ class Partialled(eqx.Module):
         coef: their coefficients on the attributes.
         intercept: their intercepts, by group.
         kept: false for an attribute that earlier ones and the intercepts determine.
+        mass, means, gram: each group's weight and means, and the covariance within groups, of the
+            attributes followed by the terms.
     """
 
     covariance: Float[Array, "m+1 m+1"]
@@ -25,6 +27,18 @@ class Partialled(eqx.Module):
     coef: Float[Array, "k m+1"]
     intercept: Float[Array, "groups m+1"]
     kept: Bool[Array, " k"]
+    mass: Float[Array, " groups"]
+    means: Float[Array, "groups k+m+1"]
+    gram: Float[Array, "k+m+1 k+m+1"]
+
+    def normal_log_likelihood(
+        self, slope: Array, coef: Array, intercept: Array, sigma: Array
+    ) -> Float[Array, ""]:
+        """Σ weight × log normal density of the residuals, less a constant, without the rows."""
+        mix = jnp.concatenate([-coef, -slope, jnp.ones_like(sigma)[None]])
+        between = self.mass @ (self.means @ mix - intercept) ** 2
+        squares = self.mass.sum() * (mix @ self.gram @ mix) + between
+        return -0.5 * squares / sigma**2 - self.mass.sum() * jnp.log(sigma)
 
     def given(self, slope: Float[Array, " m"]) -> tuple[Array, Array, Array]:
         """The least-squares coefficients, intercepts and σ that go with ``slope``."""
@@ -81,4 +95,4 @@ def partial_out(
     gone = jnp.diag(covariance) <= 500 * float(jnp.finfo(gram.dtype).eps) * jnp.diag(gram)[k:]
     covariance = jnp.where(gone[:, None] | gone[None, :], 0, covariance)
     intercept = (means[:, k:] - means[:, :k] @ coef)[:groups]
-    return Partialled(covariance, squares[k:], coef, intercept, kept)
+    return Partialled(covariance, squares[k:], coef, intercept, kept, mass, means, gram)

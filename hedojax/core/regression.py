@@ -82,7 +82,8 @@ def least_squares(
     )
     solution = jax.tree.map(jnp.add, solution, step)
     return LeastSquares(
-        *solution,
+        coef=solution[0],
+        effects=solution[1],
         residual=y - fitted(solution),
         kept=kept,
         within=within[:-1].T,

@@ -43,13 +43,13 @@ class Piecewise(eqx.Module):
         breaks = np.unique(knots)
         width = np.ptp(breaks) or 1.0
         edges = np.concatenate([[breaks[0] - width], breaks, [breaks[-1] + width]])
-        by_name = {"bs": np.count_nonzero(knots == knots[0]) - 1, "cr": 3, "cs": 3}
+        by_name = {"bs": int(np.count_nonzero(knots == knots[0])) - 1, "cr": 3, "cs": 3}
         degree = by_name.get(learned.name, len(learned(breaks)))
         nodes = np.polynomial.chebyshev.chebpts1(degree + 1)
         points = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
         values = np.stack(list(learned(points.ravel()).values()), axis=-1)
         coef = np.linalg.solve(np.vander(nodes), values.reshape(*points.shape, -1))
-        return cls(edges, coef)  # type: ignore[arg-type]
+        return cls(edges, coef)
 
 
 class Basis(eqx.Module):
@@ -120,7 +120,7 @@ class MovingColumns:
         moving = design.uses(amenities)
         if steps := [text for text in moving if text in design.levels]:
             raise FormulaError(
-                f"{steps[0]} treats the amenity as categories, so it has no slope. Keep the amenity "
+                f"{steps[0]} treats the amenity as categories, so it has no slope. Keep it "
                 "numeric; for a flexible shape use poly() or bs()."
             )
         self.moves = [any(p.factor in moving for p in column.parts) for column in design.columns]

@@ -33,7 +33,7 @@ class Part:
 
     def values(self, evaluated: dict[str, Any]) -> np.ndarray:
         value = evaluated[self.factor]
-        return value[self.pick] if isinstance(self.pick, str) else self.pick[value]
+        return value[self.pick] if isinstance(self.pick, str) else self.pick.take(value)
 
 
 @dataclass(frozen=True)

@@ -29,11 +29,15 @@ class Labels:
 
     def recode(self, levels: pd.Index) -> np.ndarray:
         """Each row's position in another table's ``levels``, or −1."""
-        return np.append(match(self.levels, levels), -1).astype(np.int32)[self.codes]
+        if self.levels is levels:
+            return self.codes
+        return np.append(match(self.levels, levels), -1).astype(np.int32).take(self.codes)
 
 
 def factorize(column: pd.Series) -> Labels:
     """Sorted levels. 1994, 1994.0 and "1994" are one level; blanks and infinities are missing."""
+    if (direct := _by_counting(column)) is not None:
+        return direct
     codes, found = pd.factorize(column)
     levels = pd.Index(found)
     first = np.arange(len(levels))  # each level's first spelling
@@ -53,7 +57,24 @@ def factorize(column: pd.Series) -> Labels:
     order = distinct[np.argsort(rank[distinct], kind="stable")]
     position = np.full(len(levels) + 1, -1, np.int32)
     position[order] = np.arange(len(order))
-    return Labels(position[np.append(first, -1)][codes], levels[order])
+    return Labels(position[np.append(first, -1)].take(codes), levels[order])
+
+
+def _by_counting(column: pd.Series) -> Labels | None:
+    """Integers in a short range, such as years, need no hash table."""
+    if column.dtype != np.int64 or not len(column):
+        return None
+    values = column.to_numpy()
+    low, high = int(values.min()), int(values.max())
+    if high - low > len(values):
+        return None
+    offset = values - low
+    present = np.zeros(high - low + 1, bool)
+    present[offset] = True
+    codes = offset.astype(np.int32)
+    if not present.all():
+        codes = (np.cumsum(present, dtype=np.int32) - 1).take(offset)
+    return Labels(codes, pd.Index(np.flatnonzero(present) + low))
 
 
 def combine(parts: Sequence[Labels]) -> Labels:

@@ -1,6 +1,8 @@
 """Pad rows to a few sizes, so that similar problems share one compiled program."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +32,17 @@ def shared_sizes(counts: Sequence[int]) -> list[int]:
     return [chosen[i] for i in np.searchsorted(chosen, own)]
 
 
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX on a CPU can use without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
 def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     """Extend the first axis with ``fill``, or with copies of the first row, which are valid."""
-    out = np.empty((size, *values.shape[1:]), values.dtype)
+    out = aligned((size, *values.shape[1:]), values.dtype)
     out[: len(values)] = values
     out[len(values) :] = values[0] if fill is None else fill
     return out
@@ -40,7 +50,7 @@ def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
 
 def gather(columns: Sequence[np.ndarray], rows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """For each set of rows, a (columns × rows) array. Each column is read while it is in cache."""
-    blocks = [np.empty((len(columns), len(at))) for at in rows]
+    blocks = [aligned((len(columns), len(at))) for at in rows]
     for j, column in enumerate(columns):
         for block, at in zip(blocks, rows, strict=True):
             np.take(column, at, out=block[j], mode="clip")

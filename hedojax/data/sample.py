@@ -126,7 +126,7 @@ class Sample:
         column = column.astype(object)
         numbers = pd.to_numeric(column, errors="coerce")
         unreadable = (numbers.isna() & column.notna()).to_numpy()
-        text = unreadable if unreadable.any() else column.map(type).to_numpy() == str
+        text = unreadable if unreadable.any() else np.array([isinstance(v, str) for v in column])
         if text.any():
             raise DataError(
                 f"Column {name!r} of the {self.role} should hold numbers, but has text in "

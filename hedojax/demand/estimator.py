@@ -47,10 +47,14 @@ class Estimator(eqx.Module):
 
     @abc.abstractmethod
     def moments(self, own: Array, buyer: Buyers, details: Any) -> Float[Array, " c+q"]:
-        """One buyer's estimating equations, scaled so that they are her scores if the model holds."""
+        """One buyer's estimating equations, scaled to be her scores if the model holds."""
+
+    def information(self, solution: Solution, buyers: Buyers, weights: Array) -> Array:
+        """Minus the Jacobian of the summed equations: minus the Hessian, for a likelihood."""
+        return -estimating.jacobian(_moments(self, solution), solution.parameters, buyers, weights)
 
     def names(self, curve: list[str], groups: list[str]) -> tuple[list[str], list[str]]:
-        """Names of the common parameters and of the local ones, from the curve's and the groups'."""
+        """Names of the common and the local parameters, from the curve's and the groups'."""
         return [*curve, "sigma"], groups * self.intercepts
 
     def classical_meat(self, information: np.ndarray, c: int) -> np.ndarray:
@@ -79,7 +83,21 @@ class Estimator(eqx.Module):
             jnp.concatenate([slopes, coef, sigma[None]]), intercept.reshape(self.groups, -1)
         )
         free = jnp.concatenate([jnp.ones(slopes.size, bool), partialled.kept, jnp.ones(1, bool)])
+        details = partialled if details is None else details
         return Solution(parameters, free, jnp.asarray(status, jnp.int32), details)
+
+    def normal_information(self, solution: Solution) -> Array:
+        """Minus the Hessian of Σ weight × log f(ν), from `concentrated`'s cross-products."""
+        m = solution.details.squares.size - 1
+
+        def total(flat: Array) -> Array:
+            common, local = solution.parameters.like(flat)
+            intercept = local[:, 0] if self.intercepts else 0
+            return solution.details.normal_log_likelihood(
+                common[:m], common[m:-1], intercept, common[-1]
+            )
+
+        return -jax.hessian(total)(solution.parameters.flat())
 
 
 def _moments(estimator: Estimator, solution: Solution) -> estimating.RowFunction:
@@ -93,8 +111,7 @@ def solve(estimator: Estimator, buyers: Buyers, weights: Array) -> Solution:
 
 @jax.jit
 def information(estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array) -> Array:
-    """Minus the Jacobian of the summed equations: minus the Hessian, for a likelihood."""
-    return -estimating.jacobian(_moments(estimator, solution), solution.parameters, buyers, weights)
+    return estimator.information(solution, buyers, weights)
 
 
 @jax.jit

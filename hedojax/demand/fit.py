@@ -68,7 +68,7 @@ def fit_mwtp(
         raise FormulaError("MWTP must be a straight line in one amenity.")
     sampling = Sampling(problem, errors, first_stage_error, link)
     names = problem.slope_names + problem.attribute_names
-    curve = Additive(problem.basis, len(names))
+    curve = Additive(basis=problem.basis, size=len(names))
     estimator = METHODS[method](curve, problem.padded_groups, problem.intercepts)
     solution = jax.tree.map(np.asarray, solve(estimator, problem.buyers, problem.weights))
     problem.sample.warn_of_dropped()

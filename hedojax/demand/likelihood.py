@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from hedojax.core import Normal, log_likelihood
 from hedojax.core.concave import maximise_concave
 from hedojax.core.estimating import Buyers, by_row
+from hedojax.core.sums import accumulate
 from hedojax.demand.curves import Additive
 from hedojax.demand.estimator import Estimator, Solution
 
@@ -32,6 +34,26 @@ class Likelihood(Estimator):
 
     def moments(self, own: Array, buyer: Buyers, details: Any) -> Array:
         return jax.grad(self.log_likelihood)(own, buyer)
+
+    def information(self, solution: Solution, buyers: Buyers, weights: Array) -> Array:
+        """Only the Jacobian term needs the rows, and it involves only the slopes."""
+        assert isinstance(self.curve, Additive)
+        m, derivatives = self.curve.slopes, jax.vmap(self.curve.derivatives)
+
+        def hessian(chunk: tuple[Buyers, Array]) -> Array:
+            rows, w = derivatives(chunk[0]), chunk[1]
+
+            def log_jacobians(slopes: Array) -> Array:
+                margin = rows[:, -1] - (rows[:, :-1] * slopes[None]).sum(axis=1)
+                return w @ jnp.log(jnp.where(w > 0, margin, 1))
+
+            return jax.hessian(log_jacobians)(solution.parameters.common[:m])
+
+        return (
+            self.normal_information(solution)
+            .at[:m, :m]
+            .add(-accumulate(hessian, (buyers, weights)))
+        )
 
 
 @jax.jit

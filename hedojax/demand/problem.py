@@ -12,7 +12,7 @@ from hedojax.data.design import Design, product
 from hedojax.data.expression import Expression
 from hedojax.data.formula import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import show
-from hedojax.data.padding import pad, padded_size
+from hedojax.data.padding import aligned, pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, FormulaError, OptionError
 from hedojax.prices.base import FirstStage
@@ -41,7 +41,7 @@ class Problem:
     ) -> None:
         if not isinstance(prices, FirstStage):
             raise OptionError(
-                f"prices must come from fit_prices or known_prices, not be a {type(prices).__name__}."
+                f"prices must come from fit_prices or known_prices, not {type(prices).__name__}."
             )
         self.formula, self.prices, parsed = formula, prices, parse(formula)
         sample = self.sample = Sample(data, "buyers")
@@ -53,7 +53,7 @@ class Problem:
         self.absorbed = parsed.effects[0] if parsed.effects else ()
         self.intercepts = parsed.intercept or bool(parsed.effects)
         groups = sample.groups(self.absorbed)
-        terms = [(quote(name),) for name in self.amenities]
+        terms: list[Term] = [(quote(name),) for name in self.amenities]
         terms += [*parsed.terms, *map(_as_categories, parsed.effects[1:])]
         design = Design(list(dict.fromkeys(terms)), self.intercepts, sample)
         pooled = np.zeros(len(sample), np.int32)
@@ -97,6 +97,10 @@ class Problem:
             extras = np.array([column[at] for column in inputs]).reshape(-1, at.size)
             check_basis(self.basis, self.implicit.z[at].T, extras, columns, self.slope_names)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX would unpickle its arrays in single precision.
+        return {**self.__dict__, "buyers": jax.tree.map(np.asarray, self.buyers)}
+
     @property
     def padded_groups(self) -> int:
         return padded_size(len(self.group_names), 16)
@@ -123,21 +127,27 @@ class Problem:
         return np.average(self.trimmed(values), axis=0, weights=self.trimmed(self.weights))
 
     def _matrix(self, columns: Any, count: int) -> np.ndarray:
-        out = np.empty((count, self.size))
+        out, n = aligned((count, self.size)), len(self.rows)
         for j, column in enumerate(columns):
-            out[j] = self.padded(column)
-        return out.T
+            out[j, :n] = column if len(column) == n else column[self.rows]
+        out[:, n:] = out[:, :1]
+        return _transposed(out)
 
     def _name_groups(self, levels: pd.Index) -> list[str]:
         if len(levels) > MAX_INTERCEPTS:
             raise DataError(
-                f"'| {'^'.join(self.absorbed)}' asks for {len(levels):,} MWTP intercepts; the limit "
+                f"'| {'^'.join(self.absorbed)}' asks for {len(levels):,} intercepts; the limit "
                 f"is {MAX_INTERCEPTS:,}. Use markets or other coarse groups here. Fine fixed "
                 "effects belong in the price formula."
             )
         if not self.absorbed:
             return ["Intercept"]
         return [f"{'^'.join(self.absorbed)}[{show(level)}]" for level in levels]
+
+
+@jax.jit
+def _transposed(matrix: Any) -> Any:
+    return matrix.T
 
 
 def _as_categories(names: tuple[str, ...]) -> Term:

@@ -26,8 +26,11 @@ class Rosen(Estimator):
     def moments(self, own: Array, buyer: Buyers, details: Any) -> Array:
         return jax.grad(lambda own: Normal(self.sigma(own))(self.taste(own, buyer)))(own)
 
+    def information(self, solution: Solution, buyers: Buyers, weights: Array) -> Array:
+        return self.normal_information(solution)
+
     def _floored(self, solution: Solution, squares: Array) -> Solution:
-        """An exact fit has σ = 0. Keep σ at rounding level, and fixed, so that scores are finite."""
+        """An exact fit has σ = 0. Hold it at rounding level, so that scores are finite."""
         common, floor = solution.parameters.common, 1e-7 * jnp.sqrt(squares) + 1e-100
         parameters = solution.parameters._replace(common=common.at[-1].max(floor))
         return solution._replace(

@@ -123,7 +123,7 @@ def values(curve: Curve, theta: Array, buyers: Buyers, new: Array, clip: bool) -
 @jax.jit(static_argnames="clip")
 def _mean_value_derivatives(
     curve: Curve, theta: Array, buyers: Buyers, new: Array, share: Array, clip: bool
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     def each(theta: Array, gradient: Array) -> Array:
         return values(curve, theta, buyers._replace(gradient=gradient), new, clip)
 

@@ -14,11 +14,16 @@ from hedojax.errors import DataError, OptionError, _check_option
 from hedojax.report import figures, tables
 
 _MAX_GROUPS_WITH_ERRORS = 30  # each costs a pass through both stages
+_KINDS: dict[str, tuple[str, Any]] = {
+    "change": ("changed by", np.add),
+    "scale": ("times", np.multiply),
+    "to": ("set to", lambda _, new: new),
+}
 
 
 @dataclass(frozen=True)
 class Change:
-    """Each row's amenity levels before and after (rows × amenities), and the rows that have both."""
+    """Amenity levels before and after (rows × amenities), and the rows that have both."""
 
     sample: Sample
     old: np.ndarray
@@ -51,19 +56,10 @@ class Change:
         for name, value in amount.items():
             _check_option("amenity", name, amenities)
             i, number = amenities.index(name), _amount(sample, value, kind)
-            new[:, i] = {"change": old[:, i] + number, "scale": old[:, i] * number, "to": number}[
-                kind
-            ]
-            shown = (
-                value
-                if isinstance(value, str)
-                else f"{value:g}"
-                if np.isscalar(value)
-                else "an array"
-            )
-            parts.append(
-                f"{name} {dict(change='changed by', scale='times', to='set to')[kind]} {shown}"
-            )
+            verb, apply = _KINDS[kind]
+            new[:, i] = apply(old[:, i], number)
+            shown = "an array" if np.ndim(number) else f"{number:g}"
+            parts.append(f"{name} {verb} {value if isinstance(value, str) else shown}")
         sample.warn_of_dropped()
         return cls(sample, old, np.where(sample.keep[:, None], new, old), ", ".join(parts))
 

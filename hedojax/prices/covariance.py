@@ -59,7 +59,9 @@ class MarketErrors:
         return self.nobs - k - self.levels if self.clusters is None else self.clusters - 1
 
     def residual_variance(self, residual: np.ndarray, weights: np.ndarray, k: int) -> float:
-        return float(weights @ residual**2) / (self.nobs - k - self.levels)
+        return float(np.einsum("i,i,i", weights, residual, residual)) / (
+            self.nobs - k - self.levels
+        )
 
     def covariance(self, scores: np.ndarray, k: int) -> np.ndarray:
         """Covariance of the column sums of ``scores``, for a regression on ``k`` columns."""

@@ -45,7 +45,7 @@ class PriceFunction(eqx.Module):
 
 
 class Houses(eqx.Module):
-    """Rows to price. ``at`` says which price turns a log slope into money; None for level prices."""
+    """Rows to price. ``at`` names the price that turns a log slope into money, if any."""
 
     z: Float[Array, "K n"]
     inputs: Float[Array, "a n"]

@@ -35,6 +35,8 @@ class PriceFit(EstimatedPrices):
         dropped: the other rows, counted by reason.
     """
 
+    annualize: float
+
     def __init__(
         self,
         formula: str,
@@ -204,7 +206,8 @@ class PriceFit(EstimatedPrices):
         fit, size = self._fits[m], padded_size(points)
         sold = np.asarray(self._spec.sales[m].z)[:, : len(fit.rows)]
         z: Any = np.repeat(np.median(sold, axis=1)[:, None], size, axis=1)
-        z[i] = pad(np.linspace(*np.quantile(sold[i], [0.01, 0.99]), points), size)
+        low, high = np.quantile(sold[i], [0.01, 0.99])
+        z[i] = pad(np.linspace(low, high, points), size)
         inputs: Any = np.repeat(fit.function.typical_inputs[:, None], size, axis=1)
         at = "typical" if self._spec.log else None
         houses = Houses(z, inputs, z[:0], None, np.float64(self.annualize), at)

@@ -115,9 +115,8 @@ class Specification:
 
     def identifying_columns(self, sample: Sample) -> tuple[list[str], list[str], str]:
         used = [name for factor in self.design.factors.values() for name in factor.columns]
-        labels = [name for names in self.effects for name in names] + [self.market] * bool(
-            self.market
-        )
+        labels = [name for names in self.effects for name in names]
+        labels += [self.market] if self.market else []
         labels += [name for name in used if sample.is_category(name)]
         numbers = [name for name in (*self.outcome.columns, *used) if name not in labels]
         return list(dict.fromkeys(numbers)), list(dict.fromkeys(labels)), self.outcome.columns[0]

@@ -104,7 +104,7 @@ def histogram(ax: "Axes", values: np.ndarray, weights: np.ndarray | None = None)
     )
     if high - low <= 1e-9 * abs(median):
         low, high = median - 0.1 * abs(median), median + 0.1 * abs(median)
-    ax.hist(values, 50, (low, high), weights=100 * weights / weights.sum(), color=SKY)
+    ax.hist(values, 50, range=(low, high), weights=100 * weights / weights.sum(), color=SKY)
     ax.axvline(median, color="black", ls="--", lw=1, label=f"median {median:,.4g}")
 
 

@@ -53,6 +53,7 @@ def number(value: Any) -> str:
     """Four significant digits, with separators instead of exponents for large numbers."""
     if not isinstance(value, float | np.floating):
         return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+    value = float(value)
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 

@@ -43,7 +43,7 @@ class CityTruth:
 
 @dataclass(frozen=True)
 class City:
-    """Simulated ``sales``, their ``buyers`` (the same rows, with income and race) and the ``truth``."""
+    """Simulated ``sales``, ``buyers`` (the same rows, with income and race) and ``truth``."""
 
     sales: pd.DataFrame
     buyers: pd.DataFrame
@@ -122,7 +122,7 @@ def city(
 
 
 def _best_choice(intercept: np.ndarray, beta: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """The z at which intercept + slope·z equals annualize·β·exp(rest + βz): Lambert's W solves it."""
+    """The z at which intercept + slope·z equals annualize·β·exp(rest + βz), by Lambert's W."""
     costless = -intercept / _SLOPE
     scale = _ANNUALIZE * beta**2 / -_SLOPE
     return costless - special.lambertw(scale * np.exp(rest + beta * costless)).real / beta

@@ -1,0 +1,52 @@
+import json
+from pathlib import Path
+
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+
+import hedojax as hj
+
+matplotlib.use("Agg")
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"{name} is not distributed with hedojax; put it in ../shared/data")
+    return SHARED / name
+
+
+@pytest.fixture(scope="session")
+def lucas():
+    return pd.read_csv(shared("lucas_county.csv"))
+
+
+@pytest.fixture(scope="session")
+def expected():
+    return json.loads(shared("lucas_county_expected.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def city():
+    return hj.simulate.city(3000, seed=1, years=4, noise=0.05)
+
+
+@pytest.fixture
+def strict():
+    """Double precision, with every implicit promotion an error."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,48 @@
+"""Real sales, against results from a separate NumPy implementation."""
+
+import pytest
+
+import hedojax as hj
+
+
+def first_stage(lucas, expected, model):
+    return hj.fit_prices(model["prices"], lucas, at=model.get("at", "fitted"), **expected["common"])
+
+
+def test_first_stage(lucas, expected):
+    reference = expected["first_stage_log_linear"]
+    prices = hj.fit_prices(reference["formula"], lucas, **expected["common"])
+    for year, row in reference["age"].items():
+        assert prices.coef().loc[int(year), "age"] == pytest.approx(row["coef"], rel=1e-6)
+        assert prices.se().loc[int(year), "age"] == pytest.approx(row["se"], rel=1e-6)
+        assert prices.by_market().loc[int(year), "nobs"] == row["nobs"]
+    assert prices.nobs + sum(prices.dropped.values()) == len(lucas)
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_second_stage(lucas, expected, number):
+    model = expected["second_stage"][number]
+    prices = first_stage(lucas, expected, model)
+    rel = 1e-4 if "smooth" in model["prices"] else 1e-6
+    means = prices.gradient(lucas).mean()
+    assert means["gradient"] == pytest.approx(model["mean_gradient"], rel=rel)
+    assert means["curvature"] == pytest.approx(model["mean_curvature"], rel=rel)
+    if not model["finite_maximum"]:
+        with pytest.raises(hj.NotIdentifiedError, match="no finite maximum") as caught:
+            hj.fit_mwtp(model["mwtp"], lucas, prices)
+        assert caught.value.rosen_slope > caught.value.mean_curvature
+        return
+    fit = hj.fit_mwtp(model["mwtp"], lucas, prices, vcov="iid", first_stage_error=False)
+    rosen = hj.fit_mwtp(model["mwtp"], lucas, prices, method="rosen", first_stage_error=False)
+    ours = {
+        "slope": fit.coef()["age"],
+        "slope_se_given_first_stage": fit.se()["age"],
+        "sigma": fit.coef()["sigma"],
+        "loglik": fit.loglik,
+        "rosen_slope": rosen.coef()["age"],
+        "mean_welfare_change_minus_10": fit.welfare(change=-10).mean,
+    }
+    assert ours == pytest.approx({name: model[name] for name in ours}, rel=rel)
+    assert fit.nobs == len(lucas)
+    both = hj.fit_mwtp(model["mwtp"], lucas, prices)
+    assert both.se()["age"] == pytest.approx(model["slope_se_both_stages"], rel=0.01)
