@@ -5,7 +5,7 @@ import platform
 import subprocess
 import sys
 
-BENCHMARKS = ("first_stage", "second_stage")
+BENCHMARKS = ("first_stage", "second_stage", "kernel", "robinson", "repeat_sales")
 
 
 def main() -> int:

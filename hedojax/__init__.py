@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from hedojax.demand.result import MWTPFit
     from hedojax.demand.welfare import Welfare
     from hedojax.prices.fit import fit_prices
+    from hedojax.prices.kernel.repeat_sales import RepeatSalesFit, fit_repeat_sales
     from hedojax.prices.known import known_prices
     from hedojax.prices.result import PriceFit
 
@@ -39,9 +40,11 @@ _PACKAGES = ("core", "simulate")
 _HOMES = {
     "MWTPFit": "demand.result",
     "PriceFit": "prices.result",
+    "RepeatSalesFit": "prices.kernel.repeat_sales",
     "Welfare": "demand.welfare",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
+    "fit_repeat_sales": "prices.kernel.repeat_sales",
     "known_prices": "prices.known",
 }
 
@@ -61,10 +64,12 @@ __all__ = [
     "NotIdentifiedError",
     "OptionError",
     "PriceFit",
+    "RepeatSalesFit",
     "Welfare",
     "core",
     "fit_mwtp",
     "fit_prices",
+    "fit_repeat_sales",
     "known_prices",
     "simulate",
 ]

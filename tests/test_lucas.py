@@ -19,7 +19,7 @@ def test_first_stage(lucas, expected):
     assert prices.nobs + sum(prices.dropped.values()) == len(lucas)
 
 
-@pytest.mark.parametrize("number", range(4))
+@pytest.mark.parametrize("number", range(5))
 def test_second_stage(lucas, expected, number):
     model = expected["second_stage"][number]
     prices = first_stage(lucas, expected, model)

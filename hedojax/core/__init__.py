@@ -7,9 +7,11 @@ Everything here follows its inputs' dtype and returns a status instead of raisin
 from hedojax.core.absorb import FixedEffects
 from hedojax.core.concave import LinearSolution, fit_linear_mwtp
 from hedojax.core.forms import LinearMWTP
+from hedojax.core.kernel import kernel_cells
 from hedojax.core.likelihood import log_likelihood
 from hedojax.core.price_function import price_derivatives
 from hedojax.core.regression import LeastSquares, least_squares
+from hedojax.core.smoother import LocalPolynomial, local_polynomial
 from hedojax.core.status import Status
 from hedojax.core.tastes import Normal
 from hedojax.core.welfare import linear_welfare
@@ -19,11 +21,14 @@ __all__ = [
     "LeastSquares",
     "LinearMWTP",
     "LinearSolution",
+    "LocalPolynomial",
     "Normal",
     "Status",
     "fit_linear_mwtp",
+    "kernel_cells",
     "least_squares",
     "linear_welfare",
+    "local_polynomial",
     "log_likelihood",
     "price_derivatives",
 ]

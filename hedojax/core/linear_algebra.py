@@ -42,14 +42,17 @@ def conjugate_gradient(
     operator: Callable[[Array], Array],
     right: Array,
     precondition: Callable[[Array], Array],
-    size: Array,
+    size: Array | None,
     max_steps: int,
 ) -> tuple[Array, Array]:
     """Solve a consistent, positive semi-definite system; also say whether it converged.
 
-    ``size`` is the squared, preconditioned norm of ``right`` before any cancellation. Stopping
-    relative to it keeps the search out of the null space when ``right`` is only rounding error.
+    ``size`` is the squared, preconditioned norm of ``right`` before any cancellation, if that
+    is known. Stopping relative to it keeps the search out of the null space when ``right`` is only
+    rounding error.
     """
+    first = precondition(right)
+    size = jnp.vdot(right, first) if size is None else size
     goal = float(jnp.finfo(right.dtype).eps) ** 1.5 * size
 
     def unfinished(state: tuple[Array, ...]) -> Array:
@@ -65,7 +68,6 @@ def conjugate_gradient(
         next_direction = descent + new_error / error * direction
         return solution + length * direction, residual, next_direction, new_error, steps + 1
 
-    first = precondition(right)
     start = (jnp.zeros_like(right), right, first, jnp.vdot(right, first), jnp.zeros((), jnp.int32))
     solution, _, _, error, _ = jax.lax.while_loop(unfinished, step, start)
     return solution, error <= goal

@@ -28,20 +28,22 @@ def divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
-def accumulate(function: Callable[[Any], Any], rows: Any, chunk: int = CHUNK) -> Any:
-    """Add up ``function`` over chunks of ``rows``, a tree of arrays with rows first."""
+def fold(function: Callable[[Any, Any], Any], total: Any, rows: Any, chunk: int = CHUNK) -> Any:
+    """Update ``total`` with each chunk of ``rows``, a tree of arrays with rows first."""
     n = jax.tree.leaves(rows)[0].shape[0]
     if n <= chunk:
-        return function(rows)
+        return function(total, rows)
     whole = n - n % chunk
-    chunks = jax.tree.map(lambda a: a[:whole].reshape(n // chunk, chunk, *a.shape[1:]), rows)
     if whole < n:
-        start = function(jax.tree.map(lambda a: a[whole:], rows))
-    else:
-        shapes = jax.eval_shape(function, jax.tree.map(lambda a: a[0], chunks))
-        start = jax.tree.map(jnp.zeros_like, shapes)
+        total = function(total, jax.tree.map(lambda a: a[whole:], rows))
+    chunks = jax.tree.map(lambda a: a[:whole].reshape(n // chunk, chunk, *a.shape[1:]), rows)
+    return jax.lax.scan(lambda total, part: (function(total, part), None), total, chunks)[0]
 
-    def step(total: Any, part: Any) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, function(part)), None
 
-    return jax.lax.scan(step, start, chunks)[0]
+def accumulate(function: Callable[[Any], Any], rows: Any, chunk: int = CHUNK) -> Any:
+    """Add up ``function`` over chunks of ``rows``."""
+    if jax.tree.leaves(rows)[0].shape[0] <= chunk:
+        return function(rows)
+    shapes = jax.eval_shape(lambda rows: function(jax.tree.map(lambda a: a[:chunk], rows)), rows)
+    zero = jax.tree.map(jnp.zeros_like, shapes)
+    return fold(lambda total, part: jax.tree.map(jnp.add, total, function(part)), zero, rows, chunk)

@@ -144,6 +144,22 @@ class Sample:
                 self.drop(np.isinf(values), f"infinite {name}")
         return self._numbers[name]
 
+    def times(self, name: str) -> np.ndarray:
+        """A column of numbers as it is, or of dates as fractional years. Drops missing rows."""
+        column = self.column(name)
+        if column.dtype.kind in "iuf":
+            return self.numeric(name)
+        labels = self.labels(name)
+        try:
+            years = _as_years(labels.levels)
+        except (ValueError, TypeError) as error:
+            raise DataError(
+                f"Column {name!r} of the {self.role} should hold years or dates: "
+                f"{str(error).splitlines()[0].split('. You might')[0]}. Convert it with "
+                "pd.to_datetime, giving the format."
+            ) from None
+        return np.append(years, np.nan)[labels.codes]
+
     def labels(self, name: str, drop: bool = True) -> Labels:
         """A column as codes, dropping rows where it is missing."""
         if name not in self._labels:
@@ -194,3 +210,17 @@ class Sample:
             )
         self.drop(values == 0, "zero weight")
         return values
+
+
+def _as_years(levels: pd.Index) -> np.ndarray:
+    if isinstance(levels, pd.PeriodIndex):
+        levels = levels.to_timestamp()
+    if not isinstance(levels, pd.DatetimeIndex):
+        numbers = pd.to_numeric(levels, errors="coerce")
+        if not numbers.hasnans:
+            return numbers.to_numpy(np.float64)
+        levels = pd.to_datetime(levels, format="ISO8601")
+    dates = levels.tz_localize(None).to_numpy("datetime64[s]")
+    year = dates.astype("datetime64[Y]")
+    start, end = year.astype(dates.dtype), (year + 1).astype(dates.dtype)
+    return 1970 + year.astype(int) + (dates - start) / (end - start)

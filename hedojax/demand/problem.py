@@ -15,7 +15,7 @@ from hedojax.data.labels import show
 from hedojax.data.padding import aligned, pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, FormulaError, OptionError
-from hedojax.prices.base import FirstStage
+from hedojax.prices.base import THIN, FirstStage
 from hedojax.prices.estimated import Piece, narrowed
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
@@ -41,7 +41,8 @@ class Problem:
     ) -> None:
         if not isinstance(prices, FirstStage):
             raise OptionError(
-                f"prices must come from fit_prices or known_prices, not {type(prices).__name__}."
+                f"prices must come from fit_prices, fit_repeat_sales or known_prices; it is a "
+                f"{type(prices).__name__}."
             )
         self.formula, self.prices, parsed = formula, prices, parse(formula)
         sample = self.sample = Sample(data, "buyers")
@@ -60,6 +61,8 @@ class Problem:
         evaluated = design.learn(sample, pooled)
         before = np.count_nonzero(sample.keep)
         self.implicit = prices._price(sample, self.amenities)
+        if THIN in self.implicit.flags:  # one wild P″ would bound the slope for everybody
+            sample.drop(self.implicit.flags[THIN], THIN)
         if np.count_nonzero(sample.keep) < before:
             evaluated = design.learn(sample, pooled)
             self.implicit.pieces = narrowed(self.implicit.pieces, sample.keep)

@@ -13,6 +13,7 @@ from hedojax.errors import DataError, ExtrapolationWarning, OptionError, _warn
 from hedojax.inference.dependence import standard_errors
 
 OUTSIDE = "an amenity level outside the range of sales"
+THIN = "too few sales near their amenity level"
 
 
 @dataclass
@@ -71,9 +72,9 @@ class FirstStage(ABC):
         gradient = self._price(sample, names).gradient[:, names.index(amenity)]
         return np.where(sample.keep, gradient, np.nan)
 
-    def _variance(self, implicit: ImplicitPrices) -> np.ndarray:
-        """Sampling variance of each row's gradient."""
-        return np.where(np.isnan(implicit.gradient), np.nan, 0.0)
+    def _covariance(self, implicit: ImplicitPrices, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Sampling covariance (pairs × amenities) of the gradients of rows ``a`` and ``b``."""
+        return np.zeros((len(a), implicit.gradient.shape[1]))
 
     def _report_flags(self, sample: Sample, implicit: ImplicitPrices) -> dict[str, int]:
         """Count the doubtful rows still in use, and warn where that matters."""
@@ -118,7 +119,8 @@ class FirstStage(ABC):
             tag = f"[{names[i]},{names[j]}]" if len(names) > 1 else ""
             columns[f"curvature{tag}"] = implicit.curvature[:, i, j]
         if se:
-            errors = standard_errors(self._variance(implicit))
+            rows, errors = np.flatnonzero(sample.keep), np.zeros_like(implicit.gradient)
+            errors[rows] = standard_errors(self._covariance(implicit, rows, rows))
             columns |= {f"se{tag}": errors[:, i] for i, tag in enumerate(tags)}
         columns = {name: np.where(sample.keep, values, np.nan) for name, values in columns.items()}
         if status:

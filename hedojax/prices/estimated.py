@@ -14,17 +14,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from hedojax.data.labels import rows_by_code
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import Dependence
 from hedojax.prices.base import FirstStage, ImplicitPrices
+from hedojax.report.tables import Summary
 
 
 class Sales(Protocol):
     """One market's padded arrays, as a JAX tree."""
 
     def fit(self, weights: Float[Array, " n"]) -> tuple[Any, Any]:
-        """The price function, as a tree of floats, and details that include ``converged``."""
+        """The price function, as a tree of floats, and details, with any ``converged`` flag."""
 
 
 class Houses(Protocol):
@@ -82,6 +84,36 @@ class EstimatedPrices(FirstStage):
     @abstractmethod
     def _identifying_columns(self) -> tuple[list[str], list[str], str]:
         """The numeric and the label columns that describe a sale, and its price column."""
+
+    @abstractmethod
+    def _piece_covariance(
+        self, piece: Piece, gradient: np.ndarray, a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        """`_covariance` within one piece; ``gradient``, ``a`` and ``b`` refer to its own rows."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The specification and the sample."""
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _covariance(self, implicit: ImplicitPrices, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        owner, position = np.zeros((2, len(implicit.gradient)), int)
+        for i, piece in enumerate(implicit.pieces):
+            owner[piece.rows], position[piece.rows] = i, np.arange(len(piece.rows))
+        covariance = super()._covariance(implicit, a, b)  # separate fits are independent
+        together = rows_by_code(owner[a], owner[a] == owner[b])
+        for piece, at in zip(implicit.pieces, together, strict=False):
+            if at.size:
+                gradient = implicit.gradient[piece.rows]
+                covariance[at] = self._piece_covariance(
+                    piece, gradient, position[a[at]], position[b[at]]
+                )
+        return covariance
 
 
 def narrowed(pieces: list[Piece], keep: np.ndarray) -> list[Piece]:

@@ -11,6 +11,8 @@ from hedojax.data.sample import Sample
 from hedojax.errors import _check_option
 from hedojax.inference.dependence import Vcov
 from hedojax.prices.base import as_names, check_annualize
+from hedojax.prices.kernel.smooth_fit import SmoothFit
+from hedojax.prices.kernel.term import split_smooth
 from hedojax.prices.regression import regress
 from hedojax.prices.result import PriceFit
 from hedojax.prices.specification import Specification
@@ -33,7 +35,8 @@ def fit_prices(
 
     Args:
         formula: such as ``"log(price) ~ crime + sqft | tract"``. The left side is a price or its
-            log. The amenity may enter in any differentiable way. Fixed effects follow ``|``.
+            log. The amenity may enter in any differentiable way, or by kernel regression as
+            ``smooth(crime, bandwidth=2.15, degree=1, adaptive=0)``. Fixed effects follow ``|``.
             Formulas are run as Python code: use only ones that you trust.
         data: one row a sale. It is never changed.
         amenity: the amenity's column, or a list of them.
@@ -52,11 +55,15 @@ def fit_prices(
     _check_option("at", at, ["fitted", "observed", "typical"])
     _check_option("weights_type", weights_type, ["aweights", "fweights"])
     annualize, errors, parsed = check_annualize(annualize), Vcov.parse(vcov), parse(formula)
+    amenities = as_names(amenity, "amenity")
+    parsed, smooth = split_smooth(parsed, amenities)
     sample = Sample(data, "sales")
     row_weights = sample.weights(weights, counts=weights_type == "fweights")
     counts = row_weights if weights_type == "fweights" else None
-    spec = Specification(parsed, sample, as_names(amenity, "amenity"), market)
+    spec = Specification(parsed, sample, amenities, market)
     dependence = errors.read(sample, counts)
     regressions = regress(spec, sample, row_weights, dependence)
     sample.warn_of_dropped()
+    if smooth:
+        return SmoothFit(formula, spec, sample, regressions, dependence, annualize, at, smooth)
     return PriceFit(formula, spec, sample, regressions, dependence, annualize, at)

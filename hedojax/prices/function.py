@@ -1,13 +1,15 @@
-"""A market's fitted price function, and the implicit prices that it gives. Pure JAX."""
+"""A market's fitted price function, and the implicit prices that it gives."""
 
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hedojax.core import FixedEffects
+from hedojax.data.padding import pad, padded_size
 
 # One house's amenities and other inputs → the outcome's level and its slope in each amenity.
 Shape = Callable[[Array, Array], tuple[Array, Array]]
@@ -79,6 +81,18 @@ class Houses(eqx.Module):
         if self.at == "observed":
             return self.others[0]
         return jnp.log(function.mean_price) if self.at == "mean" else function.typical_rest
+
+
+def typical_houses(
+    z: np.ndarray, function: PriceFunction, annualize: float, at: str | None
+) -> Houses:
+    """The market's typical house at each column of ``z``, padded."""
+    z = pad(z.T, padded_size(z.shape[1])).T
+    inputs = np.repeat(function.typical_inputs[:, None], z.shape[1], axis=1)
+    return Houses(z, inputs, z[:0], None, np.float64(annualize), at)
+
+
+log_offset = jax.jit(Houses._offset)
 
 
 @jax.jit

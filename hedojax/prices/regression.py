@@ -40,11 +40,14 @@ class Regression:
     variance: float
     projection: np.ndarray
 
-    def gradient_variance(self, piece: Piece, gradient: np.ndarray) -> np.ndarray:
-        """Delta-method variance of the piece's gradients, rows × amenities."""
+    def gradient_covariance(
+        self, piece: Piece, gradient: np.ndarray, a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        """Delta-method covariance of the gradients of the piece's rows ``a`` and ``b``."""
         loadings, k = self.loadings(piece, gradient), len(self.kept)
-        variance = ((loadings @ self.covariance[-k:, -k:]) * loadings).sum(axis=-1)
-        return variance + gradient**2 * self.level_variance(piece)[:, None]
+        covariance = ((loadings[a] @ self.covariance[-k:, -k:]) * loadings[b]).sum(axis=-1)
+        level = self.typical_variance(piece) + effect_variance(piece, self.variance)[a] * (a == b)
+        return covariance + gradient[a] * gradient[b] * level[:, None]
 
     def loadings(self, piece: Piece, gradient: np.ndarray) -> np.ndarray:
         """Derivatives of the gradients in the coefficients: rows × amenities × columns."""
@@ -83,25 +86,39 @@ class Regression:
         columns = sales.columns[sales.controls :, : len(self.fit.rows)]
         return columns[-1] - self.fit.function.shape.coef @ columns[:-1]
 
-    def level_variance(self, piece: Piece) -> np.ndarray:
-        """Variance of each log price that the coefficients leave out: the means behind it.
-
-        For fixed effects it assumes equal error variances, as a tract has too few sales to
-        estimate its own.
-        """
-        houses: Any = piece.houses
+    def partial_residual(self) -> np.ndarray:
+        """Each sale's outcome less its controls and fixed effects."""
         sales: Any = self.fit.sales
-        n, weights = len(piece.rows), self.fit.weights
-        if houses.at == "typical":
-            rest = self.rest()
-            scores = weights[: len(rest)] * (rest - self.fit.function.typical_rest) / weights.sum()
-            return np.full(n, self.errors.covariance(scores[:, None], int(self.kept.sum())).item())
-        if houses.at != "fitted" or houses.effects is None:
-            return np.zeros(n)
-        overall = 1 / weights.sum()
-        pairs = zip(sales.effects.codes, houses.effects.codes, strict=True)
-        shares = sum(1 / np.bincount(own, weights)[theirs[:n]] - overall for own, theirs in pairs)
-        return self.variance * (shares + overall)
+        function = self.fit.function
+        fitted = (
+            function.coef @ sales.columns[: sales.controls]
+            + spread(sales.effects, function.effects[None])[0]
+        )
+        return (sales.columns[-1] - fitted)[: len(self.fit.rows)]
+
+    def typical_variance(self, piece: Piece) -> float:
+        """Variance of the typical house's log price, given the coefficients."""
+        if getattr(piece.houses, "at", None) != "typical":
+            return 0.0
+        rest, weights = self.rest(), self.fit.weights
+        scores = weights[: len(rest)] * (rest - self.fit.function.typical_rest) / weights.sum()
+        return self.errors.covariance(scores[:, None], int(self.kept.sum())).item()
+
+
+def effect_variance(piece: Piece, residual_variance: float) -> np.ndarray:
+    """Variance of each fitted log price from its fixed effects, given the coefficients.
+
+    It assumes equal error variances, as a tract has too few sales to estimate its own.
+    """
+    houses: Any = piece.houses
+    sales: Any = piece.fit.sales
+    n, weights = len(piece.rows), piece.fit.weights
+    if houses.at != "fitted" or houses.effects is None:
+        return np.zeros(n)
+    overall = 1 / weights.sum()
+    pairs = zip(sales.effects.codes, houses.effects.codes, strict=True)
+    shares = sum(1 / np.bincount(own, weights)[theirs[:n]] - overall for own, theirs in pairs)
+    return residual_variance * (shares + overall)
 
 
 def regress(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from hedojax._precision import float64
 from hedojax.data.labels import show
-from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import _check_option
 from hedojax.inference.dependence import (
@@ -20,7 +19,7 @@ from hedojax.inference.dependence import (
 from hedojax.prices.base import OUTSIDE, ImplicitPrices
 from hedojax.prices.checks import Undetermined, warn_of_collinear
 from hedojax.prices.estimated import EstimatedPrices, Piece, evaluate
-from hedojax.prices.function import Houses, typical_price
+from hedojax.prices.function import typical_houses, typical_price
 from hedojax.prices.regression import Regression
 from hedojax.prices.specification import Specification
 from hedojax.report import figures, tables
@@ -33,9 +32,11 @@ class PriceFit(EstimatedPrices):
         formula, amenities, market, annualize, at: as given.
         nobs: sales in the regressions, over all markets.
         dropped: the other rows, counted by reason.
+        bandwidth: of a ``smooth()`` term, in standard deviations.
     """
 
     annualize: float
+    bandwidth: float | None = None
 
     def __init__(
         self,
@@ -64,13 +65,14 @@ class PriceFit(EstimatedPrices):
         """Coefficients: a row a market, a column a term. NaN marks a collinear term."""
         return self._by_term([r.coef for r in self._regressions])
 
+    @float64
     def se(self) -> pd.DataFrame:
         """Standard errors, shaped like `coef`."""
         return self._by_term([standard_errors(np.diag(r.covariance)) for r in self._regressions])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, errors, t tests and intervals, with a row for each market and term."""
-        coef = self.coef()
+        coef = self.coef().astype(float)
         df = [r.errors.degrees_of_freedom(int(r.kept.sum())) for r in self._regressions]
         return tables.coefficient_table(
             coef.stack(), self.se().stack(), alpha, np.repeat(df, coef.shape[1])
@@ -78,28 +80,15 @@ class PriceFit(EstimatedPrices):
 
     def by_market(self) -> pd.DataFrame:
         """For each market, the number of sales used and the residual standard deviation."""
-        rows = [
-            (
-                r.errors.nobs,
-                np.sqrt(
-                    r.variance
-                    * r.errors.nobs
-                    / r.fit.weights[: len(r.fit.rows)][r.errors.counted].sum()
-                ),
-            )
-            for r in self._regressions
-        ]
+        rows = []
+        for r in self._regressions:
+            weight = r.fit.weights[: len(r.fit.rows)][r.errors.counted].sum() / r.errors.nobs
+            rows.append((r.errors.nobs, np.sqrt(r.variance / weight)))
         return pd.DataFrame(rows, self._market_index(), ["nobs", "residual sd"])
 
     def summary(self) -> tables.Summary:
         """The specification, the sample, and the amenity's coefficients in each market."""
-        spec = self._spec
-        facts = {
-            "Model": self._describe(),
-            "Sales": f"{self.nobs:,} in {len(spec.markets):,} market(s)",
-            "Dropped": tables.describe_dropped(self.dropped),
-            "Errors": str(self._dependence.vcov),
-        }
+        spec, facts = self._spec, self._facts()
         if len(spec.markets) == 1:
             return tables.summary("Hedonic prices", facts, [self.tidy().droplevel(0)], self._notes)
         shown = [column.name for column in spec.columns[len(spec.controls) :]]
@@ -129,9 +118,8 @@ class PriceFit(EstimatedPrices):
             houses: Any = piece.houses
             n = len(piece.rows)
             x, gradient = houses.z[i, :n], np.asarray(piece.derivatives()[0])[:n]
-            margin = critical * standard_errors(
-                self._regressions[m].gradient_variance(piece, gradient)
-            )
+            variance = self._piece_covariance(piece, gradient, piece.rows, piece.rows)
+            margin = critical * standard_errors(variance)
             price = np.asarray(typical_price(piece.fit.function, houses.z))[:n]
             prices[label] = pd.DataFrame({"x": x, "y": np.exp(price) if self._spec.log else price})
             y, margin = gradient[:, i], margin[:, i]
@@ -141,11 +129,13 @@ class PriceFit(EstimatedPrices):
             ax, prices, gradients, rug, name, self.market, self.annualize
         )
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _facts(self) -> dict[str, str]:
+        return {
+            "Model": self._describe(),
+            "Sales": f"{self.nobs:,} in {len(self._spec.markets):,} market(s)",
+            "Dropped": tables.describe_dropped(self.dropped),
+            "Errors": str(self._dependence.vcov),
+        }
 
     def _describe(self) -> str:
         by = f", by {self.market}" if self.market else ""
@@ -176,14 +166,11 @@ class PriceFit(EstimatedPrices):
         implicit.flags[OUTSIDE] = outside
         return implicit
 
-    def _variance(self, implicit: ImplicitPrices) -> np.ndarray:
-        variance = np.full(implicit.gradient.shape, np.nan)
-        for piece in implicit.pieces:
-            regression = self._regressions[implicit.market[piece.rows[0]]]
-            variance[piece.rows] = regression.gradient_variance(
-                piece, implicit.gradient[piece.rows]
-            )
-        return variance
+    def _piece_covariance(
+        self, piece: Piece, gradient: np.ndarray, a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        regression = next(r for r in self._regressions if r.fit is piece.fit)
+        return regression.gradient_covariance(piece, gradient, a, b)
 
     def _identifying_columns(self) -> tuple[list[str], list[str], str]:
         return self._spec.identifying_columns(self._sample)
@@ -203,15 +190,14 @@ class PriceFit(EstimatedPrices):
 
     def _typical_houses(self, m: int, i: int, points: int = 101) -> Piece:
         """The typical house along amenity ``i``, from its 1st to its 99th percentile."""
-        fit, size = self._fits[m], padded_size(points)
+        fit = self._fits[m]
         sold = np.asarray(self._spec.sales[m].z)[:, : len(fit.rows)]
-        z: Any = np.repeat(np.median(sold, axis=1)[:, None], size, axis=1)
+        z = np.repeat(np.median(sold, axis=1)[:, None], points, axis=1)
         low, high = np.quantile(sold[i], [0.01, 0.99])
-        z[i] = pad(np.linspace(low, high, points), size)
-        inputs: Any = np.repeat(fit.function.typical_inputs[:, None], size, axis=1)
+        z[i] = np.linspace(low, high, points)
         at = "typical" if self._spec.log else None
-        houses = Houses(z, inputs, z[:0], None, np.float64(self.annualize), at)
-        return Piece(fit, houses, np.arange(points), size)
+        houses = typical_houses(z, fit.function, self.annualize, at)
+        return Piece(fit, houses, np.arange(points), houses.z.shape[1])
 
     def _market_index(self) -> pd.Index:
         return self._spec.markets.rename(self.market or "market")
