@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 from statsmodels.nonparametric.kernel_regression import KernelReg
@@ -41,13 +42,11 @@ def binned(z: np.ndarray, y: np.ndarray, h: float, points: int = 401) -> np.ndar
 
 
 def run(scale: float) -> None:
-    import jax
-
     small, large = sales(1e5 * scale), sales(1e6 * scale)
     z, y = small.to_numpy().T.copy()
     heading(f"Kernel gradients at all of {len(z):,} sales")
     ours = measure("hedojax, frame to gradients", lambda: gradients(small))
-    model = KernelReg(y, z, "c", bw=[BANDWIDTH * z.std(ddof=1)])
+    model = KernelReg(y, z, "c", bw=[BANDWIDTH * z.std(ddof=1)], rng=0)
     name = "KernelReg, timed on 200 points and scaled up"
     peer = measure(name, lambda: model.fit(z[:200])[1][:, 0], 2, times=len(z) / 200)
     np.testing.assert_allclose(ours.result[:200], peer.result, atol=1e-8)

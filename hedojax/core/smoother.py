@@ -71,27 +71,29 @@ class LocalPolynomial(eqx.Module):
 
     def level(self, at: Array) -> Array:
         """The local polynomial's constant."""
-        return self._read(self._level, at, 0)
+        return _read(self, at, 0)
 
     def gradient(self, at: Array) -> Array:
         """The local polynomial's slope coefficients, in units of ``y`` per unit of ``z``."""
-        return self._read(self._slope, at, 1)
+        return _read(self, at, 1)
 
     def curvature(self, at: Array) -> Array:
         """The derivative of `gradient` in the point."""
-        return self._read(jax.jacfwd(self._slope), at, 2)
+        return _read(self, at, 2)
 
-    def _read(self, function: Callable[[Array], Array], at: Array, derivatives: int) -> Array:
-        grid = self._level.grid
 
-        def one(point: Array) -> Array:
-            known = grid.contains(point) & take(self._determined, grid.locate(point)[0])
-            return jnp.where(known, function(point), jnp.nan)
+@jax.jit(static_argnums=2)
+def _read(fit: LocalPolynomial, at: Array, derivatives: int) -> Array:
+    grid, function = fit._level.grid, [fit._level, fit._slope, jax.jacfwd(fit._slope)][derivatives]
 
-        at = jnp.asarray(at, grid.width.dtype)
-        values = jax.lax.map(one, at.reshape(-1, len(grid.cells)), batch_size=grid.chunk)
-        points = at.shape[: at.ndim - len(self._variables)]
-        return values.reshape(points + self._outcomes + self._variables * derivatives)
+    def one(point: Array) -> Array:
+        known = grid.contains(point) & take(fit._determined, grid.locate(point)[0])
+        return jnp.where(known, function(point), jnp.nan)
+
+    at = jnp.asarray(at, grid.width.dtype)
+    values = jax.lax.map(one, at.reshape(-1, len(grid.cells)), batch_size=grid.chunk)
+    points = at.shape[: at.ndim - len(fit._variables)]
+    return values.reshape(points + fit._outcomes + fit._variables * derivatives)
 
 
 def local_polynomial(

@@ -14,6 +14,8 @@ def group_totals(
     values: Float[Array, "n *shape"], group: Int[Array, " n"], size: int
 ) -> Float[Array, "size *shape"]:
     """Sum rows within each of ``size`` groups."""
+    if size == 1:
+        return values.sum(axis=0, keepdims=True)
     return jax.ops.segment_sum(values, group, size, mode="promise_in_bounds")
 
 

@@ -40,10 +40,14 @@ class MarketErrors:
     ) -> "MarketErrors":
         counts = dependence.counts
         sets = [np.asarray(codes)[:n] for codes in effects.codes] if effects else []
-        counted = np.ones(n, bool) if keep_singletons else _not_singletons(sets, n, counts)
+        members = [np.bincount(codes) for codes in sets]
+        counted = np.ones(n, bool)
+        if not keep_singletons and any((count == 1).any() for count in members):
+            counted = _not_singletons(sets, n, counts)
         if not counted.all():
             sets = [codes[counted] for codes in sets]
-        sizes = [np.count_nonzero(np.bincount(codes)) for codes in sets]
+            members = [np.bincount(codes) for codes in sets]
+        sizes = [np.count_nonzero(count) for count in members]
         among = dependence if dependence.independent else dependence[counted]
         nested = [among.nests(codes) for codes in sets]
         # Each set after the first repeats the constant.

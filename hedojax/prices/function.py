@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hedojax.core import FixedEffects
+from hedojax.core.sums import CHUNK
 from hedojax.data.padding import pad, padded_size
 
 # One house's amenities and other inputs → the outcome's level and its slope in each amenity.
@@ -72,7 +73,8 @@ class Houses(eqx.Module):
             return value, curvature
 
         offset = jnp.broadcast_to(self._offset(function), self.z.shape[1:])
-        return jax.vmap(one_house, in_axes=(1, 1, 0))(self.z, self.inputs, offset)
+        rows = (self.z.T, self.inputs.T, offset)
+        return jax.lax.map(lambda row: one_house(*row), rows, batch_size=CHUNK)
 
     def _offset(self, function: PriceFunction) -> Array:
         if self.at == "fitted":

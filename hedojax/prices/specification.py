@@ -57,7 +57,7 @@ class Specification:
         coded = [[pd.factorize(group.codes[at]) for group in groups] for at in self.rows]
         self._present = [[pd.Index(found) for _, found in sets] for sets in coded]
         most = np.max([[len(found) for found in sets] for sets in self._present], axis=0)
-        self._sizes = tuple(padded_size(int(count), 64) for count in most)
+        self._sizes = tuple(padded_size(int(count), 64 if self.absorbs else 1) for count in most)
 
         sizes = shared_sizes([len(at) for at in self.rows])
         padded = [pad(at, size) for at, size in zip(self.rows, sizes, strict=True)]

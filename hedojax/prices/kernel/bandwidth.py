@@ -49,13 +49,13 @@ class Spread:
 
     @classmethod
     def of(cls, values: np.ndarray, counts: np.ndarray | None = None) -> "Spread":
-        distinct = np.unique(values)
-        options: Any = {}
-        sd = values.std(ddof=1)
+        ordered = np.sort(values)
+        distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
+        sd, (low, high) = values.std(ddof=1), ordered[-(-len(values) * np.array([1, 99]) // 100) - 1]
         if counts is not None and (counts != 1).any():
             squares = counts @ (values - np.average(values, weights=counts)) ** 2
-            sd, options = np.sqrt(squares / (counts.sum() - 1)), {"weights": counts}
-        low, high = np.quantile(values, [0.01, 0.99], method="inverted_cdf", **options)
+            sd = np.sqrt(squares / (counts.sum() - 1))
+            low, high = np.quantile(values, [0.01, 0.99], method="inverted_cdf", weights=counts)
         gap = np.diff(distinct[(distinct >= low) & (distinct <= high)]).max(initial=0)
         return cls(distinct[0], distinct[-1], (low, high), sd, gap, len(distinct))
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from hedojax.core import FixedEffects
 from hedojax.core.smoother import Kernel
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.prices.covariance import MarketErrors
@@ -85,7 +84,6 @@ class Smoothing:
         pilot, linear, spread = self._pilots[m].fit, self._spec.sales[m], self.spreads[m]
         k, effects = len(self._spec.controls), linear.effects
         assert effects is not None
-        effects = effects if self._spec.absorbs else FixedEffects(effects.codes, (1,))
         kernel, controls, kept = (
             self._kernel(m, bandwidth),
             linear.columns[:k],
