@@ -25,6 +25,7 @@ from hedojax.errors import (
 
 if TYPE_CHECKING:
     from hedojax import core, simulate
+    from hedojax.demand.comparison import Comparison, compare
     from hedojax.demand.fit import fit_mwtp
     from hedojax.demand.result import MWTPFit
     from hedojax.demand.welfare import Welfare
@@ -38,10 +39,12 @@ __version__ = "0.1.0"
 # Imported on first use, so that `hedojax --help` does not wait for JAX.
 _PACKAGES = ("core", "simulate")
 _HOMES = {
+    "Comparison": "demand.comparison",
     "MWTPFit": "demand.result",
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.kernel.repeat_sales",
     "Welfare": "demand.welfare",
+    "compare": "demand.comparison",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
     "fit_repeat_sales": "prices.kernel.repeat_sales",
@@ -50,6 +53,7 @@ _HOMES = {
 
 __all__ = [
     "CollinearityWarning",
+    "Comparison",
     "ConvergenceError",
     "DataError",
     "DataWarning",
@@ -66,6 +70,7 @@ __all__ = [
     "PriceFit",
     "RepeatSalesFit",
     "Welfare",
+    "compare",
     "core",
     "fit_mwtp",
     "fit_prices",

@@ -27,7 +27,7 @@ class NotIdentifiedError(HedojaxError):
     """The data do not determine the slope of MWTP.
 
     Attributes:
-        reason: ``"no finite maximum"`` or ``"flat likelihood"``.
+        reason: ``"no finite maximum"``, ``"flat likelihood"`` or ``"too few instruments"``.
         rosen_slope: OLS slope of P′ on the amenity.
         mean_curvature: mean of P″ over buyers.
         upper_bound: the 95% likelihood-ratio set for the slope is (−∞, ``upper_bound``].

@@ -58,3 +58,16 @@ def numpy_ml(z, gradient, curvature, x, weights=None):
     top, unit = curvature.min(), rg.std() / rz.std()
     a = optimize.brentq(score, top - 1e3 * unit, top - 1e-10 * unit, xtol=1e-15, rtol=1e-15)
     return a, coef @ [-a, 1], np.sqrt(np.average((rg - a * rz) ** 2, weights=w))
+
+
+def curved_markets(nu, mwtp=lambda z, x, nu: 3 - 0.3 * z + x / 2 + nu):
+    """Five markets with P′ = c·exp(k·z), and buyers where that crosses their MWTP."""
+    market, x = np.arange(len(nu)) % 5, np.random.default_rng(99).uniform(-1, 1, len(nu))
+    c, k = 1.5 + market / 4, 0.15 + market / 20
+    low, high = np.full(len(nu), -6.0), np.full(len(nu), 15.0)
+    for _ in range(60):
+        z = (low + high) / 2
+        more = mwtp(z, x, nu) > c * np.exp(k * z)
+        low, high = np.where(more, z, low), np.where(more, high, z)
+    columns = {"gradient": c * np.exp(k * z), "curvature": c * k * np.exp(k * z)}
+    return pd.DataFrame({"z": z, "x": x, "market": market, **columns})

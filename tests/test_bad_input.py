@@ -70,7 +70,7 @@ def test_unusable_rows_are_counted_by_reason(city):
         prices = fit_prices(sales)
     reasons = {"missing sqft": 2, "infinite crime": 1, "undefined log(price)": 3}
     assert prices.dropped == {**reasons, "missing tract": 1}
-    assert "3 undefined log(price)" in " ".join(prices.summary().split())
+    assert "3 with undefined log(price)" in " ".join(prices.summary().split())
     assert_allclose(prices.coef(), fit_prices(city.sales.drop(range(1, 8))).coef())
 
     buyers = changed(changed(city.buyers, [1], income=np.nan), [2], tract=5)

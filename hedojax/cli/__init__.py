@@ -38,4 +38,8 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="fit a simulated city and value a 30%% fall in crime")
     demo.add_argument("--n", type=int, default=200_000, help="number of sales (default 200,000)")
     demo.add_argument("--seed", type=int, default=0)
+
+    replicate = commands.add_parser("replicate", help="redo the papers' Monte Carlo tables")
+    replicate.add_argument("--replications", type=int, default=1000, help="of each design")
+    replicate.add_argument("--seed", type=int, default=0)
     return parser

@@ -13,8 +13,8 @@ from hedojax.core.price_function import price_derivatives
 from hedojax.core.regression import LeastSquares, least_squares
 from hedojax.core.smoother import LocalPolynomial, local_polynomial
 from hedojax.core.status import Status
-from hedojax.core.tastes import Normal
-from hedojax.core.welfare import linear_welfare
+from hedojax.core.tastes import Normal, SinhArcsinh, StudentT
+from hedojax.core.welfare import curve_welfare, linear_welfare
 
 __all__ = [
     "FixedEffects",
@@ -23,7 +23,10 @@ __all__ = [
     "LinearSolution",
     "LocalPolynomial",
     "Normal",
+    "SinhArcsinh",
     "Status",
+    "StudentT",
+    "curve_welfare",
     "fit_linear_mwtp",
     "kernel_cells",
     "least_squares",

@@ -101,8 +101,9 @@ def maximise_concave(
     def tangent_solve(linear: object, right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
 
-    start = _towards_mean(_feasible_start(root, derivatives, share), rows, share)
-    start = jax.lax.stop_gradient(start)
+    slopes = feasible_slopes(derivatives, share, jnp.linalg.norm(root[-1]) / root[0, 0])
+    start = root[-1] - slopes @ root[:-1]  # the maximum lies on the unit sphere
+    start = jax.lax.stop_gradient(_towards_mean(start / jnp.linalg.norm(start), rows, share))
     phi, decrement = jax.lax.custom_root(score, start, solve, tangent_solve, has_aux=True)
     eps = float(jnp.finfo(phi.dtype).eps)
     status = jnp.select(
@@ -119,14 +120,13 @@ def _margins(phi: Array, rows: tuple[Array, ...], share: Array) -> Array:
     return jnp.where(share > 0, sum(phi[j] * row for j, row in enumerate(rows)), 1)
 
 
-def _feasible_start(root: Array, derivatives: Array, share: Array) -> Array:
-    """A first slope well below every buyer's P″, and no other slope terms."""
-    sign = jnp.sign(jnp.vdot(share, derivatives[0]))
-    ratio = derivatives[-1] / jnp.where(share > 0, sign * derivatives[0], 1)
-    lowest = jnp.min(jnp.where(share > 0, ratio, jnp.inf))
-    room = jnp.vdot(share, ratio) - lowest + jnp.linalg.norm(root[-1]) / root[0, 0]
-    phi = sign * (room - lowest) * root[0] + root[-1]
-    return phi / jnp.linalg.norm(phi)  # the maximum lies on the unit sphere
+def feasible_slopes(derivatives: Array, weights: Array, room: Array, clearance: float = 1) -> Array:
+    """A first slope ``room`` and more below every buyer's P″, and no other slope terms."""
+    sign = jnp.sign(jnp.vdot(weights, derivatives[0]))
+    ratio = derivatives[-1] / jnp.where(weights > 0, sign * derivatives[0], 1)
+    lowest = jnp.min(jnp.where(weights > 0, ratio, jnp.inf))
+    room = room + clearance * (jnp.vdot(weights, ratio) / weights.sum() - lowest)
+    return jnp.zeros(len(derivatives) - 1, room.dtype).at[0].set(sign * (lowest - room))
 
 
 def _towards_mean(feasible: Array, rows: tuple[Array, ...], share: Array) -> Array:

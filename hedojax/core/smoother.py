@@ -1,7 +1,6 @@
 """Weighted local-polynomial regression with a Gaussian kernel."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx

@@ -1,6 +1,11 @@
 """The value of a change in the amenity: the area under a buyer's MWTP curve."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -25,3 +30,69 @@ def linear_welfare(
     crosses = jnp.sign(end) != jnp.sign(gradient)
     triangle = gradient**2 / jnp.where(crosses, gradient - end, 1) * change / 2
     return jnp.where(crosses, triangle, whole)
+
+
+def curve_welfare(
+    mwtp: Callable[[Array], Array], z: Float[Array, ""], new: Float[Array, ""], clip: bool = True
+) -> Float[Array, ""]:
+    """Area under any smooth MWTP curve from ``z`` to ``new``, for one buyer, by quadrature.
+
+    With ``clip`` the area stops where MWTP first reaches zero.
+    """
+
+    def along(share: Array) -> Array:
+        return mwtp(z + share * (new - z))
+
+    # MWTP is zero at the stopping point, so where that lies has no first-order effect.
+    end = jax.lax.stop_gradient(_first_zero(along, z.dtype)) if clip else 1.0
+    nodes, weights = (jnp.asarray(a, z.dtype) for a in np.polynomial.legendre.leggauss(24))
+    return (new - z) * end * (weights * jax.vmap(along)(end * (nodes + 1) / 2)).sum() / 2
+
+
+def _first_zero(function: Callable[[Array], Array], dtype: Any) -> Array:
+    """Where on [0, 1] ``function`` first changes sign, or one."""
+    grid = jnp.linspace(0, 1, 17, dtype=dtype)
+    values = jax.vmap(function)(grid)
+    crossed = values * jnp.sign(values[0]) <= 0
+
+    def halve(_: int, ends: Array) -> Array:
+        beyond = function(ends.mean()) * jnp.sign(values[0]) <= 0
+        return ends.at[beyond.astype(jnp.int32)].set(ends.mean())
+
+    first = jnp.argmax(crossed)
+    ends = jnp.stack([grid[jnp.maximum(first - 1, 0)], grid[first]])
+    return jnp.where(crossed.any(), jax.lax.fori_loop(0, 16, halve, ends).mean(), 1)
+
+
+def implied_mwtp(
+    taste: Callable[[Array, Array], Array], gradient: Array, z: Array, level: Array
+) -> Float[Array, ""]:
+    """MWTP at ``level`` of a buyer who chose ``z`` at P′ = ``gradient``; NaN if there is none.
+
+    It is the price at which ``taste(price, level)`` equals her own taste.
+    """
+    own = taste(gradient, z)
+
+    def correction(price: Array) -> Array:
+        value, derivative = jax.value_and_grad(taste)(price, level)
+        return (own - value) / jax.lax.stop_gradient(derivative)
+
+    def settled(price: Array, step: Array) -> Array:
+        return jnp.abs(step) <= jnp.finfo(z.dtype).eps ** 0.6 * (jnp.abs(price) + jnp.abs(gradient))
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        price, step, count = state
+        following = correction(price + step)
+        defined = jnp.isfinite(following)  # if not, the step left the form's domain
+        return (
+            price + jnp.where(defined, step, 0),
+            jnp.where(defined, following, step / 2),
+            count + 1,
+        )
+
+    start = (gradient, correction(gradient), jnp.zeros((), jnp.int32))
+    price, step, _ = jax.lax.stop_gradient(
+        jax.lax.while_loop(lambda s: ~settled(s[0], s[1]) & (s[2] < 60), improve, start)
+    )
+    # A last Newton step, from the root, carries the derivatives.
+    return jnp.where(settled(price, step), price + correction(price), jnp.nan)

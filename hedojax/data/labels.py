@@ -21,8 +21,10 @@ class Labels:
 
     def used(self, keep: np.ndarray) -> "Labels":
         """Without the levels that no kept row has."""
-        if keep.all():
-            return self
+        return self if keep.all() else self.among(keep)
+
+    def among(self, keep: np.ndarray) -> "Labels":
+        """The same, for levels that came from another table."""
         present = np.bincount(self.codes[keep], minlength=len(self.levels)) > 0
         position = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
         return Labels(position.astype(np.int32)[self.codes], self.levels[present])

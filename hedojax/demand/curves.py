@@ -1,21 +1,27 @@
 """MWTP curves through a buyer's own choice. Pure JAX; every method takes one buyer."""
 
 import abc
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from hedojax.core import linear_welfare
+from hedojax.core import curve_welfare, linear_welfare
 from hedojax.core.estimating import Buyers
+from hedojax.core.sums import take
+from hedojax.core.welfare import implied_mwtp
 from hedojax.data.basis import Basis
+from hedojax.demand.modules import Flattened
 
 
 class Curve(eqx.Module):
     """How parameters ``theta`` shape MWTP. Intercepts and σ belong to the estimator."""
 
     size: eqx.AbstractVar[int]
+    undefined: ClassVar[str] = "the curve is not defined all the way there. Value a smaller change"
 
     @abc.abstractmethod
     def taste(self, theta: Array, buyer: Buyers) -> Array:
@@ -25,9 +31,27 @@ class Curve(eqx.Module):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         """Her MWTP at ``z``, with her taste unchanged."""
 
-    @abc.abstractmethod
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Float[Array, ""]:
-        """Area under her MWTP curve from her own level to ``new``."""
+        """Area under her MWTP curve from her own level to ``new``; NaN where there is none."""
+        return curve_welfare(lambda z: self.mwtp(theta, buyer, z), buyer.z, new, clip)
+
+    def partials(self, theta: Array, buyer: Buyers) -> tuple[Array, Array]:
+        """Derivatives of her taste in P′ and in z."""
+
+        def taste(gradient: Array, z: Array) -> Array:
+            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
+
+        return jax.jacfwd(taste, (0, 1))(buyer.gradient, buyer.z)
+
+    def slope(self, theta: Array, buyer: Buyers) -> Array:
+        """The slope of her MWTP at her own level."""
+        in_gradient, in_z = self.partials(theta, buyer)
+        return -in_z / in_gradient
+
+    def margin(self, theta: Array, buyer: Buyers) -> Array:
+        """The likelihood's Jacobian, signed to be positive where she maximises utility."""
+        in_gradient, in_z = self.partials(theta, buyer)
+        return jnp.sign(in_gradient) * (in_gradient * buyer.curvature + in_z)
 
 
 class Additive(Curve):
@@ -35,6 +59,7 @@ class Additive(Curve):
 
     basis: Basis
     size: int = eqx.field(static=True)
+    sign: int = eqx.field(static=True, default=1)  # of the last term's derivative in P′
 
     @property
     def slopes(self) -> int:
@@ -45,13 +70,13 @@ class Additive(Curve):
         return jnp.append(self.basis(buyer.z, buyer.inputs), buyer.gradient)
 
     def derivatives(self, buyer: Buyers) -> Float[Array, " m+1"]:
-        """Total derivatives of `terms` in z."""
+        """Total derivatives of `terms` in z, signed as in `margin`."""
 
         def terms(z: Array, gradient: Array) -> Array:
             return self.terms(buyer._replace(z=z, gradient=gradient))
 
         moves = (jnp.ones_like(buyer.z), buyer.curvature)
-        return jax.jvp(terms, (buyer.z, buyer.gradient), moves)[1]
+        return self.sign * jax.jvp(terms, (buyer.z, buyer.gradient), moves)[1]
 
     def taste(self, theta: Array, buyer: Buyers) -> Array:
         terms = self.terms(buyer)
@@ -62,5 +87,128 @@ class Additive(Curve):
         return buyer.gradient + (shift * theta[: self.slopes]).sum()
 
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
-        slope = jax.jacfwd(lambda z: self.mwtp(theta, buyer, z))(buyer.z)
-        return linear_welfare(buyer.gradient, slope, new - buyer.z, clip)
+        if not self.basis.straight:
+            return super().value(theta, buyer, new, clip)
+        return linear_welfare(buyer.gradient, self.slope(theta, buyer), new - buyer.z, clip)
+
+
+class Multiplicative(Additive):
+    """log |MWTP| = elasticity · log z + x′coef + ν. The basis, being straight, is read at log z."""
+
+    undefined = "the multiplicative form needs a positive level. Value a smaller change"
+
+    def terms(self, buyer: Buyers) -> Array:
+        logs = buyer._replace(z=jnp.log(buyer.z), gradient=jnp.log(self.sign * buyer.gradient))
+        return super().terms(logs)
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)
+
+    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+        power = self._elasticity(theta, buyer) + 1
+        power = jnp.where(power == 0, 1e-100, power)
+        growth = jnp.expm1(power * jnp.log(jnp.where(new > 0, new / buyer.z, 1)))
+        growth = jnp.where(new > 0, growth, jnp.where((new == 0) & (power > 0), -1, jnp.nan))
+        return buyer.gradient * buyer.z * growth / power
+
+    def _elasticity(self, theta: Array, buyer: Buyers) -> Array:
+        return (self.basis(jnp.ones_like(buyer.z), buyer.inputs) * theta[: self.slopes]).sum()
+
+
+class UnitElastic(Additive):
+    """MWTP = γ/(z − pole), with γ read off each buyer's choice (Panel eq. 17–18).
+
+    ``theta`` only describes how γ varies with her attributes.
+    """
+
+    pole: Float[Array, ""] = eqx.field(kw_only=True)
+    side: Float[Array, ""] = eqx.field(kw_only=True)  # the sign of z − pole
+    undefined = (
+        "the change reaches the unit-elastic pole, where MWTP is infinite. Value a smaller change, "
+        "or refit with pole= beyond every new level"
+    )
+
+    def terms(self, buyer: Buyers) -> Array:
+        return super().terms(buyer._replace(gradient=buyer.gradient * (buyer.z - self.pole)))
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        return buyer.gradient * (buyer.z - self.pole) / (z - self.pole)
+
+    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+        before, after = buyer.z - self.pole, new - self.pole
+        ratio = jnp.where(before * after > 0, after / jnp.where(before == 0, 1, before), 1)
+        defined = (self.side * after > 0) | (new == buyer.z)
+        return jnp.where(defined, buyer.gradient * before * jnp.log(ratio), jnp.nan)
+
+
+class ByMarket(Curve):
+    """One flat MWTP for everybody in a market. ``theta`` is a zero slope, then each market's."""
+
+    size: int = eqx.field(static=True)
+
+    def taste(self, theta: Array, buyer: Buyers) -> Array:
+        return buyer.gradient - self.mwtp(theta, buyer, buyer.z)
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        return take(theta[1:], buyer.market)
+
+    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+        return self.mwtp(theta, buyer, new) * (new - buyer.z)
+
+
+class Custom(Curve):
+    """A user's module, which maps (P′, z, x) to ν."""
+
+    form: Flattened
+    size: int = eqx.field(static=True)
+
+    def taste(self, theta: Array, buyer: Buyers) -> Array:
+        return jnp.reshape(self.form.filled(theta)(buyer.gradient, buyer.z, buyer.x), ())
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        def taste(gradient: Array, z: Array) -> Array:
+            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
+
+        return implied_mwtp(taste, buyer.gradient, buyer.z, z)
+
+
+class Joint(Curve):
+    """MWTP = A·z + B′x + ν for several amenities. ``theta`` is A's `pairs`, then B by rows."""
+
+    amenities: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The entries of a symmetric matrix: its diagonal, then the rest."""
+        k = range(self.amenities)
+        return [(i, i) for i in k] + [(i, j) for i in k for j in k if i < j]
+
+    def matrix(self, theta: Array) -> Float[Array, "K K"]:
+        position: Any = np.zeros((self.amenities,) * 2, int)
+        for n, (i, j) in enumerate(self.pairs):
+            position[i, j] = position[j, i] = n
+        return theta[position]
+
+    def taste(self, theta: Array, buyer: Buyers) -> Array:
+        coef = theta[len(self.pairs) :].reshape(-1, self.amenities)
+        return buyer.gradient - self.matrix(theta) @ buyer.z - buyer.x @ coef
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        return buyer.gradient + self.matrix(theta) @ (z - buyer.z)
+
+    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+        """Along the straight path, with each amenity's MWTP clipped on its own."""
+        change = new - buyer.z
+        return linear_welfare(buyer.gradient, self.matrix(theta) @ change, 1.0, clip) @ change
+
+    def slope(self, theta: Array, buyer: Buyers) -> Array:
+        return theta[: self.amenities]
+
+    def margin(self, theta: Array, buyer: Buyers) -> Array:
+        """Pivots of H − A. They multiply to its determinant, and are positive if it is definite."""
+        left, pivots = buyer.curvature - self.matrix(theta), []
+        for _ in range(self.amenities):
+            pivots.append(left[0, 0])
+            left = left[1:, 1:] - jnp.outer(left[1:, 0], left[0, 1:]) / left[0, 0]
+        return jnp.stack(pivots)

@@ -1,15 +1,14 @@
 """Say why a second stage has no estimate, and what to try."""
 
-from typing import Any
-
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from hedojax.core import Status
 from hedojax.core.estimating import Buyers
 from hedojax.core.partial_out import Partialled, partial_out
-from hedojax.demand.estimator import Solution
+from hedojax.demand.estimator import Estimator, Solution, reported
 from hedojax.demand.problem import Problem
 from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
 
@@ -26,16 +25,28 @@ def _straight_line(buyers: Buyers, weights: Array, groups: int) -> Partialled:
     return partial_out(terms, buyers.x, weights, buyers.group, groups)
 
 
-def raise_unless_solved(problem: Problem, solution: Solution, names: list[str]) -> None:
+def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Solution) -> None:
     status = Status(int(solution.status))
     if status is Status.OK:
         return
     if status is Status.NOT_CONVERGED:
-        state: Any = dict(zip(names, np.asarray(solution.parameters.common).tolist(), strict=False))
+        names = [name for part in estimator.names(problem) for name in part]
+        values = np.append(
+            reported(estimator, solution.parameters.common)[0], solution.parameters.local
+        )
         raise ConvergenceError(
-            "The solver stopped before the gradient and Hessian showed a maximum. Check P′ and P″ "
-            "for extreme values, or simplify the model. The error's .state holds the last values.",
-            state,
+            "The solver stopped before the gradient and Hessian showed a maximum at which buyers' "
+            "second-order conditions hold. Check P′ and P″ for extreme values, or simplify the "
+            "model; for a module, scale its inputs. The error's .state holds the last values.",
+            pd.Series(values[: len(names)], names),
+        )
+    if len(problem.amenities) > 1:
+        reason = "flat likelihood" if status is Status.FLAT else "no finite maximum"
+        raise NotIdentifiedError(
+            f"The slopes of MWTP are not identified: there is {'a ' * (status is Status.FLAT)}"
+            f"{reason}. Fit each amenity alone to see which is at fault, or try cross_terms=False, "
+            "a common intercept, or markets whose gradients differ more.",
+            reason,
         )
     name, line = problem.amenities[0], straight_line(problem)
     if line.covariance[0, 0] <= 1e-20 * line.squares[0]:
@@ -51,8 +62,8 @@ def raise_unless_solved(problem: Problem, solution: Solution, names: list[str]) 
     if status is Status.FLAT:
         raise NotIdentifiedError(
             f"The likelihood is flat: every slope of MWTP for {name} fits equally well, because "
-            "the gradient is an exact linear function of the formula's terms, or one slope term "
-            f"repeats others. {evidence}. This happens with one market and a linear gradient, or "
+            "other parameters can make up for any change in it. "
+            f"{evidence}. This happens with one market and a linear gradient, or "
             "with market intercepts and the same P″ in every market. Try: several markets whose "
             f"gradients differ; {common}a curved gradient (log price, a spline or smooth()); or "
             "method='flat', which needs no slope.",

@@ -11,7 +11,7 @@ from hedojax.data.basis import MovingColumns, check_basis
 from hedojax.data.design import Design, product
 from hedojax.data.expression import Expression
 from hedojax.data.formula import ParsedFormula, Term, parse, quote
-from hedojax.data.labels import show
+from hedojax.data.labels import Labels, combine, show
 from hedojax.data.padding import aligned, pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, FormulaError, OptionError
@@ -27,7 +27,7 @@ class Problem:
     Attributes:
         rows: positions in the user's table of the buyers in use.
         buyers, weights: their arrays, padded with rows of zero weight.
-        slope_names, attribute_names, group_names: the terms.
+        slope_names, attribute_names, group_names, market_names: the terms, and the markets.
         intercepts: whether each group has its own intercept.
     """
 
@@ -38,6 +38,7 @@ class Problem:
         prices: FirstStage,
         weights: Any,
         frequency: bool,
+        at: str | None = None,
     ) -> None:
         if not isinstance(prices, FirstStage):
             raise OptionError(
@@ -60,7 +61,7 @@ class Problem:
         pooled = np.zeros(len(sample), np.int32)
         evaluated = design.learn(sample, pooled)
         before = np.count_nonzero(sample.keep)
-        self.implicit = prices._price(sample, self.amenities)
+        self.implicit = prices._price(sample, self.amenities, at)
         if THIN in self.implicit.flags:  # one wild P″ would bound the slope for everybody
             sample.drop(self.implicit.flags[THIN], THIN)
         if np.count_nonzero(sample.keep) < before:
@@ -76,6 +77,12 @@ class Problem:
         self.basis = moving.basis(0)
         groups = groups.used(sample.keep)
         self.group_names = self._name_groups(groups.levels)
+        # Prices made elsewhere may not say what the markets are; the intercepts then do.
+        markets = Labels(self.implicit.market, self.implicit.markets)
+        if len(self.implicit.pieces) < len(markets.levels) or not sample.keep.all():
+            markets = markets.among(sample.keep)
+        self._groups, self._markets = groups, markets if prices.market else groups
+        self.market_names = list(map(show, self._markets.levels))
 
         self.rows = np.flatnonzero(sample.keep)
         self.size = padded_size(len(self.rows))
@@ -88,17 +95,17 @@ class Problem:
                 self._matrix((product(c.parts, evaluated) for c in attributes), len(attributes)),
                 self._matrix(inputs, len(inputs)),
                 self.padded(groups.codes),
-                self.padded(self.implicit.market),
+                self.padded(self._markets.codes),
             )
         )
         ones = np.ones(len(self.rows))
         self.weights = pad(ones if row_weights is None else row_weights[self.rows], self.size, 0)
         self.nobs = int(self.weights.sum()) if frequency else len(self.rows)
-        if not self.basis.straight:
-            at = self.rows[np.linspace(0, len(self.rows) - 1, 1024).astype(int)]
-            columns = np.array([product(c.parts, evaluated)[at] for c in slopes])
-            extras = np.array([column[at] for column in inputs]).reshape(-1, at.size)
-            check_basis(self.basis, self.implicit.z[at].T, extras, columns, self.slope_names)
+        if not self.basis.straight and len(self.amenities) == 1:
+            probe = self.rows[np.linspace(0, len(self.rows) - 1, 1024).astype(int)]
+            columns = np.array([product(c.parts, evaluated)[probe] for c in slopes])
+            extras = np.array([column[probe] for column in inputs]).reshape(-1, probe.size)
+            check_basis(self.basis, self.implicit.z[probe].T, extras, columns, self.slope_names)
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX would unpickle its arrays in single precision.
@@ -107,6 +114,16 @@ class Problem:
     @property
     def padded_groups(self) -> int:
         return padded_size(len(self.group_names), 16)
+
+    def split_markets(self) -> int:
+        """Treat buyers in one market but with different intercepts as two markets; count them."""
+        if len(self.group_names) > 1 and not np.array_equal(
+            self._markets.codes, self._groups.codes
+        ):
+            cells = combine([self._markets, self._groups]).used(self.sample.keep)
+            self.buyers = self.buyers._replace(market=self.padded(cells.codes))
+            self.market_names = list(map(show, cells.levels))
+        return len(self.market_names)
 
     def pieces(self) -> list[tuple[Piece, np.ndarray]]:
         """The first stage's pieces, each with its rows' positions among the buyers."""

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from hedojax._precision import float64
+from hedojax.demand import estimator as shared
+from hedojax.demand.curves import ByMarket, Custom
 from hedojax.demand.estimator import Estimator, Solution
-from hedojax.demand.likelihood import Likelihood, total_log_likelihood
 from hedojax.demand.problem import Problem
 from hedojax.demand.sampling import Sampling
 from hedojax.demand.uncertainty import Uncertainty
@@ -19,10 +20,11 @@ from hedojax.inference.dependence import is_indefinite, standard_errors, warn_in
 from hedojax.report import tables
 
 
-class MWTPFit:
+class MWTPFit(tables.Printable):
     """An estimated MWTP curve. Made by `fit_mwtp`.
 
-    Coefficients are in money per year and unit of the amenity, per unit of their term.
+    Coefficients are in money per year and unit of the amenity, per unit of their term; in the
+    multiplicative form they are elasticities and log points.
 
     Attributes:
         formula, method, prices: as given.
@@ -37,47 +39,57 @@ class MWTPFit:
         sampling: Sampling,
         estimator: Estimator,
         solution: Solution,
-        curve_names: list[str],
     ) -> None:
         self.formula, self.method, self.prices = problem.formula, method, problem.prices
         self.nobs, self.dropped = problem.nobs, problem.sample.dropped
         self._problem, self._sampling = problem, sampling
         self._estimator, self._solution = estimator, solution
-        common, local = estimator.names(curve_names, problem.group_names)
-        self._names = pd.Index(common + local, name="term")
+        common, local = estimator.names(problem)
+        # Shown as slopes, attributes, intercepts, then the taste distribution.
+        k, c, names = estimator.curve.size, len(common), common + local
+        self._order = [i for i in (*range(k), *range(c, len(names)), *range(k, c)) if names[i]]
+        self._names = pd.Index([names[i] for i in self._order], name="term")
         if not self._names.is_unique:
             clash = self._names[self._names.duplicated()][0]
             raise FormulaError(
                 f"The term {clash!r} has the name of a parameter. Rename that column."
             )
-        # Shown as slopes, attributes, intercepts, then the taste distribution.
-        self._order = self._names.get_indexer(curve_names + local + common[len(curve_names) :])
+        self._notes = estimator.check(problem, solution)
         self._uncertainty = Uncertainty(problem, sampling, estimator, solution)
-        self._collinear = ~self._uncertainty.free & self._names.isin(problem.attribute_names)
-        self._notes = self._check() + self._uncertainty.notes
+        attributes = np.zeros(len(names), bool)
+        if not isinstance(estimator.curve, Custom | ByMarket):
+            attributes[k - len(problem.attribute_names) * len(problem.amenities) : k] = True
+        self._collinear = (attributes & ~self._uncertainty.free)[self._order]
+        self._coef, self._vcov = self._as_reported()
+        self._notes += self._check() + self._uncertainty.notes
 
     @functools.cached_property
     @float64
     def loglik(self) -> float:
         """The maximised log-likelihood, Σ weight × log density of the amenity; NaN unless ML."""
-        if not isinstance(self._estimator, Likelihood):
-            return np.nan
         arrays = (self._problem.buyers, self._problem.weights)
-        return float(total_log_likelihood(self._estimator, self._solution, *arrays))
+        return float(shared.log_likelihood(self._estimator, self._solution, *arrays))
+
+    @functools.cached_property
+    @float64
+    def tests(self) -> pd.DataFrame:
+        """The method's own tests: GMM's over-identification test, or the first-stage F."""
+        found = self._estimator.tests(self._problem, self._solution, self._uncertainty.influence)
+        return pd.DataFrame(found.values(), list(found), ["statistic", "df", "p-value"])
+
+    @property
+    def form(self) -> Any:
+        """The module given as ``form=``, holding its estimates; otherwise None."""
+        curve, common = self._estimator.curve, self._solution.parameters.common
+        return curve.form.filled(common[: curve.size].copy()) if isinstance(curve, Custom) else None
 
     def coef(self) -> pd.Series:
         """Estimates: the slope under the amenity's name, attributes, intercepts and ``sigma``."""
-        parameters = self._solution.parameters
-        values = np.append(parameters.common, parameters.local)[: len(self._names)]
-        values = np.where(self._collinear, np.nan, values)
-        return pd.Series(values, self._names, name="Estimate").iloc[self._order]
+        return pd.Series(self._coef, self._names, name="Estimate", copy=True)
 
     def vcov(self) -> pd.DataFrame:
         """Covariance matrix of `coef`."""
-        covariance = self._uncertainty.covariance
-        covariance = (covariance + covariance.T) / 2
-        covariance[self._collinear], covariance[:, self._collinear] = np.nan, np.nan
-        return pd.DataFrame(covariance, self._names, self._names).iloc[self._order, self._order]
+        return pd.DataFrame(self._vcov, self._names, self._names, copy=True)
 
     def se(self) -> pd.Series:
         """Standard errors of `coef`."""
@@ -102,12 +114,14 @@ class MWTPFit:
             "Dropped": tables.describe_dropped(self.dropped),
             "Errors": self._sampling.description,
         }
+        facts |= self._estimator.facts()
         if self._problem.flags:
             facts["Flagged"] = tables.describe_dropped(self._problem.flags)
         if not np.isnan(self.loglik):
             facts["Log-lik."] = f"{self.loglik:,.2f}"
         title = f"MWTP for {' and '.join(self._problem.amenities)}: {self._estimator.title}"
-        return tables.summary(title, facts, [self.tidy().rename_axis(None)], self._notes)
+        parts = [self.tidy().rename_axis(None), *[self.tests] * (not self.tests.empty)]
+        return tables.summary(title, facts, parts, self._notes)
 
     @float64
     def welfare(
@@ -137,14 +151,21 @@ class MWTPFit:
         """
         return self._valuation().draw(ax, amenity, alpha)
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     def _valuation(self) -> Valuation:
         return Valuation(self._problem, self._estimator, self._solution, self._uncertainty)
+
+    def _as_reported(self) -> tuple[np.ndarray, np.ndarray]:
+        """Estimates and their covariance, in the units and order in which they are shown."""
+        (common, local), covariance = self._solution.parameters, self._uncertainty.covariance
+        if type(self._estimator).report is not Estimator.report:
+            common, jacobian = map(np.asarray, shared.reported(self._estimator, common))
+            covariance, c = covariance.copy(), len(common)
+            covariance[:c] = jacobian @ covariance[:c]
+            covariance[:, :c] = covariance[:, :c] @ jacobian.T
+        covariance = (covariance + covariance.T)[np.ix_(self._order, self._order)] / 2
+        unknown = self._collinear | self._uncertainty.redundant[self._order]
+        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        return np.where(self._collinear, np.nan, np.append(common, local)[self._order]), covariance
 
     def _check(self) -> list[str]:
         notes = []
@@ -152,6 +173,11 @@ class MWTPFit:
             lost = ", ".join(self._names[self._collinear])
             notes.append(f"Dropped as collinear with other terms or the intercepts: {lost}.")
             _warn(notes[-1], CollinearityWarning)
-        if is_indefinite(self._uncertainty.covariance):
+        if self._uncertainty.redundant.any():
+            notes.append(
+                "Some parameters can move together without changing the fit, so they have no "
+                "standard errors. The curve and welfare do not depend on which values they take."
+            )
+        elif is_indefinite(self._uncertainty.covariance):
             notes.append(warn_indefinite(self._sampling.vcov))
         return notes

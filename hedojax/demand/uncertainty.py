@@ -1,5 +1,6 @@
 """Standard errors of a second stage, through the first stage too."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +11,22 @@ from jaxtyping import Array
 
 from hedojax.core import estimating
 from hedojax.core.estimating import Buyers, Parameters
+from hedojax.core.maximise import FLAT
 from hedojax.demand import estimator as shared
 from hedojax.demand.estimator import Estimator, Solution
+from hedojax.demand.influence import Cotangent, Influence
+from hedojax.demand.methods.iterative import Iterative
 from hedojax.demand.problem import Problem
 from hedojax.demand.sampling import Sampling
 from hedojax.errors import DataError
 from hedojax.inference.dependence import small_sample_factor
-from hedojax.inference.scores import Scores
 
 # Each intercept among one price function's buyers costs a pass over its sales.
 MAX_INTERCEPTS_PER_MARKET = 64
+
+# A statistic's derivative in the parameters, each buyer's direct influence on it, and its direct
+# derivative in each buyer's P′.
+Functional = tuple[np.ndarray, Any, Any]
 
 
 class Uncertainty:
@@ -28,6 +35,7 @@ class Uncertainty:
     Attributes:
         covariance: of the common parameters, then the local ones; zero for those held fixed.
         conditional: the classical covariance with the price function taken as known.
+        redundant: mask of parameters that can move together without changing the fit.
     """
 
     def __init__(
@@ -35,18 +43,20 @@ class Uncertainty:
     ) -> None:
         self._problem, self._sampling = problem, sampling
         self._estimator, self._solution = estimator, solution
-        self._c, self._q = solution.parameters.common.size, solution.parameters.local.shape[1]
-        self._width = len(problem.group_names) * self._q
+        self.influence = Influence(problem, sampling)
+        self._c = solution.parameters.common.size
+        self._width = len(problem.group_names) * solution.parameters.local.shape[1]
         p = self._c + self._width
-        self.free = np.append(solution.free, np.ones(self._width, bool))
+        self.free = solution.free[:p]
+        self.factor = self._small_sample_factor()
         information = shared.information(estimator, solution, problem.buyers, problem.weights)
         self.information = np.asarray(information)[:p, :p]
-        self.bread = _inverse(self.information, self.free)
-        self._factor = self._small_sample_factor()
+        singular = isinstance(estimator, Iterative) and estimator.may_be_redundant
+        self.bread, self.redundant = _inverse(self.information, self.free, singular)
         # Analytic weights have no scale of their own: classical errors read them as averaging one.
         self._classical = estimator.classical_meat(self.information, self._c)
         self._classical = self._classical * problem.weights.sum() / problem.nobs
-        self.conditional = self._factor * self.bread @ self._classical @ self.bread.T
+        self.conditional = self.factor * self.bread @ self._classical @ self.bread.T
         self.notes: list[str] = []
         self.covariance = self._covariance()
 
@@ -57,16 +67,17 @@ class Uncertainty:
             return self.conditional
         if sampling.both is not None and self._most_groups() > MAX_INTERCEPTS_PER_MARKET:
             return self._common_only()
-        w, c = problem.trimmed(problem.weights), self._c
-        each = problem.trimmed(shared.scores(self._estimator, self._solution, problem.buyers))
-        each = each * w[:, None]
-        buyers = Scores.grouped(
-            each[:, :c], each[:, c:], self._columns(self._groups()), self._width
+        arrays = (self._estimator, self._solution, problem.buyers)
+        meat = self.influence.of_equations(
+            shared.scores(*arrays),
+            functools.partial(shared.score_sensitivity, *arrays),
+            self._c,
+            self._groups(),
+            len(problem.group_names),
+            less_buyers=classical,
         )
-        meat = self._meat(buyers, None if sampling.both is None else self._sales_scores())
-        if classical:
-            meat += self._classical - sampling.buyers.meat(buyers)
-        return self._factor * self.bread @ meat @ self.bread.T
+        meat = meat + self._classical if classical else meat
+        return self.factor * self.bread @ meat @ self.bread.T
 
     def _common_only(self) -> np.ndarray:
         self.notes.append(
@@ -74,72 +85,28 @@ class Uncertainty:
             "through both stages are not computed. The other errors allow for them, and are robust."
         )
         covariance = np.full_like(self.bread, np.nan)
-        directions = np.eye(len(self.bread))[: self._c]
+        directions = np.eye(self._c, len(self.bread))
         covariance[: self._c, : self._c] = self.of_functionals([(d, 0.0, 0.0) for d in directions])
         return covariance
 
-    def of_functionals(self, functionals: Sequence[tuple[np.ndarray, Any, Any]]) -> np.ndarray:
-        """Covariance of statistics that depend on the parameters, the buyers and their gradients.
+    def of_functionals(self, functionals: Sequence[Functional]) -> np.ndarray:
+        """Covariance of statistics of the parameters, the buyers and their gradients."""
+        each, cotangents = zip(*map(self.linearised, functionals), strict=True)
+        return self.factor * self.influence.of_sums(each, cotangents)
 
-        Each is given by its derivative in the parameters, each buyer's direct influence on it, and
-        its direct derivative in each buyer's P′.
-        """
-        problem = self._problem
+    def linearised(self, functional: Functional) -> tuple[np.ndarray, Cotangent]:
+        """Each buyer's whole influence on a statistic, and its derivatives in her P′ and P″."""
+        problem, (derivative, direct, in_gradient) = self._problem, functional
         w = problem.trimmed(problem.weights)
-        buyers, cotangents = [], []
-        for derivative, direct, in_gradient in functionals:
-            mix = np.zeros(self._solution.parameters.flat().size)
-            mix[: len(self.bread)] = derivative @ self.bread
-            each, by_gradient, by_curvature = map(
-                problem.trimmed, _mixed_scores(self._estimator, self._solution, problem.buyers, mix)
-            )
-            buyers.append(w * each + direct)
-            cotangents.append(((by_gradient.T * w).T + in_gradient, (by_curvature.T * w).T))
-        sales = None
-        if self._sampling.both is not None:
-            parts = [
-                np.transpose(piece.influence([self._cut(pair, at) for pair in cotangents]))
-                for piece, at in self._problem.pieces()
-            ]
-            sales = Scores.dense(np.concatenate(parts))
-        return self._factor * self._meat(Scores.dense(np.transpose(buyers)), sales)
-
-    def _meat(self, buyers: Scores, sales: Scores | None) -> np.ndarray:
-        both = self._sampling.both
-        if both is None or sales is None:
-            return self._sampling.buyers.meat(buyers)
-        return both.meat(buyers, sales)
-
-    def _sales_scores(self) -> Scores:
-        """Each sale's influence on the buyers' summed equations, through the prices."""
-        problem, c = self._problem, self._c
-        sensitivity = shared.score_sensitivity(self._estimator, self._solution, problem.buyers)
-        by_gradient, by_curvature = map(np.asarray, sensitivity)
-        groups, blocks = self._groups(), []
-        for piece, at in self._problem.pieces():
-            w, present = problem.weights[at], np.unique(groups[at])
-            gradient, curvature = (
-                np.take(part, at, axis=0).swapaxes(0, 1) for part in (by_gradient, by_curvature)
-            )
-            local = [(j, w * (groups[at] == g)) for g in present for j in range(c, c + self._q)]
-            cotangents = (
-                self._cut(((gradient[j].T * weight).T, (curvature[j].T * weight).T), slice(None))
-                for j, weight in [*((j, w) for j in range(c)), *local]
-            )
-            influence = np.transpose(piece.influence(cotangents))
-            columns = np.tile(self._columns(present).ravel(), (len(influence), 1))
-            blocks.append(Scores.grouped(influence[:, :c], influence[:, c:], columns, self._width))
-        return Scores.concatenate(blocks)
-
-    def _cut(self, pair: tuple[np.ndarray, np.ndarray], at: Any) -> tuple[np.ndarray, np.ndarray]:
-        k = len(self._problem.amenities)
-        return pair[0][at].reshape(-1, k), pair[1][at].reshape(-1, k, k)
+        mix = np.zeros(self._solution.free.size)
+        mix[: len(self.bread)] = derivative @ self.bread[: len(derivative)]
+        each, by_gradient, by_curvature = map(
+            problem.trimmed, _mixed_scores(self._estimator, self._solution, problem.buyers, mix)
+        )
+        return w * each + direct, ((by_gradient.T * w).T + in_gradient, (by_curvature.T * w).T)
 
     def _groups(self) -> np.ndarray:
         return self._problem.trimmed(self._problem.buyers.group)
-
-    def _columns(self, groups: np.ndarray) -> np.ndarray:
-        return groups[:, None] * self._q + np.arange(self._q)
 
     def _most_groups(self) -> int:
         if len(self._problem.group_names) <= MAX_INTERCEPTS_PER_MARKET:
@@ -161,13 +128,21 @@ class Uncertainty:
         return 1.0 if clusters is None else clusters / (clusters - 1)
 
 
-def _inverse(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Inverse of the free block, zero elsewhere. Scaled first, so that units never matter."""
+def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Inverse of the free block, zero elsewhere, and a mask of what it leaves open."""
     block = matrix[np.ix_(free, free)]
-    size = np.abs(np.diag(block)) ** -0.5
+    size = np.where(np.diag(block) != 0, np.abs(np.diag(block)), 1) ** -0.5
+    scale, redundant = np.outer(size, size), np.zeros(len(free), bool)
     inverse = np.zeros_like(matrix)
-    inverse[np.ix_(free, free)] = np.linalg.inv(block * np.outer(size, size)) * np.outer(size, size)
-    return inverse
+    if singular:
+        values, vectors = np.linalg.eigh(block * scale)
+        curved = values > FLAT * values[-1]
+        redundant[free] = (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-8
+        unit = vectors[:, curved] / values[curved] @ vectors[:, curved].T
+    else:
+        unit = np.linalg.inv(block * scale)
+    inverse[np.ix_(free, free)] = unit * scale
+    return inverse, redundant
 
 
 @jax.jit

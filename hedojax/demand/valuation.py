@@ -11,12 +11,13 @@ from jaxtyping import Array
 
 from hedojax._precision import float64
 from hedojax.core.estimating import Buyers
+from hedojax.core.sums import CHUNK
 from hedojax.demand.curves import Curve
 from hedojax.demand.estimator import Estimator, Solution
 from hedojax.demand.problem import Problem
 from hedojax.demand.uncertainty import Uncertainty
 from hedojax.demand.welfare import Change, Welfare
-from hedojax.errors import _check_option
+from hedojax.errors import DataError, _check_option
 from hedojax.inference.dependence import standard_errors
 from hedojax.report import figures, tables
 
@@ -39,6 +40,11 @@ class Valuation:
         )
         by_row, weights = np.full(len(problem.sample), np.nan), np.zeros(len(problem.sample))
         by_row[problem.rows], weights[problem.rows] = map(problem.trimmed, (each, problem.weights))
+        if (undefined := change.sample.keep & ~np.isfinite(by_row)).any():
+            raise DataError(
+                f"There is no value of {change.description} for {undefined.sum():,} buyers "
+                f"({change.sample.examples(undefined)}): {self.estimator.curve.undefined}."
+            )
         return Welfare(
             change,
             by_row,
@@ -57,10 +63,8 @@ class Valuation:
         padded[: len(problem.rows)] = share = share[problem.rows]
         arrays = (self.estimator.curve, self.theta, problem.buyers, problem.shaped(change.new))
         each, in_theta, in_gradient = _mean_value_derivatives(*arrays, padded, clip)
-        derivative = np.zeros(len(self.uncertainty.bread))
-        derivative[: in_theta.size] = in_theta
         direct = share * (problem.trimmed(each) - share @ problem.trimmed(each))
-        functional = (derivative, direct, problem.trimmed(in_gradient))
+        functional = (np.asarray(in_theta), direct, problem.trimmed(in_gradient))
         return float(standard_errors(self.uncertainty.of_functionals([functional])).item())
 
     @float64
@@ -117,7 +121,8 @@ class Valuation:
 @jax.jit(static_argnames="clip")
 def values(curve: Curve, theta: Array, buyers: Buyers, new: Array, clip: bool) -> Array:
     """Each buyer's value of moving to ``new``."""
-    return jax.vmap(lambda buyer, z: curve.value(theta, buyer, z, clip))(buyers, new)
+    one = jax.checkpoint(lambda row: curve.value(theta, row[0], row[1], clip))
+    return jax.lax.map(one, (buyers, new), batch_size=CHUNK)
 
 
 @jax.jit(static_argnames="clip")

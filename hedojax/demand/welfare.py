@@ -26,6 +26,7 @@ class Change:
     """Amenity levels before and after (rows × amenities), and the rows that have both."""
 
     sample: Sample
+    amenities: tuple[str, ...]
     old: np.ndarray
     new: np.ndarray
     description: str
@@ -61,7 +62,9 @@ class Change:
             shown = "an array" if np.ndim(number) else f"{number:g}"
             parts.append(f"{name} {verb} {value if isinstance(value, str) else shown}")
         sample.warn_of_dropped()
-        return cls(sample, old, np.where(sample.keep[:, None], new, old), ", ".join(parts))
+        return cls(
+            sample, amenities, old, np.where(sample.keep[:, None], new, old), ", ".join(parts)
+        )
 
 
 def _amount(sample: Sample, value: Any, kind: str) -> Any:
@@ -176,8 +179,8 @@ class Welfare:
             "Dropped": tables.describe_dropped(self.dropped),
         }
         notes = [
-            f"{self.outside_range:.1%} of the changes leave the range of the data, where only the "
-            "form of the curve sets their value."
+            f"{tables.percent(self.outside_range)} of the changes leave the range of the data, "
+            "where only the form of the curve sets their value."
         ] * (self.outside_range > 0)
         return tables.summary(
             f"Value of {self._change.description}", facts, [self.summary()], notes
@@ -189,15 +192,19 @@ class Welfare:
         return self._standard_error(share)
 
     def _describe(self, rows: np.ndarray) -> dict[str, Any]:
-        values, weights = self._values[rows], self._weights[rows]
-        mean = np.average(values, weights=weights)
-        equal = np.ptp(weights) == 0
-        options: Any = {} if equal else {"weights": weights, "method": "inverted_cdf"}
-        quartiles = np.quantile(values, [0.25, 0.5, 0.75], **options)
-        return {
-            "households": len(rows),
-            "mean": mean,
-            "sd": np.sqrt(np.average((values - mean) ** 2, weights=weights)),
-            **dict(zip(["25%", "median", "75%"], quartiles, strict=True)),
-            "outside range": np.average(self._outside[rows], weights=weights),
-        }
+        weights = self._weights[rows]
+        outside = np.average(self._outside[rows], weights=weights)
+        return {**describe(self._values[rows], weights), "outside range": outside}
+
+
+def describe(values: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    """Count, mean, standard deviation and quartiles."""
+    mean = np.average(values, weights=weights)
+    options: Any = {} if np.ptp(weights) == 0 else {"weights": weights, "method": "inverted_cdf"}
+    quartiles = np.quantile(values, [0.25, 0.5, 0.75], **options)
+    return {
+        "households": len(values),
+        "mean": mean,
+        "sd": np.sqrt(np.average((values - mean) ** 2, weights=weights)),
+        **dict(zip(["25%", "median", "75%"], quartiles, strict=True)),
+    }

@@ -23,9 +23,15 @@ class Scores:
         cls, common: np.ndarray, local: np.ndarray, columns: np.ndarray, width: int
     ) -> "Scores":
         """Row i has ``local[i, j]`` in column ``columns[i, j]`` of the sparse part."""
-        n, each = local.shape
-        parts = (local.ravel(), columns.ravel(), np.arange(n + 1) * each)
-        return cls(common, sparse.csr_array(parts, shape=(n, width)))
+        counts = np.full(len(local), local.shape[1])
+        return cls.ragged(common, local.ravel(), columns.ravel(), counts, width=width)
+
+    @classmethod
+    def ragged(cls, common: np.ndarray, *parts: np.ndarray, width: int) -> "Scores":
+        """From the sparse part's values, their columns, and how many each row has."""
+        values, columns, counts = parts
+        starts = np.append(0, np.cumsum(counts))
+        return cls(common, sparse.csr_array((values, columns, starts), shape=(len(common), width)))
 
     def __len__(self) -> int:
         return len(self.common)

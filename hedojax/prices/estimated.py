@@ -19,7 +19,7 @@ from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import Dependence
 from hedojax.prices.base import FirstStage, ImplicitPrices
-from hedojax.report.tables import Summary
+from hedojax.report.tables import Printable
 
 
 class Sales(Protocol):
@@ -74,7 +74,7 @@ class Piece:
         return [self.fit.influence(to_weights, _apply(to_function, pair)) for pair in padded]
 
 
-class EstimatedPrices(FirstStage):
+class EstimatedPrices(FirstStage, Printable):
     """A first stage with sales behind it."""
 
     _sample: Sample
@@ -90,16 +90,6 @@ class EstimatedPrices(FirstStage):
         self, piece: Piece, gradient: np.ndarray, a: np.ndarray, b: np.ndarray
     ) -> np.ndarray:
         """`_covariance` within one piece; ``gradient``, ``a`` and ``b`` refer to its own rows."""
-
-    @abstractmethod
-    def summary(self) -> Summary:
-        """The specification and the sample."""
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def _covariance(self, implicit: ImplicitPrices, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         owner, position = np.zeros((2, len(implicit.gradient)), int)

@@ -1,5 +1,6 @@
 """Coefficient tables and printed summaries."""
 
+import abc
 import html
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -24,6 +25,20 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
+
+
+class Printable(abc.ABC):
+    """A result that shows its summary in a terminal and in Jupyter."""
+
+    @abc.abstractmethod
+    def summary(self) -> Summary:
+        """The result as text."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def critical_value(alpha: float, df: Any = None) -> Any:
@@ -63,11 +78,17 @@ def render(table: pd.DataFrame, max_rows: int = 40) -> str:
         name: (lambda p: f"{p:.3f}") if name in ("Pr(>|t|)", "p-value") else number
         for name in table.columns
     }
-    return table.to_string(formatters=formats, max_rows=max_rows, na_rep="")
+    wide = {name: len(str(name)) + 1 for name in table.columns}
+    padded = {name: lambda value, show=show: " " + show(value) for name, show in formats.items()}
+    return table.to_string(formatters=padded, max_rows=max_rows, na_rep="", col_space=wide)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.{2 if share < 0.1 else 3}g}%"
 
 
 def describe_dropped(dropped: Mapping[str, int]) -> str:
-    return "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "none"
+    return "; ".join(f"{count:,} with {reason}" for reason, count in dropped.items()) or "none"
 
 
 def summary(

@@ -1,5 +1,18 @@
 """Simulated markets with a known truth. The names in ``__all__`` are public."""
 
 from hedojax.simulate._city import City, CityTruth, city
+from hedojax.simulate._monte_carlo import Draw, LinearDesign, MonteCarlo, monte_carlo, papers_design
+from hedojax.simulate._published import published, replicate
 
-__all__ = ["City", "CityTruth", "city"]
+__all__ = [
+    "City",
+    "CityTruth",
+    "Draw",
+    "LinearDesign",
+    "MonteCarlo",
+    "city",
+    "monte_carlo",
+    "papers_design",
+    "published",
+    "replicate",
+]

@@ -51,7 +51,10 @@ class Spread:
     def of(cls, values: np.ndarray, counts: np.ndarray | None = None) -> "Spread":
         ordered = np.sort(values)
         distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-        sd, (low, high) = values.std(ddof=1), ordered[-(-len(values) * np.array([1, 99]) // 100) - 1]
+        sd, (low, high) = (
+            values.std(ddof=1),
+            ordered[-(-len(values) * np.array([1, 99]) // 100) - 1],
+        )
         if counts is not None and (counts != 1).any():
             squares = counts @ (values - np.average(values, weights=counts)) ** 2
             sd = np.sqrt(squares / (counts.sum() - 1))

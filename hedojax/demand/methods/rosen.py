@@ -1,12 +1,11 @@
-"""Rosen's regression, and the flat curve that is its special case."""
+"""Rosen's regression."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hedojax.core import Normal, Status
+from hedojax.core import Status
 from hedojax.core.estimating import Buyers
 from hedojax.demand.estimator import Estimator, Solution
 
@@ -15,7 +14,7 @@ class Rosen(Estimator):
     """OLS of P′ on the amenity and the attributes: the likelihood without its Jacobian."""
 
     title = "Rosen's regression (biased towards P″)"
-    regression = True
+    regression, structural = True, False
 
     def solve(self, buyers: Buyers, weights: Array, start: Solution | None = None) -> Solution:
         partialled = self.partial_out(buyers, weights)
@@ -24,7 +23,7 @@ class Rosen(Estimator):
         return self._floored(solution, partialled.squares[-1])
 
     def moments(self, own: Array, buyer: Buyers, details: Any) -> Array:
-        return jax.grad(lambda own: Normal(self.sigma(own))(self.taste(own, buyer)))(own)
+        return self.normal_scores(own, buyer)
 
     def information(self, solution: Solution, buyers: Buyers, weights: Array) -> Array:
         return self.normal_information(solution)
@@ -34,18 +33,5 @@ class Rosen(Estimator):
         common, floor = solution.parameters.common, 1e-7 * jnp.sqrt(squares) + 1e-100
         parameters = solution.parameters._replace(common=common.at[-1].max(floor))
         return solution._replace(
-            parameters=parameters, free=solution.free.at[-1].set(common[-1] > floor)
+            parameters=parameters, free=solution.free.at[common.size - 1].set(common[-1] > floor)
         )
-
-
-class Flat(Rosen):
-    """Each buyer's MWTP is her own P′ at every level (Bajari and Benkard, with linear utility)."""
-
-    title = "flat curve (each buyer's own gradient)"
-
-    def solve(self, buyers: Buyers, weights: Array, start: Solution | None = None) -> Solution:
-        partialled = self.partial_out(buyers, weights)
-        slopes = jnp.zeros_like(partialled.squares[:-1])
-        solution = self.concentrated(partialled, slopes, Status.OK.value)
-        solution = solution._replace(free=solution.free.at[: slopes.size].set(False))
-        return self._floored(solution, partialled.squares[-1])

@@ -8,16 +8,28 @@ from jaxtyping import Array
 
 from hedojax.core import Normal, log_likelihood
 from hedojax.core.concave import maximise_concave
-from hedojax.core.estimating import Buyers, by_row
+from hedojax.core.estimating import Buyers
 from hedojax.core.sums import accumulate
 from hedojax.demand.curves import Additive
 from hedojax.demand.estimator import Estimator, Solution
+from hedojax.demand.methods.flexible import Flexible
+from hedojax.demand.methods.joint import JointLikelihood
+from hedojax.demand.options import Options
+from hedojax.demand.problem import Problem
 
 
 class Likelihood(Estimator):
     """Normal tastes and a curve that is linear in its parameters: a concave problem."""
 
     title = "maximum likelihood (Bishop–Timmins)"
+
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> Estimator:
+        if len(problem.amenities) > 1:
+            return JointLikelihood.build(problem, options)
+        if callable(options.form) or set(options.given()) - {"form"}:
+            return Flexible.build(problem, options)
+        return super().build(problem, options)
 
     def log_likelihood(self, own: Array, buyer: Buyers) -> Array:
         def form(gradient: Array, z: Array, x: Array) -> Array:
@@ -54,10 +66,3 @@ class Likelihood(Estimator):
             .at[:m, :m]
             .add(-accumulate(hessian, (buyers, weights)))
         )
-
-
-@jax.jit
-def total_log_likelihood(
-    estimator: Likelihood, solution: Solution, buyers: Buyers, weights: Array
-) -> Array:
-    return weights @ by_row(estimator.log_likelihood, solution.parameters, buyers)

@@ -1,0 +1,1 @@
+"""The second-stage estimators, a file each. Private."""
