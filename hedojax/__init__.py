@@ -25,9 +25,12 @@ from hedojax.errors import (
 
 if TYPE_CHECKING:
     from hedojax import core, simulate
+    from hedojax.demand.bootstrap import Bootstrap, BootstrapWelfare, bootstrap
     from hedojax.demand.comparison import Comparison, compare
+    from hedojax.demand.diagnosis import Diagnosis
     from hedojax.demand.fit import fit_mwtp
     from hedojax.demand.result import MWTPFit
+    from hedojax.demand.sensitivity import Sensitivity, sensitivity
     from hedojax.demand.welfare import Welfare
     from hedojax.prices.fit import fit_prices
     from hedojax.prices.kernel.repeat_sales import RepeatSalesFit, fit_repeat_sales
@@ -39,24 +42,33 @@ __version__ = "0.1.0"
 # Imported on first use, so that `hedojax --help` does not wait for JAX.
 _PACKAGES = ("core", "simulate")
 _HOMES = {
+    "Bootstrap": "demand.bootstrap",
+    "BootstrapWelfare": "demand.bootstrap",
     "Comparison": "demand.comparison",
+    "Diagnosis": "demand.diagnosis",
     "MWTPFit": "demand.result",
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.kernel.repeat_sales",
+    "Sensitivity": "demand.sensitivity",
     "Welfare": "demand.welfare",
+    "bootstrap": "demand.bootstrap",
     "compare": "demand.comparison",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
     "fit_repeat_sales": "prices.kernel.repeat_sales",
     "known_prices": "prices.known",
+    "sensitivity": "demand.sensitivity",
 }
 
 __all__ = [
+    "Bootstrap",
+    "BootstrapWelfare",
     "CollinearityWarning",
     "Comparison",
     "ConvergenceError",
     "DataError",
     "DataWarning",
+    "Diagnosis",
     "DroppedRowsWarning",
     "ExtrapolationWarning",
     "FormulaError",
@@ -69,13 +81,16 @@ __all__ = [
     "OptionError",
     "PriceFit",
     "RepeatSalesFit",
+    "Sensitivity",
     "Welfare",
+    "bootstrap",
     "compare",
     "core",
     "fit_mwtp",
     "fit_prices",
     "fit_repeat_sales",
     "known_prices",
+    "sensitivity",
     "simulate",
 ]
 

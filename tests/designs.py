@@ -60,10 +60,10 @@ def numpy_ml(z, gradient, curvature, x, weights=None):
     return a, coef @ [-a, 1], np.sqrt(np.average((rg - a * rz) ** 2, weights=w))
 
 
-def curved_markets(nu, mwtp=lambda z, x, nu: 3 - 0.3 * z + x / 2 + nu):
+def curved_markets(nu, mwtp=lambda z, x, nu: 3 - 0.3 * z + x / 2 + nu, order=1):
     """Five markets with P′ = c·exp(k·z), and buyers where that crosses their MWTP."""
     market, x = np.arange(len(nu)) % 5, np.random.default_rng(99).uniform(-1, 1, len(nu))
-    c, k = 1.5 + market / 4, 0.15 + market / 20
+    c, k = 1.5 + market / 4, 0.25 + order * (market - 2) / 20
     low, high = np.full(len(nu), -6.0), np.full(len(nu), 15.0)
     for _ in range(60):
         z = (low + high) / 2

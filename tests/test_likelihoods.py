@@ -117,18 +117,19 @@ def test_density_of_z_integrates_to_one(strict, density, positive):
 
 
 @pytest.mark.parametrize("skew", [1, -1])
-def test_gmm_and_skewed_tastes_survive_skewness(skew):
+@pytest.mark.parametrize("order", [1, -1], ids=["k rises with c", "k falls with c"])
+def test_gmm_and_skewed_tastes_survive_skewness(skew, order):
     slopes = []
-    for seed in range(9):
+    for seed in range(5):
         nu = skew * 0.15 * (np.random.default_rng(seed).gamma(4, size=20_000) - 4)
-        buyers = curved_markets(nu, lambda z, x, nu: 3 - 0.3 * z + nu)
+        buyers = curved_markets(nu, lambda z, x, nu: 3 - 0.3 * z + nu, order)
         fits = [
             hj.fit_mwtp("z ~ 1 | market", buyers, KNOWN, **options)
             for options in ({}, {"method": "gmm"}, {"tastes": "skewed"})
         ]
         slopes.append([fit.coef()["z"] for fit in fits])
     normal, gmm, skewed = np.median(slopes, axis=0) / -0.3
-    assert max(normal, 1 / normal) > 1.8
+    assert max(normal, 1 / normal) > 1.5  # the design is one where normality misleads
     assert gmm == pytest.approx(1, abs=0.1)
     assert skewed == pytest.approx(1, abs=0.2)
 

@@ -70,7 +70,9 @@ def test_flat_likelihood(buyers, formula):
 def test_a_maximum_exists_exactly_when_rosen_is_below_mean_curvature(buyers):
     rosen = np.polyfit(buyers["z"], buyers["gradient"], 1)[0]
     centred = buyers["curvature"] - buyers["curvature"].mean() + rosen
-    assert hj.fit_mwtp("z ~ 1", buyers.assign(curvature=centred + 1e-4), KNOWN).coef()["z"] < -100
+    with pytest.warns(hj.IdentificationWarning, match="weakly identified"):
+        fit = hj.fit_mwtp("z ~ 1", buyers.assign(curvature=centred + 1e-4), KNOWN)
+    assert fit.coef()["z"] < -100
     with pytest.raises(hj.NotIdentifiedError, match="no finite maximum") as caught:
         hj.fit_mwtp("z ~ 1", buyers.assign(curvature=centred - 1e-4), KNOWN)
     assert caught.value.rosen_slope == pytest.approx(rosen)

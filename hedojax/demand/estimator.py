@@ -44,6 +44,7 @@ class Estimator(eqx.Module):
     title: ClassVar[str]
     regression: ClassVar[bool] = False  # use a regression's small-sample corrections
     structural: ClassVar[bool] = True  # the slope is found by how far it lies below P″
+    warm_starts: ClassVar[bool] = False  # `solve` uses its ``start``
     at: ClassVar[str | None] = None  # overrides the first stage's own
 
     curve: Curve
@@ -57,7 +58,7 @@ class Estimator(eqx.Module):
         return cls(*frame(problem, options))
 
     def estimate(self, problem: Problem, options: Options) -> Solution:
-        return solve(self, problem.buyers, problem.weights)
+        return solve(self, problem.buyers, problem.weights, None)
 
     @abc.abstractmethod
     def solve(self, buyers: Buyers, weights: Array, start: Solution | None = None) -> Solution:
@@ -194,9 +195,7 @@ def _moments(estimator: Estimator, solution: Solution) -> estimating.RowFunction
 
 
 @jax.jit
-def solve(
-    estimator: Estimator, buyers: Buyers, weights: Array, start: Solution | None = None
-) -> Solution:
+def solve(estimator: Estimator, buyers: Buyers, weights: Array, start: Solution | None) -> Solution:
     return estimator.solve(buyers, weights, start)
 
 

@@ -8,8 +8,10 @@ from jaxtyping import Array
 from hedojax.core import Status
 from hedojax.core.estimating import Buyers
 from hedojax.core.partial_out import Partialled, partial_out
+from hedojax.demand.curves import Multiplicative
 from hedojax.demand.estimator import Estimator, Solution, reported
 from hedojax.demand.problem import Problem
+from hedojax.demand.profile import profile_of
 from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
 
 
@@ -75,13 +77,21 @@ def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Soluti
     typical = "at='typical' or a price in levels; " * (
         getattr(problem.prices, "at", "") in ("fitted", "observed")
     )
+    bound, limit = None, ""
+    if isinstance(estimator.curve, Multiplicative):
+        rule = ""
+    elif (profile := profile_of(problem, estimator, solution)) is not None:
+        bound = profile.interval(-np.inf, 0.05)[1]
+        limit = f" Taking prices as known, the slope is below {bound:.4g} with 95% confidence."
     raise NotIdentifiedError(
         f"There is no finite maximum: the fit keeps improving as the slope of MWTP for {name} "
-        f"falls towards −∞. {evidence}{rule}. This is a finding about the data, not a numerical "
+        f"falls towards −∞. {evidence}{rule}.{limit} "
+        f"This is a finding about the data, not a numerical "
         f"failure: buyers' choices do not respond to the price differences that they face. Try: "
         f"{typical}a kernel first stage, smooth({name}); markets whose gradients differ more; "
         f"{common}or method='flat' as a bound on welfare.",
         "no finite maximum",
         rosen,
         curvature,
+        bound,
     )

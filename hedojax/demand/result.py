@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from hedojax._precision import float64
+from hedojax.demand import cautions
 from hedojax.demand import estimator as shared
 from hedojax.demand.curves import ByMarket, Custom
+from hedojax.demand.diagnosis import Diagnosis
 from hedojax.demand.estimator import Estimator, Solution
 from hedojax.demand.problem import Problem
+from hedojax.demand.profile import Profile, profile_of
+from hedojax.demand.redraw import RedrawMWTP
 from hedojax.demand.sampling import Sampling
 from hedojax.demand.uncertainty import Uncertainty
 from hedojax.demand.valuation import Valuation
 from hedojax.demand.welfare import Change, Welfare
-from hedojax.errors import CollinearityWarning, FormulaError, _warn
+from hedojax.errors import CollinearityWarning, FormulaError, OptionError, _warn
 from hedojax.inference.dependence import is_indefinite, standard_errors, warn_indefinite
 from hedojax.report import tables
 
@@ -62,6 +66,8 @@ class MWTPFit(tables.Printable):
         self._collinear = (attributes & ~self._uncertainty.free)[self._order]
         self._coef, self._vcov = self._as_reported()
         self._notes += self._check() + self._uncertainty.notes
+        covariance = self._uncertainty.covariance
+        self._notes += cautions.weak_identification(problem, estimator, solution, covariance)
 
     @functools.cached_property
     @float64
@@ -105,6 +111,27 @@ class MWTPFit(tables.Printable):
         """1 − alpha intervals: normal, or Student's t on the number of clusters less one."""
         return self.tidy(alpha)[tables.interval_names(alpha)]
 
+    @float64
+    def profile_interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The slope's 1 − alpha likelihood-ratio interval. Its lower end may be −∞.
+
+        The critical value is scaled by the ratio of the fit's variance to the inverse Hessian, so
+        the interval counts the first stage and any clusters, as the errors do.
+        """
+        tables.critical_value(alpha)
+        if (profile := self._profile()) is None:
+            raise OptionError(
+                "The profile interval is for method='ml' with one common slope and normal tastes. "
+                "Use hedojax.bootstrap(fit).confint() here."
+            )
+        return profile.interval(self._coef[0], alpha, self._uncertainty.inflation())
+
+    @float64
+    def diagnose(self) -> Diagnosis:
+        """Examine what identifies the slope. Print the result, or call its ``plot()``."""
+        return Diagnosis(self)
+
+    @float64
     def summary(self) -> tables.Summary:
         """The model, the sample, what the errors include, the estimates and any cautions."""
         facts = {
@@ -121,7 +148,8 @@ class MWTPFit(tables.Printable):
             facts["Log-lik."] = f"{self.loglik:,.2f}"
         title = f"MWTP for {' and '.join(self._problem.amenities)}: {self._estimator.title}"
         parts = [self.tidy().rename_axis(None), *[self.tests] * (not self.tests.empty)]
-        return tables.summary(title, facts, parts, self._notes)
+        more = cautions.assumptions(self._problem, self._estimator, self._solution)
+        return tables.summary(title, facts, parts, self._notes + more)
 
     @float64
     def welfare(
@@ -150,6 +178,13 @@ class MWTPFit(tables.Printable):
         Returns the axes. ``amenity`` picks one of several.
         """
         return self._valuation().draw(ax, amenity, alpha)
+
+    def _redraw(self) -> RedrawMWTP:
+        return RedrawMWTP(self)
+
+    @float64
+    def _profile(self) -> Profile | None:
+        return profile_of(self._problem, self._estimator, self._solution)
 
     def _valuation(self) -> Valuation:
         return Valuation(self._problem, self._estimator, self._solution, self._uncertainty)

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from hedojax.data.sample import Sample
 from hedojax.demand.problem import Problem
 from hedojax.errors import OptionError
 from hedojax.inference.dependence import Vcov, warn_if_few_clusters
 from hedojax.inference.link import link_by_content, link_by_id
 from hedojax.inference.two_stage import TwoSamples
+from hedojax.prices.base import FirstStage
 from hedojax.prices.estimated import EstimatedPrices
 
 
@@ -24,7 +26,7 @@ class Sampling:
     def __init__(self, problem: Problem, vcov: Vcov, first_stage_error: bool, link: Any) -> None:
         if not (link is None or link is False or isinstance(link, str)):
             raise OptionError(f"link={link!r} must be a column of both tables, False or None.")
-        self.vcov, self._problem = vcov, problem
+        self.vcov, self._problem, self._link = vcov, problem, link
         self.buyers = vcov.read(problem.sample, problem.counts)[problem.rows]
         self.clusters = self.buyers.count(" among the buyers")
         warn_if_few_clusters(vcov, self.clusters)
@@ -39,6 +41,11 @@ class Sampling:
             self.both, relation = self._relate(prices, link)
             self.description = f"{vcov}; both stages. {relation}"
 
+    def own_sale(self) -> np.ndarray:
+        """Each buyer's row in the sales table, or −1."""
+        problem = self._problem
+        return own_sales(problem.prices, problem.sample, self._link)[problem.rows]
+
     def _relate(self, prices: EstimatedPrices, link: Any) -> tuple[TwoSamples, str]:
         problem, sample = self._problem, prices._sample
         sales = prices._dependence[self.sales_rows]
@@ -47,12 +54,7 @@ class Sampling:
             joint = self.buyers.stack(self.vcov.read(sample)[self.sales_rows])
             both = TwoSamples(self.buyers, sales, buyer_of_sale[self.sales_rows], joint)
             return both, f"Sales and buyers are linked by {' and '.join(self.vcov.columns)}"
-        if link is not False:
-            if link is None:
-                found = link_by_content(sample, problem.sample, *prices._identifying_columns())
-            else:
-                found = link_by_id(sample, problem.sample, link)
-            buyer_of_sale[found[problem.rows]] = np.arange(len(problem.rows))
+        buyer_of_sale[self.own_sale()] = np.arange(len(problem.rows))
         both = TwoSamples(self.buyers, sales, buyer_of_sale[self.sales_rows], None)
         linked = np.count_nonzero(both.buyer_of_sale >= 0)
         how = f"by {link}" if link else "by the columns that they share"
@@ -68,3 +70,12 @@ class Sampling:
                 f"; other sales lack {', '.join(self.vcov.columns)} and count as independent"
             )
         return both, relation
+
+
+def own_sales(prices: FirstStage, buyers: Sample, link: Any = None) -> np.ndarray:
+    """The same for every row of a buyers' table."""
+    if link is False or not isinstance(prices, EstimatedPrices):
+        return np.full(len(buyers), -1)
+    if link is None:
+        return link_by_content(prices._sample, buyers, *prices._identifying_columns())
+    return link_by_id(prices._sample, buyers, link)

@@ -89,6 +89,10 @@ class Uncertainty:
         covariance[: self._c, : self._c] = self.of_functionals([(d, 0.0, 0.0) for d in directions])
         return covariance
 
+    def inflation(self) -> float:
+        """The first slope's variance, over what the likelihood alone would make it."""
+        return float(self.covariance[0, 0] / self.conditional[0, 0])
+
     def of_functionals(self, functionals: Sequence[Functional]) -> np.ndarray:
         """Covariance of statistics of the parameters, the buyers and their gradients."""
         each, cotangents = zip(*map(self.linearised, functionals), strict=True)

@@ -67,6 +67,29 @@ class Valuation:
         functional = (np.asarray(in_theta), direct, problem.trimmed(in_gradient))
         return float(standard_errors(self.uncertainty.of_functionals([functional])).item())
 
+    def typical_buyer(self, amenity: str | None, change: Change | None = None) -> tuple[int, int]:
+        """The amenity's position, and that of the buyer nearest its median level and gradient."""
+        problem = self.problem
+        _check_option("amenity", amenity or problem.amenities[0], problem.amenities)
+        i = problem.amenities.index(amenity) if amenity else 0
+        both = np.column_stack(
+            [a[problem.rows, i] for a in (problem.implicit.z, problem.implicit.gradient)]
+        )
+        distance = np.abs(pd.DataFrame(both).rank(pct=True).to_numpy() - 0.5).sum(axis=1)
+        if change is not None:
+            distance[~change.sample.keep[problem.rows]] = np.inf
+        return i, int(np.argmin(distance))
+
+    def along(self, theta: Any, buyers: Buyers, i: int, j: int, x: np.ndarray) -> tuple[Any, Any]:
+        """Buyer j's MWTP as amenity i runs along ``x``, and its derivatives in ``theta``."""
+        buyer, k = jax.tree.map(lambda a: np.asarray(a)[j], buyers), len(self.problem.amenities)
+        levels = np.tile(buyer.z, (len(x), 1))
+        levels[:, i] = x
+        y, moves = _curve(
+            self.estimator.curve, theta, buyer, levels.reshape(len(x), *buyer.z.shape)
+        )
+        return np.asarray(y).reshape(-1, k)[:, i], np.asarray(moves).reshape(len(x), k, -1)[:, i]
+
     @float64
     def draw(
         self,
@@ -78,27 +101,13 @@ class Valuation:
     ) -> Any:
         """A typical buyer's curve and gradient, and the area that values ``change``."""
         problem, curve = self.problem, self.estimator.curve
-        name = problem.amenities[0] if amenity is None else amenity
-        _check_option("amenity", name, problem.amenities)
-        i = problem.amenities.index(name)
+        i, j = self.typical_buyer(amenity, change)
+        name = problem.amenities[i]
         z, gradient = problem.implicit.z[problem.rows], problem.implicit.gradient[problem.rows, i]
-        ranks = pd.DataFrame({"z": z[:, i], "gradient": gradient}).rank(pct=True).to_numpy()
-        distance = np.abs(ranks - 0.5).sum(axis=1)
-        if change is not None:
-            distance[~change.sample.keep[problem.rows]] = np.inf
-        j = int(np.argmin(distance))
-        buyer = jax.tree.map(lambda a: np.asarray(a)[j], problem.buyers)
         new = z[j, i] if change is None else change.new[problem.rows[j], i]
-
-        def along(low: float, high: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            levels = np.repeat(z[j : j + 1], 101, axis=0)
-            levels[:, i] = np.linspace(low, high, 101)
-            y, moves = _curve(curve, self.theta, buyer, levels.reshape(101, *buyer.z.shape))
-            moves = np.asarray(moves).reshape(101, z.shape[1], -1)[:, i]
-            return levels[:, i], np.asarray(y).reshape(101, -1)[:, i], moves
-
         low, high = np.quantile(z[:, i], [0.01, 0.99])
-        x, y, moves = along(min(low, new), max(high, new))
+        x = np.linspace(min(low, new), max(high, new), 101)
+        y, moves = self.along(self.theta, problem.buyers, i, j, x)
         covariance = self.uncertainty.covariance[: curve.size, : curve.size]
         margin = tables.critical_value(alpha) * standard_errors(
             ((moves @ covariance) * moves).sum(axis=1)
@@ -109,7 +118,8 @@ class Valuation:
             lines["gradient"] = problem.prices._gradient_along(house, name, x)
         area = None
         if change is not None:
-            x, y, _ = along(z[j, i], new)
+            x = np.linspace(z[j, i], new, 101)
+            y = self.along(self.theta, problem.buyers, i, j, x)[0]
             before_zero = np.minimum.accumulate(np.sign(y) == np.sign(y[0]))
             area = pd.DataFrame({"x": x, "y": np.where(before_zero | (not clip), y, 0)})
         ax = figures.panels(ax)[0]

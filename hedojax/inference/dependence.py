@@ -1,7 +1,7 @@
 """Which rows' errors may be correlated: the ``vcov`` argument, read and applied."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from hedojax.data.formula import parse_groups
 from hedojax.data.labels import Labels, combine
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, InferenceWarning, OptionError, _check_option, _warn
+from hedojax.inference.conley import Window
 from hedojax.inference.scores import Scores
 
 FEW_CLUSTERS = 20
@@ -18,10 +19,11 @@ FEW_CLUSTERS = 20
 
 @dataclass(frozen=True)
 class Vcov:
-    """A parsed ``vcov``: "iid", "hetero" or "cluster", with the columns of each way to cluster."""
+    """A parsed ``vcov``: "iid", "hetero", "cluster" with the columns of each way, or "conley"."""
 
     kind: str
     ways: tuple[tuple[str, ...], ...] = ()
+    window: Window | None = None
 
     @classmethod
     def parse(cls, vcov: Any) -> "Vcov":
@@ -35,22 +37,28 @@ class Vcov:
             ways = parse_groups(vcov["CRV1"])
             if len(ways) <= 2:
                 return cls("cluster", ways)
+        if isinstance(vcov, Mapping) and list(vcov) == ["conley"]:
+            return cls("conley", window=Window.parse(vcov["conley"]))
         raise OptionError(
-            f"vcov={vcov!r} is not an option. Choose from 'iid', 'hetero', {{'CRV1': 'tract'}} "
-            "and {'CRV1': 'tract+year'}."
+            f"vcov={vcov!r} is not an option. Choose from 'iid', 'hetero', {{'CRV1': 'tract'}}, "
+            "{'CRV1': 'tract+year'} and {'conley': {'lat': 'lat', 'lon': 'lon', 'cutoff': 2}}."
         )
 
     @property
     def columns(self) -> list[str]:
-        return [name for way in self.ways for name in way]
+        return list(self.window.columns) if self.window else [n for way in self.ways for n in way]
 
     def __str__(self) -> str:
+        if self.window:
+            return str(self.window)
         if self.kind == "cluster":
             return "clustered by " + " and ".join("^".join(way) for way in self.ways)
         return {"iid": "iid", "hetero": "heteroskedasticity-robust"}[self.kind]
 
     def read(self, sample: Sample, counts: np.ndarray | None = None) -> "Dependence":
         """Look the columns up. Call it last: rows that are already dropped may lack them."""
+        if self.window:
+            return Dependence(self, counts=counts, places=self.window.read(sample))
         for name in self.columns:
             if (missing := sample.keep & (sample.labels(name, drop=False).codes < 0)).any():
                 raise DataError(
@@ -68,21 +76,24 @@ class Dependence:
     vcov: Vcov
     clusters: tuple[Labels, ...] = ()
     counts: np.ndarray | None = None
+    places: np.ndarray | None = None
 
     @property
     def independent(self) -> bool:
-        return not self.vcov.ways
+        return not self.vcov.columns
 
     def __getitem__(self, rows: np.ndarray) -> "Dependence":
         clusters = []
         for way in self.clusters:
             codes, found = pd.factorize(way.codes[rows])
             clusters.append(Labels(codes, way.levels[found]))
-        counts = None if self.counts is None else self.counts[rows]
-        return replace(self, clusters=tuple(clusters), counts=counts)
+        counts, places = (None if a is None else a[rows] for a in (self.counts, self.places))
+        return Dependence(self.vcov, tuple(clusters), counts, places)
 
     def stack(self, other: "Dependence") -> "Dependence":
         """These rows followed by another table's, with the clusters that they share matched."""
+        if self.places is not None and other.places is not None:
+            return Dependence(self.vcov, places=np.concatenate([self.places, other.places]))
         clusters = []
         for own, theirs in zip(self.clusters, other.clusters, strict=True):
             shared = theirs.recode(own.levels)
@@ -118,6 +129,8 @@ class Dependence:
         if self.independent:
             each = scores if self.counts is None else scores.scaled(self.counts**-0.5)
             return each.cross(each)
+        if self.vcov.window and self.places is not None:
+            return self.vcov.window.meat(self.places, scores)
         terms = [(1, way) for way in self.clusters]
         if len(terms) == 2:  # pairs that share both clusters were counted twice
             terms.append((-1, combine(self.clusters)))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hedojax._precision import float64
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, ExtrapolationWarning, OptionError, _warn
+from hedojax.errors import DataError, ExtrapolationWarning, OptionError, _check_option, _warn
 from hedojax.inference.dependence import standard_errors
 
 OUTSIDE = "an amenity level outside the range of sales"
@@ -64,6 +64,11 @@ class FirstStage(ABC):
         if not self.amenities:
             raise OptionError("Pass amenity= to known_prices, to name the function's argument.")
         return self.amenities
+
+    def _amenity_number(self, amenity: str | None) -> int:
+        """The position of the amenity that the user picked; by default the first."""
+        _check_option("amenity", self.amenities[0] if amenity is None else amenity, self.amenities)
+        return 0 if amenity is None else self.amenities.index(amenity)
 
     def _gradient_along(self, house: pd.DataFrame, amenity: str, grid: np.ndarray) -> np.ndarray:
         """One house's gradient as its amenity runs along ``grid``, for figures."""

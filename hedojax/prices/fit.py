@@ -44,7 +44,8 @@ def fit_prices(
         annualize: yearly rent per unit of sale price; the papers use 0.05.
         at: with a log price, the price that turns the slope into money: each house's ``"fitted"``
             or ``"observed"`` price, or that of the market's ``"typical"`` house.
-        vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "tract"}`` or ``{"CRV1": "tract+month"}``.
+        vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "tract"}``, ``{"CRV1": "tract+month"}``, or
+            ``{"conley": {"lat": "lat", "lon": "lon", "cutoff": 2}}`` with the cutoff in km.
         weights: a column name, or one non-negative number a row.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many sales. Only
             the standard errors differ.

@@ -8,7 +8,6 @@ import pandas as pd
 from hedojax._precision import float64
 from hedojax.data.labels import show
 from hedojax.data.sample import Sample
-from hedojax.errors import _check_option
 from hedojax.inference.dependence import (
     Dependence,
     is_indefinite,
@@ -109,9 +108,8 @@ class PriceFit(EstimatedPrices):
         Returns:
             The axes.
         """
-        name = self.amenities[0] if amenity is None else amenity
-        _check_option("amenity", name, self.amenities)
-        i, critical = self.amenities.index(name), tables.critical_value(alpha)
+        i, critical = self._amenity_number(amenity), tables.critical_value(alpha)
+        name = self.amenities[i]
         prices, gradients = {}, {}
         for m, label in enumerate(map(show, self._spec.markets)):
             piece = self._typical_houses(m, i)

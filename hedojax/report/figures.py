@@ -123,3 +123,28 @@ def demand_curve(
         )
     ax.plot(*choice, "o", color="black", label="Her choice")
     ax.axhline(0, color="0.5", lw=0.6)
+
+
+def intervals(ax: "Axes", estimate: pd.Series, low: Any, high: Any, status: pd.Series) -> None:
+    """A dot and a line for each row, or its status if it has no dot. Infinite ends get arrows."""
+    y, ends = np.arange(len(estimate)), np.array([estimate, low, high], float)
+    finite = np.append(ends[np.isfinite(ends)], 0)
+    left, right = (
+        finite.min() - 0.08 * (np.ptp(finite) or 1),
+        finite.max() + 0.05 * (np.ptp(finite) or 1),
+    )
+    ax.hlines(y, np.maximum(ends[1], left), np.minimum(ends[2], right), color=BLUE, lw=1.2)
+    ax.plot(ends[0], y, "o", color=BLUE)
+    ax.plot(np.where(np.isinf(ends[1]), left, np.nan), y, "<", color=BLUE)
+    for i in np.flatnonzero(np.isnan(ends[0]) & (status != "ok")):
+        ax.annotate(
+            status.iloc[i],
+            (left, i),
+            xytext=(6, 4),
+            textcoords="offset points",
+            color=ORANGE,
+            fontsize="small",
+        )
+    ax.axvline(0, color="0.5", lw=0.6)
+    ax.set_yticks(y, map(literal, estimate.index))
+    ax.set_ylim(-0.6, len(y) - 0.4)

@@ -96,7 +96,7 @@ class MonteCarlo:
     truth: pd.Series
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Over the replications with an estimate: mean, sd, and how often a test rejects the truth."""
+        """Over replications with an estimate: mean, sd, and how often the truth is rejected."""
         truth = self.truth.reindex(self.draws.columns)
         t = ((self.draws - truth) / self.se).abs()
         reject = (t > tables.critical_value(alpha)).where(t.notna()).astype(float).mean()

@@ -135,7 +135,7 @@ class KahnLang(Iterative):
         return self._rescaled(linear_start(self, buyers, weights), buyers, weights)
 
     def estimate(self, problem: Problem, options: Options) -> Solution:
-        return solve(self, problem.buyers, problem.weights)
+        return solve(self, problem.buyers, problem.weights, None)
 
     def solve(self, buyers: Buyers, weights: Array, start: Solution | None = None) -> Solution:
         start = self.initial(buyers, weights) if start is None else start

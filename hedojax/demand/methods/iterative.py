@@ -35,6 +35,8 @@ class Scales(NamedTuple):
 
 
 class Iterative(Estimator):
+    warm_starts = True
+
     @property
     def may_be_redundant(self) -> bool:
         """Whether some parameters may be unidentified at no cost to MWTP, as a network's are."""

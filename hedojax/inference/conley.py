@@ -1,0 +1,91 @@
+"""Conley's spatial covariance, a block of neighbours at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.geography import EARTH_RADIUS, on_sphere
+from hedojax.data.sample import Sample
+from hedojax.errors import DataError, OptionError, _check_option
+from hedojax.inference.scores import Scores
+
+_BLOCK, _NEIGHBOURS = 256, 4096
+
+
+@dataclass(frozen=True)
+class Window:
+    """Rows within ``cutoff`` km may be correlated. ``columns`` are in degrees, or else in km."""
+
+    columns: tuple[str, str]
+    degrees: bool
+    cutoff: float
+    kernel: str
+
+    @classmethod
+    def parse(cls, given: Any) -> "Window":
+        keys = set(given) - {"kernel"} if isinstance(given, Mapping) else None
+        if keys not in ({"lat", "lon", "cutoff"}, {"x", "y", "cutoff"}):
+            raise OptionError(
+                "Write vcov={'conley': {'lat': 'lat', 'lon': 'lon', 'cutoff': 2}}, with the cutoff "
+                "in km; or name columns of projected km as 'x' and 'y'."
+            )
+        cutoff, kernel = given["cutoff"], given.get("kernel", "uniform")
+        _check_option("kernel", kernel, ["uniform", "bartlett"])
+        if not isinstance(cutoff, int | float | np.number) or not 0 < cutoff < np.inf:
+            raise OptionError(f"cutoff={cutoff!r} must be a positive number of km.")
+        names = (given["lat"], given["lon"]) if "lat" in given else (given["x"], given["y"])
+        return cls(names, "lat" in given, float(cutoff), kernel)
+
+    def __str__(self) -> str:
+        return f"Conley, {self.kernel} within {self.cutoff:g} km"
+
+    def read(self, sample: Sample) -> np.ndarray:
+        """Each row's place, in km."""
+        for name in self.columns:
+            if (missing := sample.keep & ~np.isfinite(sample.values(name))).any():
+                raise DataError(
+                    f"The coordinate {name!r} is missing in {sample.examples(missing)} of the "
+                    f"{sample.role}. Fill it in, or remove those rows."
+                )
+        if self.degrees:
+            places = EARTH_RADIUS * on_sphere(sample, *self.columns)
+        else:
+            places = np.column_stack([sample.values(name) for name in self.columns])
+        if np.linalg.norm(np.ptp(places[sample.keep], axis=0)) <= self.cutoff:
+            raise DataError(
+                f"All the {sample.role} lie within the cutoff of {self.cutoff:g} km of each other, "
+                f"so Conley errors do not exist. Check the units of {' and '.join(self.columns)}."
+            )
+        return places
+
+    def meat(self, places: np.ndarray, scores: Scores) -> np.ndarray:
+        from scipy.spatial import KDTree, distance
+
+        spot = pd.DataFrame(places).groupby(list(range(places.shape[1])), sort=False).ngroup()
+        distinct = np.empty((spot.max() + 1, places.shape[1]))
+        distinct[spot] = places
+        tree = KDTree(distinct, _BLOCK)
+        scores = scores.totals(spot.to_numpy(), len(distinct))
+        reach = self.cutoff  # as a straight line, which through a sphere is shorter
+        if self.degrees:
+            reach = 2 * EARTH_RADIUS * np.sin(min(self.cutoff / (2 * EARTH_RADIUS), np.pi / 2))
+        total: Any = 0.0
+        for start in range(0, len(distinct), _BLOCK):
+            own = tree.indices[start : start + _BLOCK]
+            centre, left = distinct[own].mean(axis=0), scores[own].toarray().T
+            radius = np.linalg.norm(distinct[own] - centre, axis=1).max() + 1.001 * reach
+            near = np.array(tree.query_ball_point(centre, radius, return_sorted=False))
+            for at in np.array_split(near, -(-len(near) // _NEIGHBOURS)):
+                weights = self._weights(distance.cdist(distinct[own], distinct[at]), reach)
+                total = total + left @ weights @ scores[at].toarray()
+        return total
+
+    def _weights(self, chord: np.ndarray, reach: float) -> np.ndarray:
+        if self.kernel == "uniform":
+            return (chord <= reach).astype(float)
+        if self.degrees:
+            chord = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+        return np.maximum(1 - chord / self.cutoff, 0)
