@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from hedojax.demand.comparison import Comparison, compare
     from hedojax.demand.diagnosis import Diagnosis
     from hedojax.demand.fit import fit_mwtp
+    from hedojax.demand.panel.fit import connect_the_dots
+    from hedojax.demand.panel.result import DotsFit
     from hedojax.demand.result import MWTPFit
     from hedojax.demand.sensitivity import Sensitivity, sensitivity
     from hedojax.demand.welfare import Welfare
@@ -46,6 +48,7 @@ _HOMES = {
     "BootstrapWelfare": "demand.bootstrap",
     "Comparison": "demand.comparison",
     "Diagnosis": "demand.diagnosis",
+    "DotsFit": "demand.panel.result",
     "MWTPFit": "demand.result",
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.kernel.repeat_sales",
@@ -53,6 +56,7 @@ _HOMES = {
     "Welfare": "demand.welfare",
     "bootstrap": "demand.bootstrap",
     "compare": "demand.comparison",
+    "connect_the_dots": "demand.panel.fit",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
     "fit_repeat_sales": "prices.kernel.repeat_sales",
@@ -69,6 +73,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Diagnosis",
+    "DotsFit",
     "DroppedRowsWarning",
     "ExtrapolationWarning",
     "FormulaError",
@@ -85,6 +90,7 @@ __all__ = [
     "Welfare",
     "bootstrap",
     "compare",
+    "connect_the_dots",
     "core",
     "fit_mwtp",
     "fit_prices",

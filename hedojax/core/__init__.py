@@ -9,6 +9,7 @@ from hedojax.core.concave import LinearSolution, fit_linear_mwtp
 from hedojax.core.forms import LinearMWTP
 from hedojax.core.kernel import kernel_cells
 from hedojax.core.likelihood import log_likelihood
+from hedojax.core.panel import HouseholdCurves, household_curves
 from hedojax.core.price_function import price_derivatives
 from hedojax.core.regression import LeastSquares, least_squares
 from hedojax.core.smoother import LocalPolynomial, local_polynomial
@@ -18,6 +19,7 @@ from hedojax.core.welfare import curve_welfare, linear_welfare
 
 __all__ = [
     "FixedEffects",
+    "HouseholdCurves",
     "LeastSquares",
     "LinearMWTP",
     "LinearSolution",
@@ -28,6 +30,7 @@ __all__ = [
     "StudentT",
     "curve_welfare",
     "fit_linear_mwtp",
+    "household_curves",
     "kernel_cells",
     "least_squares",
     "linear_welfare",

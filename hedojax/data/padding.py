@@ -11,9 +11,9 @@ _SMALLEST = 1024
 
 def padded_size(n: int, smallest: int = _SMALLEST) -> int:
     """A power of two while that is cheap; beyond 32,768, one of eight sizes per doubling."""
-    power = max(1 << max(n - 1, 0).bit_length(), smallest)
+    power = max(1 << max(int(n) - 1, 0).bit_length(), smallest)
     step = power if power <= 2**15 else power // 16
-    return -(-max(n, 1) // step) * step
+    return -(-max(int(n), 1) // step) * step
 
 
 def shared_sizes(counts: Sequence[int]) -> list[int]:

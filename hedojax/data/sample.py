@@ -21,6 +21,7 @@ class Sample:
         self.frame = data.copy(deep=False)  # copy-on-write: later edits by the user stay hers
         self.role = role
         self.keep = np.ones(len(data), bool)
+        self.origin: dict[str, np.ndarray] = {}  # what a moved column held before
         self._reasons: dict[str, np.ndarray] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._labels: dict[str, Labels] = {}
@@ -36,6 +37,17 @@ class Sample:
         branch = Sample(self.frame, self.role)
         branch.keep, branch._labels = self.keep.copy(), dict(self._labels)
         return branch
+
+    def moved(self, name: str, values: np.ndarray) -> "Sample":
+        """A `branch` in which the same houses have other levels of an amenity."""
+        moved = self.branch()
+        moved.frame, moved.origin = self.frame.assign(**{name: values}), {name: self.values(name)}
+        moved._labels.pop(name, None)
+        return moved
+
+    def left_out(self, reason: str) -> np.ndarray:
+        """Positions of the rows dropped for one reason."""
+        return self._reasons.get(reason, np.zeros(0, int))
 
     @property
     def dropped(self) -> dict[str, int]:

@@ -150,7 +150,7 @@ class Bootstrap(tables.Printable):
     ) -> "BootstrapWelfare":
         """The value of a change in each draw. The arguments are those of the fit's ``welfare``."""
         value = self._fit.welfare(change, scale=scale, to=to, clip=clip)
-        rows = self._each(self._redraw.valuer(value._change, bool(clip)))
+        rows = dict(self._each(self._redraw.valuer(value._change, bool(clip))))
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(self._index())
         return BootstrapWelfare(value, table)
 
@@ -169,7 +169,7 @@ class Bootstrap(tables.Printable):
         pieces = [(piece, piece.rows) for piece in narrowed(implicit.pieces, sample.keep)]
         repricer = Repricer(self._prices.fits, pieces, len(sample))
         each = self._each(lambda prices, *_: np.asarray(prices[0])[:, i], repricer)
-        table = _band(implicit.gradient[:, i], list(each.values()), alpha, "gradient")
+        table = _band(implicit.gradient[:, i], [draw for _, draw in each], alpha, "gradient")
         return table.where(pd.Series(sample.keep), axis=0).set_axis(sample.frame.index)
 
     @float64
@@ -177,8 +177,20 @@ class Bootstrap(tables.Printable):
         """A typical MWTP curve along the amenity, with its error and percentile band."""
         name, levels, along = self._redraw.curve(amenity)
         estimate = along(None, np.ones(len(self._redraw.rows)), None)
-        table = _band(estimate, list(self._each(along).values()), alpha, "MWTP")
+        table = _band(estimate, [draw for _, draw in self._each(along)], alpha, "MWTP")
         return table.set_axis(pd.Index(levels, name=name))
+
+    @float64
+    def households(self) -> pd.DataFrame:
+        """For `connect_the_dots`, each household's standard errors over the draws."""
+        if not hasattr(self._redraw, "households"):
+            raise OptionError("Only a result of connect_the_dots has a curve for each household.")
+        estimate = self._redraw.households(None, None, None)
+        count, total, squares = 0, 0 * estimate, 0 * estimate
+        for _, table in self._each(self._redraw.households):
+            error = table - estimate
+            count, total, squares = count + 1, total + error, squares + error**2
+        return ((squares - total**2 / count) / (count - 1)).clip(lower=0) ** 0.5
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05, amenity: str | None = None) -> Any:
         """Draw `curve`. Returns the axes."""
@@ -227,7 +239,8 @@ class Bootstrap(tables.Printable):
             )
         if bad := {s: n for s, n in self.status.value_counts().items() if s != "ok"}:
             _warn(
-                f"Of {len(self._draws):,} draws: {', '.join(f'{n:,} {s}' for s, n in bad.items())}. "
+                f"Of {len(self._draws):,} draws: "
+                f"{', '.join(f'{n:,} {s}' for s, n in bad.items())}. "
                 "Intervals count a draw with no finite maximum as an infinite slope, and leave out "
                 "failed ones.",
                 InferenceWarning,
@@ -235,7 +248,7 @@ class Bootstrap(tables.Printable):
 
     def _each(
         self, function: Callable[..., Any], repricer: Repricer | None = None
-    ) -> dict[int, Any]:
+    ) -> Iterator[tuple[int, Any]]:
         """``function`` of the prices, the buyers' weights and what was kept, for each good draw."""
 
         def again(k: int) -> Any:
@@ -245,7 +258,7 @@ class Bootstrap(tables.Printable):
             return function(prices, buyers, draw.kept)
 
         good = [k for k, draw in self._draws.items() if draw.status != "failed"]
-        return dict(zip(good, self._map(again, good), strict=True))
+        return zip(good, self._map(again, good), strict=True)
 
 
 class BootstrapWelfare(tables.Printable):

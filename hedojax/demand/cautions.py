@@ -21,7 +21,7 @@ _LOPSIDED, _USELESS = 5, 2.5
 def weak_identification(
     problem: Problem, estimator: Estimator, solution: Solution, covariance: np.ndarray
 ) -> list[str]:
-    """The data measure 1/(P″ − slope). If that is few errors from zero, the slope is far from normal."""
+    """The data measure 1/(P″ − slope). Unless that is precise, the slope is far from normal."""
     if not estimator.structural:
         return []
     k = estimator.curve.size

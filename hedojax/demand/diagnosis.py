@@ -15,7 +15,7 @@ from hedojax.report.tables import number, percent
 
 
 class Diagnosis(tables.Printable):
-    """What identifies the slope. Whatever the fit's method, this is about normal maximum likelihood.
+    """What identifies the slope under normal maximum likelihood, whatever the fit's method.
 
     Attributes:
         statistics: every figure in the text, by name.
@@ -139,8 +139,8 @@ class Diagnosis(tables.Printable):
         if p >= 0.05:
             return f"{text} That is compatible with maximum likelihood (p = {p:.3f})."
         return (
-            f"{text} That disagrees with maximum likelihood's {number(s['ml slope'])} (p = {p:.3f}): "
-            "prefer method='gmm' or tastes='skewed'."
+            f"{text} That disagrees with maximum likelihood's {number(s['ml slope'])} (p = "
+            f"{p:.3f}): prefer method='gmm' or tastes='skewed'."
         )
 
     def plot(self, ax: Any = None) -> Any:

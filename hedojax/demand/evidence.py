@@ -94,14 +94,16 @@ def share_between_markets(ml: Solved) -> float:
     root = np.sqrt(problem.trimmed(problem.weights))
     score, u = ml.slope_influence()[0] / root, nu / np.sqrt(problem.mean(nu**2))
     x, market = problem.trimmed(problem.buyers.x), problem.trimmed(problem.buyers.market)
-    explained = 0.0
-    for rows in rows_by_code(market, market >= 0):
+
+    def unexplained(rows: Any) -> float:
         conditions = np.column_stack([u[rows] ** 2 - 1, u[rows], u[rows, None] * x[rows]])
         conditions *= root[rows, None] / np.maximum(
             np.abs(conditions).max(axis=0, initial=0), 1e-300
         )
-        explained += score[rows] @ conditions @ np.linalg.lstsq(conditions, score[rows])[0]
-    return float(np.clip(explained / (score @ score), 0, 1))
+        return ((score[rows] - conditions @ np.linalg.lstsq(conditions, score[rows])[0]) ** 2).sum()
+
+    by_market = sum(map(unexplained, rows_by_code(market, market >= 0)))
+    return float(np.clip(1 - by_market / unexplained(slice(None)), 0, 1))
 
 
 def normality(ml: Solved) -> Test:

@@ -14,8 +14,8 @@ from hedojax.data.formula import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
 from hedojax.data.padding import aligned, pad, padded_size
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, FormulaError, OptionError
-from hedojax.prices.base import THIN, FirstStage
+from hedojax.errors import DataError, FormulaError
+from hedojax.prices.base import THIN, FirstStage, check_first_stage
 from hedojax.prices.estimated import Piece, narrowed
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
@@ -40,11 +40,7 @@ class Problem:
         frequency: bool,
         at: str | None = None,
     ) -> None:
-        if not isinstance(prices, FirstStage):
-            raise OptionError(
-                f"prices must come from fit_prices, fit_repeat_sales or known_prices; it is a "
-                f"{type(prices).__name__}."
-            )
+        check_first_stage(prices)
         self.formula, self.prices, parsed = formula, prices, parse(formula)
         sample = self.sample = Sample(data, "buyers")
         self.amenities = _amenities(parsed, sample, prices)

@@ -40,7 +40,7 @@ class Profile:
         return float(jacobians - self._weights.sum() / 2 * np.log(mix @ self._covariance @ mix))
 
     def interval(self, slope: float, alpha: float, inflation: float = 1.0) -> tuple[float, float]:
-        """Slopes that a likelihood-ratio test does not reject, its critical value times ``inflation``."""
+        """The likelihood-ratio interval, with the critical value multiplied by ``inflation``."""
         from scipy.optimize import brentq
 
         best = self.index(slope)

@@ -124,7 +124,7 @@ def _listed(given: Any, argument: str) -> dict[str, Any]:
     if isinstance(given, str | FirstStage) or (isinstance(given, Mapping) and "formula" in given):
         given = [given]
     names = list(given) if isinstance(given, Mapping) else [None] * len(given)
-    listed = {}
+    listed: dict[str, Any] = {}
     for name, one in zip(
         names, given.values() if isinstance(given, Mapping) else given, strict=True
     ):

@@ -17,7 +17,7 @@ from hedojax.demand.estimator import Estimator, Solution
 from hedojax.demand.problem import Problem
 from hedojax.demand.uncertainty import Uncertainty
 from hedojax.demand.welfare import Change, Welfare
-from hedojax.errors import DataError, _check_option
+from hedojax.errors import _check_option
 from hedojax.inference.dependence import standard_errors
 from hedojax.report import figures, tables
 
@@ -40,11 +40,7 @@ class Valuation:
         )
         by_row, weights = np.full(len(problem.sample), np.nan), np.zeros(len(problem.sample))
         by_row[problem.rows], weights[problem.rows] = map(problem.trimmed, (each, problem.weights))
-        if (undefined := change.sample.keep & ~np.isfinite(by_row)).any():
-            raise DataError(
-                f"There is no value of {change.description} for {undefined.sum():,} buyers "
-                f"({change.sample.examples(undefined)}): {self.estimator.curve.undefined}."
-            )
+        change.require_values(by_row, self.estimator.curve.undefined)
         return Welfare(
             change,
             by_row,
@@ -116,14 +112,11 @@ class Valuation:
         if len(problem.amenities) == 1 or problem.prices.amenities:
             house = problem.sample.frame.iloc[[problem.rows[j]]]
             lines["gradient"] = problem.prices._gradient_along(house, name, x)
-        area = None
+        ax = figures.panels(ax)[0]
+        figures.demand_curve(ax, lines, (z[j, i], gradient[j]))
         if change is not None:
             x = np.linspace(z[j, i], new, 101)
-            y = self.along(self.theta, problem.buyers, i, j, x)[0]
-            before_zero = np.minimum.accumulate(np.sign(y) == np.sign(y[0]))
-            area = pd.DataFrame({"x": x, "y": np.where(before_zero | (not clip), y, 0)})
-        ax = figures.panels(ax)[0]
-        figures.demand_curve(ax, lines, (z[j, i], gradient[j]), area)
+            figures.shade(ax, x, self.along(self.theta, problem.buyers, i, j, x)[0], clip)
         unit = figures.money(problem.prices.annualize)
         return figures.finish(ax, name, f"MWTP ({unit} per unit of {name})", "A typical buyer")
 

@@ -66,6 +66,13 @@ class Change:
             sample, amenities, old, np.where(sample.keep[:, None], new, old), ", ".join(parts)
         )
 
+    def require_values(self, values: np.ndarray, why_not: str) -> None:
+        if (undefined := self.sample.keep & ~np.isfinite(values)).any():
+            raise DataError(
+                f"There is no value of {self.description} for {undefined.sum():,} "
+                f"{self.sample.role} ({self.sample.examples(undefined)}): {why_not}."
+            )
+
 
 def _amount(sample: Sample, value: Any, kind: str) -> Any:
     if isinstance(value, str):

@@ -11,7 +11,7 @@ from hedojax.report import tables
 
 @dataclass(frozen=True)
 class Units:
-    """Which weight each buyer and each sale takes. ``counts`` is how many rows a unit stands for."""
+    """Which weight each buyer and each sale takes. ``counts`` are frequency weights."""
 
     buyers: np.ndarray
     sales: np.ndarray

@@ -48,6 +48,7 @@ class FirstStage(ABC):
     amenities: tuple[str, ...]
     market: str | None
     annualize: float | None = None
+    _one_function = True  # whether rows in one market are known to face the same gradient
     _warn_outside = False  # whether the shape is too flexible to extrapolate
 
     @abstractmethod
@@ -72,7 +73,7 @@ class FirstStage(ABC):
 
     def _gradient_along(self, house: pd.DataFrame, amenity: str, grid: np.ndarray) -> np.ndarray:
         """One house's gradient as its amenity runs along ``grid``, for figures."""
-        sample = Sample(house.iloc[[0] * len(grid)].assign(**{amenity: grid}), "houses")
+        sample = Sample(house.iloc[[0] * len(grid)], "houses").moved(amenity, grid)
         names = self.amenities or (amenity,)
         gradient = self._price(sample, names).gradient[:, names.index(amenity)]
         return np.where(sample.keep, gradient, np.nan)
@@ -80,6 +81,10 @@ class FirstStage(ABC):
     def _covariance(self, implicit: ImplicitPrices, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Sampling covariance (pairs × amenities) of the gradients of rows ``a`` and ``b``."""
         return np.zeros((len(a), implicit.gradient.shape[1]))
+
+    def _cautions(self, sample: Sample) -> list[str]:
+        """What could bias comparisons of these rows' gradients over time."""
+        return []
 
     def _report_flags(self, sample: Sample, implicit: ImplicitPrices) -> dict[str, int]:
         """Count the doubtful rows still in use, and warn where that matters."""
@@ -165,6 +170,14 @@ def as_names(value: Any, argument: str) -> tuple[str, ...]:
             f"{argument}={value!r} must be a column name, or a list of distinct ones."
         )
     return names
+
+
+def check_first_stage(prices: Any) -> None:
+    if not isinstance(prices, FirstStage):
+        raise OptionError(
+            "prices must come from fit_prices, fit_repeat_sales or known_prices; it is a "
+            f"{type(prices).__name__}."
+        )
 
 
 def check_annualize(annualize: Any) -> float:

@@ -52,7 +52,8 @@ class Houses(eqx.Module):
 
     z: Float[Array, "K n"]
     inputs: Float[Array, "a n"]
-    others: Float[Array, "k n"]  # the controls if at="fitted"; the log price if "observed"
+    # The controls if at="fitted"; if "observed", the log price and the amenities that it paid for.
+    others: Float[Array, "k n"]
     effects: FixedEffects | None
     annualize: Float[Array, ""]
     at: str | None = eqx.field(static=True)
@@ -61,8 +62,6 @@ class Houses(eqx.Module):
         def one_house(z: Array, inputs: Array, offset: Array) -> tuple[Array, Array]:
             if self.at == "typical":
                 inputs = function.typical_inputs
-            if self.at in ("observed", "mean"):
-                offset = offset - function.shape(z, inputs)[0]
 
             def gradient(z: Array) -> tuple[Array, Array]:
                 level, slope = function.shape(z, inputs)
@@ -77,12 +76,16 @@ class Houses(eqx.Module):
         return jax.lax.map(lambda row: one_house(*row), rows, batch_size=CHUNK)
 
     def _offset(self, function: PriceFunction) -> Array:
+        """Each log price less the amenity's part of it."""
         if self.at == "fitted":
             effects = 0 if self.effects is None else self.effects.spread(function.effects)
             return function.coef @ self.others + effects
+        level = jax.vmap(lambda z, inputs: function.shape(z, inputs)[0], in_axes=1)
         if self.at == "observed":
-            return self.others[0]
-        return jnp.log(function.mean_price) if self.at == "mean" else function.typical_rest
+            return self.others[0] - level(self.others[1:], self.inputs)
+        if self.at == "mean":
+            return jnp.log(function.mean_price) - level(self.z, self.inputs)
+        return function.typical_rest
 
 
 def typical_houses(
@@ -94,7 +97,14 @@ def typical_houses(
     return Houses(z, inputs, z[:0], None, np.float64(annualize), at)
 
 
-log_offset = jax.jit(Houses._offset)
+@jax.jit
+def log_price(houses: Houses, function: PriceFunction) -> Float[Array, " n"]:
+    """The log of the price that turns each house's slope into money."""
+
+    def level(z: Array, inputs: Array) -> Array:
+        return function.shape(z, function.typical_inputs if houses.at == "typical" else inputs)[0]
+
+    return jax.vmap(level, in_axes=1)(houses.z, houses.inputs) + houses._offset(function)
 
 
 @jax.jit

@@ -55,6 +55,8 @@ def _levels(sample: Sample, amenities: tuple[str, ...]) -> np.ndarray:
 
 
 class _Columns(FirstStage):
+    _one_function = False
+
     def __init__(
         self,
         gradient: tuple[str, ...],
@@ -88,12 +90,11 @@ class _Columns(FirstStage):
         for (i, j), entry in np.ndenumerate(self._curvature):
             curvature[:, i, j] = sample.numeric(entry) if isinstance(entry, str) else entry
         z = _levels(sample, amenities)
+        for name, origin in sample.origin.items():  # only the tangent is known
+            i = amenities.index(name)
+            gradient = gradient + curvature[:, :, i] * (z[:, i] - origin)[:, None]
         markets = sample.groups([self.market] if self.market else []).used(sample.keep)
         return ImplicitPrices(z, gradient, curvature, markets.codes, markets.levels)
-
-    def _gradient_along(self, house: pd.DataFrame, amenity: str, grid: np.ndarray) -> np.ndarray:
-        own = self._price(Sample(house, "houses"), (amenity,))  # only the tangent is known
-        return own.gradient.item() + own.curvature.item() * (grid - own.z.item())
 
     def _columns_priced(self) -> tuple[str, ...]:
         return self.amenities or self._gradient  # the amenity's own column is not needed

@@ -15,6 +15,7 @@ from hedojax.inference.dependence import Dependence
 from hedojax.prices.checks import check_formula, check_identified
 from hedojax.prices.covariance import MarketErrors
 from hedojax.prices.estimated import MarketFit, Piece, fit_market
+from hedojax.prices.function import log_price
 from hedojax.prices.linear import spread
 from hedojax.prices.specification import Specification
 
@@ -64,21 +65,15 @@ class Regression:
             return loadings
         # A log price: P′ = P × slope, and P itself moves with the coefficients unless observed.
         moves = np.zeros((n, len(self.kept)))
-        log_price = levels @ function.shape.coef
         if houses.at == "fitted":
             columns = np.vstack([houses.others[:, :n], levels.T])
             moves = (columns - spread(houses.effects, self.projection)[:, :n]).T
-            log_price += (
-                function.coef @ columns[:k] + spread(houses.effects, function.effects[None])[0, :n]
-            )
         elif houses.at == "typical":
             moves[:, k:] = levels - np.average(
                 sales.columns[k:-1], axis=1, weights=self.fit.weights
             )
-            log_price += function.typical_rest
-        else:
-            log_price = houses.others[0, :n]
-        return loadings * np.exp(log_price)[:, None, None] + gradient[..., None] * moves[:, None]
+        price = np.exp(np.asarray(log_price(houses, function))[:n])
+        return loadings * price[:, None, None] + gradient[..., None] * moves[:, None]
 
     def rest(self) -> np.ndarray:
         """Each sale's outcome less the amenity's part of it."""

@@ -173,19 +173,6 @@ class PriceFit(EstimatedPrices):
     def _identifying_columns(self) -> tuple[list[str], list[str], str]:
         return self._spec.identifying_columns(self._sample)
 
-    def _gradient_along(self, house: pd.DataFrame, amenity: str, grid: np.ndarray) -> np.ndarray:
-        gradient = super()._gradient_along(house, amenity, grid)
-        if not (self._spec.log and self.at == "observed"):
-            return gradient
-        from scipy.integrate import cumulative_trapezoid
-
-        # Her observed price holds only at her own level; elsewhere it follows the log slope.
-        price = np.exp(self._spec.read_outcome(Sample(house, "houses"))[0])
-        growth = (
-            cumulative_trapezoid(np.nan_to_num(gradient), grid, initial=0) / self.annualize / price
-        )
-        return gradient * np.exp(growth - np.interp(house[amenity].iloc[0], grid, growth))
-
     def _typical_houses(self, m: int, i: int, points: int = 101) -> Piece:
         """The typical house along amenity ``i``, from its 1st to its 99th percentile."""
         fit = self._fits[m]

@@ -98,7 +98,12 @@ class Specification:
         self._require(sample, at, factors)
         evaluated = self.design.apply(sample, codes, factors)
         inputs = [] if at == "typical" else self.moving.inputs(sample, codes, evaluated)
-        others = [self.read_outcome(sample)] if at == "observed" else []
+        others = []
+        if at == "observed":
+            paid_at = (
+                sample.origin.get(name, own) for name, own in zip(self.amenities, z, strict=True)
+            )
+            others = [self.read_outcome(sample), *paid_at]
         effects: list[np.ndarray] = []
         if at == "fitted":
             others = [product(column.parts, evaluated) for column in self.controls]

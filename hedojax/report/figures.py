@@ -108,19 +108,20 @@ def histogram(ax: "Axes", values: np.ndarray, weights: np.ndarray | None = None)
     ax.axvline(median, color="black", ls="--", lw=1, label=f"median {median:,.4g}")
 
 
-def demand_curve(
-    ax: "Axes", lines: pd.DataFrame, choice: tuple[float, float], area: pd.DataFrame | None = None
-) -> None:
-    """A buyer's MWTP curve crossing her price gradient, with the value of a change shaded."""
+def shade(ax: "Axes", x: np.ndarray, mwtp: np.ndarray, clip: bool) -> None:
+    """The area that values a change from ``x[0]`` to ``x[-1]``."""
+    counted = np.minimum.accumulate(np.sign(mwtp) == np.sign(mwtp[0])) | (not clip)
+    label = "Value of the change"
+    ax.fill_between(x, np.where(counted, mwtp, 0), color=GREEN, alpha=0.3, lw=0, label=label)
+
+
+def demand_curve(ax: "Axes", lines: pd.DataFrame, choice: tuple[float, float]) -> None:
+    """A buyer's MWTP curve crossing her price gradient."""
     if "gradient" in lines:
         ax.plot(lines["x"], lines["gradient"], color=ORANGE, ls="--", label="Price gradient")
     ax.plot(lines["x"], lines["y"], color=BLUE, label="MWTP")
     if "low" in lines:
         ax.fill_between(lines["x"], lines["low"], lines["high"], color=BLUE, alpha=0.15, lw=0)
-    if area is not None:
-        ax.fill_between(
-            area["x"], area["y"], color=GREEN, alpha=0.3, lw=0, label="Value of the change"
-        )
     ax.plot(*choice, "o", color="black", label="Her choice")
     ax.axhline(0, color="0.5", lw=0.6)
 
@@ -128,12 +129,12 @@ def demand_curve(
 def intervals(ax: "Axes", estimate: pd.Series, low: Any, high: Any, status: pd.Series) -> None:
     """A dot and a line for each row, or its status if it has no dot. Infinite ends get arrows."""
     y, ends = np.arange(len(estimate)), np.array([estimate, low, high], float)
-    finite = np.append(ends[np.isfinite(ends)], 0)
+    finite = np.append(ends[np.isfinite(ends) & np.isfinite(ends[0])], 0)
     left, right = (
         finite.min() - 0.08 * (np.ptp(finite) or 1),
         finite.max() + 0.05 * (np.ptp(finite) or 1),
     )
-    ax.hlines(y, np.maximum(ends[1], left), np.minimum(ends[2], right), color=BLUE, lw=1.2)
+    ax.hlines(y, np.maximum(ends[1], left), np.clip(ends[2], left, right), color=BLUE, lw=1.2)
     ax.plot(ends[0], y, "o", color=BLUE)
     ax.plot(np.where(np.isinf(ends[1]), left, np.nan), y, "<", color=BLUE)
     for i in np.flatnonzero(np.isnan(ends[0]) & (status != "ok")):

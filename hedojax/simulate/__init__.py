@@ -2,6 +2,7 @@
 
 from hedojax.simulate._city import City, CityTruth, city
 from hedojax.simulate._monte_carlo import Draw, LinearDesign, MonteCarlo, monte_carlo, papers_design
+from hedojax.simulate._panel import Panel, panel
 from hedojax.simulate._published import published, replicate
 
 __all__ = [
@@ -10,8 +11,10 @@ __all__ = [
     "Draw",
     "LinearDesign",
     "MonteCarlo",
+    "Panel",
     "city",
     "monte_carlo",
+    "panel",
     "papers_design",
     "published",
     "replicate",

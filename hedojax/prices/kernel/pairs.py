@@ -148,9 +148,7 @@ class Pairing:
     def choose(self, amenity: float | str, time: float | str) -> tuple[float, float]:
         """Both bandwidths. A shape rule takes the pair whose amenity bandwidth is smallest."""
         lows = [max(_NARROWEST, spread.narrowest) for spread in self.spreads]
-        thumb = np.sqrt(2) * len(self.rows) ** (
-            -1 / 8
-        )  # Scott's rule for a slope, at the midpoints
+        thumb = len(self.rows) ** (-1 / 8)  # Scott's rule, at the rate for a slope in two variables
         best = [
             max(thumb, low) if isinstance(c, str) else c
             for c, low in zip((amenity, time), lows, strict=True)

@@ -158,6 +158,16 @@ class RepeatSalesFit(EstimatedPrices):
         over = f"{self.amenities[0]} and {self.market}"
         return f"repeat sales of {self._price_name} over {over}, annualize={self.annualize:g}"
 
+    def _cautions(self, sample: Sample) -> list[str]:
+        time, ends = sample.times(self.market)[sample.keep] / self._pairing.sd[1], self._pairing.spreads[1]
+        near = np.mean(np.minimum(time - ends.low, ends.high - time) < self.bandwidth[1])
+        note = (
+            f"{tables.percent(near)} of purchases lie within a bandwidth of the first or last sale, "
+            "where smoothing understates how gradients change over time, and so flattens slopes. "
+            "Try a narrower time bandwidth."
+        )
+        return [note] * bool(near)
+
     def _identifying_columns(self) -> tuple[list[str], list[str], str]:
         return [self._price_name, *self.amenities], [self._house, self.market], self._price_name
 

@@ -15,7 +15,7 @@ from hedojax.core.robinson import PartiallyLinear, coefficient_rows, robinson
 from hedojax.core.smoother import Kernel
 from hedojax.prices.covariance import MarketErrors
 from hedojax.prices.estimated import MarketFit, Piece
-from hedojax.prices.function import PriceFunction, log_offset, typical_houses
+from hedojax.prices.function import PriceFunction, log_price, typical_houses, typical_price
 from hedojax.prices.kernel.pointwise import covariance_between, lattice
 from hedojax.prices.kernel.support import Support
 from hedojax.prices.regression import effect_variance
@@ -100,8 +100,8 @@ class SmoothRegression:
         n, scale = len(piece.rows), np.ones(piece.size)
         at = "typical" if houses.at in ("fitted", "typical") else None
         if houses.at:
-            rest = self.fit.function.typical_rest if at else 0
-            scale = scale * np.exp(np.asarray(log_offset(houses, self.fit.function)) - rest)
+            typical = np.asarray(typical_price(self.fit.function, houses.z)) if at else 0
+            scale = np.exp(np.asarray(log_price(houses, self.fit.function)) - typical)
 
         def influence(nodes: np.ndarray) -> np.ndarray:
             along = typical_houses(nodes.T, self.fit.function, houses.annualize, at)

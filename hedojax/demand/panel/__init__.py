@@ -1,0 +1,1 @@
+"""Connect the dots: a curve for each household that buys more than once. Private."""
