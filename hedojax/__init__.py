@@ -1,7 +1,7 @@
 """Willingness to pay for large changes in local amenities, from house sales.
 
-The names in ``__all__`` are public, as are those that `hedojax.core` and `hedojax.simulate` list.
-Every other module is private.
+The names in ``__all__`` are public, as are those that `hedojax.core`, `hedojax.prepare` and
+`hedojax.simulate` list. Every other module is private.
 """
 
 import importlib
@@ -24,7 +24,8 @@ from hedojax.errors import (
 )
 
 if TYPE_CHECKING:
-    from hedojax import core, simulate
+    from hedojax import core, prepare, simulate
+    from hedojax.data.files.table import read_table
     from hedojax.demand.bootstrap import Bootstrap, BootstrapWelfare, bootstrap
     from hedojax.demand.comparison import Comparison, compare
     from hedojax.demand.diagnosis import Diagnosis
@@ -38,11 +39,12 @@ if TYPE_CHECKING:
     from hedojax.prices.kernel.repeat_sales import RepeatSalesFit, fit_repeat_sales
     from hedojax.prices.known import known_prices
     from hedojax.prices.result import PriceFit
+    from hedojax.report.export import latex_safe
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `hedojax --help` does not wait for JAX.
-_PACKAGES = ("core", "simulate")
+_PACKAGES = ("core", "prepare", "simulate")
 _HOMES = {
     "Bootstrap": "demand.bootstrap",
     "BootstrapWelfare": "demand.bootstrap",
@@ -61,6 +63,8 @@ _HOMES = {
     "fit_prices": "prices.fit",
     "fit_repeat_sales": "prices.kernel.repeat_sales",
     "known_prices": "prices.known",
+    "latex_safe": "report.export",
+    "read_table": "data.files.table",
     "sensitivity": "demand.sensitivity",
 }
 
@@ -96,6 +100,9 @@ __all__ = [
     "fit_prices",
     "fit_repeat_sales",
     "known_prices",
+    "latex_safe",
+    "prepare",
+    "read_table",
     "sensitivity",
     "simulate",
 ]

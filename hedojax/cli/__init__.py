@@ -1,24 +1,30 @@
 """The ``hedojax`` command. A command's module, and JAX with it, is imported only when it runs."""
 
-import argparse
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from hedojax import __version__
+from hedojax.cli.arguments import parser
 from hedojax.errors import HedojaxError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):  # a legacy console has no P″
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
+            _use_cache()
             return importlib.import_module(f"hedojax.cli.{options.command}").run(options)
-        except HedojaxError as error:
-            print(f"hedojax: error: {error}", file=sys.stderr)
+        except BrokenPipeError:
+            return 141
+        except (HedojaxError, OSError, MemoryError) as error:
+            print(f"hedojax: error: {error or 'out of memory'}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             return 130
@@ -28,18 +34,21 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"hedojax: warning: {message}", file=sys.stderr)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="hedojax", description="Willingness to pay for large changes in local amenities."
-    )
-    parser.add_argument("--version", action="version", version=f"hedojax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    demo = commands.add_parser("demo", help="fit a simulated city and value a 30%% fall in crime")
-    demo.add_argument("--n", type=int, default=200_000, help="number of sales (default 200,000)")
-    demo.add_argument("--seed", type=int, default=0)
-
-    replicate = commands.add_parser("replicate", help="redo the papers' Monte Carlo tables")
-    replicate.add_argument("--replications", type=int, default=1000, help="of each design")
-    replicate.add_argument("--seed", type=int, default=0)
-    return parser
+def _use_cache() -> None:
+    """Keep compiled programs between runs. They are code, so the folder must be private."""
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        base = (
+            os.environ.get("XDG_CACHE_HOME")
+            or os.environ.get("LOCALAPPDATA")
+            or Path.home() / ".cache"
+        )
+        folder = Path(base) / "hedojax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except (OSError, RuntimeError):
+        return
+    if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o077):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

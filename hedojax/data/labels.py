@@ -2,11 +2,14 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+
+from hedojax.errors import DataWarning, _warn
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 _PADDED_INTEGER = re.compile(r"0\d+")
@@ -60,6 +63,33 @@ def factorize(column: pd.Series) -> Labels:
     position = np.full(len(levels) + 1, -1, np.int32)
     position[order] = np.arange(len(order))
     return Labels(position[np.append(first, -1)].take(codes), levels[order])
+
+
+def lost_digits(column: pd.Series) -> bool:
+    """Warn if a column is an identifier too long for the single precision that it is stored in."""
+    lost = str(column.dtype).lower() == "float32" and column.abs().max() > 2**24
+    if lost:
+        _warn(
+            f"Column {column.name!r} is stored as float32, which keeps only 7 digits. If it is an "
+            "identifier, different ones may have merged: store it as text, long or double.",
+            DataWarning,
+        )
+    return bool(lost)
+
+
+def warn_of_spellings(name: str, levels: pd.Index) -> None:
+    """Categories such as "white" and "WHITE" are probably one. Identifiers may differ so little."""
+    if levels.dtype.kind != "O" or len(levels) > 1000:
+        return
+    seen: dict[str, object] = {}
+    for level in levels:
+        if isinstance(level, str) and not re.search(r"\d", level):
+            first = seen.setdefault(
+                unicodedata.normalize("NFKC", level).casefold().rstrip(".,;"), level
+            )
+            if first is not level:
+                message = f"Column {name!r} has both {first!r} and {level!r}, and they stay apart."
+                return _warn(f"{message} If they are the same, spell them alike.", DataWarning)
 
 
 def _by_counting(column: pd.Series) -> Labels | None:

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hedojax.data.labels import Labels, combine, factorize
-from hedojax.errors import DataError, DroppedRowsWarning, _did_you_mean, _warn
+from hedojax.data.files.table import as_frame
+from hedojax.data.labels import Labels, combine, factorize, lost_digits, warn_of_spellings
+from hedojax.data.names import CODES, FROM_FILE, loosely
+from hedojax.errors import DataError, DataWarning, DroppedRowsWarning, _did_you_mean, _warn
 
 
 class Sample:
     """Arrays from here always have the frame's full length; ``keep`` marks the rows in use."""
 
-    def __init__(self, data: pd.DataFrame, role: str) -> None:
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(f"The {role} must be a pandas DataFrame, not {type(data).__name__}.")
+    def __init__(self, data: Any, role: str) -> None:
+        data = as_frame(data, role)
         if not len(data):
             raise DataError(f"The {role} table is empty. Check the filter or merge that made it.")
         self.frame = data.copy(deep=False)  # copy-on-write: later edits by the user stay hers
@@ -30,7 +31,14 @@ class Sample:
         return len(self.keep)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.frame.columns
+        return self._stored_as(name) in self.frame.columns
+
+    def _stored_as(self, name: object) -> object:
+        """A file's headers may differ from a formula's names in case and spacing."""
+        if name in self.frame.columns or not self.frame.attrs.get(FROM_FILE):
+            return name
+        near = [column for column in self.frame.columns if loosely(column) == loosely(name)]
+        return near[0] if len(set(near)) == 1 else name
 
     def branch(self) -> "Sample":
         """The rows now in use, with a fresh record: dropping from it leaves this sample alone."""
@@ -89,7 +97,7 @@ class Sample:
         positions = np.flatnonzero(rows) if rows.dtype == bool else rows
         shown = [str(label) for label in self.frame.index[positions[:3]]]
         if column is not None:
-            values = self.frame[column].iloc[positions[:3]].tolist()
+            values = self.column(column).iloc[positions[:3]].tolist()
             shown = [f"{label}: {value!r}" for label, value in zip(shown, values, strict=True)]
         more = ", …" if len(positions) > 3 else ""
         return f"row{'s' * (len(positions) > 1)} {', '.join(shown)}{more}"
@@ -105,7 +113,7 @@ class Sample:
                 listed = ", ".join(map(str, self.frame.columns[:20]))
                 hint = _did_you_mean(name, self.frame.columns) or f" The columns are: {listed}."
             raise DataError(f"The {self.role} table has no column {name!r}.{hint} {need}".strip())
-        column = self.frame[name]
+        column = self.frame[self._stored_as(name)]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"The {self.role} table has two columns named {name!r}. Rename one.")
         return column
@@ -130,6 +138,8 @@ class Sample:
         column = self.column(name)
         if column.dtype.kind in "iufb":
             return column.to_numpy(np.float64, na_value=np.nan)
+        if codes := self.frame.attrs.get(CODES, {}).get(column.name):
+            column = column.astype(object).map(lambda label: codes.get(label, label)).astype(object)
         if column.dtype.kind != "O":
             raise DataError(
                 f"Column {name!r} of the {self.role} holds {column.dtype} values, not numbers. "
@@ -159,7 +169,14 @@ class Sample:
     def times(self, name: str) -> np.ndarray:
         """A column of numbers as it is, or of dates as fractional years. Drops missing rows."""
         column = self.column(name)
-        if column.dtype.kind in "iuf":
+        numbers = column.dtype.kind in "iuf"
+        if numbers and not 18_000_000 < column.min() <= column.max() < 22_000_000:
+            if column.min() > 3000:
+                _warn(
+                    f"Column {name!r} runs from {column.min():g} to {column.max():g}, and is read "
+                    "as years. If it counts days or codes months, convert it to dates.",
+                    DataWarning,
+                )
             return self.numeric(name)
         labels = self.labels(name)
         try:
@@ -175,7 +192,9 @@ class Sample:
     def labels(self, name: str, drop: bool = True) -> Labels:
         """A column as codes, dropping rows where it is missing."""
         if name not in self._labels:
+            lost_digits(self.column(name))
             self._labels[name] = factorize(self.column(name))
+            warn_of_spellings(name, self._labels[name].levels)
         if drop:
             self.drop(self._labels[name].codes < 0, f"missing {name}")
         return self._labels[name]
@@ -229,8 +248,9 @@ def _as_years(levels: pd.Index) -> np.ndarray:
         levels = levels.to_timestamp()
     if not isinstance(levels, pd.DatetimeIndex):
         numbers = pd.to_numeric(levels, errors="coerce")
-        if not numbers.hasnans:
+        if not numbers.hasnans and numbers.max() < 18_000_000:
             return numbers.to_numpy(np.float64)
+        levels = levels if numbers.hasnans else numbers.astype(int).astype(str)  # as in 19940131
         levels = pd.to_datetime(levels, format="ISO8601")
     dates = levels.tz_localize(None).to_numpy("datetime64[s]")
     year = dates.astype("datetime64[Y]")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hedojax._parallel import concurrently
 from hedojax._precision import float64
+from hedojax.data.files.table import Table
 from hedojax.data.sample import Sample
 from hedojax.demand.redraw import Prices, Redraw
 from hedojax.errors import InferenceWarning, OptionError, _warn
@@ -156,7 +157,7 @@ class Bootstrap(tables.Printable):
 
     @float64
     def gradient(
-        self, data: pd.DataFrame, *, alpha: float = 0.05, amenity: str | None = None
+        self, data: Table, *, alpha: float = 0.05, amenity: str | None = None
     ) -> pd.DataFrame:
         """The price gradient at each row of ``data``, with its error and percentile band."""
         prices, sample = self._fit.prices, Sample(data, "houses")

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from hedojax._precision import float64
+from hedojax.data.files.table import Table
 from hedojax.demand.estimator import Estimator
 from hedojax.demand.identification import raise_unless_solved
 from hedojax.demand.methods.closed_form import IndirectLeastSquares, KahnLang
@@ -41,7 +41,7 @@ METHODS: dict[str, type[Estimator]] = {
 @float64
 def fit_mwtp(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     prices: FirstStage,
     *,
     method: str = "ml",

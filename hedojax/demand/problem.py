@@ -10,6 +10,7 @@ from hedojax.core.estimating import Buyers
 from hedojax.data.basis import MovingColumns, check_basis
 from hedojax.data.design import Design, product
 from hedojax.data.expression import Expression
+from hedojax.data.files.table import Table
 from hedojax.data.formula import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
 from hedojax.data.padding import aligned, pad, padded_size
@@ -34,7 +35,7 @@ class Problem:
     def __init__(
         self,
         formula: str,
-        data: pd.DataFrame,
+        data: Table,
         prices: FirstStage,
         weights: Any,
         frequency: bool,

@@ -21,10 +21,10 @@ from hedojax.demand.valuation import Valuation
 from hedojax.demand.welfare import Change, Welfare
 from hedojax.errors import CollinearityWarning, FormulaError, OptionError, _warn
 from hedojax.inference.dependence import is_indefinite, standard_errors, warn_indefinite
-from hedojax.report import tables
+from hedojax.report import export, tables
 
 
-class MWTPFit(tables.Printable):
+class MWTPFit(tables.Printable, export.Tabular):
     """An estimated MWTP curve. Made by `fit_mwtp`.
 
     Coefficients are in money per year and unit of the amenity, per unit of their term; in the
@@ -148,8 +148,7 @@ class MWTPFit(tables.Printable):
             facts["Log-lik."] = f"{self.loglik:,.2f}"
         title = f"MWTP for {' and '.join(self._problem.amenities)}: {self._estimator.title}"
         parts = [self.tidy().rename_axis(None), *[self.tests] * (not self.tests.empty)]
-        more = cautions.assumptions(self._problem, self._estimator, self._solution)
-        return tables.summary(title, facts, parts, self._notes + more)
+        return tables.summary(title, facts, parts, self._cautions())
 
     @float64
     def welfare(
@@ -178,6 +177,16 @@ class MWTPFit(tables.Printable):
         Returns the axes. ``amenity`` picks one of several.
         """
         return self._valuation().draw(ax, amenity, alpha)
+
+    @float64
+    def _cautions(self) -> list[str]:
+        return self._notes + cautions.assumptions(self._problem, self._estimator, self._solution)
+
+    def _column(self) -> export.Column:
+        statistics = {"N": self.nobs, "ll": self.loglik, "se_type": str(self._sampling.vcov)}
+        return export.Column(
+            self.tidy(), f"MWTP for {' and '.join(self._problem.amenities)}", None, statistics
+        )
 
     def _redraw(self) -> RedrawMWTP:
         return RedrawMWTP(self)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hedojax.data.files.table import Table, as_frame
 from hedojax.demand.fit import fit_mwtp
 from hedojax.errors import (
     ConvergenceError,
@@ -34,8 +35,8 @@ _NUMBERS = [
 
 
 def sensitivity(
-    sales: pd.DataFrame,
-    buyers: pd.DataFrame | None = None,
+    sales: Table,
+    buyers: Table | None = None,
     *,
     prices: Any,
     mwtp: Any,
@@ -61,7 +62,8 @@ def sensitivity(
         progress: show a bar; by default only on a terminal or in a notebook.
     """
     firsts, seconds = _listed(prices, "prices"), _listed(mwtp, "mwtp")
-    buyers = sales if buyers is None else buyers
+    sales = as_frame(sales, "sales")
+    buyers = sales if buyers is None else as_frame(buyers, "buyers")
     shared = {"amenity": amenity, "market": market, "annualize": annualize}
     policy = {
         k: v for k, v in {"change": change, "scale": scale, "to": to}.items() if v is not None

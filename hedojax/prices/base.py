@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax._precision import float64
+from hedojax.data.files.table import Table
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, ExtrapolationWarning, OptionError, _check_option, _warn
 from hedojax.inference.dependence import standard_errors
@@ -102,9 +103,7 @@ class FirstStage(ABC):
         return counts
 
     @float64
-    def gradient(
-        self, data: pd.DataFrame, *, se: bool = True, status: bool = False
-    ) -> pd.DataFrame:
+    def gradient(self, data: Table, *, se: bool = True, status: bool = False) -> pd.DataFrame:
         """The implicit price of the amenity at each row of ``data``.
 
         Args:

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from hedojax._precision import float64
+from hedojax.data.files.table import Table
 from hedojax.data.formula import parse
 from hedojax.data.sample import Sample
 from hedojax.errors import _check_option
@@ -21,7 +20,7 @@ from hedojax.prices.specification import Specification
 @float64
 def fit_prices(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     *,
     amenity: str | Sequence[str],
     market: str | None = None,

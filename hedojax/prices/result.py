@@ -21,10 +21,10 @@ from hedojax.prices.estimated import EstimatedPrices, Piece, evaluate
 from hedojax.prices.function import typical_houses, typical_price
 from hedojax.prices.regression import Regression
 from hedojax.prices.specification import Specification
-from hedojax.report import figures, tables
+from hedojax.report import export, figures, tables
 
 
-class PriceFit(EstimatedPrices):
+class PriceFit(EstimatedPrices, export.Tabular):
     """Hedonic price functions, one per market. Made by `fit_prices`.
 
     Attributes:
@@ -126,6 +126,13 @@ class PriceFit(EstimatedPrices):
         return figures.price_functions(
             ax, prices, gradients, rug, name, self.market, self.annualize
         )
+
+    def _column(self) -> export.Column:
+        table, several = self.tidy(), len(self._spec.markets) > 1
+        names = [term + f" [{show(market)}]" * several for market, term in table.index]
+        effects = "+".join("^".join(names) for names in self._spec.effects) or None
+        statistics = {"N": self.nobs, "se_type": str(self._dependence.vcov)}
+        return export.Column(table.set_axis(names), self._spec.outcome.text, effects, statistics)
 
     def _facts(self) -> dict[str, str]:
         return {

@@ -81,7 +81,9 @@ def one_household(
 
     for row, colour in zip(rows, figures.colours(len(rows) + 1)[1:], strict=True):
         house = purchases.sample.frame.iloc[[row]]
-        label = figures.literal(f"Price gradient, {show(house[purchases.time_name].iloc[0])}")
+        label = figures.literal(
+            f"Price gradient, {show(purchases.sample.column(purchases.time_name).iloc[row])}"
+        )
         ax.plot(
             x, prices._gradient_along(house, purchases.amenity, x), "--", color=colour, label=label
         )

@@ -1,9 +1,9 @@
 """`connect_the_dots`: the buyer-panel method, and Hansen's extension of it."""
 
 import numpy as np
-import pandas as pd
 
 from hedojax._precision import float64
+from hedojax.data.files.table import Table
 from hedojax.demand.panel.dots import Dots
 from hedojax.demand.panel.purchases import Purchases
 from hedojax.demand.panel.regressions import Segmentation
@@ -14,7 +14,7 @@ from hedojax.prices.base import FirstStage, check_first_stage
 
 @float64
 def connect_the_dots(
-    data: pd.DataFrame,
+    data: Table,
     prices: FirstStage,
     *,
     buyer: str,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hedojax.data.basis import MovingColumns, check_basis
 from hedojax.data.design import Design, product
+from hedojax.data.files.table import Table
 from hedojax.data.formula import parse_terms, quote
 from hedojax.data.labels import Labels, factorize
 from hedojax.data.padding import pad, padded_size
@@ -33,7 +34,7 @@ class Purchases:
 
     def __init__(
         self,
-        data: pd.DataFrame,
+        data: Table,
         prices: FirstStage,
         names: tuple[str, str, str],
         terms: str | None,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax._precision import float64
+from hedojax.data.files.table import Table
 from hedojax.data.formula import quote
 from hedojax.data.labels import factorize, show
 from hedojax.data.padding import pad, padded_size
@@ -24,7 +25,7 @@ from hedojax.report import figures, tables
 
 @float64
 def fit_repeat_sales(
-    data: pd.DataFrame,
+    data: Table,
     *,
     price: str,
     amenity: str,
@@ -159,10 +160,14 @@ class RepeatSalesFit(EstimatedPrices):
         return f"repeat sales of {self._price_name} over {over}, annualize={self.annualize:g}"
 
     def _cautions(self, sample: Sample) -> list[str]:
-        time, ends = sample.times(self.market)[sample.keep] / self._pairing.sd[1], self._pairing.spreads[1]
+        time, ends = (
+            sample.times(self.market)[sample.keep] / self._pairing.sd[1],
+            self._pairing.spreads[1],
+        )
         near = np.mean(np.minimum(time - ends.low, ends.high - time) < self.bandwidth[1])
         note = (
-            f"{tables.percent(near)} of purchases lie within a bandwidth of the first or last sale, "
+            f"{tables.percent(near)} of purchases lie within a bandwidth of the first or last "
+            "sale, "
             "where smoothing understates how gradients change over time, and so flattens slopes. "
             "Try a narrower time bandwidth."
         )

@@ -1,0 +1,123 @@
+"""The command line's arguments."""
+
+import argparse
+from typing import Any
+
+from hedojax import __version__
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="hedojax", description="Willingness to pay for large changes in local amenities."
+    )
+    top.add_argument("--version", action="version", version=f"hedojax {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    fit = _estimating(commands, "fit", "estimate an MWTP curve from a file of sales")
+    fit.add_argument(
+        "--prices",
+        required=True,
+        metavar="FORMULA",
+        help='such as "log(price) ~ crime + sqft | tract"',
+    )
+    fit.add_argument(
+        "--mwtp", required=True, metavar="FORMULA", help='such as "crime ~ income | year"'
+    )
+    fit.add_argument(
+        "--method",
+        default="ml",
+        help="ml (default), gmm, ils, nls, bartik, ehn, rosen, flat, simple or unit_elastic",
+    )
+    fit.add_argument("--form", default="linear", help="linear (default) or multiplicative")
+    fit.add_argument("--tastes", default="normal", help="normal (default), t or skewed")
+    fit.add_argument("--cluster", metavar="COL", help="cluster the errors; a+b for two ways")
+    fit.add_argument("--weights", metavar="COL", help="row weights, in both files")
+    fit.add_argument("--link", metavar="COL", help="the sale's id in both files")
+    _common(fit)
+
+    panel = _estimating(commands, "panel", "estimate a curve for each repeat buyer")
+    panel.add_argument("--buyer", required=True, metavar="COL", help="the household's id")
+    panel.add_argument("--time", required=True, metavar="COL", help="the year or date of sale")
+    first = panel.add_mutually_exclusive_group(required=True)
+    first.add_argument(
+        "--prices", metavar="FORMULA", help="a regression first stage, by --market or else --time"
+    )
+    first.add_argument(
+        "--house", metavar="COL", help="the house's id, for a repeat-sales first stage"
+    )
+    panel.add_argument(
+        "--price", default="price", metavar="COL", help="with --house (default price)"
+    )
+    panel.add_argument(
+        "--bandwidth",
+        nargs="+",
+        default=["rule"],
+        metavar="H",
+        help="with --house: amenity and time, or a rule",
+    )
+    panel.add_argument("--adjust", metavar="TERMS", help="attributes for Hansen's method")
+    panel.add_argument("--terms", metavar="TERMS", help="more terms for each household")
+    panel.add_argument(
+        "--trim", nargs=2, type=float, metavar="P", help="percentiles of the slope to keep"
+    )
+    _common(panel)
+
+    demo = commands.add_parser("demo", help="fit a simulated city and value a 30%% fall in crime")
+    demo.add_argument("--n", type=_whole, default=200_000, help="number of sales (default 200,000)")
+    replicate = commands.add_parser("replicate", help="redo the papers' Monte Carlo tables")
+    replicate.add_argument("--replications", type=_whole, default=1000, help="of each design")
+    for command in (fit, panel, demo, replicate):
+        command.add_argument("--seed", type=_whole, default=0)
+    return top
+
+
+def _estimating(commands: Any, name: str, purpose: str) -> Any:
+    caution = "Formulas are run as Python code: use only ones that you trust."
+    command = commands.add_parser(
+        name, help=purpose, description=purpose, epilog=caution, allow_abbrev=False
+    )
+    command.add_argument("sales", metavar="SALES", help="CSV, Excel, Stata or Parquet")
+    command.add_argument("--buyers", metavar="FILE", help="by default the sales")
+    command.add_argument("--amenity", required=True, metavar="COL")
+    command.add_argument("--market", metavar="COL", help="fit one price function for each value")
+    command.add_argument(
+        "--annualize",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="yearly rent per unit of price, such as 0.05",
+    )
+    command.add_argument(
+        "--at", default="fitted", help="for a log price: fitted (default), observed or typical"
+    )
+    return command
+
+
+def _common(command: Any) -> None:
+    results = command.add_argument_group("results")
+    change = results.add_mutually_exclusive_group()
+    change.add_argument("--change", metavar="X", help="value adding X, a number or column")
+    change.add_argument("--scale", metavar="X", help="value multiplying by X")
+    change.add_argument("--to", metavar="X", help="value moving to X")
+    results.add_argument("--bootstrap", type=_whole, default=0, metavar="N", help="add N draws")
+    results.add_argument("--json", action="store_true", help="print one JSON object")
+    results.add_argument("--out", metavar="DIR", help="write tables, figures and the specification")
+    results.add_argument("--force", action="store_true", help="replace an earlier run's files")
+    files = command.add_argument_group("where a file is ambiguous")
+    files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    files.add_argument("--dayfirst", action="store_const", const=True)
+    files.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst")
+    files.add_argument("--encoding", help="such as cp1252")
+    files.add_argument("--sep", help="the character between fields")
+    files.add_argument("--header", type=_whole, metavar="LINE", help="where the column names are")
+    files.add_argument(
+        "--text", nargs="+", default=[], metavar="COL", help="columns to leave as text"
+    )
+    files.add_argument("--sheet", help="the sales' Excel sheet")
+    files.add_argument("--buyers-sheet", metavar="SHEET", help="the buyers' Excel sheet")
+
+
+def _whole(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)

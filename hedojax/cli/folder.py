@@ -1,0 +1,96 @@
+"""``--out``: everything is written aside first, so a failed run leaves nothing behind."""
+
+import argparse
+import hashlib
+import json
+import platform
+import tempfile
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from hedojax.errors import OptionError
+from hedojax.report.export import spreadsheet_csv
+
+_TABLES = "coefficients prices curves status segmentation welfare welfare_by_household bootstrap"
+_FIGURES = "prices mwtp curves household welfare welfare_area"
+_NAMES = {"summary.txt", "results.json", "specification.json"}
+_NAMES |= {f"{name}.csv" for name in _TABLES.split()}
+_NAMES |= {f"{name}.{kind}" for name in _FIGURES.split() for kind in ("pdf", "png")}
+_TWO_PANELS = ("prices", "curves")
+
+
+def check_free(options: argparse.Namespace) -> None:
+    folder = Path(options.out)
+    if folder.exists() and not folder.is_dir():
+        raise OptionError(f"--out {folder} is a file. Name a folder.")
+    taken = [
+        folder / name
+        for name in sorted(_NAMES)
+        if (folder / name).exists() or (folder / name).is_symlink()
+    ]
+    inputs = [Path(path).resolve() for path in (options.sales, options.buyers) if path]
+    if kept := [path for path in taken if path.resolve() in inputs or path.is_dir()]:
+        raise OptionError(
+            f"The results would replace {kept[0]}, an input or a folder. Use another --out."
+        )
+    if taken and not options.force:
+        raise OptionError(f"{taken[0]} exists. Use another --out, or --force to replace it.")
+
+
+def write(
+    options: argparse.Namespace,
+    texts: Mapping[str, str],
+    tables: Mapping[str, Callable[[], Any]],
+    figures: Mapping[str, Callable[..., Any]],
+) -> None:
+    from matplotlib.figure import Figure
+
+    folder = Path(options.out).resolve()
+    near = next(path for path in (folder, *folder.parents) if path.is_dir())
+    with tempfile.TemporaryDirectory(prefix=".hedojax-", dir=near) as scratch:
+        aside = Path(scratch) / "results"
+        aside.mkdir()
+        for name, text in texts.items():
+            (aside / name).write_text(text + "\n", "utf-8")
+        for name, table in tables.items():
+            (aside / f"{name}.csv").write_text(spreadsheet_csv(table()), "utf-8")
+        for name, draw in figures.items():
+            panels = 1 + (name in _TWO_PANELS)
+            figure = Figure((6.4 if panels == 1 else 10.4, 4.2), layout="constrained")
+            draw(figure.subplots(1, panels))
+            for kind in ("pdf", "png"):
+                figure.savefig(aside / f"{name}.{kind}", dpi=200)
+        files = sorted(path.name for path in aside.iterdir())
+        (aside / "specification.json").write_text(_specification(options, files) + "\n", "utf-8")
+        check_free(options)
+        if not folder.exists():
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            aside.rename(folder)
+            return
+        stale = _written_before(folder) - set(files)
+        for path in list(aside.iterdir()):
+            path.replace(folder / path.name)
+        for name in stale:  # they would pass for this run's
+            (folder / name).unlink(missing_ok=True)
+
+
+def _written_before(folder: Path) -> set[str]:
+    try:
+        return set(json.loads((folder / "specification.json").read_text("utf-8"))["files"]) & _NAMES
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+
+
+def _specification(options: argparse.Namespace, files: list[str]) -> str:
+    packages = ("hedojax", "jax", "jaxlib", "numpy", "pandas", "formulaic")
+    versions = {"python": platform.python_version()} | {
+        name: metadata.version(name) for name in packages
+    }
+    inputs = {}
+    for path in (path for path in (options.sales, options.buyers) if path and Path(path).is_file()):
+        with open(path, "rb") as stream:
+            inputs[path] = hashlib.file_digest(stream, "sha256").hexdigest()
+    record = {"format": 1, "options": vars(options), "seed": options.seed, "versions": versions}
+    return json.dumps({**record, "sha256": inputs, "files": files}, indent=2)

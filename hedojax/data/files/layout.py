@@ -1,0 +1,95 @@
+"""Find the table among a file's titles, blank rows and footnotes."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.files.limits import check_columns
+from hedojax.data.names import tidy
+from hedojax.errors import DataError, DataWarning, _warn
+
+LOOK_AHEAD = 200  # rows
+_VALUE = re.compile(r"[\s$€£+(−-]*[.,]?\d[\d.,\s'/:-]*([eE][+-]?\d+)?[\s%)€]*")
+_TOTAL = r"(?i)(grand )?(totals?|sum|average|mean):?"
+
+
+def _filled(row: Sequence[Any]) -> list[str]:
+    return [text for cell in row if (text := str(cell).strip())]
+
+
+def find_header(rows: Sequence[Sequence[Any]], given: int | None) -> int:
+    """The position of the row of names: the fullest of the all-text rows above the data."""
+    if given is not None:
+        if given > len(rows):
+            raise DataError(f"header={given} lies past the first {len(rows)} rows.")
+        return given - 1
+    cells = [[] if (row and str(row[0]).startswith("# ")) else _filled(row) for row in rows]
+    if not any(cells):
+        raise DataError("The file holds no table.")
+    width = np.median([len(row) for row in [row for row in cells if row][-50:]])
+    values = [sum(bool(_VALUE.fullmatch(cell)) for cell in row) for row in cells]
+    wide = [i for i, row in enumerate(cells) if len(row) > width / 2]
+    data = next(
+        (i for i in wide if values[i] > 0 and any(j < i and not values[j] for j in wide)), len(rows)
+    )
+    # A row with a name for nearly every column wins over a units row below or a title above.
+    names = [i for i in wide if i < data and not values[i]]
+    if names and not any(values[i] > len(cells[i]) / 2 for i in wide if i < names[0]):
+        return max(names[:5], key=lambda i: (len(set(cells[i])), -i))
+    first = wide[0]
+    years = all(re.fullmatch(r"\d{4}(\.0)?", c) for c in cells[first] if _VALUE.fullmatch(c))
+    if not years or values[first] == len(cells[first]):
+        raise DataError(
+            f"Row {first + 1} holds values such as {cells[first][:3]}, not column names. Add a row "
+            "of names, or give its number as header=."
+        )
+    return first
+
+
+def column_names(row: Sequence[Any]) -> list[str]:
+    check_columns(len(row))
+    return [tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) for cell in row]
+
+
+def trimmed(columns: list[pd.Series], names: list[str]) -> tuple[list[pd.Series], list[str]]:
+    """Without blank rows and columns, repeated headers, or notes and totals below the table.
+
+    Each column is indexed by line number, and is blank where it holds "".
+    """
+    filled = [(column != "").to_numpy() for column in columns]
+    used = [j for j, name in enumerate(names) if name or filled[j].any()]
+    columns, names = [columns[j] for j in used], [names[j] or f"column_{j + 1}" for j in used]
+    filled = [filled[j] for j in used]
+    count, index = np.sum(filled, axis=0), columns[0].index
+    other = np.zeros(len(index), bool)
+    for i in np.flatnonzero((columns[-1] == names[-1]).to_numpy()):
+        other[i] = all(c.iloc[i] in (name, "") for c, name in zip(columns, names, strict=True))
+    if len(index) > 2:  # a row of units: words above columns of numbers
+        top, *below = ([_VALUE.fullmatch(str(c.iloc[i])) for c in columns] for i in (0, 1, 2))
+        words = [mask[0] and all(under) for mask, *under in zip(filled, *below, strict=True)]
+        other[0] |= not any(top) and sum(words) > 1
+    for i in np.flatnonzero(count)[::-1][:LOOK_AHEAD]:
+        first = next(str(c.iloc[i]) for c in columns if c.iloc[i] != "")
+        note = (
+            count[i] == 1
+            and len(names) > 2
+            and columns[0].iloc[i] != ""
+            and not _VALUE.fullmatch(first)
+        )
+        if not (note or re.fullmatch(_TOTAL, first)):
+            break
+        other[i] = True
+    if other.any():
+        shown = ", ".join(map(str, index[other][:5]))
+        _warn(
+            f"{other.sum():,} rows are headers, units, notes or totals, and were left out (lines "
+            f"{shown}).",
+            DataWarning,
+        )
+    keep = (count > 0) & ~other
+    if not keep.any():
+        raise DataError("The table is empty: it has column names but no rows.")
+    return (columns if keep.all() else [column[keep] for column in columns]), names

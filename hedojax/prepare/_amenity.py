@@ -1,0 +1,140 @@
+"""The amenity at each house, from monitors or city centres."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hedojax._parallel import concurrently
+from hedojax._precision import float64
+from hedojax.core.spatial import NEARBY, inverse_distance_mean
+from hedojax.data.geography import EARTH_RADIUS, on_sphere
+from hedojax.data.padding import pad, padded_size
+from hedojax.data.sample import Sample
+from hedojax.errors import DataError, DataWarning, OptionError, _warn
+
+_ROWS = 2**16
+_FAR = 300  # km
+_mean = jax.jit(inverse_distance_mean, static_argnums=(5, 6))
+
+
+@float64
+def interpolate(
+    houses: Any,
+    sites: Any,
+    *,
+    value: str,
+    lat: str = "lat",
+    lon: str = "lon",
+    period: str | None = None,
+    power: float = 2.0,
+    coverage: str | None = None,
+    min_coverage: float = 0.6,
+    years: int = 1,
+) -> pd.Series:
+    """Average readings at each house, weighting by inverse great-circle distance.
+
+    Args:
+        houses: a table with coordinates in decimal degrees, and the period.
+        sites: a row for each site and period, with the same columns and the reading.
+        value: the readings' column. Each period uses the sites that have one.
+        period: the column of periods, if readings change over time.
+        power: weights are distance to minus this power. A house on a site takes its reading.
+        coverage: the sites' column for how much of the period was measured.
+        min_coverage: readings with less are not used. Give it in that column's units.
+        years: average the house's period and those before it, this many in all.
+
+    Returns:
+        A series on the houses' index, in the readings' units. A house with no coordinates, or no
+        reading in one of its periods, is NaN; a warning counts those.
+    """
+    if (
+        not 0 < power < np.inf
+        or not (isinstance(years, int) and years >= 1)
+        or (years > 1 and not period)
+    ):
+        raise OptionError(
+            "power must be positive, and years a whole number; years above 1 needs period=."
+        )
+    homes, readings = Sample(houses, "houses"), Sample(sites, "readings")
+    for sample in (homes, readings):
+        sample.numeric(lat), sample.numeric(lon)
+    level = readings.numeric(value)
+    if coverage is not None:
+        share = readings.numeric(coverage)
+        if np.nanmedian(share) > 1 >= min_coverage > 0:
+            raise DataError(
+                f"{coverage!r} looks like a percentage. Pass min_coverage={100 * min_coverage:g}."
+            )
+        readings.drop(share < min_coverage, f"{coverage} below {min_coverage:g}")
+    own, periods = _periods(homes, readings, period, years)
+    places, points = on_sphere(readings, lat, lon)[readings.keep], on_sphere(homes, lat, lon)
+    spots, spot = np.unique(places, axis=0, return_inverse=True)
+    cells = (own[readings.keep], spot)
+    totals, counts = np.zeros((2, own.max() + 1, len(spots)))
+    np.add.at(totals, cells, level[readings.keep])
+    np.add.at(counts, cells, 1)
+    rows = np.flatnonzero(homes.keep)
+    _check_places(points[rows[:: max(len(rows) // 1000, 1)]], spots, lat, lon)
+    size = min(padded_size(len(rows)), _ROWS)
+
+    def block(at: np.ndarray) -> np.ndarray:
+        here = pad(points[at], size)
+        radii = (np.sqrt(np.maximum(2 - 2 * (p @ spots[0]).min(), 0)) for p in (here, spots))
+        arrays = (here, pad(periods[at], size), spots, totals, counts)
+        return np.asarray(_mean(*arrays, float(power), bool(sum(radii) < NEARBY)))[: len(at)]
+
+    result = np.full(len(homes), np.nan)
+    result[rows] = np.concatenate(
+        list(concurrently(block, np.split(rows, range(size, len(rows), size))))
+    )
+    readings.warn_of_dropped()
+    homes.warn_of_dropped()
+    return pd.Series(result, homes.frame.index, name=value)
+
+
+def _periods(
+    homes: Sample, readings: Sample, period: str | None, years: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading's period, and each house's ``years`` of them."""
+    if period is None:
+        return np.zeros(len(readings), int), np.zeros((len(homes), 1), np.int32)
+    known, sold = readings.labels(period).used(readings.keep), homes.labels(period)
+    if years == 1:
+        periods = sold.recode(known.levels)[:, None]
+    else:
+        have, want = (
+            pd.to_numeric(labels.levels.astype(str), errors="coerce") for labels in (known, sold)
+        )
+        if have.hasnans or want.hasnans:
+            raise DataError(
+                f"With years={years}, {period!r} must hold years or other whole numbers."
+            )
+        back = np.transpose([have.get_indexer(want - lag) for lag in range(years)])
+        periods = back.astype(np.int32)[sold.codes]
+    homes.drop(
+        periods.min(axis=1) < 0,
+        f"no readings for their {period}" + " or those before" * (years > 1),
+    )
+    return known.codes, periods
+
+
+def _check_places(points: np.ndarray, spots: np.ndarray, lat: str, lon: str) -> None:
+    def typical_distance(points: np.ndarray) -> float:
+        return EARTH_RADIUS * np.median(np.arccos(np.minimum((points @ spots.T).max(axis=1), 1)))
+
+    if (distance := typical_distance(points)) < _FAR:
+        return
+    east, north = np.arcsin(points[:, 2]), np.arctan2(points[:, 1], points[:, 0])
+    swapped = np.transpose(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+    problem = f"The typical house is {distance:,.0f} km from its nearest site"
+    for other, cause in (
+        (swapped, f"{lat!r} and {lon!r} look swapped"),
+        (points * [1, -1, 1], f"{lon!r} seems to have the wrong sign"),
+    ):
+        if typical_distance(other) < distance / 10:
+            raise DataError(f"{problem}: {cause} in one of the tables.")
+    _warn(f"{problem}. Check the coordinates.", DataWarning)
