@@ -3,7 +3,7 @@
 import collections
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ def cores() -> int:
 
 def concurrently(
     function: Callable[[T], R],
-    items: Iterable[T],
+    items: Sequence[T],
     devices: Sequence[Any] | None = None,
     most: int = 8,
 ) -> Iterator[R]:
@@ -35,6 +35,9 @@ def concurrently(
             return function(item)
 
     workers = max(min(max(cores(), len(devices)), most), 1)
+    if workers == 1 or len(items) < 2:
+        yield from map(run, items, itertools.cycle(devices))
+        return
     pending: collections.deque[Future[R]] = collections.deque()
     with ThreadPoolExecutor(workers) as pool:
         try:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from hedojax.core.linear_algebra import conjugate_gradient
-from hedojax.core.sums import divide, group_totals, take
+from hedojax.core.sums import across, divide, group_totals, take
 
 
 class FixedEffects(eqx.Module):
@@ -30,7 +30,7 @@ class FixedEffects(eqx.Module):
     def totals(self, rows: Float[Array, " n"]) -> Float[Array, " levels"]:
         """Each level's sum over rows: the transpose of ``spread``."""
         sets = zip(self.codes, self.sizes, strict=True)
-        return jnp.concatenate([group_totals(rows, code, size) for code, size in sets])
+        return across(jnp.concatenate([group_totals(rows, code, size) for code, size in sets]))
 
     def solve(
         self, right: Float[Array, " levels"], weights: Float[Array, " n"], mass: Array

@@ -7,7 +7,8 @@ second-order condition θ′cᵢ > 0 holds. Its maximum has 1/σ ≤ 0 exactly w
 finite maximum.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,9 +18,9 @@ from jaxtyping import Array, Float, Int
 
 from hedojax.core.partial_out import Partialled, partial_out
 from hedojax.core.status import Status
-from hedojax.core.sums import accumulate
+from hedojax.core.sums import accumulate, across, total
 
-_MAX_STEPS = 200
+_MAX_PASSES = 1000
 
 
 class LinearSolution(eqx.Module):
@@ -62,7 +63,8 @@ def fit_linear_mwtp(
         market: the intercept she gets, from 0 to ``markets - 1``. Omit for a common one.
         markets: how many intercepts there are. Static under `jax.jit`.
 
-    Differentiable, implicitly, in every float argument.
+    Differentiable, implicitly, in every float argument. Sums and results take the weights'
+    precision, so float32 rows with float64 weights give mixed precision.
     """
     x = jnp.zeros((z.size, 0), z.dtype) if x is None else x
     weights = jnp.ones_like(z) if weights is None else weights
@@ -70,7 +72,7 @@ def fit_linear_mwtp(
     partialled = partial_out(jnp.stack([z, gradient], axis=1), x, weights, market, markets)
     slope, status = maximise_concave(partialled, jnp.stack([jnp.ones_like(z), curvature]), weights)
     # An index out of range would otherwise be read or written somewhere else, in silence.
-    in_range = jnp.all((market >= 0) & (market < markets))
+    in_range = across(((market < 0) | (market >= markets)).sum()) == 0
     status = jnp.where(in_range, status, Status.NOT_CONVERGED.value)
     slope = jnp.where(in_range, slope, jnp.nan)
     return LinearSolution(slope[0], *partialled.given(slope), partialled.rosen_slope()[0], status)
@@ -88,24 +90,21 @@ def maximise_concave(
     root = jnp.linalg.cholesky(jnp.where(flat, identity, partialled.covariance))
     # In φ = root′θ the quadratic part is −½|φ|², whatever the units.
     whiten = solve_triangular(root, identity, lower=True)
-    share = weights / weights.sum()
-    rows = tuple(sum(a * c for a, c in zip(line, derivatives, strict=True)) for line in whiten)
+    rows = _Rows(tuple(derivatives), weights, whiten, partialled.mass.sum())
 
     def score(phi: Array) -> Array:
-        pull = share / _margins(phi, rows, share)
-        return jnp.stack([jnp.vdot(row, pull) for row in rows]) - phi
-
-    def solve(_: object, start: Array) -> tuple[Array, Array]:
-        return _newton(start, rows, share)
+        return rows.mean(lambda c, w: (c / _margins(phi, c, w)[None]) @ w) - phi
 
     def tangent_solve(linear: object, right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
 
-    slopes = feasible_slopes(derivatives, share, jnp.linalg.norm(root[-1]) / root[0, 0])
+    slopes = feasible_slopes(derivatives, weights, jnp.linalg.norm(root[-1]) / root[0, 0])
     start = root[-1] - slopes @ root[:-1]  # the maximum lies on the unit sphere
-    start = jax.lax.stop_gradient(_towards_mean(start / jnp.linalg.norm(start), rows, share))
-    phi, decrement = jax.lax.custom_root(score, start, solve, tangent_solve, has_aux=True)
-    eps = float(jnp.finfo(phi.dtype).eps)
+    start = jax.lax.stop_gradient(start / jnp.linalg.norm(start))
+    phi, decrement = jax.lax.custom_root(
+        score, start, lambda _, start: _newton(start, rows), tangent_solve, has_aux=True
+    )
+    eps = float(jnp.finfo(derivatives.dtype).eps)
     status = jnp.select(
         [flat, ~(decrement <= eps**0.75), phi[-1] <= eps**0.6],
         [Status.FLAT.value, Status.NOT_CONVERGED.value, Status.NO_MAXIMUM.value],
@@ -115,67 +114,82 @@ def maximise_concave(
     return jnp.where(status == Status.OK.value, -theta[:-1] / theta[-1], jnp.nan), status
 
 
-def _margins(phi: Array, rows: tuple[Array, ...], share: Array) -> Array:
-    """Each buyer's (P″ − MWTP′)/σ, or one where she has no weight."""
-    return jnp.where(share > 0, sum(phi[j] * row for j, row in enumerate(rows)), 1)
-
-
 def feasible_slopes(derivatives: Array, weights: Array, room: Array, clearance: float = 1) -> Array:
     """A first slope ``room`` and more below every buyer's P″, and no other slope terms."""
-    sign = jnp.sign(jnp.vdot(weights, derivatives[0]))
-    ratio = derivatives[-1] / jnp.where(weights > 0, sign * derivatives[0], 1)
-    lowest = jnp.min(jnp.where(weights > 0, ratio, jnp.inf))
-    room = room + clearance * (jnp.vdot(weights, ratio) / weights.sum() - lowest)
-    return jnp.zeros(len(derivatives) - 1, room.dtype).at[0].set(sign * (lowest - room))
+    first, last = derivatives[0], derivatives[-1]
+    ratio = jnp.where(weights > 0, last / jnp.where(weights > 0, jnp.abs(first), 1), jnp.inf)
+    lowest = across(jax.lax.stop_gradient(ratio.min()), jax.lax.pmin).astype(weights.dtype)
+    size = total(first, weights)
+    room = room + clearance * (total(last, weights) / jnp.abs(size) - lowest)
+    return jnp.zeros(len(derivatives) - 1, room.dtype).at[0].set(jnp.sign(size) * (lowest - room))
 
 
-def _towards_mean(feasible: Array, rows: tuple[Array, ...], share: Array) -> Array:
-    """Move towards the answer for buyers who all face the mean P″, as far as is safe."""
-    mean = jnp.stack([jnp.vdot(row, share) for row in rows])
-    step = mean / jnp.linalg.norm(mean) - feasible
-    closing = jnp.max(-_margins(step, rows, share) / _margins(feasible, rows, share))
-    return feasible + step * 0.9 / jnp.maximum(closing, 0.9)
+class _Rows(NamedTuple):
+    derivatives: tuple[Array, ...]
+    weights: Array
+    whiten: Array
+    mass: Array
+
+    def mean(self, function: Callable[[Array, Array], Any]) -> Any:
+        """Average a function that sums over whitened derivatives (m+1 × chunk) and weights."""
+        narrow = self.derivatives[0].dtype
+
+        def part(chunk: tuple[Any, Array]) -> Any:
+            columns = zip(self.whiten.T.astype(narrow), chunk[0], strict=True)
+            whitened = sum(column[:, None] * c[None] for column, c in columns)
+            sums = function(whitened, chunk[1].astype(narrow))
+            return jax.tree.map(lambda a: a.astype(self.mass.dtype) / self.mass, sums)
+
+        return accumulate(part, (self.derivatives, self.weights))
 
 
-def _newton(start: Array, rows: tuple[Array, ...], share: Array) -> tuple[Array, Array]:
-    """Damped Newton ascent. Returns the last point and its squared Newton decrement."""
-    eps = float(jnp.finfo(start.dtype).eps)
+def _margins(phi: Array, c: Array, weights: Array) -> Array:
+    """Each buyer's (P″ − MWTP′)/σ, or one where she has no weight."""
+    return jnp.where(weights > 0, _combined(phi, c), 1)
 
-    def value(phi: Array) -> Array:
-        def part(chunk: tuple[Any, Array]) -> Array:
-            return jnp.vdot(chunk[1], jnp.log(_margins(phi, *chunk)))
 
-        return accumulate(part, (rows, share)) - phi @ phi / 2
+def _combined(mix: Array, c: Array) -> Array:
+    return sum(a * row for a, row in zip(mix.astype(c.dtype), c, strict=True))
 
-    def direction(phi: Array) -> tuple[Array, Array]:
-        def moments(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
-            ratio, w = jnp.stack(chunk[0]) / _margins(phi, *chunk)[None], chunk[1]
-            return ratio @ w, (ratio * w[None]) @ ratio.T
 
-        first, second = accumulate(moments, (rows, share))
-        step = jnp.linalg.solve(second + jnp.eye(phi.size, dtype=phi.dtype), first - phi)
-        return step, step @ (first - phi)
+def _newton(feasible: Array, rows: _Rows) -> tuple[Array, Array]:
+    """Damped Newton ascent, with one pass a step. Returns the point and its squared decrement."""
+    eps = float(jnp.finfo(rows.derivatives[0].dtype).eps)
+    identity = jnp.eye(feasible.size, dtype=feasible.dtype)
+
+    def examine(phi: Array) -> tuple[Array, Array, Array]:
+        # Along φ itself every ratio c/φ′c is 1/|φ|, so only the other directions need the rows.
+        size = jnp.linalg.norm(phi)
+        mirror = phi + jnp.where(phi[0] < 0, -size, size) * identity[0]
+        others = (identity - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
+
+        def sums(c: Array, w: Array) -> tuple[Array, Array, Array]:
+            margins = _margins(phi, c, w)
+            ratios = jnp.stack([_combined(axis, c) / margins for axis in others])
+            return jnp.log(margins) @ w, ratios @ w, (ratios[:, None] * ratios[None]) @ w
+
+        logs, first, second = rows.mean(sums)
+        along, first = phi / size**2, first @ others
+        cross = jnp.outer(along, first + along / 2)
+        gradient = first + along - phi
+        step = jnp.linalg.solve(others.T @ second @ others + cross + cross.T + identity, gradient)
+        return logs - size**2 / 2, step, step @ gradient
 
     def ascend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        phi, level, _, steps = state
-        step, decrement = direction(phi)
-
-        def too_far(trial: tuple[Array, Array]) -> Array:
-            # NaN, outside the feasible region, fails this test too.
-            gain = 0.1 * trial[0] * decrement - 100 * eps
-            return ~(trial[1] >= level + gain) & (trial[0] > eps)
-
-        def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-            return trial[0] / 2, value(phi + trial[0] / 2 * step)
-
-        untried = (jnp.full_like(level, 2), jnp.full_like(level, jnp.nan))
-        length, level = jax.lax.while_loop(too_far, halve, untried)
-        return phi + length * step, level, jnp.where(jnp.isnan(level), level, decrement), steps + 1
+        phi, level, step, decrement, length, passes = state
+        trial = phi + length * step
+        found = examine(trial)
+        # NaN, outside the feasible region, fails this test too.
+        better = found[0] >= level + 0.1 * length * jnp.minimum(decrement, 1) - 100 * eps
+        moved, stayed = (trial, *found, jnp.ones_like(length)), (*state[:4], length / 2)
+        return *jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed), passes + 1
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[2] > eps**0.9) & (state[3] < _MAX_STEPS)
+        return (state[3] > eps**0.8) & (state[5] < _MAX_PASSES)
 
-    level = value(start)
-    state = (start, level, jnp.full_like(level, jnp.inf), jnp.zeros((), jnp.int32))
-    phi, _, decrement, _ = jax.lax.while_loop(unfinished, ascend, state)
-    return phi, decrement
+    # The first trial is the answer for buyers who all face the mean P″.
+    mean, one = rows.mean(lambda c, w: c @ w), jnp.ones_like(feasible[0])
+    step = mean / jnp.linalg.norm(mean) - feasible
+    state = (feasible, -jnp.inf * one, step, one, one, jnp.zeros((), jnp.int32))
+    phi, _, step, decrement, _, _ = jax.lax.while_loop(unfinished, ascend, state)
+    return phi + step, decrement

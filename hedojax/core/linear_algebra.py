@@ -1,6 +1,7 @@
 """Small solvers shared by the estimators."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,19 @@ from jaxtyping import Array, Bool, Float
 from hedojax.core.sums import divide
 
 
-def independent_columns(gram: Float[Array, "k k"], raw: Float[Array, " k"]) -> Bool[Array, " k"]:
+def independent_columns(
+    gram: Float[Array, "k k"], raw: Float[Array, " k"], rows: Any = None
+) -> Bool[Array, " k"]:
     """Which columns add something to those before them.
 
     ``gram`` holds cross-products after means or fixed effects are removed, and ``raw`` each
     column's sum of squares beforehand, which tells real variation from rounding error.
+    ``rows`` is the dtype that the rows had, if it was narrower.
     """
     if not raw.size:
         return jnp.zeros(0, bool)
     gram, raw = jax.lax.stop_gradient((gram, raw))
-    eps = float(jnp.finfo(gram.dtype).eps)
+    eps = float(jnp.finfo(rows or gram.dtype).eps)
     floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
 
     def eliminate(left: Array, j: Array) -> tuple[Array, Array]:

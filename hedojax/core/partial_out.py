@@ -1,12 +1,14 @@
 """One pass over the buyers that concentrates intercepts and attributes out of an MWTP model."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
-from hedojax.core.sums import accumulate, divide, group_totals, take
+from hedojax.core.sums import CHUNK, accumulate, divide, group_totals, take
 
 
 class Partialled(eqx.Module):
@@ -30,6 +32,7 @@ class Partialled(eqx.Module):
     mass: Float[Array, " groups"]
     means: Float[Array, "groups k+m+1"]
     gram: Float[Array, "k+m+1 k+m+1"]
+    rows: Any = eqx.field(static=True)  # their dtype, which sets what counts as rounding
 
     def normal_log_likelihood(
         self, slope: Array, coef: Array, intercept: Array, sigma: Array
@@ -52,11 +55,11 @@ class Partialled(eqx.Module):
 
     def varying(self) -> Bool[Array, " m"]:
         """False for a slope term that attributes, intercepts and earlier terms determine."""
-        return independent_columns(self.covariance[:-1, :-1], self.squares[:-1])
+        return independent_columns(self.covariance[:-1, :-1], self.squares[:-1], self.rows)
 
     def exact(self) -> Bool[Array, ""]:
         """Whether Rosen's regression fits exactly, up to single-precision storage of P′."""
-        tolerance = max(1e-13, 20 * float(jnp.finfo(self.squares.dtype).eps))
+        tolerance = max(1e-13, 20 * float(jnp.finfo(self.rows).eps))
         sigma = self.given(self.rosen_slope())[2]
         return sigma**2 <= tolerance * self.squares[-1]
 
@@ -69,30 +72,35 @@ def partial_out(
     groups: int,
 ) -> Partialled:
     """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none)."""
-    k = x.shape[1]
-    rows = (x, terms, weights, group)
+    k, narrow = x.shape[1], terms.dtype
+    # Taken apart into columns, terms that were only just stacked are never copied.
+    rows = (x, tuple(terms.T), weights, group)
 
-    def sums(chunk: tuple[Array, ...]) -> Array:
-        x, terms, w, group = chunk
-        columns = jnp.concatenate([x, terms, jnp.ones_like(w)[:, None]], axis=1)
-        return group_totals(columns * w[:, None], group, max(groups, 1))
+    def joined(chunk: tuple[Any, ...]) -> Array:
+        return jnp.concatenate([chunk[0], jnp.stack(chunk[1], axis=1)], axis=1)
+
+    def sums(chunk: tuple[Any, ...]) -> Array:
+        w = chunk[2].astype(narrow)[:, None]
+        columns = jnp.concatenate([joined(chunk) * w, w], axis=1)
+        return group_totals(columns, chunk[3], max(groups, 1)).astype(weights.dtype)
 
     totals = accumulate(sums, rows)
     mass = totals[:, -1]
     means = divide(totals[:, :-1], mass[:, None]) if groups else jnp.zeros_like(totals[:, :-1])
 
-    def cross_products(chunk: tuple[Array, ...]) -> Array:
-        x, terms, w, group = chunk
-        centred = jnp.concatenate([x, terms], axis=1) - take(means, group)
-        return (centred * w[:, None]).T @ centred
+    def cross_products(chunk: tuple[Any, ...]) -> Array:
+        centred = joined(chunk) - take(means.astype(narrow), chunk[3])
+        return ((centred * chunk[2].astype(narrow)[:, None]).T @ centred).astype(weights.dtype)
 
-    gram = accumulate(cross_products, rows) / mass.sum()
+    gram = accumulate(cross_products, rows, 4 * CHUNK) / mass.sum()
     squares = jax.lax.stop_gradient(jnp.diag(gram) + mass @ means**2 / mass.sum())
-    kept = independent_columns(gram[:k, :k], squares[:k])
+    kept = independent_columns(gram[:k, :k], squares[:k], narrow.type)
     coef = masked_inverse(gram[:k, :k], kept) @ gram[:k, k:]
     covariance = gram[k:, k:] - gram[k:, :k] @ coef
     # What the attributes explain to rounding error must not pass for variation.
-    gone = jnp.diag(covariance) <= 500 * float(jnp.finfo(gram.dtype).eps) * jnp.diag(gram)[k:]
+    gone = jnp.diag(covariance) <= 500 * float(jnp.finfo(narrow).eps) * jnp.diag(gram)[k:]
     covariance = jnp.where(gone[:, None] | gone[None, :], 0, covariance)
     intercept = (means[:, k:] - means[:, :k] @ coef)[:groups]
-    return Partialled(covariance, squares[k:], coef, intercept, kept, mass, means, gram)
+    return Partialled(
+        covariance, squares[k:], coef, intercept, kept, mass, means, gram, narrow.type
+    )

@@ -1,5 +1,7 @@
 """Weighted least squares with absorbed fixed effects."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from hedojax.core.absorb import FixedEffects
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
+from hedojax.core.sums import CHUNK, accumulate, total
 
 
 class LeastSquares(eqx.Module):
@@ -43,30 +46,39 @@ def least_squares(
 ) -> LeastSquares:
     """Regress ``y`` on ``x`` and fixed effects. Rows with zero weight have no influence.
 
-    Differentiable, implicitly, in ``y``, ``x`` and ``weights``.
+    Differentiable, implicitly, in ``y``, ``x`` and ``weights``. Sums and results take the
+    weights' precision, so float32 rows with float64 weights give mixed precision.
     """
     w = jax.lax.stop_gradient(weights)
     columns = jax.lax.stop_gradient(jnp.concatenate([x.T, y[None]]))
     if effects is None:
-        within, projection = columns, jnp.zeros((columns.shape[0], 0), y.dtype)
+        within, projection = columns, jnp.zeros((columns.shape[0], 0), w.dtype)
         converged = jnp.array(True)
     else:
         mass = effects.totals(w)
         within, projection, converged = jax.lax.map(
             lambda column: _absorb(column, w, effects, mass), columns
         )
-    gram = (within * w[None]) @ within.T
-    kept = independent_columns(gram[:-1, :-1], (columns**2 @ w)[:-1])
+
+    def products(chunk: tuple[Array, Array]) -> Array:
+        return ((chunk[0].T * chunk[1].astype(x.dtype)[None]) @ chunk[0]).astype(w.dtype)
+
+    # Only single-precision rows need short partial sums.
+    gram = accumulate(products, (within.T, w), len(w) if x.dtype == w.dtype else CHUNK)
+    raw = jnp.diag(gram) + (0 if effects is None else projection**2 @ mass)
+    kept = independent_columns(gram[:-1, :-1], raw[:-1], x.dtype.type)
     bread = masked_inverse(gram[:-1, :-1], kept)
     coef = bread @ gram[:-1, -1]
     solution = (coef, projection[-1] - coef @ projection[:-1])
 
     def fitted(values: tuple[Array, Array]) -> Array:
-        return x @ values[0] + (0 if effects is None else effects.spread(values[1]))
+        return (x @ values[0].astype(x.dtype)).astype(w.dtype) + (
+            0 if effects is None else effects.spread(values[1])
+        )
 
     def totals(rows: Array) -> tuple[Array, Array]:
-        by_level = jnp.zeros(0, y.dtype) if effects is None else effects.totals(rows)
-        return jnp.where(kept, rows @ x, 0), by_level
+        by_level = jnp.zeros(0, w.dtype) if effects is None else effects.totals(rows)
+        return jnp.where(kept, total(x.T, rows), 0), by_level
 
     def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
         step = bread @ (right[0] - projection[:-1] @ right[1])
@@ -74,17 +86,15 @@ def least_squares(
         return step, alone - step @ projection[:-1]
 
     # The normal equations hold at the solution, so this step is zero; it carries the derivatives.
-    imbalance = jax.tree.map(
-        lambda a: a - jax.lax.stop_gradient(a), totals(weights * (y - fitted(solution)))
-    )
+    imbalance = _only_tangents(totals(weights * (y.astype(w.dtype) - fitted(solution))))
     step = jax.lax.custom_linear_solve(
         lambda values: totals(weights * fitted(values)), imbalance, solve, symmetric=True
     )
-    solution = jax.tree.map(jnp.add, solution, step)
+    solution = jax.tree.map(jnp.add, solution, _only_tangents(step))
     return LeastSquares(
         coef=solution[0],
         effects=solution[1],
-        residual=y - fitted(solution),
+        residual=y.astype(w.dtype) - fitted(solution),
         kept=kept,
         within=within[:-1].T,
         bread=bread,
@@ -93,11 +103,21 @@ def least_squares(
     )
 
 
+@jax.custom_jvp
+def _only_tangents(value: Any) -> Any:
+    """Zero, with ``value``'s derivatives. Unless they are wanted, ``value`` is never computed."""
+    return jax.tree.map(jnp.zeros_like, value)
+
+
+_only_tangents.defjvp(lambda primals, tangents: (_only_tangents(*primals), tangents[0]))
+
+
 def _absorb(
     column: Array, weights: Array, effects: FixedEffects, mass: Array
 ) -> tuple[Array, Array, Array]:
     # Centring first keeps a large mean out of the solver's stopping rule.
-    mean = jnp.vdot(weights, column) / weights.sum()
-    values, converged = effects.solve(effects.totals(weights * (column - mean)), weights, mass)
-    within = column - mean - effects.spread(values)
+    mean = total(column, weights) / mass[: effects.sizes[0]].sum()
+    centred = column.astype(weights.dtype) - mean
+    values, converged = effects.solve(effects.totals(weights * centred), weights, mass)
+    within = (centred - effects.spread(values)).astype(column.dtype)
     return within, values.at[: effects.sizes[0]].add(mean), converged

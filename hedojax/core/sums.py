@@ -8,6 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 CHUNK = 4096  # rows at a time: a chunk's temporaries stay in cache
+ROWS = "rows"  # the mesh axis that rows are split over, under `jax.shard_map`
+
+
+def across(value: Any, combine: Callable[..., Any] = jax.lax.psum) -> Any:
+    """Finish a reduction over rows: combine the devices' parts, if rows are split over any."""
+    return jax.tree.map(lambda a: combine(a, ROWS) if _split(a) else a, value)
+
+
+def _split(array: Any) -> bool:
+    return ROWS in jax.typeof(array).manual_axis_type.varying
+
+
+def total(values: Float[Array, "... n"], weights: Float[Array, " n"]) -> Array:
+    """Σ weight × value over the last axis, in the weights' precision."""
+    return across(values.astype(weights.dtype) @ weights)
 
 
 def group_totals(
@@ -30,22 +45,29 @@ def divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
-def fold(function: Callable[[Any, Any], Any], total: Any, rows: Any, chunk: int = CHUNK) -> Any:
-    """Update ``total`` with each chunk of ``rows``, a tree of arrays with rows first."""
+def fold(function: Callable[[Any, Any], Any], state: Any, rows: Any, chunk: int = CHUNK) -> Any:
+    """Update ``state`` with each chunk of ``rows``, a tree of arrays with rows first."""
     n = jax.tree.leaves(rows)[0].shape[0]
     if n <= chunk:
-        return function(total, rows)
+        return function(state, rows)
     whole = n - n % chunk
     if whole < n:
-        total = function(total, jax.tree.map(lambda a: a[whole:], rows))
+        state = function(state, jax.tree.map(lambda a: a[whole:], rows))
     chunks = jax.tree.map(lambda a: a[:whole].reshape(n // chunk, chunk, *a.shape[1:]), rows)
-    return jax.lax.scan(lambda total, part: (function(total, part), None), total, chunks)[0]
+    return jax.lax.scan(lambda state, part: (function(state, part), None), state, chunks)[0]
 
 
 def accumulate(function: Callable[[Any], Any], rows: Any, chunk: int = CHUNK) -> Any:
-    """Add up ``function`` over chunks of ``rows``."""
+    """Add up ``function`` over chunks of ``rows``, and `across` devices."""
     if jax.tree.leaves(rows)[0].shape[0] <= chunk:
-        return function(rows)
-    shapes = jax.eval_shape(lambda rows: function(jax.tree.map(lambda a: a[:chunk], rows)), rows)
-    zero = jax.tree.map(jnp.zeros_like, shapes)
-    return fold(lambda total, part: jax.tree.map(jnp.add, total, function(part)), zero, rows, chunk)
+        return across(function(rows))
+
+    def zero(like: Any) -> Array:
+        start = jnp.zeros(like.shape, like.dtype)
+        return jax.lax.pcast(start, ROWS, to="varying") if _split(like) else start
+
+    traced = jax.jit(function)  # once, for its result's types and for the loop
+    zeros = jax.tree.map(zero, traced(jax.tree.map(lambda a: a[:chunk], rows)))
+    return across(
+        fold(lambda sums, part: jax.tree.map(jnp.add, sums, traced(part)), zeros, rows, chunk)
+    )

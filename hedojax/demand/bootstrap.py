@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax._parallel import concurrently
+from hedojax._placement import Placement
 from hedojax._precision import float64
 from hedojax.data.files.table import Table
 from hedojax.data.sample import Sample
@@ -65,7 +66,7 @@ def bootstrap(
             "draws and memory must be positive, and seed and start whole and not negative."
         )
     result = Bootstrap(fit, seed, cluster, memory)
-    result._run(range(start, start + draws), devices, progress)
+    result._run(range(start, start + draws), Placement.read(devices).devices, progress)
     return result
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hedojax._placement import FIRST, WHOLE
 from hedojax.core import Normal, estimating
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.partial_out import Partialled, partial_out
@@ -45,6 +46,7 @@ class Estimator(eqx.Module):
     regression: ClassVar[bool] = False  # use a regression's small-sample corrections
     structural: ClassVar[bool] = True  # the slope is found by how far it lies below P″
     warm_starts: ClassVar[bool] = False  # `solve` uses its ``start``
+    shards: ClassVar[bool] = False  # `solve` works on rows that are split, or in single precision
     at: ClassVar[str | None] = None  # overrides the first stage's own
 
     curve: Curve
@@ -58,7 +60,11 @@ class Estimator(eqx.Module):
         return cls(*frame(problem, options))
 
     def estimate(self, problem: Problem, options: Options) -> Solution:
-        return solve(self, problem.buyers, problem.weights, None)
+        placement = options.placement
+        if not self.shards:
+            return solve(self, problem.buyers, problem.weights, None)
+        arguments = (self, placement.narrowed(problem.buyers), problem.weights)
+        return placement.run(solve_afresh, arguments, (WHOLE, FIRST, FIRST), WHOLE)
 
     @abc.abstractmethod
     def solve(self, buyers: Buyers, weights: Array, start: Solution | None = None) -> Solution:
@@ -197,6 +203,10 @@ def _moments(estimator: Estimator, solution: Solution) -> estimating.RowFunction
 @jax.jit
 def solve(estimator: Estimator, buyers: Buyers, weights: Array, start: Solution | None) -> Solution:
     return estimator.solve(buyers, weights, start)
+
+
+def solve_afresh(estimator: Estimator, buyers: Buyers, weights: Array) -> Solution:
+    return solve(estimator, buyers, weights, None)
 
 
 @jax.jit

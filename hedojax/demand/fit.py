@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hedojax._placement import Placement
 from hedojax._precision import float64
 from hedojax.data.files.table import Table
 from hedojax.demand.estimator import Estimator
@@ -20,7 +21,7 @@ from hedojax.demand.options import Options
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
 from hedojax.demand.sampling import Sampling
-from hedojax.errors import _check_option
+from hedojax.errors import OptionError, _check_option
 from hedojax.inference.dependence import Vcov
 from hedojax.prices.base import FirstStage
 
@@ -58,6 +59,8 @@ def fit_mwtp(
     optimizer: Any = None,
     steps: int | None = None,
     batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    precision: str = "double",
 ) -> MWTPFit:
     """Estimate the marginal-willingness-to-pay (MWTP) curve for an amenity.
 
@@ -87,6 +90,10 @@ def fit_mwtp(
         optimizer: an optax optimiser to use instead of L-BFGS before the final Newton steps.
         steps: the most steps that it takes.
         batch_size: rows in each of its minibatches; by default all.
+        devices: JAX devices to split the buyers over. Only ``"rosen"``, ``"flat"`` and ``"ml"``
+            with one amenity and normal tastes use more than the first.
+        precision: ``"double"``, or for those same methods ``"mixed"``: float32 rows with float64
+            sums and solves.
 
     Raises:
         NotIdentifiedError: if the data do not determine the slope.
@@ -95,12 +102,20 @@ def fit_mwtp(
     """
     _check_option("method", method, METHODS)
     _check_option("weights_type", weights_type, ["aweights", "fweights"])
-    options = Options(form, tastes, sigma, cross_terms, pole, optimizer, steps, batch_size)
+    placement = Placement.read(devices, precision)
+    options = Options(
+        form, tastes, sigma, cross_terms, pole, optimizer, steps, batch_size, placement
+    )
     errors, kind = Vcov.parse(vcov), METHODS[method]
-    problem = Problem(formula, data, prices, weights, weights_type == "fweights", kind.at)
-    problem.sample.warn_of_dropped()
-    sampling = Sampling(problem, errors, first_stage_error, link)
-    estimator = kind.build(problem, options)
-    solution = jax.tree.map(np.asarray, estimator.estimate(problem, options))
-    raise_unless_solved(problem, estimator, solution)
-    return MWTPFit(method, problem, sampling, estimator, solution)
+    with jax.default_device(
+        placement.devices[0] if placement.devices else jax.config.jax_default_device
+    ):
+        problem = Problem(formula, data, prices, weights, weights_type == "fweights", kind.at)
+        problem.sample.warn_of_dropped()
+        sampling = Sampling(problem, errors, first_stage_error, link)
+        estimator = kind.build(problem, options)
+        if placement.mixed and not estimator.shards:
+            raise OptionError("This second stage needs precision='double'.")
+        solution = jax.tree.map(np.asarray, estimator.estimate(problem, options))
+        raise_unless_solved(problem, estimator, solution)
+        return MWTPFit(method, problem, sampling, estimator, solution)

@@ -1,11 +1,12 @@
 """The arguments of `fit_mwtp` that only some methods take."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from hedojax._placement import Placement
 from hedojax.errors import OptionError, _check_option
 
 SEARCH = ("optimizer", "steps", "batch_size")
@@ -22,6 +23,7 @@ class Options:
     optimizer: Any = None
     steps: int | None = None
     batch_size: int | None = None
+    placement: Placement = field(default_factory=Placement)
 
     def __post_init__(self) -> None:
         if not callable(self.form):
@@ -45,7 +47,7 @@ class Options:
 
     def given(self) -> list[str]:
         """The options that differ from their defaults."""
-        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        values = ((one.name, getattr(self, one.name), one.default) for one in fields(self)[:-1])
         return [name for name, value, default in values if callable(value) or value != default]
 
     def only(self, allowed: Collection[str], what: str) -> None:

@@ -45,6 +45,8 @@ def link_buyers(
     sample, added = Sample(sales, "sales"), {}
     report: dict[tuple[str, str], Any] = {}
     if name is not None:
+        names = sample.column(name)  # a placeholder such as "-" is no name
+        names = names.where(names.map(lambda text: any(map(str.isalnum, str(text)))).astype(bool))
         parts = [
             _normalised(names),
             *([sample.labels(county, drop=False)] if county else []),

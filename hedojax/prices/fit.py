@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hedojax._placement import Placement
 from hedojax._precision import float64
 from hedojax.data.files.table import Table
 from hedojax.data.formula import parse
 from hedojax.data.sample import Sample
-from hedojax.errors import _check_option
+from hedojax.errors import OptionError, _check_option
 from hedojax.inference.dependence import Vcov
 from hedojax.prices.base import as_names, check_annualize
 from hedojax.prices.kernel.smooth_fit import SmoothFit
@@ -29,6 +30,8 @@ def fit_prices(
     vcov: str | dict[str, Any] = "hetero",
     weights: Any = None,
     weights_type: str = "aweights",
+    devices: Sequence[Any] | None = None,
+    precision: str = "double",
 ) -> PriceFit:
     """Estimate the hedonic price function, with one regression per market.
 
@@ -48,6 +51,8 @@ def fit_prices(
         weights: a column name, or one non-negative number a row.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many sales. Only
             the standard errors differ.
+        devices: JAX devices to split each market's rows over. ``smooth()`` deals out whole markets.
+        precision: ``"double"``, or ``"mixed"`` for float32 rows with float64 sums and solves.
 
     Raises:
         DataError, FormulaError: with the cause and the fix.
@@ -57,13 +62,18 @@ def fit_prices(
     annualize, errors, parsed = check_annualize(annualize), Vcov.parse(vcov), parse(formula)
     amenities = as_names(amenity, "amenity")
     parsed, smooth = split_smooth(parsed, amenities)
+    placement = Placement.read(devices, precision)
+    if smooth and placement.mixed:
+        raise OptionError("smooth() needs precision='double'.")
     sample = Sample(data, "sales")
     row_weights = sample.weights(weights, counts=weights_type == "fweights")
     counts = row_weights if weights_type == "fweights" else None
     spec = Specification(parsed, sample, amenities, market)
     dependence = errors.read(sample, counts)
-    regressions = regress(spec, sample, row_weights, dependence)
+    regressions = regress(spec, sample, row_weights, dependence, placement)
     sample.warn_of_dropped()
     if smooth:
-        return SmoothFit(formula, spec, sample, regressions, dependence, annualize, at, smooth)
+        return SmoothFit(
+            formula, spec, sample, regressions, dependence, annualize, at, smooth, placement.devices
+        )
     return PriceFit(formula, spec, sample, regressions, dependence, annualize, at)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hedojax.core import FixedEffects
-from hedojax.core.sums import CHUNK
+from hedojax.core.sums import CHUNK, across, total
 from hedojax.data.padding import pad, padded_size
 
 # One house's amenities and other inputs → the outcome's level and its slope in each amenity.
@@ -40,11 +40,10 @@ class PriceFunction(eqx.Module):
         log: bool,
     ) -> "PriceFunction":
         """Add the market's weighted averages to a fit."""
-        share = weights / weights.sum()
+        share = weights / across(weights.sum())
         price = jnp.exp(outcome) if log else outcome
-        return cls(
-            shape, coef, effects, share @ (outcome - shape_values), inputs @ share, share @ price
-        )
+        means = (total(values, share) for values in (outcome - shape_values, inputs, price))
+        return cls(shape, coef, effects, *means)
 
 
 class Houses(eqx.Module):

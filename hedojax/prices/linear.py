@@ -1,12 +1,16 @@
 """The parametric first stage in one market: a regression on columns that move with the amenity."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from hedojax._placement import FIRST, LAST, WHOLE, Placement
 from hedojax.core import FixedEffects, LeastSquares, least_squares
 from hedojax.data.basis import Basis
+from hedojax.prices.estimated import fit_market
 from hedojax.prices.function import PriceFunction
 
 
@@ -41,6 +45,17 @@ class LinearSales(eqx.Module):
     def controls(self) -> int:
         return self.columns.shape[0] - len(self.basis.columns) - 1
 
+    def layout(self) -> "LinearSales":
+        """How to split these arrays over devices."""
+        return replace(self, columns=LAST, z=LAST, inputs=LAST, effects=FIRST, basis=WHOLE)
+
+    def fit_on(
+        self, placement: Placement, weights: np.ndarray
+    ) -> tuple[PriceFunction, LeastSquares]:
+        sales = replace(self, columns=placement.narrowed(self.columns))
+        details = LeastSquares(WHOLE, WHOLE, FIRST, WHOLE, FIRST, WHOLE, WHOLE, WHOLE)
+        return placement.run(fit_market, (sales, weights), (self.layout(), FIRST), (WHOLE, details))
+
     def fit(self, weights: Array) -> tuple[PriceFunction, LeastSquares]:
         x, outcome, k = self.columns[:-1], self.columns[-1], self.controls
         fit = least_squares(outcome, x.T, weights, self.effects)
@@ -49,7 +64,7 @@ class LinearSales(eqx.Module):
             fit.coef[:k],
             fit.effects,
             outcome=outcome,
-            shape_values=fit.coef[k:] @ x[k:],
+            shape_values=fit.coef[k:].astype(x.dtype) @ x[k:],
             inputs=self.inputs,
             weights=weights,
             log=self.log,

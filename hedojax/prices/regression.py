@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from hedojax._parallel import concurrently
+from hedojax._placement import Placement
 from hedojax.core import LeastSquares
 from hedojax.data.basis import basis_terms
 from hedojax.data.padding import pad
@@ -14,12 +16,10 @@ from hedojax.errors import ConvergenceError, DataError
 from hedojax.inference.dependence import Dependence
 from hedojax.prices.checks import check_formula, check_identified
 from hedojax.prices.covariance import MarketErrors
-from hedojax.prices.estimated import MarketFit, Piece, fit_market
+from hedojax.prices.estimated import MarketFit, Piece
 from hedojax.prices.function import log_price
 from hedojax.prices.linear import spread
 from hedojax.prices.specification import Specification
-
-_AHEAD = 2  # markets that JAX works on while NumPy finishes an earlier one
 
 
 @dataclass(frozen=True)
@@ -121,23 +121,23 @@ def regress(
     sample: Sample,
     weights: np.ndarray | None,
     dependence: Dependence,
+    placement: Placement,
 ) -> list[Regression]:
     """Fit every market."""
     check_formula(spec)
-    started: dict[int, tuple[np.ndarray, Any]] = {}
-    results = []
-    for m, rows in enumerate(spec.rows):
-        for ahead in range(m + len(started), min(m + _AHEAD + 1, len(spec.rows))):
-            at, sales = spec.rows[ahead], spec.sales[ahead]
-            w = pad(np.ones(len(at)) if weights is None else weights[at], sales.z.shape[1], 0)
-            started[ahead] = (w, fit_market(sales, w))
-        errors = MarketErrors.count(dependence[rows], spec.sales[m].effects, len(rows))
-        w, result = started.pop(m)
+
+    def one_market(m: int) -> Regression:
+        rows, sales = spec.rows[m], spec.sales[m]
+        w = pad(np.ones(len(rows)) if weights is None else weights[rows], sales.z.shape[1], 0)
+        result = sales.fit_on(placement, w)
+        errors = MarketErrors.count(dependence[rows], sales.effects, len(rows))
         function, solution = jax.tree.map(np.asarray, result)
         _check(spec, sample, m, w, errors, solution)
-        fit = MarketFit(spec.sales[m], w, rows, function)
-        results.append(_with_errors(fit, solution, errors, spec.effects == ((),)))
-    return results
+        fit = MarketFit(sales, w, rows, function)
+        return _with_errors(fit, solution, errors, spec.effects == ((),))
+
+    # Collectives must be launched in one order, so sharded markets go one at a time.
+    return list(concurrently(one_market, range(len(spec.rows)), most=1 if placement.devices else 8))
 
 
 def _check(

@@ -1,6 +1,6 @@
 """Monte Carlo studies of the second stage, with the price function known."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from hedojax._parallel import concurrently
+from hedojax._placement import Placement
 from hedojax._precision import float64
 from hedojax.core import Status
 from hedojax.core.estimating import Buyers
@@ -115,6 +117,7 @@ def monte_carlo(
     method: str = "ml",
     seed: int = 0,
     truth: Mapping[str, float] | None = None,
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> MonteCarlo:
     """Simulate many samples and fit linear MWTP to each, with the code behind `fit_mwtp`.
@@ -125,6 +128,7 @@ def monte_carlo(
         method: ``"ml"`` or ``"rosen"``.
         truth: true values by name (``slope``, ``x0``, …, ``Intercept``, ``sigma``). By default the
             design's ``truth`` attribute, if it has one.
+        devices: JAX devices to spread the replications over.
         progress: show a bar; by default only on a terminal.
     """
     _check_option("method", method, ["ml", "rosen"])
@@ -138,12 +142,18 @@ def monte_carlo(
     markets = 1 if example.market is None else int(example.market.max()) + 1
     groups = 1 if markets == 1 else padded_size(markets, 64)
     estimator = METHODS[method](Additive(basis=_LINE, size=k + 1), groups, True)
+
+    def batch(start: int) -> list[np.ndarray]:
+        results = _replicate(design, estimator, key, np.arange(start, start + _BATCH))
+        return [np.asarray(part)[: replications - start] for part in results]
+
     parts = []
     with progress_bar(replications, "Replications", progress) as bar:
-        for start in range(0, replications, _BATCH):
-            batch = _replicate(design, estimator, key, np.arange(start, start + _BATCH))
-            parts.append([np.asarray(part)[: replications - start] for part in batch])
-            bar.update(len(parts[-1][0]))
+        for part in concurrently(
+            batch, range(0, replications, _BATCH), Placement.read(devices).devices
+        ):
+            parts.append(part)
+            bar.update(len(part[0]))
     draws, se, status = map(np.concatenate, zip(*parts, strict=True))
     intercepts = [f"Intercept[{j}]" for j in range(markets)] if markets > 1 else ["Intercept"]
     names = ["slope", *(f"x{j}" for j in range(k)), "sigma", *intercepts]

@@ -14,7 +14,7 @@ class Rosen(Estimator):
     """OLS of P′ on the amenity and the attributes: the likelihood without its Jacobian."""
 
     title = "Rosen's regression (biased towards P″)"
-    regression, structural = True, False
+    regression, structural, shards = True, False, True
 
     def solve(self, buyers: Buyers, weights: Array, start: Solution | None = None) -> Solution:
         partialled = self.partial_out(buyers, weights)

@@ -33,11 +33,12 @@ class SmoothFit(PriceFit):
         annualize: float,
         at: str,
         term: SmoothTerm,
+        devices: Any,
     ) -> None:
         smoothing = Smoothing(spec, pilots, term)
         self.bandwidth, self._term = smoothing.choose(), term
         self._units = [self.bandwidth * spread.sd for spread in smoothing.spreads]
-        regressions: Any = smoothing.regressions(self.bandwidth)
+        regressions: Any = smoothing.regressions(self.bandwidth, devices)
         super().__init__(formula, spec, sample, regressions, dependence, annualize, at)
         self._warn_outside = True
         self._notes += smoothing.notes

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hedojax._parallel import concurrently
 from hedojax.core.smoother import Kernel
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.prices.covariance import MarketErrors
@@ -58,10 +59,10 @@ class Smoothing:
         thumb = rules.plug_in(np.sum(terms, axis=0), self._term.degree, self._narrowest)
         return thumb if rule == "rule" else self._cross_validated(thumb)
 
-    def regressions(self, bandwidth: float) -> list[SmoothRegression]:
-        results = []
-        for m, pilot in enumerate(self._pilots):
-            fit, solution, support = self._fit(m, bandwidth)
+    def regressions(self, bandwidth: float, devices: Any) -> list[SmoothRegression]:
+        results, markets = [], range(len(self._pilots))
+        fits = concurrently(lambda m: self._fit(m, bandwidth), markets, devices)
+        for m, pilot, (fit, solution, support) in zip(markets, self._pilots, fits, strict=True):
             advice = (
                 f"It has {self.spreads[m].distinct:,} distinct values. Widen the bandwidth, lower "
                 "the degree, or leave out any outliers."
