@@ -5,7 +5,26 @@ import platform
 import subprocess
 import sys
 
-BENCHMARKS = ("first_stage", "second_stage", "kernel", "robinson", "repeat_sales")
+BENCHMARKS = (
+    "first_stage",
+    "connected",
+    "second_stage",
+    "solve",
+    "markets",
+    "whole_process",
+    "scaling",
+    "bandwidth",
+    "kernel",
+    "robinson",
+    "repeat_sales",
+    "monte_carlo",
+    "inference",
+    "coverage",
+    "panel",
+    "interpolation",
+    "precision",
+    "memory",
+)
 
 
 def main() -> int:

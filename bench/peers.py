@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench.workload import PRICES
+CONTROLS = "sqft + baths + beds + lot + built + theft"
+PRICES = f"log(price) ~ crime + {CONTROLS} | tract"
 
 
 def pyfixest_loop(sales: pd.DataFrame, formula: str = PRICES, **options: Any) -> pd.DataFrame:
@@ -18,6 +19,48 @@ def pyfixest_loop(sales: pd.DataFrame, formula: str = PRICES, **options: Any) ->
         fit = pyfixest.feols(formula, part, vcov="hetero", **options)
         rows[year] = (fit.coef()["crime"], fit.se()["crime"])
     return pd.DataFrame.from_dict(rows, orient="index", columns=["coef", "se"])
+
+
+def concentrated(
+    z: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, x: np.ndarray, market: np.ndarray
+) -> float:
+    """The slope, by one pass for cross-products and safeguarded Newton steps. ``x`` is k × n."""
+    counts = np.bincount(market)
+    columns = np.array(
+        [c - (np.bincount(market, c) / counts).take(market) for c in (*x, z, gradient)]
+    )
+    gram, k = columns @ columns.T / len(z), len(x)
+    (zz, zg), (_, gg) = gram[k:, k:] - gram[k:, :k] @ np.linalg.solve(gram[:k, :k], gram[:k, k:])
+    top, mean = curvature.min(), curvature.mean()
+    slope = min((zg * mean - gg) / (zz * mean - zg), top - 0.1 * (mean - top))
+    while True:
+        inverse, variance = 1 / (curvature - slope), gg - 2 * slope * zg + slope**2 * zz
+        pull = (zg - slope * zz) / variance
+        step = (pull - inverse.mean()) / (zz / variance - 2 * pull**2 + inverse @ inverse / len(z))
+        slope = min(slope + step, (slope + top) / 2)
+        if abs(step) < 1e-7 * abs(slope):
+            return slope
+
+
+def both_stages(sales: pd.DataFrame, buyers: np.ndarray) -> tuple[float, float]:
+    """Slope and the value of 30% less crime, by pyfixest and NumPy. ``buyers`` masks the sales."""
+    import pyfixest
+
+    beta, fitted = np.empty((2, len(sales)))
+    for rows in sales.groupby("year").indices.values():
+        part = sales.take(rows)
+        options = {"vcov": "iid", "fixef_rm": "none", "copy_data": False, "store_data": False}
+        fit = pyfixest.feols(PRICES, part, **options)
+        beta[rows], fitted[rows] = (
+            fit.coef()["crime"],
+            part["price"].to_numpy() * np.exp(-fit.resid()),
+        )
+    gradient, table = (0.05 * beta * fitted)[buyers], sales[buyers]
+    z, race = table["crime"].to_numpy(), table["race"].cat.codes.to_numpy()
+    x = np.array([table["income"], *(race == j for j in (1, 2, 3))], float)
+    slope = concentrated(z, gradient, beta[buyers] * gradient, x, table["year"].to_numpy() - 1994)
+    change = np.maximum(-0.3 * z, -gradient / slope)
+    return slope, float(np.mean((gradient + slope * change / 2) * change))
 
 
 def statsmodels_fit(

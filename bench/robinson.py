@@ -3,7 +3,7 @@ import numpy as np
 from bench import peers, workload
 from bench.timing import at_most, heading, measure, peak_gigabytes, verdict
 
-FORMULA = f"log(price) ~ smooth(crime, bandwidth={{}}) + {workload.CONTROLS} | tract"
+FORMULA = f"log(price) ~ smooth(crime, bandwidth={{}}) + {peers.CONTROLS} | tract"
 
 
 def run(scale: float) -> None:

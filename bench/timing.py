@@ -1,7 +1,9 @@
 """Time a call cold and warm, and print comparisons."""
 
+import os
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -30,6 +32,15 @@ def measure(name: str, work: Callable[[], Any], repeats: int = 5, times: float =
     timing = Timing(name, seconds[0], statistics.median(seconds[1:]), result)
     print(f"  {name:<58} cold {timing.cold:9.3f} s   warm {timing.warm:9.3f} s", flush=True)
     return timing
+
+
+def seconds_in_a_process(*arguments: str, **environment: str) -> tuple[float, str]:
+    """Wall time of a fresh Python process, and what it printed."""
+    start, command = time.perf_counter(), [sys.executable, *arguments]
+    done = subprocess.run(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return time.perf_counter() - start, done.stdout
 
 
 def heading(text: str) -> None:

@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 
 import hedojax as hj
+from bench.peers import PRICES
 
-CONTROLS = "sqft + baths + beds + lot + built + theft"
-PRICES = f"log(price) ~ crime + {CONTROLS} | tract"
 MWTP = "crime ~ income + C(race) | year"
 
 
-def tables(scale: float = 1.0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Sales and buyers, with rows in random order."""
+def tables(scale: float = 1.0, years: int = 14) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Sales in random order, and the first of them again as the buyers."""
     n = int(1_700_000 * scale)
-    buyers = hj.simulate.city(n, seed=0, years=14, tracts=578).buyers
+    buyers = hj.simulate.city(n, seed=0, years=years, tracts=578).buyers
     random = np.random.default_rng(1)
     buyers = buyers.assign(
         beds=random.integers(1, 6, n).astype(float),
@@ -23,7 +22,7 @@ def tables(scale: float = 1.0) -> tuple[pd.DataFrame, pd.DataFrame]:
         built=random.integers(1900, 1994, n).astype(float),
         theft=random.normal(1800, 400, n),
     )
-    return buyers.drop(columns=["income", "race"]), buyers.iloc[: int(1_000_000 * scale)].copy()
+    return buyers, buyers.iloc[: int(1_000_000 * scale)].copy()
 
 
 def fit_prices(sales: pd.DataFrame, formula: str = PRICES, **options: Any) -> hj.PriceFit:

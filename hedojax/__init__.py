@@ -26,6 +26,7 @@ from hedojax.errors import (
 if TYPE_CHECKING:
     from hedojax import core, prepare, simulate
     from hedojax.data.files.table import read_table
+    from hedojax.dataset.fit import DatasetFit, fit_dataset
     from hedojax.demand.bootstrap import Bootstrap, BootstrapWelfare, bootstrap
     from hedojax.demand.comparison import Comparison, compare
     from hedojax.demand.diagnosis import Diagnosis
@@ -49,6 +50,7 @@ _HOMES = {
     "Bootstrap": "demand.bootstrap",
     "BootstrapWelfare": "demand.bootstrap",
     "Comparison": "demand.comparison",
+    "DatasetFit": "dataset.fit",
     "Diagnosis": "demand.diagnosis",
     "DotsFit": "demand.panel.result",
     "MWTPFit": "demand.result",
@@ -59,6 +61,7 @@ _HOMES = {
     "bootstrap": "demand.bootstrap",
     "compare": "demand.comparison",
     "connect_the_dots": "demand.panel.fit",
+    "fit_dataset": "dataset.fit",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
     "fit_repeat_sales": "prices.kernel.repeat_sales",
@@ -76,6 +79,7 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "DataWarning",
+    "DatasetFit",
     "Diagnosis",
     "DotsFit",
     "DroppedRowsWarning",
@@ -96,6 +100,7 @@ __all__ = [
     "compare",
     "connect_the_dots",
     "core",
+    "fit_dataset",
     "fit_mwtp",
     "fit_prices",
     "fit_repeat_sales",

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from hedojax.core.absorb import FixedEffects
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
-from hedojax.core.sums import CHUNK, accumulate, total
+from hedojax.core.sums import CHUNK, accumulate, across, on_each_device, total
 
 
 class LeastSquares(eqx.Module):
@@ -76,20 +76,28 @@ def least_squares(
             0 if effects is None else effects.spread(values[1])
         )
 
+    # custom_linear_solve needs all that it closes over to be split alike.
+    small = on_each_device((kept, bread, projection[:-1], mass), w)
+
     def totals(rows: Array) -> tuple[Array, Array]:
         by_level = jnp.zeros(0, w.dtype) if effects is None else effects.totals(rows)
-        return jnp.where(kept, total(x.T, rows), 0), by_level
+        return jnp.where(small[0], total(x.T, rows), 0), by_level
 
     def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = bread @ (right[0] - projection[:-1] @ right[1])
+        _, bread, projection, mass = small
+        step = bread @ (right[0] - projection @ right[1])
         alone = right[1] if effects is None else effects.solve(right[1], w, mass)[0]
-        return step, alone - step @ projection[:-1]
+        return step, alone - step @ projection
 
     # The normal equations hold at the solution, so this step is zero; it carries the derivatives.
     imbalance = _only_tangents(totals(weights * (y.astype(w.dtype) - fitted(solution))))
     step = jax.lax.custom_linear_solve(
-        lambda values: totals(weights * fitted(values)), imbalance, solve, symmetric=True
+        lambda values: on_each_device(totals(weights * fitted(values)), w),
+        on_each_device(imbalance, w),
+        solve,
+        symmetric=True,
     )
+    step = across(step, jax.lax.pmean)  # the devices' copies are equal
     solution = jax.tree.map(jnp.add, solution, _only_tangents(step))
     return LeastSquares(
         coef=solution[0],

@@ -16,6 +16,13 @@ def across(value: Any, combine: Callable[..., Any] = jax.lax.psum) -> Any:
     return jax.tree.map(lambda a: combine(a, ROWS) if _split(a) else a, value)
 
 
+def on_each_device(value: Any, like: Array) -> Any:
+    """A shared value as each device's own copy, if ``like`` is split."""
+    if not _split(like):
+        return value
+    return jax.tree.map(lambda a: a if _split(a) else jax.lax.pcast(a, ROWS, to="varying"), value)
+
+
 def _split(array: Any) -> bool:
     return ROWS in jax.typeof(array).manual_axis_type.varying
 
@@ -63,8 +70,7 @@ def accumulate(function: Callable[[Any], Any], rows: Any, chunk: int = CHUNK) ->
         return across(function(rows))
 
     def zero(like: Any) -> Array:
-        start = jnp.zeros(like.shape, like.dtype)
-        return jax.lax.pcast(start, ROWS, to="varying") if _split(like) else start
+        return on_each_device(jnp.zeros(like.shape, like.dtype), like)
 
     traced = jax.jit(function)  # once, for its result's types and for the loop
     zeros = jax.tree.map(zero, traced(jax.tree.map(lambda a: a[:chunk], rows)))

@@ -52,7 +52,7 @@ class Uncertainty:
         information = shared.information(estimator, solution, problem.buyers, problem.weights)
         self.information = np.asarray(information)[:p, :p]
         singular = isinstance(estimator, Iterative) and estimator.may_be_redundant
-        self.bread, self.redundant = _inverse(self.information, self.free, singular)
+        self.bread, self.redundant = inverse(self.information, self.free, singular)
         # Analytic weights have no scale of their own: classical errors read them as averaging one.
         self._classical = estimator.classical_meat(self.information, self._c)
         self._classical = self._classical * problem.weights.sum() / problem.nobs
@@ -132,12 +132,12 @@ class Uncertainty:
         return 1.0 if clusters is None else clusters / (clusters - 1)
 
 
-def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.ndarray, np.ndarray]:
+def inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.ndarray, np.ndarray]:
     """Inverse of the free block, zero elsewhere, and a mask of what it leaves open."""
     block = matrix[np.ix_(free, free)]
     size = np.where(np.diag(block) != 0, np.abs(np.diag(block)), 1) ** -0.5
     scale, redundant = np.outer(size, size), np.zeros(len(free), bool)
-    inverse = np.zeros_like(matrix)
+    result = np.zeros_like(matrix)
     if singular:
         values, vectors = np.linalg.eigh(block * scale)
         curved = values > FLAT * values[-1]
@@ -145,8 +145,8 @@ def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.n
         unit = vectors[:, curved] / values[curved] @ vectors[:, curved].T
     else:
         unit = np.linalg.inv(block * scale)
-    inverse[np.ix_(free, free)] = unit * scale
-    return inverse, redundant
+    result[np.ix_(free, free)] = unit * scale
+    return result, redundant
 
 
 @jax.jit

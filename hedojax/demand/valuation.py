@@ -58,7 +58,7 @@ class Valuation:
         padded = np.zeros(problem.size)
         padded[: len(problem.rows)] = share = share[problem.rows]
         arrays = (self.estimator.curve, self.theta, problem.buyers, problem.shaped(change.new))
-        each, in_theta, in_gradient = _mean_value_derivatives(*arrays, padded, clip)
+        each, in_theta, in_gradient = mean_value_derivatives(*arrays, padded, clip)
         direct = share * (problem.trimmed(each) - share @ problem.trimmed(each))
         functional = (np.asarray(in_theta), direct, problem.trimmed(in_gradient))
         return float(standard_errors(self.uncertainty.of_functionals([functional])).item())
@@ -129,7 +129,7 @@ def values(curve: Curve, theta: Array, buyers: Buyers, new: Array, clip: bool) -
 
 
 @jax.jit(static_argnames="clip")
-def _mean_value_derivatives(
+def mean_value_derivatives(
     curve: Curve, theta: Array, buyers: Buyers, new: Array, share: Array, clip: bool
 ) -> tuple[Array, ...]:
     def each(theta: Array, gradient: Array) -> Array:

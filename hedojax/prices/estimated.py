@@ -68,10 +68,14 @@ class Piece:
 
     def influence(self, cotangents: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
         """Each sale's influence on Σ over buyers of a·P′ + b·P″, for each pair (a, b)."""
-        to_function = _derivatives_pullback(self.houses, self.fit.function)
         to_weights = self.fit.pullback()
+        return [self.fit.influence(to_weights, each) for each in self.in_function(cotangents)]
+
+    def in_function(self, cotangents: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[Any]:
+        """The derivatives of those sums in the price function."""
+        pullback = _derivatives_pullback(self.houses, self.fit.function)
         padded = (tuple(pad(part, self.size, 0) for part in pair) for pair in cotangents)
-        return [self.fit.influence(to_weights, _apply(to_function, pair)) for pair in padded]
+        return [_apply(pullback, pair) for pair in padded]
 
 
 class EstimatedPrices(FirstStage, Printable):

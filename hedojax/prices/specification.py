@@ -32,7 +32,7 @@ class Specification:
     ) -> None:
         self.amenities, self.market, self.effects = amenities, market, formula.effects
         self.design = Design(formula.terms, formula.intercept or bool(formula.effects), sample)
-        self.outcome, self.log = _outcome(formula, sample)
+        self.outcome, self.log = read_left_side(formula, sample)
         self._check_amenities(sample)
         markets = sample.groups([market] if market else [])
         outcome = self.read_outcome(sample)
@@ -189,7 +189,7 @@ class Specification:
             )
 
 
-def _outcome(formula: ParsedFormula, sample: Sample) -> tuple[Expression, bool]:
+def read_left_side(formula: ParsedFormula, sample: Sample) -> tuple[Expression, bool]:
     """The left side, and whether it is a log. Nothing else can be turned back into money."""
     outcome = Expression(formula.outcomes[0], sample)
     log = bool(re.fullmatch(rf"(np\.)?log\({_SCALED}\)", outcome.source))

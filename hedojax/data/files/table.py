@@ -12,7 +12,7 @@ from hedojax.data.names import FROM_FILE
 from hedojax.errors import DataError, HedojaxError, OptionError, _did_you_mean
 
 # A pandas frame or a path; a polars frame or an Arrow table works too.
-Table: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 def read_table(

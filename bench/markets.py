@@ -1,0 +1,42 @@
+import json
+import sys
+
+import numpy as np
+
+import hedojax as hj
+from bench import workload
+from bench.timing import Timing, at_most, heading, measure, seconds_in_a_process
+
+
+def job(scale: float, split: bool) -> Timing:
+    sales, _ = workload.tables(scale)
+    sales["market"] = sales["year"]
+    if split:  # each year's tracts, in 35 or 36 areas of 3 to 30 tracts
+        tract, year = (sales["tract"] - sales["tract"].min()) // 100, sales["year"] - 1994
+        sizes = np.linspace(3, 30, 36).cumsum()
+        area = np.searchsorted(sizes / sizes[-1] * 578, tract, side="right")
+        sales["market"] = np.where(year < 4, np.maximum(area, 1), area) + 36 * year
+    buyers = sales.iloc[: int(1e6 * scale)]
+
+    def fit() -> float:
+        options = {"amenity": "crime", "market": "market", "annualize": 0.05}
+        prices = hj.fit_prices(workload.PRICES, sales, **options)
+        return hj.fit_mwtp(workload.MWTP, buyers, prices, first_stage_error=False).coef()["crime"]
+
+    return measure(f"{sales['market'].nunique()} markets", fit, 3)
+
+
+def run(scale: float) -> None:
+    heading("Both stages on the same rows, each in a fresh process")
+    timings = []
+    for split in ("split", "whole"):
+        *lines, last = seconds_in_a_process("-m", "bench.markets", str(scale), split)[
+            1
+        ].splitlines()
+        print(*lines, sep="\n")
+        timings.append(Timing(**json.loads(last)))
+    at_most(*timings, 2)
+
+
+if __name__ == "__main__":
+    print(json.dumps(vars(job(float(sys.argv[1]), sys.argv[2] == "split"))))

@@ -1,0 +1,1 @@
+"""Both stages on Parquet data too large for one machine's memory. Private."""

@@ -1,0 +1,120 @@
+"""One process's share of a Parquet data set, read a market at a time."""
+
+import collections
+import json
+import os
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import dataset as arrow
+
+from hedojax.data.files.typed import from_arrow
+from hedojax.data.sample import Sample
+from hedojax.dataset import processes
+from hedojax.errors import DataError, _did_you_mean
+
+
+class Source:
+    """Process i of p owns files i, i + p, … in order of name. It opens no other but for its schema.
+
+    Attributes:
+        markets: over all processes.
+        dropped: this process's rows left out, by reason.
+    """
+
+    def __init__(self, path: Any, role: str, market: str) -> None:
+        self.role, self._market = role, market
+        self.dropped: collections.Counter[str] = collections.Counter()
+        with processes.together():
+            if not os.path.exists(path):
+                raise DataError(f"There is no Parquet file or folder {os.fspath(path)!r}.")
+            try:
+                whole = arrow.dataset(os.path.abspath(path), partitioning="hive")
+                files = sorted(whole.get_fragments(), key=lambda file: file.path)
+                own = files[jax.process_index() :: jax.process_count()]
+                self._data = arrow.FileSystemDataset(
+                    own, whole.schema, whole.format, whole.filesystem
+                )
+                self.require([market])
+                found = self._distinct(market)
+            except pa.ArrowException as error:
+                raise DataError(f"Cannot read {os.fspath(path)!r} as Parquet: {error}") from error
+        self.markets = sorted(processes.pooled(found)[market].drop_duplicates().tolist())
+        if missing := self._data.count_rows(filter=arrow.field(market).is_null(nan_is_null=True)):
+            self.dropped[f"missing {market}"] = missing
+
+    def require(self, columns: Iterable[str]) -> None:
+        names = self._data.schema.names
+        for name in columns:
+            if name not in names:
+                raise DataError(
+                    f"The {self.role} have no column {name!r}.{_did_you_mean(name, names)}"
+                )
+
+    def named_in(self, *texts: str | None) -> list[str]:
+        """The columns that these formulas could be using."""
+        text = " ".join(filter(None, texts))
+        return [
+            n for n in self._data.schema.names if re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)
+        ]
+
+    def is_text(self, name: str) -> bool:
+        kind = self._data.schema.field(name).type
+        return not (
+            pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+        )
+
+    def read(self, market: Any, columns: list[str]) -> pd.DataFrame:
+        rows = arrow.field(self._market) == market
+        options = {"batch_readahead": 1, "fragment_readahead": 1}
+        frame = from_arrow(self._data.to_table(list(dict.fromkeys(columns)), rows, **options))
+        # Each file may list its categories in its own order.
+        return frame.astype(
+            {n: frame[n].cat.categories.dtype for n in frame.select_dtypes("category")}
+        )
+
+    def count(self, sample: Sample) -> None:
+        self.dropped.update(sample.dropped)
+
+    def all_dropped(self) -> dict[str, int]:
+        counts: collections.Counter[str] = collections.Counter()
+        for part in processes.gathered_bytes(json.dumps(self.dropped).encode()):
+            counts.update(json.loads(part))
+        return dict(counts)
+
+    def _distinct(self, name: str) -> pd.DataFrame:
+        batches = self._data.to_batches([name], batch_readahead=1, fragment_readahead=1)
+        values = {value for batch in batches for value in batch[name].unique().to_pylist()}
+        return pd.DataFrame({name: [value for value in values if not pd.isna(value)]})
+
+
+def with_examples(own: pd.DataFrame, groups: list[tuple[str, ...]]) -> tuple[pd.DataFrame, int]:
+    """``own`` after one row, from any process, of each level of each grouping; and their number.
+
+    Given no weight, those rows make every process find the same levels in the same order.
+    """
+    if jax.process_count() == 1:
+        return own, 0
+    firsts = [~own.duplicated(list(names)) for names in groups if names]
+    examples = processes.pooled(own[np.any([np.arange(len(own)) < 1, *firsts], axis=0)])
+    return pd.concat([examples, own] if len(own) else [examples], ignore_index=True), len(examples)
+
+
+def usable(frame: pd.DataFrame, source: Source, check: Any, count: bool = True) -> pd.DataFrame:
+    """The rows that ``check(sample)`` does not drop. There may be none."""
+    if frame.empty:
+        return frame
+    sample = Sample(frame, source.role)
+    try:
+        check(sample)
+    except DataError:
+        if sample.keep.any():
+            raise
+    if count:
+        source.count(sample)
+    return frame if sample.keep.all() else frame[sample.keep].reset_index(drop=True)
