@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench install-check
+.PHONY: demo test lint notebooks check-notebooks bench install-check
 
 demo: .venv/.runtime
 	$(BIN)/hedojax demo
@@ -14,6 +14,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+EXECUTE := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter-execute
+
+notebooks: .venv/.dev
+	$(EXECUTE) --inplace notebooks/*.ipynb
+
+check-notebooks: .venv/.dev
+	$(EXECUTE) notebooks/*.ipynb
 
 bench: .venv/.dev
 	$(BIN)/python -m bench

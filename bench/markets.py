@@ -8,7 +8,7 @@ from bench import workload
 from bench.timing import Timing, at_most, heading, measure, seconds_in_a_process
 
 
-def job(scale: float, split: bool) -> Timing:
+def job(scale: float, split: bool, both: bool) -> Timing:
     sales, _ = workload.tables(scale)
     sales["market"] = sales["year"]
     if split:  # each year's tracts, in 35 or 36 areas of 3 to 30 tracts
@@ -21,22 +21,22 @@ def job(scale: float, split: bool) -> Timing:
     def fit() -> float:
         options = {"amenity": "crime", "market": "market", "annualize": 0.05}
         prices = hj.fit_prices(workload.PRICES, sales, **options)
-        return hj.fit_mwtp(workload.MWTP, buyers, prices, first_stage_error=False).coef()["crime"]
+        return hj.fit_mwtp(workload.MWTP, buyers, prices, first_stage_error=both).coef()["crime"]
 
     return measure(f"{sales['market'].nunique()} markets", fit, 3)
 
 
 def run(scale: float) -> None:
-    heading("Both stages on the same rows, each in a fresh process")
-    timings = []
-    for split in ("split", "whole"):
-        *lines, last = seconds_in_a_process("-m", "bench.markets", str(scale), split)[
-            1
-        ].splitlines()
-        print(*lines, sep="\n")
-        timings.append(Timing(**json.loads(last)))
-    at_most(*timings, 2)
+    for errors in ("the second stage", "both stages"):
+        heading(f"Both stages on the same rows, with errors from {errors}, in fresh processes")
+        timings = []
+        for split in ("split", "whole"):
+            printed = seconds_in_a_process("-m", "bench.markets", str(scale), split, errors)[1]
+            *lines, last = printed.splitlines()
+            print(*lines, sep="\n")
+            timings.append(Timing(**json.loads(last)))
+        at_most(*timings, 2)
 
 
 if __name__ == "__main__":
-    print(json.dumps(vars(job(float(sys.argv[1]), sys.argv[2] == "split"))))
+    print(json.dumps(vars(job(float(sys.argv[1]), sys.argv[2] == "split", "both" in sys.argv[3]))))

@@ -16,7 +16,8 @@ LIBRARY = f"""
 import sys, hedojax as hj
 sales = hj.read_table(sys.argv[1])
 prices = hj.fit_prices({workload.PRICES!r}, sales, amenity="crime", market="year", annualize=0.05)
-fit = hj.fit_mwtp({workload.MWTP!r}, sales[: int(sys.argv[2])], prices, vcov="iid", first_stage_error=False)
+buyers = sales[: int(sys.argv[2])]
+fit = hj.fit_mwtp({workload.MWTP!r}, buyers, prices, vcov="iid", first_stage_error=False)
 print(fit.welfare(scale=0.7).mean)
 """
 

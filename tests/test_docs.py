@@ -29,6 +29,33 @@ def test_readme_reaches_the_truth():
     assert abs(demand.coef()["crime"] + 0.1) < 4 * demand.se()["crime"] < 0.01
 
 
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES[1:] if code(p) and p.stem != "jax"], ids=lambda page: page.stem
+)
+def test_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert len(run(page)) > 3
+
+
+def test_embedding():
+    found = run(ROOT / "docs" / "jax.md")
+    assert found["form"].slope == pytest.approx(float(found["exact"].slope), abs=1e-3)
+    assert np.std(found["slopes"]) == pytest.approx(0.01, rel=0.5)
+    with jax.enable_x64(True):
+        welfare, coef = found["mean_welfare"], found["coef"]
+        for step in 1e-5 * np.eye(10).reshape(10, 5, 2)[[0, 7]]:
+            difference = (welfare(coef + step) - welfare(coef - step)) / 2
+            assert (found["sensitivity"] * step).sum() == pytest.approx(float(difference), rel=1e-6)
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for module in (hj, hj.core, hj.prepare, hj.simulate):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__, name
+            assert re.search(rf"\b{name}\b", page), name
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):

@@ -16,10 +16,14 @@ class FixedEffects(eqx.Module):
     Attributes:
         codes: for each set, every row's level, from 0 up. Put the set with most levels first.
         sizes: for each set, an upper bound on its number of levels.
+        cell, cells: optionally, a number for each row's combination of levels, and a bound on
+            those. The solver then iterates over combinations instead of rows.
     """
 
     codes: tuple[Int[Array, " n"], ...]
     sizes: tuple[int, ...] = eqx.field(static=True)
+    cell: Int[Array, " n"] | None = None
+    cells: int = eqx.field(static=True, default=0)
 
     def spread(self, values: Float[Array, " levels"]) -> Float[Array, " n"]:
         """Each row's sum of effects."""
@@ -43,6 +47,10 @@ class FixedEffects(eqx.Module):
         """
         if len(self.sizes) == 1:
             return divide(right, mass), jnp.array(True)
+        if self.cell is not None:
+            codes = (jnp.zeros(self.cells, c.dtype).at[self.cell].set(c) for c in self.codes)
+            weights = group_totals(weights, self.cell, self.cells)
+            return FixedEffects(tuple(codes), self.sizes).solve(right, weights, mass)
         split = self.sizes[0]
         first = FixedEffects(self.codes[:1], self.sizes[:1])
         rest = FixedEffects(self.codes[1:], self.sizes[1:])

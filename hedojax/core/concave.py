@@ -72,7 +72,9 @@ def fit_linear_mwtp(
     partialled = partial_out(jnp.stack([z, gradient], axis=1), x, weights, market, markets)
     slope, status = maximise_concave(partialled, jnp.stack([jnp.ones_like(z), curvature]), weights)
     # An index out of range would otherwise be read or written somewhere else, in silence.
-    in_range = across(((market < 0) | (market >= markets)).sum()) == 0
+    in_range = (across(market.min(), jax.lax.pmin) >= 0) & (
+        across(market.max(), jax.lax.pmax) < markets
+    )
     status = jnp.where(in_range, status, Status.NOT_CONVERGED.value)
     slope = jnp.where(in_range, slope, jnp.nan)
     return LinearSolution(slope[0], *partialled.given(slope), partialled.rosen_slope()[0], status)

@@ -105,3 +105,11 @@ def price_sensitivity(
         return jax.jacfwd(at, argnums=(0, 1))(buyer.gradient, buyer.curvature)
 
     return jax.vmap(lambda buyer: derivatives(parameters.of(buyer), buyer))(buyers)
+
+
+def linearised(
+    function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Weighted `by_row` and `price_sensitivity`, with the equations on the first axis."""
+    parts = (by_row(function, parameters, buyers), *price_sensitivity(function, parameters, buyers))
+    return jax.tree.map(lambda a: jax.vmap(jnp.multiply, out_axes=1)(a, weights), parts)

@@ -74,7 +74,7 @@ def partial_out(
     """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none)."""
     k, narrow = x.shape[1], terms.dtype
     # Taken apart into columns, terms that were only just stacked are never copied.
-    rows = (x, tuple(terms.T), weights, group)
+    rows = (x, tuple(terms[:, j] for j in range(terms.shape[1])), weights, group)
 
     def joined(chunk: tuple[Any, ...]) -> Array:
         return jnp.concatenate([chunk[0], jnp.stack(chunk[1], axis=1)], axis=1)

@@ -52,11 +52,22 @@ def divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
+def even_chunk(n: int, chunk: int) -> int:
+    """A size near ``chunk`` that divides n, if there is one: a remainder forces a copy."""
+    sizes = (
+        *range(chunk, chunk // 2, -1),
+        *range(chunk, 4 * chunk),
+        *range(chunk // 2, chunk // 8, -1),
+    )
+    return next((size for size in sizes if n % size == 0), chunk)
+
+
 def fold(function: Callable[[Any, Any], Any], state: Any, rows: Any, chunk: int = CHUNK) -> Any:
     """Update ``state`` with each chunk of ``rows``, a tree of arrays with rows first."""
     n = jax.tree.leaves(rows)[0].shape[0]
     if n <= chunk:
         return function(state, rows)
+    chunk = even_chunk(n, chunk)
     whole = n - n % chunk
     if whole < n:
         state = function(state, jax.tree.map(lambda a: a[whole:], rows))
@@ -66,8 +77,10 @@ def fold(function: Callable[[Any, Any], Any], state: Any, rows: Any, chunk: int 
 
 def accumulate(function: Callable[[Any], Any], rows: Any, chunk: int = CHUNK) -> Any:
     """Add up ``function`` over chunks of ``rows``, and `across` devices."""
-    if jax.tree.leaves(rows)[0].shape[0] <= chunk:
+    n = jax.tree.leaves(rows)[0].shape[0]
+    if n <= chunk:
         return across(function(rows))
+    chunk = even_chunk(n, chunk)
 
     def zero(like: Any) -> Array:
         return on_each_device(jnp.zeros(like.shape, like.dtype), like)

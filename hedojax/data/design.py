@@ -171,12 +171,10 @@ class Design:
         """Each term's factors, and whether each gives up a level to keep the design full rank."""
         if not self.levels:
             return [[(text, False) for text in term] for term in self.terms]
-        # Only the kinds of factor matter, so formulaic can decide on a stand-in of two rows.
         alias = {text: f"f{i}" for i, text in enumerate(self.factors)}
-        stand_in = {a: ["a", "b"] if t in self.levels else [0.0, 1.0] for t, a in alias.items()}
+        kinds = tuple(text in self.levels for text in self.factors)
         terms = [":".join(alias[text] for text in term) for term in self.terms]
-        formula = Formula(" + ".join([str(int(self.intercept)), *terms]))
-        structure = formula.get_model_matrix(pd.DataFrame(stand_in)).model_spec.structure
+        structure = _structure(" + ".join([str(int(self.intercept)), *terms]), kinds)
         texts = list(alias)
         return [
             [(texts[int(f.factor.expr[1:])], f.reduced) for f in scoped.factors]
@@ -204,6 +202,13 @@ class Design:
             (pattern.format(name=label, field=key), Part(text, coding[key].to_numpy(np.float64)))
             for key in coding.columns
         ]
+
+
+@functools.lru_cache
+def _structure(formula: str, categorical: tuple[bool, ...]) -> Any:
+    """Only the kinds of factor matter, so formulaic can decide on a stand-in of two rows."""
+    stand_in = {f"f{i}": ["a", "b"] if kind else [0.0, 1.0] for i, kind in enumerate(categorical)}
+    return Formula(formula).get_model_matrix(pd.DataFrame(stand_in)).model_spec.structure
 
 
 def _calls_something(source: str) -> bool:

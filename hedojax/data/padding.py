@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hedojax._parallel import concurrently
+
 _SMALLEST = 1024
 
 
@@ -48,10 +50,33 @@ def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     return out
 
 
-def gather(columns: Sequence[np.ndarray], rows: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """For each set of rows, a (columns × rows) array. Each column is read while it is in cache."""
-    blocks = [aligned((len(columns), len(at))) for at in rows]
-    for j, column in enumerate(columns):
-        for block, at in zip(blocks, rows, strict=True):
-            np.take(column, at, out=block[j], mode="clip")
-    return blocks
+def gather(
+    sets: Sequence[Sequence[np.ndarray]], rows: Sequence[np.ndarray], sizes: Sequence[int]
+) -> list[list[np.ndarray]]:
+    """For each market's ``rows``, a (columns × size) array from each set of columns.
+
+    Columns are read once, in order, and dealt out: picking each market's rows would miss the cache.
+    """
+    columns = [column for each in sets for column in each]
+    ends, blocks = np.cumsum([len(each) for each in sets])[:-1], {}
+    for size in set(sizes):
+        markets = [m for m, own in enumerate(sizes) if own == size]
+        out = aligned((len(markets), len(columns), size))
+        target = np.full(len(columns[0]), -1)
+        for i, m in enumerate(markets):
+            target[rows[m]] = np.arange(len(rows[m])) + i * len(columns) * size
+        _deal(columns, target, out.reshape(-1), size)
+        for m, block in zip(markets, out, strict=True):
+            block[:, len(rows[m]) :] = block[:, :1]
+            blocks[m] = np.split(block, ends)
+    return [blocks[m] for m in range(len(rows))]
+
+
+def _deal(columns: Sequence[np.ndarray], target: np.ndarray, out: np.ndarray, size: int) -> None:
+    used = slice(None) if target.min() >= 0 else np.flatnonzero(target >= 0)
+    target = target[used]
+
+    def deal(j: int) -> None:
+        out[j * size :][target] = columns[j][used]
+
+    list(concurrently(deal, range(len(columns)), most=8 if len(target) > 2**17 else 1))

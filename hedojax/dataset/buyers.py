@@ -115,10 +115,10 @@ class SecondStage:
         each, by_gradient, by_curvature = np.zeros((3, len(columns), len(at)))
         if at.size:
             buyers = jax.tree.map(lambda a: pad(a[at], padded_size(len(at))), self._buyers)
-            arrays = (self._estimator, self._solution, buyers)
-            parts = (shared.scores(*arrays), *shared.score_sensitivity(*arrays))
+            weights = np.ones(len(buyers.z))
+            parts = shared.linearised_scores(self._estimator, self._solution, buyers, weights)
             for out, part in zip((each, by_gradient, by_curvature), parts, strict=True):
-                own = np.asarray(part)[: len(at)].T
+                own = np.asarray(part)[:, : len(at)]
                 out[:c], out[c:-1] = own[:c], own[-1] * (groups == present[:, None])
             if self.welfare is not None:
                 each[-1], by_gradient[-1] = self._direct[at], self._in_gradient[at]

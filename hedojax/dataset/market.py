@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from hedojax._placement import FIRST, WHOLE, Placement, own_rows
+from hedojax.core import FixedEffects
 from hedojax.data.design import Design
 from hedojax.data.formula import ParsedFormula
 from hedojax.data.padding import pad
@@ -94,7 +95,7 @@ class Market:
         size = int(processes.gathered(spec.sales[0].z.shape[1]).max())
         self._sales = _resized(spec.sales[0], size)
         self._weights = pad((np.arange(len(table)) >= self._skip).astype(float), size, 0)
-        function, self._fit = self._sales.fit_on(model.placement, self._weights)
+        function, self._fit = self._sales.fit_on(model.placement, self._weights, "hetero")
         self.function = jax.tree.map(np.asarray, function)
         self.kept = np.asarray(self._fit.kept)
         if not self._fit.converged:
@@ -108,12 +109,7 @@ class Market:
 
     def coefficients(self) -> pd.DataFrame:
         """Estimates with robust errors, under `fit_prices`' conventions."""
-        fit, n, k = self._fit, len(self._weights), int(self.kept.sum())
-        rows = (
-            own_rows(a)[:n] if self._model.placement.devices else np.asarray(a)
-            for a in (fit.within, fit.residual)
-        )
-        scores = next(rows) * (self._weights * next(rows))[:, None]
+        fit, k = self._fit, int(self.kept.sum())
         counted, sets = self._weights > 0, self._sales.effects
         pairs = list(zip(sets.codes, sets.sizes, strict=True)) if sets else []
         while True:  # dropping one set's singletons can leave another's alone
@@ -127,7 +123,7 @@ class Market:
         if (nobs := int(processes.summed(counted.sum()))) <= used:
             raise DataError(f"There are too few sales{self._where}: {nobs} for {used} parameters.")
         bread = np.asarray(fit.bread)
-        variance = np.diag(bread @ processes.summed(scores.T @ scores) @ bread)
+        variance = np.diag(bread @ np.asarray(fit.meat)[1:, 1:] @ bread)
         columns = {
             "Estimate": np.asarray(fit.coef),
             "Std. Error": np.sqrt(variance * small_sample_factor(nobs, used, None)),
@@ -169,7 +165,9 @@ def _influence(sales: LinearSales, cotangents: Any, weights: Array) -> Array:
 
 
 def _resized(sales: LinearSales, size: int) -> LinearSales:
-    """Every process must give arrays of one size."""
+    """Every process must give arrays of one size, and run one program."""
+    if sales.effects and jax.process_count() > 1:
+        sales = replace(sales, effects=FixedEffects(sales.effects.codes, sales.effects.sizes))
     if size == sales.z.shape[1]:
         return sales
     rows = jax.tree.map(

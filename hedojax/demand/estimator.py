@@ -220,10 +220,12 @@ def scores(estimator: Estimator, solution: Solution, buyers: Buyers) -> Array:
 
 
 @jax.jit
-def score_sensitivity(
-    estimator: Estimator, solution: Solution, buyers: Buyers
-) -> tuple[Array, Array]:
-    return estimating.price_sensitivity(_moments(estimator, solution), solution.parameters, buyers)
+def linearised_scores(
+    estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array
+) -> Any:
+    return estimating.linearised(
+        _moments(estimator, solution), solution.parameters, buyers, weights
+    )
 
 
 @jax.jit

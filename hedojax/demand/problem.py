@@ -124,6 +124,8 @@ class Problem:
 
     def pieces(self) -> list[tuple[Piece, np.ndarray]]:
         """The first stage's pieces, each with its rows' positions among the buyers."""
+        if self.sample.keep.all():
+            return [(piece, piece.rows) for piece in self.implicit.pieces]
         position = np.cumsum(self.sample.keep) - 1
         return [(piece, position[piece.rows]) for piece in self.implicit.pieces]
 

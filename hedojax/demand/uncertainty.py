@@ -14,7 +14,7 @@ from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.maximise import FLAT
 from hedojax.demand import estimator as shared
 from hedojax.demand.estimator import Estimator, Solution
-from hedojax.demand.influence import Cotangent, Influence
+from hedojax.demand.influence import Cotangent, Equations, Influence
 from hedojax.demand.methods.iterative import Iterative
 from hedojax.demand.problem import Problem
 from hedojax.demand.sampling import Sampling
@@ -67,15 +67,14 @@ class Uncertainty:
             return self.conditional
         if sampling.both is not None and self._most_groups() > MAX_INTERCEPTS_PER_MARKET:
             return self._common_only()
-        arrays = (self._estimator, self._solution, problem.buyers)
-        meat = self.influence.of_equations(
-            shared.scores(*arrays),
-            functools.partial(shared.score_sensitivity, *arrays),
+        equations = Equations(
+            functools.partial(shared.scores, self._estimator, self._solution),
+            functools.partial(shared.linearised_scores, self._estimator, self._solution),
             self._c,
             self._groups(),
             len(problem.group_names),
-            less_buyers=classical,
         )
+        meat = self.influence.of_equations(equations, less_buyers=classical)
         meat = meat + self._classical if classical else meat
         return self.factor * self.bread @ meat @ self.bread.T
 

@@ -49,6 +49,11 @@ def link_by_content(
         pairs.append((own.codes, buyers.labels(name, drop=False).recode(own.levels)))
     if len(sales) == len(buyers) and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
         return np.where(sales.keep, np.arange(len(sales)), -1)
+    indexes = sales.frame.index, buyers.frame.index
+    if price in buyers and all(index.is_unique and index.nlevels == 1 for index in indexes):
+        row = indexes[0].get_indexer(indexes[1])  # a selection of the sales keeps their labels
+        if row.min() >= 0 and all(np.array_equal(a.take(row), b) for a, b in pairs):
+            return np.where(sales.keep[row], row, -1)
     sold, bought = np.flatnonzero(sales.keep), np.flatnonzero(buyers.keep)
     keys = [
         pd.Index(_fingerprint([pair[i] for pair in pairs])[at])

@@ -23,6 +23,11 @@ class TwoSamples:
     buyer_of_sale: np.ndarray
     joint: Dependence | None
 
+    @property
+    def by_row(self) -> bool:
+        """Whether rows are unweighted by counts, and independent but for a buyer and her sale."""
+        return all(side.independent and side.counts is None for side in (self.buyers, self.sales))
+
     def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
         if self.joint is not None:
             return self.joint.meat(Scores.concatenate([buyers, sales]))

@@ -60,7 +60,13 @@ class MarketErrors:
         return cls(dependence, counted, int(nobs), int(levels), int(unnested), clusters)
 
     def degrees_of_freedom(self, k: int) -> int:
-        return self.nobs - k - self.levels if self.clusters is None else self.clusters - 1
+        return self.residual_degrees(k) if self.clusters is None else self.clusters - 1
+
+    def residual_degrees(self, k: int) -> int:
+        return self.nobs - k - self.levels
+
+    def factor(self, k: int) -> float:
+        return small_sample_factor(self.nobs, k + self.unnested, self.clusters)
 
     def residual_variance(self, residual: np.ndarray, weights: np.ndarray, k: int) -> float:
         return float(np.einsum("i,i,i", weights, residual, residual)) / (
@@ -69,8 +75,7 @@ class MarketErrors:
 
     def covariance(self, scores: np.ndarray, k: int) -> np.ndarray:
         """Covariance of the column sums of ``scores``, for a regression on ``k`` columns."""
-        factor = small_sample_factor(self.nobs, k + self.unnested, self.clusters)
-        return factor * self.dependence.meat(Scores.dense(scores))
+        return self.factor(k) * self.dependence.meat(Scores.dense(scores))
 
     def sandwich(
         self, rows: np.ndarray, residual: np.ndarray, weights: np.ndarray, k: int

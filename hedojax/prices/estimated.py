@@ -74,7 +74,10 @@ class Piece:
     def in_function(self, cotangents: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[Any]:
         """The derivatives of those sums in the price function."""
         pullback = _derivatives_pullback(self.houses, self.fit.function)
-        padded = (tuple(pad(part, self.size, 0) for part in pair) for pair in cotangents)
+        padded = (
+            tuple(a if len(a) == self.size else pad(a, self.size, 0) for a in pair)
+            for pair in cotangents
+        )
         return [_apply(pullback, pair) for pair in padded]
 
 

@@ -1,16 +1,19 @@
 """The parametric first stage in one market: a regression on columns that move with the amenity."""
 
+import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hedojax._placement import FIRST, LAST, WHOLE, Placement
 from hedojax.core import FixedEffects, LeastSquares, least_squares
+from hedojax.core.sums import across, total
 from hedojax.data.basis import Basis
-from hedojax.prices.estimated import fit_market
 from hedojax.prices.function import PriceFunction
 
 
@@ -25,6 +28,19 @@ class LinearShape(eqx.Module):
             return (basis(z, inputs) * self.coef).sum()
 
         return level(z), jax.jacfwd(level)(z)
+
+
+class Solved(NamedTuple):
+    """What the errors need of a fit. ``meat`` and ``scores`` start with a constant's entry."""
+
+    coef: Array
+    kept: Array
+    bread: Array
+    projection: Array
+    converged: Array
+    squares: Array  # Σ weight × residual²
+    meat: Array | None
+    scores: Array | None  # by row, for errors that are correlated between rows
 
 
 class LinearSales(eqx.Module):
@@ -50,11 +66,16 @@ class LinearSales(eqx.Module):
         return replace(self, columns=LAST, z=LAST, inputs=LAST, effects=FIRST, basis=WHOLE)
 
     def fit_on(
-        self, placement: Placement, weights: np.ndarray
-    ) -> tuple[PriceFunction, LeastSquares]:
-        sales = replace(self, columns=placement.narrowed(self.columns))
-        details = LeastSquares(WHOLE, WHOLE, FIRST, WHOLE, FIRST, WHOLE, WHOLE, WHOLE)
-        return placement.run(fit_market, (sales, weights), (self.layout(), FIRST), (WHOLE, details))
+        self, placement: Placement, weights: np.ndarray, errors: str
+    ) -> tuple[PriceFunction, Solved]:
+        """``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows"."""
+        sales = replace(self, columns=placement.narrowed(self.columns)) if placement.mixed else self
+        if not placement.devices:
+            return _SOLVERS[errors](sales, weights)
+        details = Solved(*[WHOLE] * 8)._replace(scores=FIRST)
+        return placement.run(
+            _SOLVERS[errors], (sales, weights), (self.layout(), FIRST), (WHOLE, details)
+        )
 
     def fit(self, weights: Array) -> tuple[PriceFunction, LeastSquares]:
         x, outcome, k = self.columns[:-1], self.columns[-1], self.controls
@@ -70,6 +91,25 @@ class LinearSales(eqx.Module):
             log=self.log,
         )
         return function, fit
+
+
+def _solve(errors: str, sales: LinearSales, weights: Array) -> tuple[PriceFunction, Solved]:
+    function, fit = sales.fit(weights)
+    weighted, meat, scores = weights * fit.residual, None, None
+    if errors == "rows":
+        scores = jnp.column_stack([weighted, fit.within * weighted[:, None]])
+    else:
+        size = {"iid": weights, "hetero": weighted**2, "counted": weighted * fit.residual}[errors]
+        scaled = fit.within.T * size[None]
+        side = fit.within.T @ size
+        meat = across(jnp.block([[size.sum(), side], [side[:, None], scaled @ fit.within]]))
+    parts = (fit.coef, fit.kept, fit.bread, fit.projection, fit.converged)
+    return function, Solved(*parts, total(fit.residual, weighted), meat, scores)
+
+
+_SOLVERS = {
+    kind: jax.jit(functools.partial(_solve, kind)) for kind in ("iid", "hetero", "counted", "rows")
+}
 
 
 def spread(effects: FixedEffects | None, values: np.ndarray) -> np.ndarray:

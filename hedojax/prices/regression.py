@@ -8,7 +8,6 @@ import numpy as np
 
 from hedojax._parallel import concurrently
 from hedojax._placement import Placement
-from hedojax.core import LeastSquares
 from hedojax.data.basis import basis_terms
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
@@ -18,7 +17,7 @@ from hedojax.prices.checks import check_formula, check_identified
 from hedojax.prices.covariance import MarketErrors
 from hedojax.prices.estimated import MarketFit, Piece
 from hedojax.prices.function import log_price
-from hedojax.prices.linear import spread
+from hedojax.prices.linear import Solved, spread
 from hedojax.prices.specification import Specification
 
 
@@ -125,11 +124,13 @@ def regress(
 ) -> list[Regression]:
     """Fit every market."""
     check_formula(spec)
+    kind = dependence.vcov.kind if dependence.independent else "rows"
+    kind = "counted" if kind == "hetero" and dependence.counts is not None else kind
 
     def one_market(m: int) -> Regression:
         rows, sales = spec.rows[m], spec.sales[m]
         w = pad(np.ones(len(rows)) if weights is None else weights[rows], sales.z.shape[1], 0)
-        result = sales.fit_on(placement, w)
+        result = sales.fit_on(placement, w, kind)
         errors = MarketErrors.count(dependence[rows], sales.effects, len(rows))
         function, solution = jax.tree.map(np.asarray, result)
         _check(spec, sample, m, w, errors, solution)
@@ -146,7 +147,7 @@ def _check(
     m: int,
     weights: np.ndarray,
     errors: MarketErrors,
-    solution: LeastSquares,
+    solution: Solved,
 ) -> None:
     kept, rows = np.asarray(solution.kept), spec.rows[m]
     needed = errors.levels + int(kept.sum() if kept[len(spec.controls) :].all() else kept.size)
@@ -170,15 +171,20 @@ def _check(
 
 
 def _with_errors(
-    fit: MarketFit, solution: Any, errors: MarketErrors, intercept: bool
+    fit: MarketFit, solution: Solved, errors: MarketErrors, intercept: bool
 ) -> Regression:
-    n, k = len(fit.rows), int(solution.kept.sum())
-    weights, residual = fit.weights[:n], solution.residual[:n]
-    coef, rows, bread = solution.coef, solution.within[:n], solution.bread
+    k = int(solution.kept.sum())
+    variance = float(solution.squares) / errors.residual_degrees(k)
+    if solution.meat is None:
+        meat = errors.covariance(np.asarray(solution.scores)[: len(fit.rows)], k)
+    else:
+        meat = solution.meat * (
+            variance if errors.dependence.vcov.kind == "iid" else errors.factor(k)
+        )
+    coef, bread = solution.coef, np.column_stack([np.zeros(len(solution.coef)), solution.bread])
     if intercept:  # it is the mean outcome less the mean regressors times their coefficients
-        coef, rows = np.append(solution.effects[0], coef), np.column_stack([np.ones(n), rows])
-        top = np.append(1 / weights.sum(), -solution.projection[:, 0] @ bread)
-        bread = np.vstack([top, np.column_stack([np.zeros(len(bread)), bread])])
-    covariance = bread @ errors.sandwich(rows, residual, weights, k) @ bread.T
-    variance = errors.residual_variance(residual, weights, k)
-    return Regression(fit, errors, coef, covariance, solution.kept, variance, solution.projection)
+        top = np.append(1 / fit.weights.sum(), -solution.projection[:, 0] @ solution.bread)
+        coef, bread = np.append(fit.function.effects[0], coef), np.vstack([top, bread])
+    return Regression(
+        fit, errors, coef, bread @ meat @ bread.T, solution.kept, variance, solution.projection
+    )

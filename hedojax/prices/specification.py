@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,20 +61,27 @@ class Specification:
         self._sizes = tuple(padded_size(int(count), 64 if self.absorbs else 1) for count in most)
 
         sizes = shared_sizes([len(at) for at in self.rows])
-        padded = [pad(at, size) for at, size in zip(self.rows, sizes, strict=True)]
         columns = [*(product(column.parts, evaluated) for column in self.columns), outcome]
         inputs = self.moving.inputs(sample, markets.codes, evaluated)
-        blocks = zip(
-            gather(columns, padded), gather(z, padded), gather(inputs, padded), strict=True
-        )
+        # A plain amenity is one of the columns already.
+        plain = [j for j, column in enumerate(columns) if len(z) == 1 and _same_array(column, z[0])]
+        blocks = gather([columns, [] if plain else z, inputs], self.rows, sizes)
+        blocks = [[x, x[plain[0]][None] if plain else own, more] for x, own, more in blocks]
+        effects = [
+            self._fixed_effects([c for c, _ in sets], n)
+            for sets, n in zip(coded, sizes, strict=True)
+        ]
+        effects = _with_cells(effects) if len(groups) > 1 else effects
         self.sales = [
             LinearSales(
-                *arrays,
-                self._fixed_effects([codes for codes, _ in coded[m]], sizes[m]),
+                x,
+                own,
+                more,
+                effects[m],
                 self.moving.basis(m),
                 self.log,
             )
-            for m, arrays in enumerate(blocks)
+            for m, (x, own, more) in enumerate(blocks)
         ]
 
     @property
@@ -110,12 +118,17 @@ class Specification:
             effects = self._find_effects(sample, codes)
         found = [(m, rows) for m, rows in enumerate(rows_by_code(codes, sample.keep)) if rows.size]
         sizes = shared_sizes([rows.size for _, rows in found])
-        padded = [pad(rows, size) for (_, rows), size in zip(found, sizes, strict=True)]
-        blocks = zip(gather(z, padded), gather(inputs, padded), gather(others, padded), strict=True)
+        blocks = gather([z, inputs, others], [rows for _, rows in found], sizes)
         pieces = []
         for (m, rows), size, arrays in zip(found, sizes, blocks, strict=True):
             absorbed = self._fixed_effects([level[rows] for level in effects], size)
-            pieces.append((m, rows, Houses(*arrays, absorbed, np.float64(annualize), at)))
+            pieces.append(
+                (
+                    m,
+                    rows,
+                    Houses(arrays[0], arrays[1], arrays[2], absorbed, np.float64(annualize), at),
+                )
+            )
         return codes, pieces
 
     def identifying_columns(self, sample: Sample) -> tuple[list[str], list[str], str]:
@@ -187,6 +200,25 @@ class Specification:
                 f"{lost.sum():,} ({sample.examples(lost)}) have {reasons}. Correct them, or leave "
                 "that market out."
             )
+
+
+def _same_array(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.ctypes.data == b.ctypes.data and a.strides == b.strides
+
+
+def _with_cells(markets: list[Any]) -> list[Any]:
+    """Number the combinations of levels, if they are far fewer than the sales."""
+    cells = []
+    for effects in markets:
+        cell = effects.codes[0]
+        for codes, size in zip(effects.codes[1:], effects.sizes[1:], strict=True):
+            cell = pd.factorize(cell.astype(np.int64) * size + codes)[0]
+        cells.append(cell.astype(np.int32))
+    count = padded_size(max(cell.max() for cell in cells) + 1, 64)
+    return [
+        replace(effects, cell=cell, cells=count) if 2 * count <= len(cell) else effects
+        for effects, cell in zip(markets, cells, strict=True)
+    ]
 
 
 def read_left_side(formula: ParsedFormula, sample: Sample) -> tuple[Expression, bool]:

@@ -12,12 +12,12 @@ from scipy import special
 
 from hedojax.core import Status, estimating
 from hedojax.core.concave import feasible_slopes
-from hedojax.core.estimating import Buyers, Parameters
+from hedojax.core.estimating import Buyers
 from hedojax.core.maximise import Objective, newton
 from hedojax.core.sums import group_totals, take
 from hedojax.demand.curves import Additive
 from hedojax.demand.estimator import Estimator, Solution, Test, frame
-from hedojax.demand.influence import Influence
+from hedojax.demand.influence import Equations, Influence
 from hedojax.demand.methods.cells import Cells, generalised_inverse
 from hedojax.demand.options import Options
 from hedojax.demand.problem import Problem
@@ -146,10 +146,12 @@ class GMM(Estimator):
         details, (common, local) = solution.details, solution.parameters
         if details.kept.size > _MAX_TESTED:
             return {}
-        arrays, market = (self, solution, problem.buyers), problem.trimmed(problem.buyers.market)
-        each, sensitivity = _conditions(*arrays), functools.partial(_sensitivity, *arrays)
-        kept = details.kept.ravel()
-        meat = influence.of_equations(each, sensitivity, 0, market, self.cells)[np.ix_(kept, kept)]
+        market, kept = problem.trimmed(problem.buyers.market), details.kept.ravel()
+        rows, linearised = (
+            functools.partial(f, self, solution) for f in (_conditions, _linearised)
+        )
+        each, equations = rows(problem.buyers), Equations(rows, linearised, 0, market, self.cells)
+        meat = influence.of_equations(equations)[np.ix_(kept, kept)]
         weighted = problem.trimmed(each).T * problem.trimmed(problem.weights)
         totals = np.transpose([np.bincount(market, row, self.cells) for row in weighted]).ravel()
         own = details.jacobian * details.cells.mass[:, None, None]
@@ -191,6 +193,5 @@ def _conditions(estimator: GMM, solution: Solution, buyers: Buyers) -> Array:
 
 
 @jax.jit
-def _sensitivity(estimator: GMM, solution: Solution, buyers: Buyers) -> tuple[Array, Array]:
-    parameters: Parameters = solution.parameters
-    return estimating.price_sensitivity(_row(estimator, solution), parameters, buyers)
+def _linearised(estimator: GMM, solution: Solution, buyers: Buyers, weights: Array) -> Any:
+    return estimating.linearised(_row(estimator, solution), solution.parameters, buyers, weights)
