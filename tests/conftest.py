@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -9,6 +10,11 @@ import pytest
 import hedojax as hj
 
 matplotlib.use("Agg")
+# Compiling takes most of the tests' time, and these flags halve it. An unknown flag is fatal, hence
+# the version. The notebooks and the installation check run with XLA's defaults.
+if jax.__version__.startswith("0.10."):
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 

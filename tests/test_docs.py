@@ -4,7 +4,10 @@ import re
 from pathlib import Path
 
 import jax
+import numpy as np
+import pytest
 
+import hedojax as hj
 from hedojax.cli import main
 
 ROOT = Path(__file__).parents[1]

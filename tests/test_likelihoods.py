@@ -41,6 +41,13 @@ def test_slope_shifters_and_curvature():
         assert values[i] == pytest.approx(integrate.trapezoid(curve, grid), rel=1e-7)
 
 
+def test_a_slope_for_each_market():
+    slopes = -0.3 - np.arange(N) % 5 / 20
+    buyers = curved_markets(0.4 * NORMAL, lambda z, x, nu: 3 + slopes * z + x / 2 + nu)
+    fit = hj.fit_mwtp("z ~ x + z:C(market)", buyers, KNOWN)
+    assert_recovers(fit, {"z": -0.3, "z:C(market)[T.4]": -0.2, "x": 0.5})
+
+
 class Power(eqx.Module):
     elasticity: jax.Array
     coef: jax.Array
@@ -169,6 +176,13 @@ def test_a_small_network_learns_a_bent_curve():
     truth = integrate.trapezoid(mwtp(z + steps, x, 0.2 * NORMAL), steps, axis=0).mean()
     value = fit.welfare(change=-0.5)
     assert abs(value.mean - truth) < 4 * value.se < 0.02 * abs(truth)
+
+
+def test_t_tastes_give_the_normal_fit_when_the_sample_has_no_excess_kurtosis():
+    buyers = linear_markets()
+    fit, normal = (hj.fit_mwtp("z ~ x", buyers, KNOWN, tastes=t) for t in ("t", "normal"))
+    assert "df is at its limit" in fit.summary()
+    assert_allclose(fit.tidy().iloc[:4, :2], normal.tidy().iloc[:, :2], rtol=0.01)
 
 
 def test_failures_are_reported():

@@ -198,6 +198,13 @@ def test_errors_agree_with_the_bootstrap_when_both_purchases_share_a_first_stage
     assert boot.curve().eval("`2.5%` < MWTP < `97.5%`").all()
 
 
+def test_repeat_sales_feed_the_likelihood_with_errors_through_both_stages():
+    panel = simulate(heterogeneity=0, noise=500)
+    prices = repeat_sales(panel.sales, bandwidth=(1.5, 1.5))
+    fit = hj.fit_mwtp("ozone ~ income", panel.buyers, prices)
+    assert_allclose(hj.bootstrap(fit, draws=200).se(), fit.se(), rtol=0.2)
+
+
 def test_errors_equal_equation_15_across_markets():
     panel = simulate()
     prices = quadratic_prices(panel.sales)

@@ -40,7 +40,8 @@ class Axes(NamedTuple):
     @classmethod
     def at(cls, objective: Objective, point: Array) -> "Axes":
         gradient, information, squares = objective.derivatives(point)
-        # Scaled first, so that units never matter.
+        # Scaled first, so that units never matter. Either measure of size can vanish on its own.
+        squares = jnp.maximum(squares, jnp.abs(jnp.diag(information)))
         scale = jnp.where(objective.free, jnp.where(squares > 0, squares, 1) ** -0.5, 0)
         matrix = information * jnp.outer(scale, scale)
         top = jnp.abs(matrix).max()

@@ -53,7 +53,7 @@ def least_squares(
     columns = jax.lax.stop_gradient(jnp.concatenate([x.T, y[None]]))
     if effects is None:
         within, projection = columns, jnp.zeros((columns.shape[0], 0), w.dtype)
-        converged = jnp.array(True)
+        mass, converged = None, jnp.array(True)
     else:
         mass = effects.totals(w)
         within, projection, converged = jax.lax.map(

@@ -33,8 +33,9 @@ class Tastes(eqx.Module):
     def density(self, shape: Array) -> Any:
         return Normal(1.0)
 
-    def check(self, shape: np.ndarray) -> None:
-        """Raise unless this is a density."""
+    def check(self, shape: np.ndarray) -> list[str]:
+        """Raise unless this is a density, and return notes for the summary."""
+        return []
 
 
 class T(Tastes):
@@ -55,6 +56,10 @@ class T(Tastes):
 
     def density(self, shape: Array) -> Any:
         return StudentT(1.0, self.report(shape)[0])
+
+    def check(self, shape: np.ndarray) -> list[str]:
+        note = "Tails are no heavier than normal: df is at its limit, and its error means nothing."
+        return [note] * bool(self.report(shape)[0] > 999)
 
 
 class Skewed(Tastes):
@@ -87,7 +92,7 @@ class Given(Tastes):
     def density(self, shape: Array) -> Any:
         return self.module.filled(shape)
 
-    def check(self, shape: Float[np.ndarray, " s"]) -> None:
+    def check(self, shape: Float[np.ndarray, " s"]) -> list[str]:
         t, step = np.linspace(-12, 12, 48_001, retstep=True)
         try:
             logs = np.asarray(jax.vmap(self.density(jnp.asarray(shape)))(np.sinh(t))).reshape(
@@ -104,6 +109,7 @@ class Given(Tastes):
                 f"The tastes= density integrates to {total:.4g}, not 1. Return the log density of "
                 "ν/σ, with its normalising constant."
             )
+        return []
 
 
 def read_tastes(tastes: Any) -> Tastes:

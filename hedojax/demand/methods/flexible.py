@@ -97,8 +97,7 @@ class Flexible(Iterative):
         return {**super().facts(), "Tastes": self.tastes.label}
 
     def check(self, problem: Problem, solution: Solution) -> list[str]:
-        self.tastes.check(self._shape(solution.parameters.common))
-        return []
+        return self.tastes.check(self._shape(solution.parameters.common))
 
 
 class CustomForm(Flexible):
