@@ -24,18 +24,23 @@ class Case(NamedTuple):
 
 
 def five_markets(seed: int, clustered: bool = False, price: str = "z + I(z**2)") -> Case:
-    """The papers' design at γ = 3. With clusters, half of each shock's variance is shared by 25."""
+    """The papers' design at γ = 3.
+
+    With clusters, blocks of 25 are sampled whole, and share half of each shock's variance.
+    """
     random, n = np.random.default_rng(seed), 5000
     block = np.arange(n) // 25
-    u = 2 * (block % 5 + 1) / 6 - 1
+    market = random.integers(5, size=n // 25)[block] if clustered else block % 5
+    u = 2 * (market + 1) / 6 - 1
     b1, b2 = 2 + 0.9 * u, 0.7 + 0.45 * u
     shocks = random.normal(size=(2, n))
     if clustered:
         shocks = (shocks + random.normal(size=(2, n // 25))[:, block]) / np.sqrt(2)
     z = (3 + 0.5 * shocks[0] - b1) / (b2 + 0.3)
-    table = pd.DataFrame({"z": z, "market": block % 5, "block": block})
+    table = pd.DataFrame({"z": z, "market": market, "block": block})
     table["price"] = b1 * z + b2 * z**2 / 2 + 0.25 * shocks[1]
     prices = hj.fit_prices(f"price ~ {price}", table, amenity="z", market="market")
+    b1, b2 = np.linspace(1.4, 2.6, 5), np.linspace(0.4, 1.0, 5)  # the population's markets
     mean_gradient = np.mean(b1 + b2 * (3 - b1) / (b2 + 0.3))
     vcov = {"CRV1": "block"} if clustered else "hetero"
     return Case(

@@ -54,6 +54,14 @@ def test_one_market_is_identified_by_curvature_alone():
     assert "GMM has no estimate" in diagnosis.summary()
 
 
+def test_a_slope_set_by_one_buyers_curvature_warns():
+    buyers = linear_markets()
+    buyers.loc[7, "curvature"] = -2
+    with pytest.warns(hj.IdentificationWarning, match="set by a few buyers"):
+        fit = hj.fit_mwtp("z ~ x", buyers, KNOWN)
+    assert -2.05 < fit.coef()["z"] < -2
+
+
 def test_skewed_tastes_are_found():
     nu = 0.15 * (np.random.default_rng(0).gamma(4, size=4000) - 4)
     fit = hj.fit_mwtp("z ~ x | market", curved_markets(nu), KNOWN)

@@ -15,7 +15,8 @@ from hedojax.demand.problem import Problem
 from hedojax.errors import IdentificationWarning, _warn
 from hedojax.prices.estimated import EstimatedPrices
 
-_LOPSIDED, _USELESS = 5, 2.5
+_LOPSIDED, _USELESS = 5, 2.5  # standard errors
+_PINNED = 0.02  # the lowest P″ − slope, as a share of the mean
 
 
 def weak_identification(
@@ -26,7 +27,16 @@ def weak_identification(
         return []
     k = estimator.curve.size
     arrays = (estimator.curve, solution.parameters.common[:k], problem.buyers, problem.weights)
-    margin, moves = map(np.asarray, _mean_margin(*arrays))
+    margin, moves, lowest = map(np.asarray, _margins(*arrays))
+    if estimator.likelihood and np.min(lowest / margin) < _PINNED:
+        note = (
+            "The slope is set by a few buyers: it must lie below everybody's P″, and it is pressed "
+            "against the lowest. If that P″ is noise, as in the tails of a narrow kernel or a "
+            "spline, the slope is far too steep. Use a smoother first stage (a wider bandwidth, or "
+            "'monotone') or method='gmm'; diagnose() lists those buyers."
+        )
+        _warn(note, IdentificationWarning)
+        return [note]
     variance = ((moves @ covariance[:k, :k]) * moves).sum(axis=1)
     ratio = np.min(margin / np.sqrt(np.maximum(variance, 1e-300)))
     if not ratio < _LOPSIDED:
@@ -70,11 +80,14 @@ def shape_of(problem: Problem, nu: Array) -> tuple[float, float]:
 
 
 @jax.jit
-def _mean_margin(curve: Curve, theta: Array, buyers: Buyers, weights: Array) -> tuple[Array, Array]:
+def _margins(curve: Curve, theta: Array, buyers: Buyers, weights: Array) -> tuple[Array, ...]:
+    """The mean of P″ − slope, its derivative in ``theta``, and the lowest."""
+
     def part(chunk: tuple[Buyers, Array]) -> tuple[Array, Array]:
         def total(theta: Array) -> Array:
             return jnp.ravel(chunk[1] @ jax.vmap(curve.margin, (None, 0))(theta, chunk[0]))
 
         return total(theta), jax.jacrev(total)(theta)
 
-    return jax.tree.map(lambda a: a / weights.sum(), accumulate(part, (buyers, weights)))
+    mean, moves = (a / weights.sum() for a in accumulate(part, (buyers, weights)))
+    return mean, moves, jax.vmap(curve.margin, (None, 0))(theta, buyers).min(axis=0)

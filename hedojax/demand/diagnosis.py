@@ -124,7 +124,7 @@ class Diagnosis(tables.Printable):
             return text + "It is not, so the likelihood gives no estimate."
         distance = s["gap"] / max(s["gap se"], 1e-300)
         verdict = (
-            "another sample could well have none" if distance < 3 else "that is a clear margin"
+            "another sample could well have none" if distance < 3 else "most samples would have one"
         )
         return text + f"It is, by {distance:.1f} standard errors: {verdict}."
 

@@ -43,6 +43,7 @@ class Estimator(eqx.Module):
     """
 
     title: ClassVar[str]
+    likelihood: ClassVar[bool] = False  # every buyer's P″ bounds the slope
     regression: ClassVar[bool] = False  # use a regression's small-sample corrections
     structural: ClassVar[bool] = True  # the slope is found by how far it lies below P″
     warm_starts: ClassVar[bool] = False  # `solve` uses its ``start``

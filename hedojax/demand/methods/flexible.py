@@ -29,6 +29,7 @@ class Flexible(Iterative):
     """The curve's parameters are followed by each log σ, then by the density's."""
 
     title = "maximum likelihood (Bishop–Timmins)"
+    likelihood = True
 
     tastes: Tastes
     sigmas: int = eqx.field(static=True)

@@ -33,6 +33,7 @@ class JointLikelihood(Iterative):
     """
 
     title = "maximum likelihood (Bishop–Timmins)"
+    likelihood = True
 
     curve: Joint
     crossed: tuple[str, ...] = eqx.field(static=True)

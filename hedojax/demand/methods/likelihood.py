@@ -22,7 +22,7 @@ class Likelihood(Estimator):
     """Normal tastes and a curve that is linear in its parameters: a concave problem."""
 
     title = "maximum likelihood (Bishop–Timmins)"
-    shards = True
+    likelihood = shards = True
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
