@@ -46,7 +46,7 @@ CORE = {
     "households": lambda w: core.household_curves(X[:, :2], Y, CODES[0], 5, w).coef,
     "welfare": lambda w: core.curve_welfare(jnp.cos, w[0], w[1]),
     "interpolation": lambda w: spatial.inverse_distance_mean(
-        X, CODES.T * 0, X + 1, w[None], w[None] ** 0, 2, False
+        X, X + 1, w[None], w[None] ** 0, 2, False
     ),
 }
 

@@ -1,12 +1,11 @@
 """Inverse-distance weighting on a sphere."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
-
-from hedojax.core.sums import take
+from jaxtyping import Array, Float
 
 NEARBY = 0.25  # a chord, in radii, up to which the series below is exact: about 1,600 km
 _SERIES = [2 / (n**2 * math.comb(2 * n, n)) for n in range(8, 0, -1)]
@@ -14,24 +13,26 @@ _SERIES = [2 / (n**2 * math.comb(2 * n, n)) for n in range(8, 0, -1)]
 
 def inverse_distance_mean(
     points: Float[Array, "n 3"],
-    periods: Int[Array, "n window"],
     sites: Float[Array, "s 3"],
     totals: Float[Array, "periods s"],
     counts: Float[Array, "periods s"],
     power: float,
     nearby: bool,
 ) -> Float[Array, " n"]:
-    """Each point's weighted mean of the readings, averaged over its periods. NaN if one has none.
+    """Each point's weighted mean of the readings, averaged over the periods.
 
     Points and sites are unit vectors; ``totals`` and ``counts`` sum each site's readings.
     ``nearby`` promises chords below `NEARBY`, where a series can replace the slow arcsine.
     """
 
-    def at(row: tuple[Array, Array]) -> Array:
-        point, own = row
+    readings = jnp.concatenate([totals, counts])
+
+    def at(point: Array) -> Array:
         chord = sum((sites[:, i] - point[i]) ** 2 for i in range(3))  # squared, as is the arc
         if nearby:
-            arc = chord * sum(c * chord**k for k, c in enumerate(reversed(_SERIES)))
+            arc = functools.reduce(
+                lambda value, c: (value + c) * chord, _SERIES, jnp.zeros_like(chord)
+            )
         else:
             arc = (2 * jnp.arcsin(jnp.minimum(jnp.sqrt(chord) / 2, 1))) ** 2
         on_top = arc < 1e-20  # within a millimetre
@@ -40,8 +41,7 @@ def inverse_distance_mean(
             weights = 1 / arc if power == 2 else jax.lax.rsqrt(arc)
         else:  # relative to the nearest site, so that no power overflows
             weights = jnp.exp(-power / 2 * jnp.log(arc / jnp.minimum(arc.min(), 10)))
-        weights = jnp.where(on_top, 1e100, weights)
-        means = [(weights * take(totals, p)).sum() / (weights * take(counts, p)).sum() for p in own]
-        return sum(means) / len(means)
+        above, below = jnp.split(readings @ jnp.where(on_top, 1e100, weights), 2)
+        return (above / below).mean()
 
-    return jax.lax.map(at, (points, periods), batch_size=max(2**16 // len(sites), 1))
+    return jax.lax.map(at, points, batch_size=512 if len(sites) < 1024 else 16)

@@ -8,8 +8,8 @@ from hedojax.errors import DataError
 EARTH_RADIUS = 6371.0088  # km
 
 
-def on_sphere(sample: Sample, lat: str, lon: str) -> np.ndarray:
-    """Each row's unit vector (rows × 3), from columns in degrees; NaN where one is missing."""
+def read_degrees(sample: Sample, lat: str, lon: str) -> tuple[np.ndarray, np.ndarray]:
+    """Both columns, checked; NaN where one is missing."""
     degrees = sample.values(lat), sample.values(lon)
     for name, values, limit in zip((lat, lon), degrees, (90, 360), strict=True):
         if (wrong := sample.keep & (np.abs(values) > limit)).any():
@@ -23,6 +23,11 @@ def on_sphere(sample: Sample, lat: str, lon: str) -> np.ndarray:
                 f"({sample.examples(wrong, name)}). "
                 + (f"{lat!r} and {lon!r} look swapped." if swapped else "Give decimal degrees.")
             )
-    north, east = np.radians(degrees)
+    return degrees
+
+
+def on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Unit vectors (rows × 3), from degrees."""
+    north, east = np.radians(lat), np.radians(lon)
     ring = np.cos(north)
     return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]).T

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hedojax.data.geography import EARTH_RADIUS, on_sphere
+from hedojax.data.geography import EARTH_RADIUS, on_sphere, read_degrees
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError, _check_option
 from hedojax.inference.scores import Scores
@@ -51,7 +51,7 @@ class Window:
                     f"{sample.role}. Fill it in, or remove those rows."
                 )
         if self.degrees:
-            places = EARTH_RADIUS * on_sphere(sample, *self.columns)
+            places = EARTH_RADIUS * on_sphere(*read_degrees(sample, *self.columns))
         else:
             places = np.column_stack([sample.values(name) for name in self.columns])
         if np.linalg.norm(np.ptp(places[sample.keep], axis=0)) <= self.cutoff:

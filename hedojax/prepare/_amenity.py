@@ -9,14 +9,15 @@ import pandas as pd
 from hedojax._parallel import concurrently
 from hedojax._precision import float64
 from hedojax.core.spatial import NEARBY, inverse_distance_mean
-from hedojax.data.geography import EARTH_RADIUS, on_sphere
+from hedojax.data.geography import EARTH_RADIUS, on_sphere, read_degrees
+from hedojax.data.labels import rows_by_code
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, DataWarning, OptionError, _warn
 
-_ROWS = 2**16
+_ROWS = 2**14
 _FAR = 300  # km
-_mean = jax.jit(inverse_distance_mean, static_argnums=(5, 6))
+_mean = jax.jit(inverse_distance_mean, static_argnums=(4, 5))
 
 
 @float64
@@ -69,26 +70,30 @@ def interpolate(
             )
         readings.drop(share < min_coverage, f"{coverage} below {min_coverage:g}")
     own, periods = _periods(homes, readings, period, years)
-    places, points = on_sphere(readings, lat, lon)[readings.keep], on_sphere(homes, lat, lon)
+    places = on_sphere(*read_degrees(readings, lat, lon))[readings.keep]
+    north, east = read_degrees(homes, lat, lon)
     spots, spot = np.unique(places, axis=0, return_inverse=True)
     cells = (own[readings.keep], spot)
     totals, counts = np.zeros((2, own.max() + 1, len(spots)))
     np.add.at(totals, cells, level[readings.keep])
     np.add.at(counts, cells, 1)
     rows = np.flatnonzero(homes.keep)
-    _check_places(points[rows[:: max(len(rows) // 1000, 1)]], spots, lat, lon)
-    size = min(padded_size(len(rows)), _ROWS)
-
-    def block(at: np.ndarray) -> np.ndarray:
-        here = pad(points[at], size)
-        radii = (np.sqrt(np.maximum(2 - 2 * (p @ spots[0]).min(), 0)) for p in (here, spots))
-        arrays = (here, pad(periods[at], size), spots, totals, counts)
-        return np.asarray(_mean(*arrays, float(power), bool(sum(radii) < NEARBY)))[: len(at)]
-
+    some = rows[:: max(len(rows) // 1000, 1)]
+    _check_places(on_sphere(north[some], east[some]), spots, lat, lon)
+    groups = rows_by_code(periods[:, 0], homes.keep)  # houses of one period share their readings
+    size = min(padded_size(max(map(len, groups))), _ROWS)
     result = np.full(len(homes), np.nan)
-    result[rows] = np.concatenate(
-        list(concurrently(block, np.split(rows, range(size, len(rows), size))))
-    )
+
+    def fill(at: np.ndarray) -> None:
+        here, window = on_sphere(pad(north[at], size), pad(east[at], size)), periods[at[0]]
+        high = np.maximum(here.max(axis=0), spots.max(axis=0))
+        nearby = bool(
+            np.linalg.norm(high - np.minimum(here.min(axis=0), spots.min(axis=0))) < NEARBY
+        )
+        means = _mean(here, spots, totals[window], counts[window], float(power), nearby)
+        result[at] = np.asarray(means)[: len(at)]
+
+    list(concurrently(fill, [g[i : i + size] for g in groups for i in range(0, len(g), size)]))
     readings.warn_of_dropped()
     homes.warn_of_dropped()
     return pd.Series(result, homes.frame.index, name=value)
