@@ -33,7 +33,9 @@ def run(scale: float) -> None:
         size = float(seconds_in_a_process("-m", "bench.memory", folder, str(scale))[1])
         heading(f"Sales whose columns in use take {size:.2f} GB, under a cap of {CAP:g} GB")
         # Arrow's own allocator reserves a gigabyte at once, which the cap would count as used.
-        seconds, printed = seconds_in_a_process("-m", "bench.memory", folder, ARROW_DEFAULT_MEMORY_POOL="system")
+        seconds, printed = seconds_in_a_process(
+            "-m", "bench.memory", folder, ARROW_DEFAULT_MEMORY_POOL="system"
+        )
     slope, error, peak = map(float, printed.split())
     print(
         f"  slope {slope:.5f} ({error:.5f}; the truth is -0.1) in {seconds:.0f} s, at a peak of "

@@ -43,7 +43,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
 def test_embedding():
     found = run(ROOT / "docs" / "jax.md")
     assert found["form"].slope == pytest.approx(float(found["exact"].slope), abs=1e-3)
-    assert np.std(found["slopes"]) == pytest.approx(0.01, rel=0.5)
+    assert np.asarray(found["slopes"]).std() == pytest.approx(0.01, rel=0.5)
     with jax.enable_x64(True):
         welfare, coef = found["mean_welfare"], found["coef"]
         for step in 1e-5 * np.eye(10).reshape(10, 5, 2)[[0, 7]]:
