@@ -1,0 +1,289 @@
+"""Calls whose results are pinned. They use public names only, so they run on any release."""
+
+import contextlib
+import io
+import json
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import hedojax as hj
+from hedojax.cli import main
+from tests.conftest import shared
+from tests.designs import KNOWN, MWTP, PRICES, curved_markets, fit_prices, linear_markets
+
+CASES = {}
+CONLEY = {"conley": {"x": "east", "y": "north", "cutoff": 3, "kernel": "bartlett"}}
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+def run(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hj.HedojaxWarning)
+        return CASES[name]()
+
+
+def city():
+    """Sales with their buyers, some unusable, and columns for weights, clusters and places."""
+    table = hj.simulate.city(3000, seed=1, years=4, noise=0.05).buyers
+    random = np.random.default_rng(0)
+    table["block"] = random.integers(60, size=len(table))
+    table["month"] = random.integers(24, size=len(table))
+    table["weight"] = random.uniform(0.5, 2, len(table))
+    table["count"] = random.integers(1, 4, len(table))
+    table["east"], table["north"] = random.uniform(0, 40, (2, len(table)))
+    table.loc[3, "price"] = 0
+    table.loc[5, "income"] = np.nan
+    table.loc[6, "tract"] = 1
+    return table
+
+
+def first_stage(prices, houses):
+    found = {"gradient": prices.gradient(houses[10:16], status=True), "dropped": prices.dropped}
+    found |= {"nobs": prices.nobs, "bandwidth": prices.bandwidth, "annualize": prices.annualize}
+    found |= {"amenities": prices.amenities, "market": prices.market}
+    if isinstance(prices, hj.PriceFit):
+        found |= {"coef": prices.coef(), "se": prices.se(), "by market": prices.by_market()}
+        found |= {"tidy": prices.tidy()[:2], "formula": prices.formula, "at": prices.at}
+    return found
+
+
+def welfare(value):
+    names = ("mean", "se", "median", "iqr", "outside_range", "dropped")
+    return {"each": value.by_household[:6], **{name: getattr(value, name) for name in names}}
+
+
+def second_stage(fit, **change):
+    found = {"coef": fit.coef(), "se": fit.se(), "confint": fit.confint()[:1], "tests": fit.tests}
+    found |= {name: getattr(fit, name) for name in ("loglik", "nobs", "dropped", "method")}
+    return found | {"welfare": welfare(fit.welfare(**change))}
+
+
+def draws(fit, cluster=None, **change):
+    boot = hj.bootstrap(fit, draws=3, seed=5, cluster=cluster)
+    found = {"draws": boot.draws, "status": boot.status, "curve": boot.curve()[::10]}
+    return found | {"welfare": boot.welfare(**change).draws}
+
+
+def no_estimate(*arguments, **options):
+    try:
+        hj.fit_mwtp(*arguments, **options)
+    except hj.NotIdentifiedError as error:
+        names = ("reason", "rosen_slope", "mean_curvature", "upper_bound")
+        return {name: getattr(error, name) for name in names}
+
+
+@case
+def main_job():
+    table = city()
+    prices = fit_prices(table)
+    fit = hj.fit_mwtp(MWTP, table, prices)
+    diagnosis = fit.diagnose()
+    rivals = [hj.fit_mwtp(MWTP, table, prices, method=m) for m in ("rosen", "simple")]
+    comparison = hj.compare([fit, *rivals], scale=0.7)
+    options = {"amenity": "crime", "market": "year", "annualize": 0.05, "scale": 0.7}
+    firsts = [PRICES, {"formula": PRICES, "at": "typical"}]
+    sensitivity = hj.sensitivity(table, prices=firsts, mwtp=MWTP, **options)
+    return {
+        "prices": first_stage(prices, table),
+        "fit": second_stage(fit, scale=0.7),
+        "tidy": fit.tidy(),
+        "vcov": fit.vcov(),
+        "profile": fit.profile_interval(),
+        "by race": fit.welfare(change=-50, clip=False).summary(by="race"),
+        "draws": draws(fit, scale=0.7),
+        "gradient band": hj.bootstrap(fit, draws=3).gradient(table[:4]),
+        "diagnosis": [diagnosis.statistics, diagnosis.tests, diagnosis.closest],
+        "profile likelihood": diagnosis.profile[::10].reset_index(),
+        "comparison": [comparison.coef(), comparison.se(), comparison.welfare(), comparison.bias()],
+        "sensitivity": sensitivity.table.drop(columns="notes"),
+    }
+
+
+@case
+def weights_and_dependence():
+    table, found = city(), {}
+    counted = {"weights": "count", "weights_type": "fweights"}
+    by_block = {"vcov": {"CRV1": "block"}}
+    stages = {
+        "iid": ({"vcov": "iid"}, {"vcov": "iid"}),
+        "papers": ({}, {"vcov": "iid", "first_stage_error": False}),
+        "weighted": ({"weights": "weight"}, {"weights": "weight", "link": "sale_id"}),
+        "counted": (counted, counted),
+        "unlinked": ({}, {"link": False}),
+        "clustered": (by_block, by_block),
+        "sales clustered": (by_block, {}),
+        "two ways": ({"vcov": {"CRV1": "block+month"}},) * 2,
+        "conley": ({"vcov": CONLEY},) * 2,
+    }
+    for name, (first, second) in stages.items():
+        prices = fit_prices(table, **first)
+        fit = hj.fit_mwtp(MWTP, table, prices, **second)
+        found[name] = [prices.se(), second_stage(fit, scale=0.7), draws(fit, scale=0.7)["draws"]]
+    fit = hj.fit_mwtp(MWTP, table, fit_prices(table.drop(columns="block")), **by_block)
+    found["buyers clustered"] = [second_stage(fit, scale=0.7), draws(fit, scale=0.7)["draws"]]
+    return found
+
+
+@case
+def regressions():
+    table = city()
+    stages = {
+        "observed": fit_prices(table, at="observed"),
+        "typical": fit_prices(table, at="typical"),
+        "levels": fit_prices(table, "price ~ crime + I(crime**2) + sqft"),
+        "spline": fit_prices(table, "log(price) ~ bs(crime, df=4) + sqft | tract + month"),
+    }
+    return {name: first_stage(prices, table) for name, prices in stages.items()}
+
+
+@case
+def kernel():
+    table = city()
+    prices = fit_prices(table, "log(price) ~ smooth(crime, 3) + sqft + baths | tract")
+    fit = hj.fit_mwtp(MWTP, table, prices, method="rosen")
+    return [first_stage(prices, table), second_stage(fit, scale=0.7), draws(fit, scale=0.7)]
+
+
+@case
+def rival_methods():
+    buyers = linear_markets(markets=2)
+    methods = ("gmm", "ils", "nls", "bartik", "ehn", "flat", "unit_elastic")
+    fits = {m: hj.fit_mwtp("z ~ x", buyers, KNOWN, method=m) for m in methods}
+    return {name: second_stage(fit, change=-0.5) for name, fit in fits.items()}
+
+
+@case
+def likelihoods():
+    buyers = curved_markets(0.1 * (np.random.default_rng(0).gamma(8, size=1000) - 8))
+    buyers["z"] += 5
+    module = hj.core.LinearMWTP(0.0, 0.0, np.zeros(1))
+    fits = {
+        "bent": hj.fit_mwtp("z ~ x + z:x + I(z**2)", buyers, KNOWN),
+        "multiplicative": hj.fit_mwtp("z ~ x", buyers, KNOWN, form="multiplicative"),
+        "skewed": hj.fit_mwtp("z ~ x", buyers, KNOWN, tastes="skewed", sigma="market"),
+        "module": hj.fit_mwtp("z ~ x", buyers, KNOWN, form=module),
+    }
+    return {name: second_stage(fit, change=0.5) for name, fit in fits.items()}
+
+
+@case
+def two_amenities():
+    a, b = linear_markets(), linear_markets(seed=1, slope=-0.5, gamma=-2)
+    buyers = a.join(b.add_suffix("2"))
+    curvature = [["curvature", 0.05], [0.05, "curvature2"]]
+    prices = hj.known_prices(["gradient", "gradient2"], curvature, "market")
+    return second_stage(hj.fit_mwtp("z + z2 ~ x", buyers, prices), scale=0.9)
+
+
+@case
+def no_estimates():
+    buyers = linear_markets()
+    return [
+        no_estimate("z ~ x", buyers.eval("curvature = curvature - 1"), KNOWN),
+        no_estimate("z ~ 1", linear_markets(markets=1), KNOWN),
+        no_estimate("z ~ 1 | market", buyers, KNOWN, method="bartik"),
+    ]
+
+
+@case
+def buyer_panel():
+    panel = hj.simulate.panel(300, houses=1500, changes=True)
+    names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}
+    prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, annualize=0.05, **names)
+    found = {"prices": first_stage(prices, panel.buyers)}
+    for name, adjust in {"plain": None, "hansen": "C(children) + income"}.items():
+        fit = hj.connect_the_dots(
+            panel.buyers, prices, buyer="household", time="year", adjust=adjust
+        )
+        found[name] = {
+            "curves": [fit.curves[:6], fit.se()[:6], fit.counts, fit.dropped, fit.method],
+            "regressions": [fit.segmentation, fit.decompose("income"), fit.rosen()[:2]],
+            "welfare": welfare(fit.welfare(scale=1.33)),
+            "rivals": hj.compare(fit, scale=1.33).welfare(),
+            "draws": draws(fit, scale=1.33),
+            "households": hj.bootstrap(fit, draws=3).households()[:6],
+        }
+    return found
+
+
+@case
+def data_set():
+    with tempfile.TemporaryDirectory() as folder:
+        city().to_parquet(Path(folder) / "sales.parquet")
+        options = {"amenity": "crime", "market": "year", "annualize": 0.05, "scale": 0.7}
+        fit = hj.fit_dataset(folder, prices=PRICES, mwtp=MWTP, **options)
+    return [fit.coef(), fit.se(), fit.prices, fit.welfare, fit.welfare_se, fit.nobs, fit.dropped]
+
+
+@case
+def simulation_and_core():
+    study = hj.simulate.monte_carlo(hj.simulate.papers_design(n=500), replications=20)
+    z, gradient, curvature = linear_markets()[["z", "gradient", "curvature"]].to_numpy().T
+    with jax.enable_x64(True):
+        solution = jax.jit(hj.core.fit_linear_mwtp)(z, gradient, curvature)
+        estimates = [float(solution.slope), float(solution.sigma), float(solution.rosen_slope)]
+    return [study.summary(), estimates]
+
+
+@case
+def lucas_county():
+    sales = pd.read_csv(shared("lucas_county.csv"))
+    formula = "log(price) ~ age + log(lot_sqft) + sqft + baths + garage_sqft | cell"
+    options = {"amenity": "age", "market": "year", "annualize": 0.05}
+    fitted = hj.fit_prices(formula, sales, **options)
+    typical = hj.fit_prices(formula, sales, at="typical", **options)
+    fit = hj.fit_mwtp("age ~ 1 | year", sales, typical)
+    value = fit.welfare(change=-10)
+    return {
+        "prices": [fitted.coef(), fitted.se(), fitted.dropped],
+        "fitted": no_estimate("age ~ 1 | year", sales, fitted),
+        "typical": [fit.coef(), fit.se(), fit.loglik, fit.profile_interval()],
+        "welfare": [value.mean, value.se, value.median],
+    }
+
+
+def command(tables, arguments):
+    """What ``--json`` prints and what ``--out`` holds, without the sentences."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name, table in tables.items():
+            table.to_csv(name, index=False)
+        printed = io.StringIO()
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
+            status = main([*arguments, "--bootstrap", "3", "--json", "--out", "run"])
+        results = json.loads(printed.getvalue())
+        assert results == json.loads(Path("run/results.json").read_text("utf-8"))
+        specification = json.loads(Path("run/specification.json").read_text("utf-8"))
+        files = {
+            path.name: pd.read_csv(path, nrows=2) if path.suffix == ".csv" else None
+            for path in sorted(Path("run").iterdir())
+        }
+    for key in {"errors", "notes"} & set(results):
+        results[key] = type(results[key]).__name__
+    for key in ("versions", "sha256", "files"):
+        specification[key] = dict.fromkeys(specification[key])
+    return {"status": status, "json": results, "specification": specification, "files": files}
+
+
+@case
+def fit_command():
+    options = "sales.csv --amenity crime --market year --annualize 0.05 --scale 0.7"
+    formulas = ["--prices", PRICES, "--mwtp", MWTP]
+    return command({"sales.csv": city()}, ["fit", *options.split(), *formulas])
+
+
+@case
+def panel_command():
+    panel = hj.simulate.panel(300, houses=1500, changes=True)
+    options = "sales.csv --buyers buyers.csv --amenity ozone --house house --time year"
+    options += " --buyer household --bandwidth 1.5 --adjust income --scale 1.33"
+    tables = {"sales.csv": panel.sales, "buyers.csv": panel.buyers}
+    return command(tables, ["panel", *options.split()])
