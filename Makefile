@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks check-notebooks bench install-check
+.PHONY: demo test studies lowest lint notebooks check-notebooks bench install-check
 
 demo: .venv/.runtime
 	$(BIN)/hedojax demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+studies: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest-versions
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

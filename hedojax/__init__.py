@@ -25,50 +25,50 @@ from hedojax.errors import (
 
 if TYPE_CHECKING:
     from hedojax import core, prepare, simulate
+    from hedojax.analysis.bootstrap import Bootstrap, BootstrapWelfare, bootstrap
+    from hedojax.analysis.comparison import Comparison, compare
+    from hedojax.analysis.welfare import Welfare
     from hedojax.data.files.table import read_table
     from hedojax.dataset.fit import DatasetFit, fit_dataset
-    from hedojax.demand.bootstrap import Bootstrap, BootstrapWelfare, bootstrap
-    from hedojax.demand.comparison import Comparison, compare
-    from hedojax.demand.diagnosis import Diagnosis
     from hedojax.demand.fit import fit_mwtp
-    from hedojax.demand.panel.fit import connect_the_dots
-    from hedojax.demand.panel.result import DotsFit
+    from hedojax.demand.identification.diagnosis import Diagnosis
     from hedojax.demand.result import MWTPFit
-    from hedojax.demand.sensitivity import Sensitivity, sensitivity
-    from hedojax.demand.welfare import Welfare
+    from hedojax.panel.fit import connect_the_dots
+    from hedojax.panel.result import DotsFit
     from hedojax.prices.fit import fit_prices
-    from hedojax.prices.kernel.repeat_sales import RepeatSalesFit, fit_repeat_sales
     from hedojax.prices.known import known_prices
+    from hedojax.prices.repeat_sales.fit import RepeatSalesFit, fit_repeat_sales
     from hedojax.prices.result import PriceFit
     from hedojax.report.export import latex_safe
+    from hedojax.workflows.sensitivity import Sensitivity, sensitivity
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `hedojax --help` does not wait for JAX.
 _PACKAGES = ("core", "prepare", "simulate")
 _HOMES = {
-    "Bootstrap": "demand.bootstrap",
-    "BootstrapWelfare": "demand.bootstrap",
-    "Comparison": "demand.comparison",
+    "Bootstrap": "analysis.bootstrap",
+    "BootstrapWelfare": "analysis.bootstrap",
+    "Comparison": "analysis.comparison",
     "DatasetFit": "dataset.fit",
-    "Diagnosis": "demand.diagnosis",
-    "DotsFit": "demand.panel.result",
+    "Diagnosis": "demand.identification.diagnosis",
+    "DotsFit": "panel.result",
     "MWTPFit": "demand.result",
     "PriceFit": "prices.result",
-    "RepeatSalesFit": "prices.kernel.repeat_sales",
-    "Sensitivity": "demand.sensitivity",
-    "Welfare": "demand.welfare",
-    "bootstrap": "demand.bootstrap",
-    "compare": "demand.comparison",
-    "connect_the_dots": "demand.panel.fit",
+    "RepeatSalesFit": "prices.repeat_sales.fit",
+    "Sensitivity": "workflows.sensitivity",
+    "Welfare": "analysis.welfare",
+    "bootstrap": "analysis.bootstrap",
+    "compare": "analysis.comparison",
+    "connect_the_dots": "panel.fit",
     "fit_dataset": "dataset.fit",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
-    "fit_repeat_sales": "prices.kernel.repeat_sales",
+    "fit_repeat_sales": "prices.repeat_sales.fit",
     "known_prices": "prices.known",
     "latex_safe": "report.export",
     "read_table": "data.files.table",
-    "sensitivity": "demand.sensitivity",
+    "sensitivity": "workflows.sensitivity",
 }
 
 __all__ = [

@@ -1,14 +1,22 @@
-"""The errors and warnings that hedojax raises."""
+"""The errors and warnings that hedojax raises, and the package's helpers for raising them."""
 
 import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
+
+from hedojax.console import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class HedojaxError(Exception):
     """Base class of every error that hedojax raises on purpose."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class DataError(HedojaxError, ValueError):
@@ -52,13 +60,16 @@ class NotIdentifiedError(HedojaxError):
 class ConvergenceError(HedojaxError):
     """A solver stopped short of a verified solution. ``state`` holds where it stopped."""
 
-    def __init__(self, message: str, state: Any = None) -> None:
+    def __init__(self, message: str, state: "pd.Series | None" = None) -> None:
         super().__init__(message)
         self.state = state
 
 
 class HedojaxWarning(UserWarning):
     """Base class of every hedojax warning."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class DataWarning(HedojaxWarning):
@@ -85,25 +96,28 @@ class InferenceWarning(HedojaxWarning):
     """Standard errors or intervals may mislead."""
 
 
-def _warn(message: str, category: type[HedojaxWarning]) -> None:
+def warn(message: str, category: type[HedojaxWarning]) -> None:
     """Warn at the caller's line, however deep in the package the cause was found."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("hedojax."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def _did_you_mean(word: object, known: Iterable[object]) -> str:
+def did_you_mean(word: object, known: Iterable[object]) -> str:
     """A sentence that names the nearest of ``known``, or nothing."""
     folded = {str(name).strip().lower(): name for name in known}
     near = difflib.get_close_matches(str(word).lower(), folded, n=1)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 
-def _check_option(name: str, value: object, choices: Iterable[str]) -> None:
+def check_option(name: str, value: object, choices: Iterable[str]) -> None:
+    """Raise unless the argument ``name`` has one of the ``choices`` as its value."""
     choices = list(choices)
     if not (isinstance(value, str) and value in choices):
         raise OptionError(
-            f"{name}={value!r} is not an option.{_did_you_mean(value, choices)} "
+            f"{name}={value!r} is not an option.{did_you_mean(value, choices)} "
             f"Choose from {', '.join(map(repr, choices))}."
         )

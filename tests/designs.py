@@ -12,6 +12,7 @@ import hedojax as hj
 
 PRICES = "log(price) ~ crime + sqft + baths | tract"
 MWTP = "crime ~ income + C(race) | year"
+ODD = r"=1+<b>&\input{x}$^$"  # text that a spreadsheet, a browser or LaTeX would run
 KNOWN = hj.known_prices("gradient", "curvature", market="market")
 
 

@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from hedojax.cli.arguments import parser
 from hedojax.errors import HedojaxError
@@ -14,7 +13,7 @@ from hedojax.errors import HedojaxError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
-    for stream in (sys.stdout, sys.stderr):  # a legacy console has no P″
+    for stream in (sys.stdout, sys.stderr):  # a legacy console may lack letters in users' names
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -30,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"hedojax: warning: {message}", file=sys.stderr)
 
 

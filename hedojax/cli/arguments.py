@@ -1,7 +1,7 @@
 """The command line's arguments."""
 
 import argparse
-from typing import Any
+from collections.abc import Callable
 
 from hedojax import __version__
 
@@ -13,7 +13,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"hedojax {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    fit = _estimating(commands, "fit", "estimate an MWTP curve from a file of sales")
+    fit = _estimating(commands.add_parser, "fit", "estimate an MWTP curve from a file of sales")
     fit.add_argument(
         "--prices",
         required=True,
@@ -35,7 +35,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--link", metavar="COL", help="the sale's id in both files")
     _common(fit)
 
-    panel = _estimating(commands, "panel", "estimate a curve for each repeat buyer")
+    panel = _estimating(commands.add_parser, "panel", "estimate a curve for each repeat buyer")
     panel.add_argument("--buyer", required=True, metavar="COL", help="the household's id")
     panel.add_argument("--time", required=True, metavar="COL", help="the year or date of sale")
     first = panel.add_mutually_exclusive_group(required=True)
@@ -71,11 +71,11 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _estimating(commands: Any, name: str, purpose: str) -> Any:
+def _estimating(
+    add: Callable[..., argparse.ArgumentParser], name: str, purpose: str
+) -> argparse.ArgumentParser:
     caution = "Formulas are run as Python code: use only ones that you trust."
-    command = commands.add_parser(
-        name, help=purpose, description=purpose, epilog=caution, allow_abbrev=False
-    )
+    command = add(name, help=purpose, description=purpose, epilog=caution, allow_abbrev=False)
     command.add_argument("sales", metavar="SALES", help="CSV, Excel, Stata or Parquet")
     command.add_argument("--buyers", metavar="FILE", help="by default the sales")
     command.add_argument("--amenity", required=True, metavar="COL")
@@ -93,7 +93,7 @@ def _estimating(commands: Any, name: str, purpose: str) -> Any:
     return command
 
 
-def _common(command: Any) -> None:
+def _common(command: argparse.ArgumentParser) -> None:
     results = command.add_argument_group("results")
     change = results.add_mutually_exclusive_group()
     change.add_argument("--change", metavar="X", help="value adding X, a number or column")

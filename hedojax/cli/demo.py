@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import hedojax as hj
-from hedojax._precision import float64
 from hedojax.report import tables
+from hedojax.runtime.precision import float64
 
 
 @float64
@@ -27,7 +27,7 @@ def run(options: argparse.Namespace) -> int:
     estimates = pd.DataFrame(
         {
             "Truth": city.truth.coef,
-            "Bishop–Timmins": ml.coef(),
+            "Bishop-Timmins": ml.coef(),
             "Std. Error": ml.se(),
             "Rosen": rosen.coef(),
         }
@@ -40,7 +40,7 @@ def run(options: argparse.Namespace) -> int:
     welfare = pd.DataFrame(
         {
             "Truth": float(np.mean(truth)),
-            "Bishop–Timmins": value.mean,
+            "Bishop-Timmins": value.mean,
             "Std. Error": value.se,
             "Rosen": rosen.welfare(scale=0.7).mean,
             "Flat MWTP": flat.welfare(scale=0.7).mean,

@@ -3,7 +3,7 @@
 import argparse
 
 import hedojax as hj
-from hedojax.cli import job
+from hedojax.cli import folder, job
 
 
 def run(options: argparse.Namespace) -> int:
@@ -22,8 +22,9 @@ def run(options: argparse.Namespace) -> int:
         "nobs": fit.nobs,
         "loglik": fit.loglik,
         "dropped": {"sales": prices.dropped, "buyers": fit.dropped},
-        "errors": fit._sampling.description,
-        "notes": fit._cautions(),
+        "errors": fit.state.errors.describe(),
+        "notes": fit.notes(),
     }
-    tables = {"coefficients": fit.tidy, "prices": prices.tidy}
-    return job.finish(options, fit, job.Report([prices, fit], record, tables, {"mwtp": fit.plot}))
+    tables: folder.Tables = {"coefficients": fit.tidy, "prices": prices.tidy}
+    figures: folder.Figures = {"prices": prices.plot, "mwtp": fit.plot}
+    return job.finish(options, fit, job.Report([prices, fit], record, tables, figures))

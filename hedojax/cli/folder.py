@@ -8,10 +8,15 @@ import tempfile
 from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from hedojax.errors import OptionError
 from hedojax.report.export import spreadsheet_csv
+
+# By file name. They are made only if they are to be written; a figure is given its axes.
+Tables = dict[str, Callable[[], pd.DataFrame]]
+Figures = dict[str, Callable[..., object]]
 
 _TABLES = "coefficients prices curves status segmentation welfare welfare_by_household bootstrap"
 _FIGURES = "prices mwtp curves household welfare welfare_area"
@@ -42,8 +47,8 @@ def check_free(options: argparse.Namespace) -> None:
 def write(
     options: argparse.Namespace,
     texts: Mapping[str, str],
-    tables: Mapping[str, Callable[[], Any]],
-    figures: Mapping[str, Callable[..., Any]],
+    tables: Tables,
+    figures: Figures,
 ) -> None:
     from matplotlib.figure import Figure
 
@@ -57,7 +62,7 @@ def write(
         for name, table in tables.items():
             (aside / f"{name}.csv").write_text(spreadsheet_csv(table()), "utf-8")
         for name, draw in figures.items():
-            panels = 1 + (name in _TWO_PANELS)
+            panels = 2 if name in _TWO_PANELS else 1
             figure = Figure((6.4 if panels == 1 else 10.4, 4.2), layout="constrained")
             draw(figure.subplots(1, panels))
             for kind in ("pdf", "png"):

@@ -3,8 +3,7 @@
 import argparse
 import json
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -15,12 +14,12 @@ from hedojax.cli import folder
 
 @dataclass
 class Report:
-    """``tables`` and ``figures`` are by file name, and made only if they are to be written."""
+    """The results to print as ``text``, to print as JSON, and to write into a folder."""
 
-    text: list[Any]
+    text: list[object]
     record: dict[str, Any]
-    tables: dict[str, Any] = field(default_factory=dict)
-    figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    tables: folder.Tables
+    figures: folder.Figures
 
 
 def read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -43,10 +42,11 @@ def number_or_name(text: str) -> float | str:
         return text
 
 
-def finish(options: argparse.Namespace, fit: Any, report: Report) -> int:
+def finish(options: argparse.Namespace, fit: hj.MWTPFit | hj.DotsFit, report: Report) -> int:
     given = {kind: getattr(options, kind) for kind in ("change", "scale", "to")}
-    policy: Any = {kind: number_or_name(text) for kind, text in given.items() if text is not None}
-    report.figures["prices"] = fit.prices.plot
+    policy: dict[str, Any] = {
+        kind: number_or_name(text) for kind, text in given.items() if text is not None
+    }
     if policy:
         value = fit.welfare(**policy)
         report.text.append(value)
@@ -63,8 +63,9 @@ def finish(options: argparse.Namespace, fit: Any, report: Report) -> int:
         }
     if options.bootstrap:
         boot = hj.bootstrap(fit, draws=options.bootstrap, seed=options.seed)
-        ends = boot.confint().T.to_dict("list")
-        record = {
+        intervals = boot.confint()
+        ends = dict(zip(intervals.index, intervals.to_numpy().tolist(), strict=True))
+        record: dict[str, object] = {
             "status": boot.status.value_counts().to_dict(),
             "se": boot.se().to_dict(),
             "confint": ends,
@@ -73,7 +74,7 @@ def finish(options: argparse.Namespace, fit: Any, report: Report) -> int:
         report.tables["bootstrap"] = lambda: boot.draws.assign(status=boot.status)
         if policy:
             report.text.append(values := boot.welfare(**policy))
-            record["welfare"] = {"se": values.se, "confint": values.confint().loc["mean"].tolist()}
+            record["welfare"] = {"se": values.se, "confint": values.confint().T["mean"].tolist()}
         report.record["bootstrap"] = record
         if report.record["se"] is None:
             report.record["se"] = record["se"]
@@ -88,7 +89,7 @@ def finish(options: argparse.Namespace, fit: Any, report: Report) -> int:
     return 0
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}

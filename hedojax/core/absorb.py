@@ -3,9 +3,11 @@
 import itertools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import conjugate_gradient
 from hedojax.core.sums import across, divide, group_totals, take
 
@@ -38,7 +40,7 @@ class FixedEffects(eqx.Module):
 
     def solve(
         self, right: Float[Array, " levels"], weights: Float[Array, " n"], mass: Array
-    ) -> tuple[Float[Array, " levels"], Bool[Array, ""]]:
+    ) -> tuple[Float[jax.Array, " levels"], Bool[Array, ""]]:
         """Solve the effects' normal equations, given ``mass = totals(weights)``.
 
         The first set is eliminated exactly. Preconditioned conjugate gradients find the others,

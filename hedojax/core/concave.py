@@ -7,18 +7,22 @@ second-order condition θ′cᵢ > 0 holds. Its maximum has 1/σ ≤ 0 exactly w
 finite maximum.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from hedojax.core.arrays import Array
 from hedojax.core.partial_out import Partialled, partial_out
 from hedojax.core.status import Status
 from hedojax.core.sums import accumulate, across, total
+
+Sums = TypeVar("Sums")
 
 _MAX_PASSES = 1000
 
@@ -97,7 +101,7 @@ def maximise_concave(
     def score(phi: Array) -> Array:
         return rows.mean(lambda c, w: (c / _margins(phi, c, w)[None]) @ w) - phi
 
-    def tangent_solve(linear: object, right: Array) -> Array:
+    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
 
     slopes = feasible_slopes(derivatives, weights, jnp.linalg.norm(root[-1]) / root[0, 0])
@@ -132,13 +136,15 @@ class _Rows(NamedTuple):
     whiten: Array
     mass: Array
 
-    def mean(self, function: Callable[[Array, Array], Any]) -> Any:
+    def mean(self, function: Callable[[Array, Array], Sums]) -> Sums:
         """Average a function that sums over whitened derivatives (m+1 × chunk) and weights."""
         narrow = self.derivatives[0].dtype
 
-        def part(chunk: tuple[Any, Array]) -> Any:
+        def part(chunk: tuple[tuple[Array, ...], Array]) -> Sums:
             columns = zip(self.whiten.T.astype(narrow), chunk[0], strict=True)
-            whitened = sum(column[:, None] * c[None] for column, c in columns)
+            whitened = functools.reduce(
+                jnp.add, (column[:, None] * c[None] for column, c in columns)
+            )
             sums = function(whitened, chunk[1].astype(narrow))
             return jax.tree.map(lambda a: a.astype(self.mass.dtype) / self.mass, sums)
 
@@ -151,47 +157,60 @@ def _margins(phi: Array, c: Array, weights: Array) -> Array:
 
 
 def _combined(mix: Array, c: Array) -> Array:
-    return sum(a * row for a, row in zip(mix.astype(c.dtype), c, strict=True))
+    terms = (a * row for a, row in zip(mix.astype(c.dtype), c, strict=True))
+    return functools.reduce(jnp.add, terms)
 
 
-def _newton(feasible: Array, rows: _Rows) -> tuple[Array, Array]:
+class _Ascent(NamedTuple):
+    phi: jax.Array
+    level: Array  # the objective there
+    step: Array
+    decrement: Array
+    length: Array  # the share of the step to try next
+    passes: Array
+
+
+def _newton(feasible: jax.Array, rows: _Rows) -> tuple[Array, Array]:
     """Damped Newton ascent, with one pass a step. Returns the point and its squared decrement."""
     eps = float(jnp.finfo(rows.derivatives[0].dtype).eps)
     identity = jnp.eye(feasible.size, dtype=feasible.dtype)
 
-    def examine(phi: Array) -> tuple[Array, Array, Array]:
+    def examine(phi: jax.Array) -> tuple[Array, Array, Array]:
         # Along φ itself every ratio c/φ′c is 1/|φ|, so only the other directions need the rows.
         size = jnp.linalg.norm(phi)
         mirror = phi + jnp.where(phi[0] < 0, -size, size) * identity[0]
         others = (identity - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
 
-        def sums(c: Array, w: Array) -> tuple[Array, Array, Array]:
+        def sums(c: Array, w: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             margins = _margins(phi, c, w)
             ratios = jnp.stack([_combined(axis, c) / margins for axis in others])
             return jnp.log(margins) @ w, ratios @ w, (ratios[:, None] * ratios[None]) @ w
 
         logs, first, second = rows.mean(sums)
-        along, first = phi / size**2, first @ others
+        along = phi / size**2
+        first = first @ others
         cross = jnp.outer(along, first + along / 2)
         gradient = first + along - phi
         step = jnp.linalg.solve(others.T @ second @ others + cross + cross.T + identity, gradient)
         return logs - size**2 / 2, step, step @ gradient
 
-    def ascend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        phi, level, step, decrement, length, passes = state
-        trial = phi + length * step
-        found = examine(trial)
+    def ascend(state: _Ascent) -> _Ascent:
+        trial = state.phi + state.length * state.step
+        level, step, decrement = examine(trial)
+        gain = 0.1 * state.length * jnp.minimum(state.decrement, 1)
         # NaN, outside the feasible region, fails this test too.
-        better = found[0] >= level + 0.1 * length * jnp.minimum(decrement, 1) - 100 * eps
-        moved, stayed = (trial, *found, jnp.ones_like(length)), (*state[:4], length / 2)
-        return *jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed), passes + 1
+        better = level >= state.level + gain - 100 * eps
+        moved = _Ascent(trial, level, step, decrement, one, state.passes + 1)
+        stayed = state._replace(length=state.length / 2, passes=state.passes + 1)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > eps**0.8) & (state[5] < _MAX_PASSES)
+    def unfinished(state: _Ascent) -> Array:
+        return (state.decrement > eps**0.8) & (state.passes < _MAX_PASSES)
 
     # The first trial is the answer for buyers who all face the mean P″.
-    mean, one = rows.mean(lambda c, w: c @ w), jnp.ones_like(feasible[0])
+    mean = rows.mean(lambda c, w: c @ w)
     step = mean / jnp.linalg.norm(mean) - feasible
-    state = (feasible, -jnp.inf * one, step, one, one, jnp.zeros((), jnp.int32))
-    phi, _, step, decrement, _, _ = jax.lax.while_loop(unfinished, ascend, state)
-    return phi + step, decrement
+    one = jnp.ones_like(feasible[0])
+    start = _Ascent(feasible, -jnp.inf * one, step, one, one, jnp.zeros((), jnp.int32))
+    end = jax.lax.while_loop(unfinished, ascend, start)
+    return end.phi + end.step, end.decrement

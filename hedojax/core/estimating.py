@@ -1,17 +1,19 @@
 """Derivatives of estimating equations, which give every second stage its standard errors.
 
-Parameters are split into ``common`` ones and a row of ``local`` ones for each group of buyers (its
-intercept, say). A buyer touches only her own group's row, so the work per buyer does not grow with
-the number of markets.
+A buyer touches only her own group's intercept, so the work per buyer does not grow with the number
+of markets.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
 
+from hedojax.core.arrays import Array
 from hedojax.core.sums import CHUNK, accumulate, group_totals, take
 
 
@@ -23,28 +25,52 @@ class Buyers(NamedTuple):
     curvature: Float[Array, "n ..."]
     x: Float[Array, "n k"]
     inputs: Float[Array, "n a"]  # what the slope terms need besides z
-    group: Int[Array, " n"]  # her row of the local parameters
+    group: Int[Array, " n"]  # which intercept is hers
     market: Int[Array, " n"]
 
 
 class Parameters(NamedTuple):
-    common: Float[Array, " c"]
-    local: Float[Array, "groups q"]
+    """A second stage's parameters, or one of anything for each: an equation, say, or a flag.
+
+    Attributes:
+        curve: the slopes of MWTP, then its coefficients on the attributes.
+        sigma: the scale of tastes, as the estimator stores it. Empty if it has none.
+        shape: whatever else describes the density of tastes.
+        intercept: a row for each group of buyers, padded. One buyer's parameters have just her row.
+    """
+
+    curve: Float[Array, " k"]
+    sigma: Float[Array, "*s"]
+    shape: Float[Array, " h"]
+    intercept: Float[Array, "*groups q"]
+
+    @property
+    def common(self) -> int:
+        """How many of the parameters every buyer shares. They come first in `flat`."""
+        return self.curve.size + self.sigma.size + self.shape.size
 
     def flat(self) -> Float[Array, " p"]:
-        return jnp.concatenate([self.common, self.local.ravel()])
+        """All of them as one vector, in the order of the attributes."""
+        parts = [part.reshape(-1) for part in self]
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return np.concatenate(parts)
+        return jnp.concatenate(parts)
 
     def like(self, flat: Float[Array, " p"]) -> "Parameters":
-        c = self.common.size
-        return Parameters(flat[:c], flat[c:].reshape(self.local.shape))
+        """The inverse of `flat`, for another vector."""
+        ends = itertools.accumulate(part.size for part in self)
+        pieces = zip(self, ends, strict=True)
+        return Parameters(
+            *(flat[end - part.size : end].reshape(part.shape) for part, end in pieces)
+        )
 
-    def of(self, buyer: Buyers) -> Float[Array, " c+q"]:
+    def of(self, buyer: Buyers) -> "Parameters":
         """The parameters that one buyer touches."""
-        return jnp.concatenate([self.common, take(self.local, buyer.group)])
+        return self._replace(intercept=take(self.intercept, buyer.group))
 
 
 # A function of one buyer's parameters and her row.
-RowFunction = Callable[[Array, Buyers], Array]
+RowFunction = Callable[[Parameters, Buyers], Array]
 
 
 def by_row(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Array:
@@ -53,28 +79,33 @@ def by_row(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Arr
 
 
 def summed(
-    moments: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+    equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> Float[Array, " p"]:
-    """The weighted sum of the buyers' estimating equations."""
-    c, groups = parameters.common.size, parameters.local.shape[0]
+    """The weighted sum of the buyers' equations, which give a flat value for each parameter."""
+    c = parameters.common
 
     def part(chunk: tuple[Buyers, Array]) -> Array:
-        rows = by_row(moments, parameters, chunk[0]) * chunk[1][:, None]
-        local = group_totals(rows[:, c:], chunk[0].group, groups)
-        return Parameters(rows[:, :c].sum(axis=0), local).flat()
+        rows, w = chunk
+        each = by_row(equations, parameters, rows) * w[:, None]
+        by_group = group_totals(each[:, c:], rows.group, len(parameters.intercept))
+        return jnp.concatenate([each[:, :c].sum(axis=0), by_group.ravel()])
 
     return accumulate(part, (buyers, weights))
 
 
 def jacobian(
-    moments: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+    equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> Float[Array, "p p"]:
-    """Derivative of `summed` in the parameters: the Hessian, when ``moments`` is a score."""
-    c, (groups, q) = parameters.common.size, parameters.local.shape
+    """Derivative of `summed` in the parameters: the Hessian, when the equations are scores."""
+    c = parameters.common
+    groups, q = parameters.intercept.shape
 
-    def part(chunk: tuple[Buyers, Array]) -> tuple[Array, ...]:
+    def one_buyer(own: Parameters, buyer: Buyers) -> Array:
+        return jax.jacfwd(lambda flat: equations(own.like(flat), buyer))(own.flat())
+
+    def part(chunk: tuple[Buyers, Array]) -> tuple[Array, Array, Array]:
         rows, w = chunk
-        each = by_row(jax.jacfwd(moments), parameters, rows)
+        each = by_row(one_buyer, parameters, rows)
         return (
             jnp.tensordot(w, each[:, :c, :c], 1),
             group_totals(each[:, :c, c:] * w[:, None, None], rows.group, groups),
@@ -93,23 +124,17 @@ def jacobian(
     )
 
 
-def price_sensitivity(
+def linearised(
     function: RowFunction, parameters: Parameters, buyers: Buyers
-) -> tuple[Array, Array]:
-    """Derivatives of each buyer's ``function`` in her own P′ and P″."""
+) -> tuple[Array, Array, Array]:
+    """Each buyer's ``function``, and its derivatives in her own P′ and in her own P″."""
 
-    def derivatives(own: Array, buyer: Buyers) -> tuple[Array, Array]:
+    def derivatives(buyer: Buyers) -> tuple[Array, Array]:
         def at(gradient: Array, curvature: Array) -> Array:
-            return function(own, buyer._replace(gradient=gradient, curvature=curvature))
+            priced = buyer._replace(gradient=gradient, curvature=curvature)
+            return function(parameters.of(buyer), priced)
 
         return jax.jacfwd(at, argnums=(0, 1))(buyer.gradient, buyer.curvature)
 
-    return jax.vmap(lambda buyer: derivatives(parameters.of(buyer), buyer))(buyers)
-
-
-def linearised(
-    function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
-) -> tuple[Array, Array, Array]:
-    """Weighted `by_row` and `price_sensitivity`, with the equations on the first axis."""
-    parts = (by_row(function, parameters, buyers), *price_sensitivity(function, parameters, buyers))
-    return jax.tree.map(lambda a: jax.vmap(jnp.multiply, out_axes=1)(a, weights), parts)
+    in_gradient, in_curvature = jax.vmap(derivatives)(buyers)
+    return by_row(function, parameters, buyers), in_gradient, in_curvature

@@ -1,7 +1,9 @@
 """MWTP forms. Each maps one buyer's (P′, z, x) to her unobserved taste ν."""
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
 
 
 class LinearMWTP(eqx.Module):

@@ -8,27 +8,29 @@ each cell's Chebyshev nodes; whatever is computed there is interpolated back to 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
+from hedojax.core.arrays import Array
 from hedojax.core.sums import CHUNK, divide, fold, take
 
 TERMS = 12  # powers in a cell, and nodes, along each axis
 BLOCK = 16  # cells whose sums come from one matrix product
 _REACH = 3  # blocks: twelve bandwidths, where the kernel is 5e-32
+_Orders = tuple[jax.Array, jax.Array]  # two consecutive terms of a series
 _NODES = np.polynomial.chebyshev.chebpts1(TERMS)
 
 
-def kernel_cells(z: Any, bandwidth: Any) -> tuple[int, ...]:
+def kernel_cells(z: ArrayLike, bandwidth: ArrayLike) -> tuple[int, ...]:
     """How many cells `local_polynomial` needs along each variable. Call it outside `jax.jit`."""
-    z = np.asarray(z).reshape(len(z), -1)
-    needed = 4 * np.ptp(z, axis=0) / np.asarray(bandwidth) + 8
-    step = 4 if z.shape[1] == 1 else 2  # few sizes, so few compilations
+    rows = np.asarray(z).reshape(np.shape(z)[0], -1)
+    needed = 4 * np.ptp(rows, axis=0) / np.asarray(bandwidth) + 8
+    step = 4 if rows.shape[1] == 1 else 2  # few sizes, so few compilations
     return tuple(BLOCK * step ** max(math.ceil(math.log(n / BLOCK, step)), 0) for n in needed)
 
 
@@ -72,7 +74,7 @@ class Grid(eqx.Module):
         """Each cell's sums of ``values`` times the powers of the rows' places in it."""
         shape = (math.prod(self.cells), TERMS ** len(self.cells), values.shape[1])
 
-        def add(total: Array, chunk: tuple[Array, Array]) -> Array:
+        def add(total: jax.Array, chunk: tuple[Array, Array]) -> jax.Array:
             cell, place = jax.vmap(self.locate)(chunk[0])
             terms = jax.vmap(_monomials)(place)[:, :, None] * chunk[1][:, None, :]
             return total.at[cell].add(terms, mode="promise_in_bounds")
@@ -110,7 +112,7 @@ class Grid(eqx.Module):
         for axis in range(1, table.ndim - 1):
             product = jnp.tensordot(jnp.asarray(inverse, table.dtype), table, (1, axis))
             table = jnp.moveaxis(product, 0, axis)
-        return Interpolant(self, table.reshape(at_nodes.shape).at[:, :1].add(mean))
+        return Interpolant(self, jnp.reshape(table, at_nodes.shape).at[:, :1].add(mean))
 
 
 class Interpolant(eqx.Module):
@@ -138,7 +140,7 @@ def node_inverse(gram: Float[Array, "cells nodes p p"], total: Array) -> tuple[A
     """
     eps, p = float(jnp.finfo(gram.dtype).eps), gram.shape[-1]
 
-    def border(inverse: Array, unit: Array) -> tuple[Array, Array]:
+    def border(inverse: jax.Array, unit: jax.Array) -> tuple[jax.Array, jax.Array]:
         unit = unit[None, None]
         column = (gram * unit[..., None]).sum(axis=-2)
         new = unit - (inverse * column[..., None, :]).sum(axis=-1)
@@ -152,7 +154,7 @@ def node_inverse(gram: Float[Array, "cells nodes p p"], total: Array) -> tuple[A
     return inverse, kept.all(axis=0)
 
 
-def _horner(coef: Any, place: Array) -> Array:
+def _horner(coef: Array | list[Array], place: Array) -> Array:
     return functools.reduce(lambda value, c: value * place + c, list(coef)[::-1])
 
 
@@ -170,7 +172,7 @@ def _expansion(distance: Array, ratio: Array, order: int) -> Array:
     ``distance`` runs from a node to the centre of the row's cell; ``ratio`` is width / bandwidth.
     """
 
-    def hermite(last: tuple[Array, Array], q: Array) -> tuple[Any, Array]:
+    def hermite(last: _Orders, q: jax.Array) -> tuple[_Orders, jax.Array]:
         return (last[1], -(ratio**2) * (distance * last[1] / 2 + last[0] / 4) / q), last[1]
 
     kernel = jnp.exp(-((ratio * distance) ** 2) / 2)

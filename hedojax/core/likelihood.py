@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
 
 Form = Callable[[Array, Array, Array], Array]
 Density = Callable[[Array], Array]

@@ -1,17 +1,18 @@
 """Small solvers shared by the estimators."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from hedojax.core.arrays import Array
 from hedojax.core.sums import divide
 
 
 def independent_columns(
-    gram: Float[Array, "k k"], raw: Float[Array, " k"], rows: Any = None
+    gram: Float[Array, "k k"], raw: Float[Array, " k"], rows: type | None = None
 ) -> Bool[Array, " k"]:
     """Which columns add something to those before them.
 
@@ -25,12 +26,12 @@ def independent_columns(
     eps = float(jnp.finfo(rows or gram.dtype).eps)
     floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
 
-    def eliminate(left: Array, j: Array) -> tuple[Array, Array]:
+    def eliminate(left: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         keep = left[j, j] > floor[j]
         column = jnp.where(keep, left[j], 0)
         return left - jnp.outer(column, divide(column, column[j])), keep
 
-    return jax.lax.scan(eliminate, gram, jnp.arange(raw.size))[1]
+    return jax.lax.scan(eliminate, jnp.asarray(gram), jnp.arange(raw.size))[1]
 
 
 def masked_inverse(matrix: Float[Array, "k k"], kept: Bool[Array, " k"]) -> Float[Array, "k k"]:
@@ -40,6 +41,14 @@ def masked_inverse(matrix: Float[Array, "k k"], kept: Bool[Array, " k"]) -> Floa
     scale = jnp.outer(size**-0.5, size**-0.5)
     unit = jnp.where(both, matrix * scale, jnp.eye(kept.size, dtype=matrix.dtype))
     return jnp.where(both, jnp.linalg.inv(unit) * scale, 0)
+
+
+class _Search(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    error: Array  # the residual's squared, preconditioned norm
+    steps: Array
 
 
 def conjugate_gradient(
@@ -59,19 +68,20 @@ def conjugate_gradient(
     size = jnp.vdot(right, first) if size is None else size
     goal = float(jnp.finfo(right.dtype).eps) ** 1.5 * size
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > goal) & (state[4] < max_steps)
+    def unfinished(state: _Search) -> Array:
+        return (state.error > goal) & (state.steps < max_steps)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, error, steps = state
-        image = operator(direction)
-        length = divide(error, jnp.vdot(direction, image))
-        residual = residual - length * image
+    def step(state: _Search) -> _Search:
+        image = operator(state.direction)
+        length = divide(state.error, jnp.vdot(state.direction, image))
+        residual = state.residual - length * image
         descent = precondition(residual)
-        new_error = jnp.vdot(residual, descent)
-        next_direction = descent + new_error / error * direction
-        return solution + length * direction, residual, next_direction, new_error, steps + 1
+        error = jnp.vdot(residual, descent)
+        direction = descent + error / state.error * state.direction
+        solution = state.solution + length * state.direction
+        return _Search(solution, residual, direction, error, state.steps + 1)
 
-    start = (jnp.zeros_like(right), right, first, jnp.vdot(right, first), jnp.zeros((), jnp.int32))
-    solution, _, _, error, _ = jax.lax.while_loop(unfinished, step, start)
-    return solution, error <= goal
+    no_steps = jnp.zeros((), jnp.int32)
+    start = _Search(jnp.zeros_like(right), right, first, jnp.vdot(right, first), no_steps)
+    end = jax.lax.while_loop(unfinished, step, start)
+    return end.solution, end.error <= goal

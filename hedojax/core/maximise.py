@@ -1,15 +1,20 @@
 """Maximise a smooth objective that need not be concave, and verify the result."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from hedojax.core.arrays import Array
 from hedojax.core.status import Status
 
+if TYPE_CHECKING:
+    import optax
+
 FLAT = 1e-10  # curvature, relative to the greatest, below which a direction is taken as flat
+_SETTLED = 1e-6  # the most scaled gradient that rounding leaves on a flat ridge
 _GAIN = 1e-3  # twice the log-likelihood left to gain: no estimate is off by 0.03 standard errors
 
 
@@ -49,7 +54,7 @@ class Axes(NamedTuple):
         directions = scale[:, None] * vectors
         return cls(directions, curvature, gradient @ directions)
 
-    def damped(self, damping: Any) -> Array:
+    def damped(self, damping: Array | float) -> Array:
         size = jnp.abs(self.curvature)
         return size + damping * size.max()
 
@@ -57,43 +62,68 @@ class Axes(NamedTuple):
         return (self.gradient**2 / self.damped(FLAT)).sum()
 
 
-def newton(objective: Objective, start: Array, max_steps: Any = 300) -> tuple[Array, Array]:
+class _Trial(NamedTuple):
+    point: Array
+    level: Array  # the objective there
+    damping: Array
+
+
+class _Ascent(NamedTuple):
+    last: _Trial
+    axes: Axes
+    steps: Array
+    done: Array
+
+
+def newton(objective: Objective, start: Array, max_steps: Array | int = 300) -> tuple[Array, Array]:
     """Levenberg–Marquardt ascent. Returns the last point, and a status from its derivatives."""
     eps = float(jnp.finfo(start.dtype).eps)
 
-    def ascend(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, level, damping, steps, _, _ = state
+    def ascend(state: _Ascent) -> _Ascent:
+        point, level, damping = state.last
         axes = Axes.at(objective, point)
-        done = ~(axes.decrement() > eps**1.25) | (steps >= max_steps)
+        done = ~(axes.decrement() > eps**1.25) | (state.steps >= max_steps)
 
-        def worse(trial: tuple[Array, ...]) -> Array:
-            return ~(trial[1] >= level - 20 * eps * (1 + jnp.abs(level))) & (trial[2] < 1e8) & ~done
+        def worse(trial: _Trial) -> Array:
+            no_lower = trial.level >= level - 20 * eps * (1 + jnp.abs(level))
+            return ~no_lower & (trial.damping < 1e8) & ~done
 
-        def shorten(trial: tuple[Array, ...]) -> tuple[Array, ...]:
-            damping = jnp.maximum(4 * trial[2], FLAT / 100)
+        def shorten(trial: _Trial) -> _Trial:
+            damping = jnp.maximum(4 * trial.damping, FLAT / 100)
             moved = point + axes.directions @ (axes.gradient / axes.damped(damping))
-            return moved, objective.value(moved), damping
+            return _Trial(moved, objective.value(moved), damping)
 
-        untried = (point, jnp.full_like(level, jnp.nan), damping / 16)
-        moved, new_level, damping = jax.lax.while_loop(worse, shorten, untried)
-        done |= damping >= 1e8
-        return jnp.where(done, point, moved), new_level, damping, steps + 1, axes, done
+        untried = _Trial(point, jnp.full_like(level, jnp.nan), damping / 16)
+        trial = jax.lax.while_loop(worse, shorten, untried)
+        done = done | (trial.damping >= 1e8)
+        last = trial._replace(point=jnp.where(done, point, trial.point))
+        return _Ascent(last, axes, state.steps + 1, done)
 
     level = objective.value(start)
-    blank = Axes(jnp.outer(start, start), start, start)
-    state = (start, level, jnp.full_like(level, 1e-5), jnp.zeros((), jnp.int32), blank, False)
-    point, _, _, _, axes, _ = jax.lax.while_loop(lambda state: ~state[5], ascend, state)
-    return point, _verify(objective, point, axes)
+    first = _Trial(start, level, jnp.full_like(level, 1e-5))
+    blank = Axes(jnp.diag(start), start, start)  # only its shapes matter
+    state = _Ascent(first, blank, jnp.zeros((), jnp.int32), jnp.array(False))
+    state = jax.lax.while_loop(lambda state: ~state.done, ascend, state)
+    return state.last.point, _verify(objective, state.last.point, state.axes)
 
 
 def _verify(objective: Objective, point: Array, axes: Axes) -> Array:
     slope, pull = jax.value_and_grad(objective.slope)(point)
-    pull, top = pull @ axes.directions, jnp.abs(axes.curvature).max()
+    pull = pull @ axes.directions
+    top = jnp.abs(axes.curvature).max()
     level = (objective.rows * axes.decrement() < _GAIN) & (axes.curvature.min() > -1e-6 * top)
-    flat = jnp.where(jnp.abs(axes.curvature) < FLAT * top, pull**2, 0).sum() > 1e-4 * pull @ pull
+
+    def slope_is_free(noise: Array) -> Array:
+        """Whether the slope moves along an axis whose curvature is no more than ``noise``."""
+        flat = jnp.abs(axes.curvature) < FLAT * top + noise
+        return jnp.where(flat, pull**2, 0).sum() > 1e-4 * pull @ pull
+
+    # Just off a curved ridge, the gradient that is left passes for curvature along the ridge.
+    left = jnp.linalg.norm(axes.gradient)
+    flat = slope_is_free(jnp.minimum(left, _SETTLED))
     # On the way to an infinite slope the gain vanishes, but Newton's steps never shrink.
     moving = jnp.abs(pull @ (axes.gradient / axes.damped(FLAT))) > 1e-2 * (1 + jnp.abs(slope))
-    runaway = (flat | moving) & (jnp.abs(slope) > 100)
+    runaway = (slope_is_free(left) | moving) & (jnp.abs(slope) > 100)
     status = jnp.select(
         [runaway, flat & level, ~level | moving],
         [Status.NO_MAXIMUM.value, Status.FLAT.value, Status.NOT_CONVERGED.value],
@@ -102,10 +132,17 @@ def _verify(objective: Objective, point: Array, axes: Axes) -> Array:
     return status.astype(jnp.int32)
 
 
+class _Descent(NamedTuple):
+    u: Array  # the point, in whitened coordinates
+    memory: "optax.OptState"
+    steps: Array
+    gaining: Array
+
+
 def search(
     objective: Objective,
     start: Array,
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation",
     steps: int,
     minibatch: Callable[[Array, Array], Array] | None = None,
 ) -> Array:
@@ -119,20 +156,22 @@ def search(
     whiten = axes.directions / jnp.sqrt(axes.damped(1e-5))[None]
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def descend(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, memory, step, _ = state
-
+    def descend(state: _Descent) -> _Descent:
         def loss(u: Array) -> Array:
             point = start + whiten @ u
-            return -(objective.value(point) if minibatch is None else minibatch(point, step))
+            return -(objective.value(point) if minibatch is None else minibatch(point, state.steps))
 
-        value, grad = jax.value_and_grad(loss)(u)
-        update, memory = optimizer.update(grad, memory, u, value=value, grad=grad, value_fn=loss)
-        return u + update, memory, step + 1, objective.rows * (grad @ grad) > _GAIN
+        value, grad = jax.value_and_grad(loss)(state.u)
+        update, memory = optimizer.update(
+            grad, state.memory, state.u, value=value, grad=grad, value_fn=loss
+        )
+        gaining = objective.rows * (grad @ grad) > _GAIN
+        return _Descent(state.u + update, memory, state.steps + 1, gaining)
 
     origin = jnp.zeros_like(start)
-    state = (origin, optimizer.init(origin), jnp.zeros((), jnp.int32), True)
-    end = start + whiten @ jax.lax.while_loop(lambda s: s[3] & (s[2] < steps), descend, state)[0]
+    state = _Descent(origin, optimizer.init(origin), jnp.zeros((), jnp.int32), jnp.array(True))
+    state = jax.lax.while_loop(lambda state: state.gaining & (state.steps < steps), descend, state)
+    end = start + whiten @ state.u
     return jnp.where(objective.value(end) > objective.value(start), end, start)
 
 

@@ -2,8 +2,9 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from hedojax.core.arrays import Array
 from hedojax.core.sums import divide, group_totals, take
 
 

@@ -1,14 +1,15 @@
 """One pass over the buyers that concentrates intercepts and attributes out of an MWTP model."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
 from hedojax.core.sums import CHUNK, accumulate, divide, group_totals, take
+
+_Chunk = tuple[Array, tuple[Array, ...], Array, Array]  # attributes, terms, weights and groups
 
 
 class Partialled(eqx.Module):
@@ -32,7 +33,7 @@ class Partialled(eqx.Module):
     mass: Float[Array, " groups"]
     means: Float[Array, "groups k+m+1"]
     gram: Float[Array, "k+m+1 k+m+1"]
-    rows: Any = eqx.field(static=True)  # their dtype, which sets what counts as rounding
+    rows: type = eqx.field(static=True)  # their dtype, which sets what counts as rounding
 
     def normal_log_likelihood(
         self, slope: Array, coef: Array, intercept: Array, sigma: Array
@@ -52,6 +53,10 @@ class Partialled(eqx.Module):
     def rosen_slope(self) -> Float[Array, " m"]:
         """OLS coefficients of the gradient on the slope terms."""
         return masked_inverse(self.covariance[:-1, :-1], self.varying()) @ self.covariance[:-1, -1]
+
+    def slope_unit(self) -> Float[Array, ""]:
+        """A natural size for the first slope: the gradient's spread over that term's."""
+        return (self.gram[-1, -1] / self.covariance[0, 0]) ** 0.5
 
     def varying(self) -> Bool[Array, " m"]:
         """False for a slope term that attributes, intercepts and earlier terms determine."""
@@ -76,10 +81,10 @@ def partial_out(
     # Taken apart into columns, terms that were only just stacked are never copied.
     rows = (x, tuple(terms[:, j] for j in range(terms.shape[1])), weights, group)
 
-    def joined(chunk: tuple[Any, ...]) -> Array:
+    def joined(chunk: _Chunk) -> Array:
         return jnp.concatenate([chunk[0], jnp.stack(chunk[1], axis=1)], axis=1)
 
-    def sums(chunk: tuple[Any, ...]) -> Array:
+    def sums(chunk: _Chunk) -> Array:
         w = chunk[2].astype(narrow)[:, None]
         columns = jnp.concatenate([joined(chunk) * w, w], axis=1)
         return group_totals(columns, chunk[3], max(groups, 1)).astype(weights.dtype)
@@ -88,7 +93,7 @@ def partial_out(
     mass = totals[:, -1]
     means = divide(totals[:, :-1], mass[:, None]) if groups else jnp.zeros_like(totals[:, :-1])
 
-    def cross_products(chunk: tuple[Any, ...]) -> Array:
+    def cross_products(chunk: _Chunk) -> Array:
         centred = joined(chunk) - take(means.astype(narrow), chunk[3])
         return ((centred * chunk[2].astype(narrow)[:, None]).T @ centred).astype(weights.dtype)
 

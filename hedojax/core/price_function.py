@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
 
 
 def price_derivatives(

@@ -1,15 +1,18 @@
 """Weighted least squares with absorbed fixed effects."""
 
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from hedojax.core.absorb import FixedEffects
+from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
 from hedojax.core.sums import CHUNK, accumulate, across, on_each_device, total
+
+Tree = TypeVar("Tree")
 
 
 class LeastSquares(eqx.Module):
@@ -53,7 +56,8 @@ def least_squares(
     columns = jax.lax.stop_gradient(jnp.concatenate([x.T, y[None]]))
     if effects is None:
         within, projection = columns, jnp.zeros((columns.shape[0], 0), w.dtype)
-        mass, converged = None, jnp.array(True)
+        mass: Array = jnp.zeros(0, w.dtype)
+        converged = jnp.array(True)
     else:
         mass = effects.totals(w)
         within, projection, converged = jax.lax.map(
@@ -65,7 +69,7 @@ def least_squares(
 
     # Only single-precision rows need short partial sums.
     gram = accumulate(products, (within.T, w), len(w) if x.dtype == w.dtype else CHUNK)
-    raw = jnp.diag(gram) + (0 if effects is None else projection**2 @ mass)
+    raw = jnp.diag(gram) + projection**2 @ mass
     kept = independent_columns(gram[:-1, :-1], raw[:-1], x.dtype.type)
     bread = masked_inverse(gram[:-1, :-1], kept)
     coef = bread @ gram[:-1, -1]
@@ -80,7 +84,8 @@ def least_squares(
     small = on_each_device((kept, bread, projection[:-1], mass), w)
 
     def totals(rows: Array) -> tuple[Array, Array]:
-        by_level = jnp.zeros(0, w.dtype) if effects is None else effects.totals(rows)
+        # JAX cannot transpose the solve below if even an empty part of it is a constant.
+        by_level = across(rows[:0]) if effects is None else effects.totals(rows)
         return jnp.where(small[0], total(x.T, rows), 0), by_level
 
     def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -112,7 +117,7 @@ def least_squares(
 
 
 @jax.custom_jvp
-def _only_tangents(value: Any) -> Any:
+def _only_tangents(value: Tree) -> Tree:
     """Zero, with ``value``'s derivatives. Unless they are wanted, ``value`` is never computed."""
     return jax.tree.map(jnp.zeros_like, value)
 

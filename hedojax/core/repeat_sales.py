@@ -4,8 +4,9 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from hedojax.core.arrays import Array
 from hedojax.core.kernel import Grid, Interpolant, node_inverse
 
 
@@ -44,5 +45,5 @@ def repeat_sales(pairs: Pairs, weights: Array, bandwidth: Array, grid: Grid) -> 
     gram = jnp.stack([sums[..., 0:2], sums[..., 1:3]], axis=-1)
     bread, determined = node_inverse(gram, products[:, 0].sum() + products[:, 2].sum())
     slopes = (bread * sums[..., None, 3:5]).sum(axis=-1)
-    slopes, bread, mass = map(grid.interpolate, (slopes, bread, sums[..., 5]))
-    return RepeatSales(slopes, bread, mass, determined)
+    mass = grid.interpolate(sums[..., 5])
+    return RepeatSales(grid.interpolate(slopes), grid.interpolate(bread), mass, determined)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from hedojax.core.absorb import FixedEffects
+from hedojax.core.arrays import Array
 from hedojax.core.kernel import Interpolant
 from hedojax.core.linear_algebra import conjugate_gradient, independent_columns, masked_inverse
 from hedojax.core.smoother import Kernel, Smoother
@@ -43,7 +44,8 @@ def robinson(
     """
     smoother = Smoother(kernel, z, weights)
     y = y - (mean := jax.lax.stop_gradient(weights @ y / weights.sum()))
-    values, converged = jnp.zeros(x.shape[1] + sum(effects.sizes), y.dtype), jnp.array(True)
+    values: Array = jnp.zeros(x.shape[1] + sum(effects.sizes), y.dtype)
+    converged: Array = jnp.array(True)
     rest = y
     if values.size > 1:  # more than a constant
         equations = _NormalEquations(x, weights, effects, smoother)
@@ -54,7 +56,7 @@ def robinson(
     return PartiallyLinear(
         values[: x.shape[1]],
         values[x.shape[1] :],
-        Interpolant(level.grid, level.coef.at[:, 0].add(mean)),
+        Interpolant(level.grid, jnp.asarray(level.coef).at[:, 0].add(mean)),
         slope,
         rest - smooth,
         smooth + mean,

@@ -1,14 +1,16 @@
 """Weighted local-polynomial regression with a Gaussian kernel."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from hedojax.core.arrays import Array
 from hedojax.core.kernel import BLOCK, Grid, Interpolant, kernel_cells, node_inverse
 from hedojax.core.sums import take
 
@@ -70,35 +72,39 @@ class LocalPolynomial(eqx.Module):
 
     def level(self, at: Array) -> Array:
         """The local polynomial's constant."""
-        return _read(self, at, 0)
+        return self._read(at, 0)
 
     def gradient(self, at: Array) -> Array:
         """The local polynomial's slope coefficients, in units of ``y`` per unit of ``z``."""
-        return _read(self, at, 1)
+        return self._read(at, 1)
 
     def curvature(self, at: Array) -> Array:
         """The derivative of `gradient` in the point."""
-        return _read(self, at, 2)
+        return self._read(at, 2)
 
+    @jax.jit(static_argnums=2)
+    def _read(self, at: Array, derivatives: int) -> Array:
+        grid = self._level.grid
+        functions: list[Callable[[Array], Array]] = [
+            self._level,
+            self._slope,
+            jax.jacfwd(self._slope),
+        ]
 
-@jax.jit(static_argnums=2)
-def _read(fit: LocalPolynomial, at: Array, derivatives: int) -> Array:
-    grid, function = fit._level.grid, [fit._level, fit._slope, jax.jacfwd(fit._slope)][derivatives]
+        def one(point: Array) -> Array:
+            known = grid.contains(point) & take(self._determined, grid.locate(point)[0])
+            return jnp.where(known, functions[derivatives](point), jnp.nan)
 
-    def one(point: Array) -> Array:
-        known = grid.contains(point) & take(fit._determined, grid.locate(point)[0])
-        return jnp.where(known, function(point), jnp.nan)
-
-    at = jnp.asarray(at, grid.width.dtype)
-    values = jax.lax.map(one, at.reshape(-1, len(grid.cells)), batch_size=grid.chunk)
-    points = at.shape[: at.ndim - len(fit._variables)]
-    return values.reshape(points + fit._outcomes + fit._variables * derivatives)
+        at = jnp.asarray(at, grid.width.dtype)
+        values = jax.lax.map(one, at.reshape(-1, len(grid.cells)), batch_size=grid.chunk)
+        points = at.shape[: at.ndim - len(self._variables)]
+        return values.reshape(points + self._outcomes + self._variables * derivatives)
 
 
 def local_polynomial(
     z: Float[Array, "n *d"],
     y: Float[Array, "n *c"],
-    bandwidth: Any,
+    bandwidth: ArrayLike,
     weights: Float[Array, " n"] | None = None,
     *,
     degree: int = 1,
@@ -128,7 +134,12 @@ def local_polynomial(
 
 @jax.jit(static_argnums=(4, 5))
 def _fit(
-    z: Array, y: Array, bandwidth: Any, weights: Array | None, degree: int, cells: tuple[int, ...]
+    z: Array,
+    y: Array,
+    bandwidth: ArrayLike,
+    weights: Array | None,
+    degree: int,
+    cells: tuple[int, ...],
 ) -> LocalPolynomial:
     dtype = jnp.result_type(z, y, 1.0)
     rows, outcomes = z.reshape(len(z), -1).astype(dtype), y.reshape(len(y), -1).astype(dtype)

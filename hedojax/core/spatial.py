@@ -5,7 +5,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
 
 NEARBY = 0.25  # a chord, in radii, up to which the series below is exact: about 1,600 km
 _SERIES = [2 / (n**2 * math.comb(2 * n, n)) for n in range(8, 0, -1)]

@@ -5,7 +5,9 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy import stats
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
 
 
 class Normal(eqx.Module):

@@ -1,12 +1,14 @@
 """The value of a change in the amenity: the area under a buyer's MWTP curve."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
 
 
 def linear_welfare(
@@ -49,19 +51,25 @@ def curve_welfare(
     return (new - z) * end * (weights * jax.vmap(along)(end * (nodes + 1) / 2)).sum() / 2
 
 
-def _first_zero(function: Callable[[Array], Array], dtype: Any) -> Array:
+def _first_zero(function: Callable[[Array], Array], dtype: np.dtype) -> Array:
     """Where on [0, 1] ``function`` first changes sign, or one."""
     grid = jnp.linspace(0, 1, 17, dtype=dtype)
     values = jax.vmap(function)(grid)
     crossed = values * jnp.sign(values[0]) <= 0
 
-    def halve(_: int, ends: Array) -> Array:
+    def halve(_: int, ends: jax.Array) -> jax.Array:
         beyond = function(ends.mean()) * jnp.sign(values[0]) <= 0
         return ends.at[beyond.astype(jnp.int32)].set(ends.mean())
 
     first = jnp.argmax(crossed)
     ends = jnp.stack([grid[jnp.maximum(first - 1, 0)], grid[first]])
     return jnp.where(crossed.any(), jax.lax.fori_loop(0, 16, halve, ends).mean(), 1)
+
+
+class _Newton(NamedTuple):
+    price: Array
+    step: Array
+    steps: Array
 
 
 def implied_mwtp(
@@ -77,22 +85,20 @@ def implied_mwtp(
         value, derivative = jax.value_and_grad(taste)(price, level)
         return (own - value) / jax.lax.stop_gradient(derivative)
 
-    def settled(price: Array, step: Array) -> Array:
-        return jnp.abs(step) <= jnp.finfo(z.dtype).eps ** 0.6 * (jnp.abs(price) + jnp.abs(gradient))
+    def settled(state: _Newton) -> Array:
+        size = jnp.abs(state.price) + jnp.abs(gradient)
+        return jnp.abs(state.step) <= jnp.finfo(z.dtype).eps ** 0.6 * size
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        price, step, count = state
-        following = correction(price + step)
+    def unfinished(state: _Newton) -> Array:
+        return ~settled(state) & (state.steps < 60)
+
+    def improve(state: _Newton) -> _Newton:
+        following = correction(state.price + state.step)
         defined = jnp.isfinite(following)  # if not, the step left the form's domain
-        return (
-            price + jnp.where(defined, step, 0),
-            jnp.where(defined, following, step / 2),
-            count + 1,
-        )
+        price = state.price + jnp.where(defined, state.step, 0)
+        return _Newton(price, jnp.where(defined, following, state.step / 2), state.steps + 1)
 
-    start = (gradient, correction(gradient), jnp.zeros((), jnp.int32))
-    price, step, _ = jax.lax.stop_gradient(
-        jax.lax.while_loop(lambda s: ~settled(s[0], s[1]) & (s[2] < 60), improve, start)
-    )
+    start = _Newton(gradient, correction(gradient), jnp.zeros((), jnp.int32))
+    end = jax.lax.stop_gradient(jax.lax.while_loop(unfinished, improve, start))
     # A last Newton step, from the root, carries the derivatives.
-    return jnp.where(settled(price, step), price + correction(price), jnp.nan)
+    return jnp.where(settled(end), end.price + correction(end.price), jnp.nan)

@@ -19,7 +19,7 @@ def read_degrees(sample: Sample, lat: str, lon: str) -> tuple[np.ndarray, np.nda
                 and np.nanmax(np.abs(values)) <= 360
             )
             raise DataError(
-                f"{name!r} lies outside ±{limit}° in the {sample.role} "
+                f"{name!r} lies outside -{limit} to {limit} degrees in the {sample.role} "
                 f"({sample.examples(wrong, name)}). "
                 + (f"{lat!r} and {lon!r} look swapped." if swapped else "Give decimal degrees.")
             )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hedojax.errors import DataWarning, _warn
+from hedojax.errors import DataWarning, warn
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 _PADDED_INTEGER = re.compile(r"0\d+")
@@ -69,7 +69,7 @@ def lost_digits(column: pd.Series) -> bool:
     """Warn if a column is an identifier too long for the single precision that it is stored in."""
     lost = str(column.dtype).lower() == "float32" and column.abs().max() > 2**24
     if lost:
-        _warn(
+        warn(
             f"Column {column.name!r} is stored as float32, which keeps only 7 digits. If it is an "
             "identifier, different ones may have merged: store it as text, long or double.",
             DataWarning,
@@ -89,7 +89,7 @@ def warn_of_spellings(name: str, levels: pd.Index) -> None:
             )
             if first is not level:
                 message = f"Column {name!r} has both {first!r} and {level!r}, and they stay apart."
-                return _warn(f"{message} If they are the same, spell them alike.", DataWarning)
+                return warn(f"{message} If they are the same, spell them alike.", DataWarning)
 
 
 def _by_counting(column: pd.Series) -> Labels | None:
@@ -121,13 +121,14 @@ def combine(parts: Sequence[Labels]) -> Labels:
     example[joint] = valid
     codes = np.full(len(parts[0].codes), -1, np.int32)
     codes[valid] = joint
-    levels = pd.MultiIndex([p.levels for p in parts], [p.codes[example] for p in parts])
-    return Labels(codes, levels)
+    levels = [part.levels for part in parts]
+    combinations = [part.codes[example] for part in parts]
+    return Labels(codes, pd.MultiIndex(levels, combinations))  # type: ignore[arg-type]
 
 
 def match(levels: pd.Index, known: pd.Index) -> np.ndarray:
     """Position of each level in ``known``, or −1, however either table spells it."""
-    if isinstance(levels, pd.MultiIndex):
+    if isinstance(levels, pd.MultiIndex) and isinstance(known, pd.MultiIndex):
         codes = [
             match(own, other)[code]
             for own, other, code in zip(levels.levels, known.levels, levels.codes, strict=True)

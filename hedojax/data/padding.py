@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hedojax._parallel import concurrently
+from hedojax.core.arrays import Array
+from hedojax.runtime.parallel import concurrently
 
 _SMALLEST = 1024
 
@@ -34,7 +35,7 @@ def shared_sizes(counts: Sequence[int]) -> list[int]:
     return [chosen[i] for i in np.searchsorted(chosen, own)]
 
 
-def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+def empty_aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """An empty array on a 64-byte boundary, which JAX on a CPU can use without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
@@ -42,9 +43,9 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
+def pad(values: Array, size: int, fill: float | None = None) -> np.ndarray:
     """Extend the first axis with ``fill``, or with copies of the first row, which are valid."""
-    out = aligned((size, *values.shape[1:]), values.dtype)
+    out = empty_aligned((size, *values.shape[1:]), values.dtype)
     out[: len(values)] = values
     out[len(values) :] = values[0] if fill is None else fill
     return out
@@ -58,10 +59,11 @@ def gather(
     Columns are read once, in order, and dealt out: picking each market's rows would miss the cache.
     """
     columns = [column for each in sets for column in each]
-    ends, blocks = np.cumsum([len(each) for each in sets])[:-1], {}
+    ends = np.cumsum([len(each) for each in sets])[:-1]
+    blocks = {}
     for size in set(sizes):
         markets = [m for m, own in enumerate(sizes) if own == size]
-        out = aligned((len(markets), len(columns), size))
+        out = empty_aligned((len(markets), len(columns), size))
         target = np.full(len(columns[0]), -1)
         for i, m in enumerate(markets):
             target[rows[m]] = np.arange(len(rows[m])) + i * len(columns) * size

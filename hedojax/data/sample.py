@@ -1,25 +1,33 @@
 """A user's frame, read column by column, with a record of every row left out."""
 
+import copy
 from collections.abc import Iterable
-from typing import Any
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from hedojax.data.files.table import as_frame
+from hedojax.data.files.table import Table, as_frame
 from hedojax.data.labels import Labels, combine, factorize, lost_digits, warn_of_spellings
 from hedojax.data.names import CODES, FROM_FILE, loosely
-from hedojax.errors import DataError, DataWarning, DroppedRowsWarning, _did_you_mean, _warn
+from hedojax.errors import DataError, DataWarning, DroppedRowsWarning, did_you_mean, warn
+
+# A column's name, or one number for each row.
+PerRow: TypeAlias = str | ArrayLike
+
+# From version 3, pandas copies a shared column when either frame is edited.
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 class Sample:
     """Arrays from here always have the frame's full length; ``keep`` marks the rows in use."""
 
-    def __init__(self, data: Any, role: str) -> None:
+    def __init__(self, data: Table, role: str) -> None:
         data = as_frame(data, role)
         if not len(data):
             raise DataError(f"The {role} table is empty. Check the filter or merge that made it.")
-        self.frame = data.copy(deep=False)  # copy-on-write: later edits by the user stay hers
+        self.frame = data.copy(deep=not _COPIES_ON_WRITE)  # later edits by the user stay hers
         self.role = role
         self.keep = np.ones(len(data), bool)
         self.origin: dict[str, np.ndarray] = {}  # what a moved column held before
@@ -30,26 +38,31 @@ class Sample:
     def __len__(self) -> int:
         return len(self.keep)
 
-    def __contains__(self, name: object) -> bool:
+    def __contains__(self, name: str) -> bool:
         return self._stored_as(name) in self.frame.columns
 
-    def _stored_as(self, name: object) -> object:
+    def _stored_as(self, name: str) -> str:
         """A file's headers may differ from a formula's names in case and spacing."""
         if name in self.frame.columns or not self.frame.attrs.get(FROM_FILE):
             return name
         near = [column for column in self.frame.columns if loosely(column) == loosely(name)]
         return near[0] if len(set(near)) == 1 else name
 
-    def branch(self) -> "Sample":
+    def branch(self) -> Self:
         """The rows now in use, with a fresh record: dropping from it leaves this sample alone."""
-        branch = Sample(self.frame, self.role)
-        branch.keep, branch._labels = self.keep.copy(), dict(self._labels)
+        branch: Self = copy.copy(self)
+        branch.keep = self.keep.copy()
+        branch.origin = {}
+        branch._reasons = {}
+        branch._numbers = {}
+        branch._labels = dict(self._labels)
         return branch
 
-    def moved(self, name: str, values: np.ndarray) -> "Sample":
+    def moved(self, name: str, values: np.ndarray) -> Self:
         """A `branch` in which the same houses have other levels of an amenity."""
-        moved = self.branch()
-        moved.frame, moved.origin = self.frame.assign(**{name: values}), {name: self.values(name)}
+        moved: Self = self.branch()
+        moved.frame = self.frame.assign(**{name: values})
+        moved.origin = {name: self.values(name)}
         moved._labels.pop(name, None)
         return moved
 
@@ -80,7 +93,7 @@ class Sample:
 
     def warn_of_dropped(self) -> None:
         if self._reasons:
-            _warn(
+            warn(
                 f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
                 f"{self._account()}.",
                 DroppedRowsWarning,
@@ -99,8 +112,10 @@ class Sample:
         if column is not None:
             values = self.column(column).iloc[positions[:3]].tolist()
             shown = [f"{label}: {value!r}" for label, value in zip(shown, values, strict=True)]
-        more = ", …" if len(positions) > 3 else ""
-        return f"row{'s' * (len(positions) > 1)} {', '.join(shown)}{more}"
+        if len(positions) > 3:
+            shown.append("...")
+        word = "rows" if len(positions) > 1 else "row"
+        return f"{word} {', '.join(shown)}"
 
     def column(self, name: str, need: str = "") -> pd.Series:
         """A column as the user stored it. ``need`` says why it is wanted, for the error."""
@@ -111,7 +126,7 @@ class Sample:
                 hint = " It is in the index: call .reset_index() first."
             else:
                 listed = ", ".join(map(str, self.frame.columns[:20]))
-                hint = _did_you_mean(name, self.frame.columns) or f" The columns are: {listed}."
+                hint = did_you_mean(name, self.frame.columns) or f" The columns are: {listed}."
             raise DataError(f"The {self.role} table has no column {name!r}.{hint} {need}".strip())
         column = self.frame[self._stored_as(name)]
         if isinstance(column, pd.DataFrame):
@@ -172,7 +187,7 @@ class Sample:
         numbers = column.dtype.kind in "iuf"
         if numbers and not 18_000_000 < column.min() <= column.max() < 22_000_000:
             if column.min() > 3000:
-                _warn(
+                warn(
                     f"Column {name!r} runs from {column.min():g} to {column.max():g}, and is read "
                     "as years. If it counts days or codes months, convert it to dates.",
                     DataWarning,
@@ -204,7 +219,7 @@ class Sample:
         parts = [self.labels(name) for name in names]
         return combine(parts) if parts else Labels(np.zeros(len(self), np.int32), pd.Index(["all"]))
 
-    def aligned(self, values: Any, name: str) -> np.ndarray:
+    def aligned(self, values: ArrayLike, name: str) -> np.ndarray:
         """An array or series with one number for each row."""
         if isinstance(values, pd.Series) and not values.index.equals(self.frame.index):
             raise DataError(
@@ -222,7 +237,7 @@ class Sample:
             )
         return array
 
-    def weights(self, weights: Any, counts: bool = False) -> np.ndarray | None:
+    def weights(self, weights: PerRow | None, counts: bool = False) -> np.ndarray | None:
         """Row weights from a column name or array. ``counts`` requires whole numbers."""
         if weights is None:
             return None
@@ -247,10 +262,11 @@ def _as_years(levels: pd.Index) -> np.ndarray:
     if isinstance(levels, pd.PeriodIndex):
         levels = levels.to_timestamp()
     if not isinstance(levels, pd.DatetimeIndex):
-        numbers = pd.to_numeric(levels, errors="coerce")
+        numbers = pd.to_numeric(levels.to_series(), errors="coerce")
         if not numbers.hasnans and numbers.max() < 18_000_000:
             return numbers.to_numpy(np.float64)
-        levels = levels if numbers.hasnans else numbers.astype(int).astype(str)  # as in 19940131
+        if not numbers.hasnans:  # as in 19940131
+            levels = pd.Index(numbers.astype(int).astype(str))
         levels = pd.to_datetime(levels, format="ISO8601")
     dates = levels.tz_localize(None).to_numpy("datetime64[s]")
     year = dates.astype("datetime64[Y]")

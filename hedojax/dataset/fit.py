@@ -1,27 +1,28 @@
 """`fit_dataset` and its result."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from hedojax._placement import Placement
-from hedojax._precision import float64
-from hedojax.data.formula import parse
+from hedojax.analysis.change import Policy
+from hedojax.data.formula.parse import parse
 from hedojax.data.labels import match
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
 from hedojax.dataset.buyers import SecondStage
-from hedojax.dataset.market import Market, Model
-from hedojax.dataset.source import Source, usable, with_examples
-from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, _check_option, _warn
+from hedojax.dataset.market import Market
+from hedojax.dataset.model import CURVATURE, GRADIENT, ROW, Model
+from hedojax.dataset.source import Source, with_examples
+from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, check_option, warn
 from hedojax.inference.dependence import standard_errors
-from hedojax.prices.base import check_annualize
+from hedojax.prices.interface import check_annualize
 from hedojax.report import tables
+from hedojax.runtime.placement import Placement
+from hedojax.runtime.precision import float64
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +63,7 @@ class DatasetFit(tables.Printable):
 
     def summary(self) -> tables.Summary:
         """The models, the sample and the estimates."""
-        facts: dict[str, Any] = {**self._facts, "Buyers": self.nobs}
+        facts: dict[str, object] = {**self._facts, "Buyers": self.nobs}
         facts |= {
             f"{role.title()} dropped": tables.describe_dropped(d)
             for role, d in self.dropped.items()
@@ -93,7 +94,7 @@ def fit_dataset(
     change: float | None = None,
     scale: float | None = None,
     to: float | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> DatasetFit:
     """Fit both stages on Parquet data, holding one market's sales at a time.
 
@@ -111,60 +112,43 @@ def fit_dataset(
         change, scale, to: one number, for a change to value as in ``welfare()``.
         devices: in a single process, the JAX devices to split rows over.
     """
-    _check_option("at", at, ["fitted", "observed", "typical"])
-    _check_option("method", method, ["ml", "rosen", "flat"])
-    placement = (
-        Placement(tuple(jax.devices())) if jax.process_count() > 1 else Placement.read(devices)
-    )
-    model = Model(
-        parse(prices), parse(mwtp), amenity, market, check_annualize(annualize), at, placement
-    )
+    check_option("at", at, ["fitted", "observed", "typical"])
+    check_option("method", method, ["ml", "rosen", "flat"])
+    several = jax.process_count() > 1
+    placement = Placement(tuple(jax.devices())) if several else Placement.read(devices)
+    annualize = check_annualize(annualize)
+    model = Model(parse(prices), parse(mwtp), amenity, market, annualize, at, placement)
     sold = Source(sales, "sales", market)
     bought = Source(sales if buyers is None else buyers, "buyers", market)
-    found = match(pd.Index(bought.markets), pd.Index(sold.markets))
-    if (found < 0).any():
-        raise DataError(
-            f"There are no sales in {market} {bought.markets[found.argmin()]}, only buyers."
-        )
-    labels = dict(zip(found.tolist(), bought.markets, strict=True))
-    kept = [*bought.named_in(mwtp), "_gradient", "_curvature"]
+    reader = _Reader(model, sold, bought, prices, mwtp)
 
-    def priced(m: int, count: bool) -> tuple[Market, pd.DataFrame]:
-        first = Market(model, sold, sold.markets[m], sold.named_in(prices), count)
-        if m not in labels:
-            return first, pd.DataFrame()
-        with processes.together():
-            table = bought.read(labels[m], bought.named_in(prices, mwtp))
-            values = np.zeros((2, len(table)))
-
-            def check(sample: Sample) -> None:
-                model.drop_unusable(model.mwtp, sample)
-                values[:] = first.price(sample)[1:]
-
-            table = usable(table.assign(_row=np.arange(len(table))), bought, check, count)
-            return first, table.assign(
-                _gradient=values[0, table["_row"]], _curvature=values[1, table["_row"]]
-            )
-
-    coefficients, parts = {}, {}
-    for m, label in enumerate(sold.markets):
-        first, table = priced(m, count=True)
+    # The first pass fits each market and keeps only what the second stage needs of its buyers.
+    coefficients = {}
+    parts = {}
+    for label in sold.markets:
+        first = reader.market(label, count=True)
         coefficients[label] = first.coefficients()
-        if m in labels:
-            parts[m] = table[kept].copy()
-        del first, table
-    ends = np.cumsum([0, *map(len, parts.values())])
-    table, markets = pd.concat(parts.values(), ignore_index=True), list(parts)
+        if reader.has_buyers(label):
+            needed = [*bought.named_in(mwtp), GRADIENT, CURVATURE]
+            parts[label] = reader.buyers(label, first, count=True)[needed].copy()
+        del first
+    sizes = {label: len(part) for label, part in parts.items()}
+    table = pd.concat(parts.values(), ignore_index=True)
     del parts
-    second = SecondStage(
-        model, mwtp, method, *with_examples(table, model.groupings(model.mwtp, bought))
-    )
-    if (change, scale, to) != (None, None, None):
-        second.value({"change": change, "scale": scale, "to": to})
-    for m, start, stop in zip(markets, ends[:-1], ends[1:], strict=True):
-        again = priced(m, count=False) if first_stage_error else (None, None)
-        second.add_market(slice(start, stop), again[0], again[1], linked=buyers is None)
-        del again
+    table, examples = with_examples(table, model.groupings(model.mwtp, bought))
+    second = SecondStage(model, mwtp, method, table, examples, Policy(change, scale, to))
+
+    # The second pass follows each market's sales through to the estimates.
+    start = 0
+    for label, size in sizes.items():
+        rows = np.arange(start, start + size)
+        start += size
+        if first_stage_error:
+            first = reader.market(label, count=False)
+            second.add_market(rows, first, reader.buyers(label, first, count=False), buyers is None)
+            del first
+        else:
+            second.add_buyers(rows)
 
     relation = "the same sales" if buyers is None else "unrelated samples"
     errors = f"both stages, taken as {relation}" if first_stage_error else "second stage only"
@@ -173,41 +157,64 @@ def fit_dataset(
         "Prices": f"{prices}, by {market}",
         "Errors": f"robust; {errors}",
     }
+    first_stage = pd.concat(coefficients, names=[market, "term"])
     dropped = {source.role: source.all_dropped() for source in (sold, bought)}
-    return _result(second, pd.concat(coefficients, names=[market, "term"]), dropped, facts)
+    _warn_of_losses(dropped, first_stage, second.terms.collinear)
+    vcov, welfare_se = second.errors()
+    coef = second.terms.estimates()
+    return DatasetFit(
+        first_stage, second.welfare, welfare_se, second.nobs, dropped, coef, vcov, facts
+    )
 
 
-def _result(
-    second: SecondStage, prices: pd.DataFrame, dropped: Any, facts: dict[str, str]
-) -> DatasetFit:
+class _Reader:
+    """Reads a market's sales or buyers. With ``count``, the rows left out are recorded."""
+
+    def __init__(self, model: Model, sold: Source, bought: Source, prices: str, mwtp: str) -> None:
+        self._model = model
+        self._sold = sold
+        self._bought = bought
+        self._sales_columns = sold.named_in(prices)
+        self._buyers_columns = bought.named_in(prices, mwtp)
+        found = match(pd.Index(bought.markets), pd.Index(sold.markets))
+        if (found < 0).any():
+            lost = bought.markets[found.argmin()]
+            raise DataError(f"There are no sales in {model.market} {lost}, only buyers.")
+        # The two tables may spell a market differently.
+        self._buyers_label = {
+            sold.markets[m]: label for m, label in zip(found, bought.markets, strict=True)
+        }
+
+    def has_buyers(self, label: Hashable) -> bool:
+        return label in self._buyers_label
+
+    def market(self, label: Hashable, count: bool) -> Market:
+        return Market(self._model, self._sold, label, self._sales_columns, count)
+
+    def buyers(self, label: Hashable, market: Market, count: bool) -> pd.DataFrame:
+        """This process's usable buyers, with their prices."""
+        with processes.together():
+            table = self._bought.read(self._buyers_label[label], self._buyers_columns)
+            table[ROW] = np.arange(len(table))
+            prices = np.zeros((2, len(table)))
+
+            def check(sample: Sample) -> None:
+                self._model.drop_unusable(self._model.mwtp, sample)
+                implicit = market.price(sample)
+                prices[:] = implicit.gradient.ravel(), implicit.curvature.ravel()
+
+            table = self._bought.usable(table, check, count)
+            gradient, curvature = prices[:, table[ROW]]
+            return table.assign(**{GRADIENT: gradient, CURVATURE: curvature})
+
+
+def _warn_of_losses(
+    dropped: dict[str, dict[str, int]], first_stage: pd.DataFrame, collinear: list[str]
+) -> None:
     for role, counts in dropped.items():
         if counts:
-            _warn(
-                f"Some {role} were left out: {tables.describe_dropped(counts)}.", DroppedRowsWarning
-            )
-    lost = [
-        *prices[prices["Estimate"].isna()].index.unique("term"),
-        *np.compress(second.collinear, second.names),
-    ]
-    if lost:
-        _warn(
-            f"Dropped as collinear, in some markets at least: {', '.join(lost)}.",
-            CollinearityWarning,
-        )
-    covariance, names = second.covariance(), pd.Index(second.names, name="term")
-    known = np.where(second.collinear, np.nan, 1)
-    coef = pd.Series(second.coef * known, names, name="Estimate").iloc[second.order]
-    vcov = pd.DataFrame(covariance[:-1, :-1] * np.outer(known, known), names, names)
-    value = (
-        (np.nan, np.nan) if second.welfare is None else (second.welfare, covariance[-1, -1] ** 0.5)
-    )
-    return DatasetFit(
-        prices,
-        value[0],
-        value[1],
-        second.nobs,
-        dropped,
-        coef,
-        vcov.iloc[second.order, second.order],
-        facts,
-    )
+            reasons = tables.describe_dropped(counts)
+            warn(f"Some {role} were left out: {reasons}.", DroppedRowsWarning)
+    controls = first_stage[first_stage["Estimate"].isna()].index.unique("term")
+    if lost := ", ".join([*controls, *collinear]):
+        warn(f"Dropped as collinear, in some markets at least: {lost}.", CollinearityWarning)

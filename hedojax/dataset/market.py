@@ -1,166 +1,120 @@
 """One market's first stage, with its rows split over every process's devices."""
 
-import re
+import functools
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
-from hedojax._placement import FIRST, WHOLE, Placement, own_rows
 from hedojax.core import FixedEffects
-from hedojax.data.design import Design
-from hedojax.data.formula import ParsedFormula
+from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
-from hedojax.dataset.source import Source, usable, with_examples
-from hedojax.errors import ConvergenceError, DataError, FormulaError
-from hedojax.inference.dependence import small_sample_factor
-from hedojax.prices.checks import check_formula
-from hedojax.prices.estimated import MarketFit, Piece, evaluate
-from hedojax.prices.linear import LinearSales
-from hedojax.prices.specification import Specification, read_left_side
+from hedojax.dataset.model import ROW, Model
+from hedojax.dataset.source import Source, with_examples
+from hedojax.errors import DataError
+from hedojax.inference.dependence import Dependence, Vcov, standard_errors
+from hedojax.inference.regression import Counts
+from hedojax.prices.interface import ImplicitPrices, amenity_levels
+from hedojax.prices.linear.checks import check_formula, check_regression, gradient_not_identified
+from hedojax.prices.linear.function import Houses
+from hedojax.prices.linear.regression import sandwich
+from hedojax.prices.linear.sales import LinearSales
+from hedojax.prices.linear.specification import Specification
+from hedojax.prices.market import Derivatives, MarketFit, Piece, PriceFunction
+from hedojax.runtime.placement import FIRST, WHOLE, Placement, own_rows
+
+INDEPENDENT = Dependence(Vcov("hetero"))
 
 
 @dataclass(frozen=True)
-class Model:
-    """What the user asked for."""
+class SharedFit(MarketFit[Houses]):
+    """A regression on every process's sales. ``rows`` are this one's, among its padded arrays."""
 
-    prices: ParsedFormula
-    mwtp: ParsedFormula
-    amenity: str
-    market: str
-    annualize: float
-    at: str
+    sales: LinearSales
     placement: Placement
 
-    def groupings(self, formula: ParsedFormula, source: Source) -> list[tuple[str, ...]]:
-        """Everything whose levels must be coded alike in every process."""
-        found = list(formula.effects)
-        for factor in {factor for term in formula.terms for factor in term}:
-            names = tuple(source.named_in(factor))
-            if re.match(r"C\(", factor) or any(map(source.is_text, names)):
-                found.append(names)
-        return found
-
-    def drop_unusable(self, formula: ParsedFormula, sample: Sample) -> None:
-        design = Design(formula.terms, True, sample)
-        if learned := [
-            text for text, factor in design.factors.items() if "_learn(" in factor.source
-        ]:
-            raise FormulaError(
-                f"{learned[0]} learns from the whole sample, which no process holds. Write its "
-                "terms out, as in I(crime**2)."
-            )
-        sample.numeric(self.amenity)
-        for names in formula.effects:
-            sample.groups(names)
-        design.learn(sample, np.zeros(len(sample), np.int32))
-        if formula is self.prices:
-            outcome = read_left_side(formula, sample)[0]
-            sample.numeric(outcome.columns[0])
-            sample.drop(
-                ~np.isfinite(outcome.evaluate(sample, np.zeros(0))).to_numpy(),
-                f"undefined {outcome.text}",
-            )
+    def influence(self, cotangents: Sequence[PriceFunction[Houses]]) -> np.ndarray:
+        """On statistics over every process's buyers, so every process must call it together."""
+        stacked = jax.tree.map(lambda *each: np.stack(each), *cotangents)
+        summed = jax.tree.map(lambda a: processes.summed(a) if a.size else a, stacked)
+        layout = (self.sales.layout(), WHOLE, FIRST)
+        found = self.placement.run(_influence, (self.sales, summed, self.weights), layout, FIRST)
+        local = own_rows(found) if self.placement.devices else np.asarray(found)
+        return local[self.rows].T
 
 
 class Market:
     """Constructing it reads this process's sales and joins the others in the regression.
 
     Attributes:
-        own: the usable sales read here, with their position among all that were read as ``_row``.
+        own: the usable sales that were read here, each with its `ROW`.
     """
 
     def __init__(
-        self, model: Model, source: Source, label: Any, columns: list[str], count: bool
+        self, model: Model, source: Source, label: Hashable, columns: list[str], count: bool
     ) -> None:
-        self._model, self._where = model, f" in {model.market} {label}"
+        self._model = model
+        self._where = f" in {model.market} {label}"
         with processes.together():
             read = source.read(label, columns)
-            read["_row"] = np.arange(len(read))
-            self.own = usable(read, source, lambda s: model.drop_unusable(model.prices, s), count)
-        table, self._skip = with_examples(self.own, model.groupings(model.prices, source))
+            read[ROW] = np.arange(len(read))
+            self.own = source.usable(
+                read, functools.partial(model.drop_unusable, model.prices), count
+            )
+        table, examples = with_examples(self.own, model.groupings(model.prices, source))
         if table.empty:
             raise DataError(f"There are no usable sales{self._where}. Add some, or leave it out.")
         with processes.together():
-            self._spec = spec = Specification(
-                model.prices, Sample(table, "sales"), (model.amenity,), None
-            )
-            if self._skip == 0 or len(self.own) > 1000:  # a few rows could not show how terms move
-                check_formula(spec)
-        size = int(processes.gathered(spec.sales[0].z.shape[1]).max())
-        self._sales = _resized(spec.sales[0], size)
-        self._weights = pad((np.arange(len(table)) >= self._skip).astype(float), size, 0)
-        function, self._fit = self._sales.fit_on(model.placement, self._weights, "hetero")
-        self.function = jax.tree.map(np.asarray, function)
-        self.kept = np.asarray(self._fit.kept)
-        if not self._fit.converged:
-            raise ConvergenceError(f"The fixed effects could not be absorbed{self._where}.")
-        if not self.kept[len(spec.controls) :].all():
-            raise DataError(
-                f"The gradient in {model.amenity!r} is not identified{self._where}: it is "
-                "constant, "
-                "absorbed by the fixed effects or collinear, or there are too few sales."
-            )
+            self._spec = Specification(model.prices, Sample(table, "sales"), (model.amenity,), None)
+            if not examples or len(self.own) > 1000:  # a few rows could not show how terms move
+                check_formula(self._spec)
+
+        (sales,) = self._spec.sales
+        sales = _resized(sales, int(processes.gathered(sales.size).max()))
+        self._rows = range(examples, len(table))
+        weights = pad((np.arange(len(table)) >= examples).astype(float), sales.size, 0)
+        function, self._estimates = sales.estimate(model.placement, weights, "hetero")
+        rows = np.arange(examples, len(table))
+        self._fit = SharedFit(sales, weights, rows, INDEPENDENT, function, model.placement)
 
     def coefficients(self) -> pd.DataFrame:
-        """Estimates with robust errors, under `fit_prices`' conventions."""
-        fit, k = self._fit, int(self.kept.sum())
-        counted, sets = self._weights > 0, self._sales.effects
-        pairs = list(zip(sets.codes, sets.sizes, strict=True)) if sets else []
-        while True:  # dropping one set's singletons can leave another's alone
-            members = [processes.summed(np.bincount(codes, counted, size)) for codes, size in pairs]
-            if not any((each == 1).any() for each in members):
-                break
-            counted &= np.all(
-                [m[codes] > 1 for m, (codes, _) in zip(members, pairs, strict=True)], axis=0
-            )
-        used = k + sum(map(np.count_nonzero, members)) - max(len(members) - 1, 0)
-        if (nobs := int(processes.summed(counted.sum()))) <= used:
-            raise DataError(f"There are too few sales{self._where}: {nobs} for {used} parameters.")
-        bread = np.asarray(fit.bread)
-        variance = np.diag(bread @ np.asarray(fit.meat)[1:, 1:] @ bread)
-        columns = {
-            "Estimate": np.asarray(fit.coef),
-            "Std. Error": np.sqrt(variance * small_sample_factor(nobs, used, None)),
-        }
-        table = pd.DataFrame(columns, [column.name for column in self._spec.columns])
-        return table.where(pd.Series(self.kept, table.index), axis=0).loc[
-            [c.name for c in self._spec.design.columns]
-        ]
+        """Check the regression, and give its estimates and robust errors."""
+        spec = self._spec
+        estimates = self._estimates
+        counts = Counts.of(INDEPENDENT, self._fit.sales.effects, self._rows, pool=processes.summed)
+        which = " in this process" if jax.process_count() > 1 else ""
+        check_regression(spec, estimates, counts, self._where, which)
+        if not estimates.kept[len(spec.controls) :].all():
+            raise gradient_not_identified(spec, self._model.amenity, estimates.kept, self._where)
+        variance = np.diag(sandwich(estimates, counts, INDEPENDENT))[1:]
+        values = np.array([estimates.coef, standard_errors(variance)])
+        table = spec.by_term(values, np.array([estimates.kept, estimates.kept]))
+        return table.set_axis(["Estimate", "Std. Error"]).T
 
-    def price(self, sample: Sample) -> tuple[Piece, np.ndarray, np.ndarray]:
+    def price(self, sample: Sample) -> ImplicitPrices:
         """P′ and P″ for a table of this market's buyers, dropping those who cannot be priced."""
-        model = self._model
-        codes, [(_, rows, houses)] = self._spec.houses(
-            sample, model.at if self._spec.log else None, model.annualize
+        markets, found = self._spec.houses(sample, self._model.at, self._model.annualize)
+        pieces = [Piece(self._fit, houses, rows) for rows, houses in found.values()]
+        return ImplicitPrices.of(
+            pieces, sample, amenity_levels(sample, self._spec.amenities), markets
         )
-        piece = Piece(
-            MarketFit(self._sales, self._weights, rows, self.function),
-            houses,
-            rows,
-            houses.z.shape[1],
-        )
-        implicit = evaluate(
-            [piece], sample, sample.numeric(model.amenity)[:, None], codes, self._spec.markets
-        )
-        return piece, implicit.gradient.ravel(), implicit.curvature.ravel()
 
-    def influence(self, cotangents: Any) -> np.ndarray:
-        """The influence of this process's sales (sales × statistics), from stacked cotangents."""
-        layout, placement = (self._sales.layout(), WHOLE, FIRST), self._model.placement
-        result = placement.run(_influence, (self._sales, cotangents, self._weights), layout, FIRST)
-        rows = own_rows(result) if placement.devices else np.asarray(result)
-        return rows[self._skip : self._skip + len(self.own)]
+    def influence(self, buyers: pd.DataFrame, cotangents: list[Derivatives]) -> np.ndarray:
+        """`Piece.influence` of this process's sales. It may have none of the ``buyers``."""
+        if buyers.empty:
+            unmoved = jax.tree.map(np.zeros_like, self._fit.function)
+            return self._fit.influence([unmoved] * len(cotangents))
+        (piece,) = self.price(Sample(buyers, "buyers")).pieces
+        return piece.influence(cotangents)
 
 
 @jax.jit
-def _influence(sales: LinearSales, cotangents: Any, weights: Array) -> Array:
-    pullback = jax.vjp(sales.fit, weights, has_aux=True)[1]
+def _influence(sales: LinearSales, cotangents: PriceFunction[Houses], weights: Array) -> jax.Array:
+    _, pullback, _ = jax.vjp(sales.fit, weights, has_aux=True)
     return jax.lax.map(lambda cotangent: pullback(cotangent)[0], cotangents).T
 
 
@@ -168,9 +122,8 @@ def _resized(sales: LinearSales, size: int) -> LinearSales:
     """Every process must give arrays of one size, and run one program."""
     if sales.effects and jax.process_count() > 1:
         sales = replace(sales, effects=FixedEffects(sales.effects.codes, sales.effects.sizes))
-    if size == sales.z.shape[1]:
+    if size == sales.size:
         return sales
-    rows = jax.tree.map(
-        lambda a: pad(a.T, size).T, (sales.columns, sales.z, sales.inputs, sales.effects)
-    )
-    return replace(sales, columns=rows[0], z=rows[1], inputs=rows[2], effects=rows[3])
+    rows = (sales.columns, sales.z, sales.inputs, sales.effects)
+    columns, z, inputs, effects = jax.tree.map(lambda a: pad(a.T, size).T, rows)
+    return replace(sales, columns=columns, z=z, inputs=inputs, effects=effects)

@@ -3,17 +3,17 @@
 import contextlib
 import io
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
+from numpy.typing import ArrayLike
 
 from hedojax.errors import DataError
 
 
-def gathered(array: Any) -> np.ndarray:
+def gathered(array: ArrayLike) -> np.ndarray:
     """Every process's array, stacked."""
     array = np.asarray(array)
     if jax.process_count() == 1:
@@ -21,7 +21,8 @@ def gathered(array: Any) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(array))
 
 
-def summed(array: Any) -> np.ndarray:
+def summed(array: ArrayLike) -> np.ndarray:
+    """Every process's array, added up."""
     return gathered(array).sum(axis=0)
 
 

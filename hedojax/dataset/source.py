@@ -4,8 +4,7 @@ import collections
 import json
 import os
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from pyarrow import dataset as arrow
 from hedojax.data.files.typed import from_arrow
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
-from hedojax.errors import DataError, _did_you_mean
+from hedojax.errors import DataError, did_you_mean
 
 
 class Source:
@@ -27,8 +26,9 @@ class Source:
         dropped: this process's rows left out, by reason.
     """
 
-    def __init__(self, path: Any, role: str, market: str) -> None:
-        self.role, self._market = role, market
+    def __init__(self, path: str | os.PathLike[str], role: str, market: str) -> None:
+        self.role = role
+        self._market = market
         self.dropped: collections.Counter[str] = collections.Counter()
         with processes.together():
             if not os.path.exists(path):
@@ -53,7 +53,7 @@ class Source:
         for name in columns:
             if name not in names:
                 raise DataError(
-                    f"The {self.role} have no column {name!r}.{_did_you_mean(name, names)}"
+                    f"The {self.role} have no column {name!r}.{did_you_mean(name, names)}"
                 )
 
     def named_in(self, *texts: str | None) -> list[str]:
@@ -69,7 +69,7 @@ class Source:
             pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
         )
 
-    def read(self, market: Any, columns: list[str]) -> pd.DataFrame:
+    def read(self, market: Hashable, columns: list[str]) -> pd.DataFrame:
         rows = arrow.field(self._market) == market
         options = {"batch_readahead": 1, "fragment_readahead": 1}
         frame = from_arrow(self._data.to_table(list(dict.fromkeys(columns)), rows, **options))
@@ -78,8 +78,21 @@ class Source:
             {n: frame[n].cat.categories.dtype for n in frame.select_dtypes("category")}
         )
 
-    def count(self, sample: Sample) -> None:
-        self.dropped.update(sample.dropped)
+    def usable(
+        self, frame: pd.DataFrame, check: Callable[[Sample], None], count: bool
+    ) -> pd.DataFrame:
+        """The rows that ``check`` does not drop, if any. With ``count``, record the others."""
+        if frame.empty:
+            return frame
+        sample = Sample(frame, self.role)
+        try:
+            check(sample)
+        except DataError:
+            if sample.keep.any():
+                raise
+        if count:
+            self.dropped.update(sample.dropped)
+        return frame if sample.keep.all() else frame[sample.keep].reset_index(drop=True)
 
     def all_dropped(self) -> dict[str, int]:
         counts: collections.Counter[str] = collections.Counter()
@@ -100,21 +113,8 @@ def with_examples(own: pd.DataFrame, groups: list[tuple[str, ...]]) -> tuple[pd.
     """
     if jax.process_count() == 1:
         return own, 0
-    firsts = [~own.duplicated(list(names)) for names in groups if names]
-    examples = processes.pooled(own[np.any([np.arange(len(own)) < 1, *firsts], axis=0)])
+    first = np.arange(len(own)) == 0
+    for names in filter(None, groups):
+        first |= ~own.duplicated(list(names)).to_numpy()
+    examples = processes.pooled(own[first])
     return pd.concat([examples, own] if len(own) else [examples], ignore_index=True), len(examples)
-
-
-def usable(frame: pd.DataFrame, source: Source, check: Any, count: bool = True) -> pd.DataFrame:
-    """The rows that ``check(sample)`` does not drop. There may be none."""
-    if frame.empty:
-        return frame
-    sample = Sample(frame, source.role)
-    try:
-        check(sample)
-    except DataError:
-        if sample.keep.any():
-            raise
-    if count:
-        source.count(sample)
-    return frame if sample.keep.all() else frame[sample.keep].reset_index(drop=True)

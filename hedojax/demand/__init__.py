@@ -1,1 +1,1 @@
-"""Second stages: MWTP curves, their errors, and welfare. Private."""
+"""Second stages on a cross-section of buyers: MWTP curves and their errors. Private."""

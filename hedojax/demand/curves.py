@@ -1,38 +1,31 @@
 """MWTP curves through a buyer's own choice. Pure JAX; every method takes one buyer."""
 
 import abc
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from hedojax.analysis.curves import Demand
 from hedojax.core import curve_welfare, linear_welfare
+from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.sums import take
-from hedojax.core.welfare import implied_mwtp
-from hedojax.data.basis import Basis
-from hedojax.demand.modules import Flattened
+from hedojax.data.formula.basis import Basis
 
 
-class Curve(eqx.Module):
-    """How parameters ``theta`` shape MWTP. Intercepts and σ belong to the estimator."""
+class Curve(Demand):
+    """How the ``size`` parameters ``theta`` shape MWTP. Intercepts and σ are the estimator's."""
 
     size: eqx.AbstractVar[int]
-    undefined: ClassVar[str] = "the curve is not defined all the way there. Value a smaller change"
 
     @abc.abstractmethod
     def taste(self, theta: Array, buyer: Buyers) -> Array:
         """Her ν plus her intercept."""
 
-    @abc.abstractmethod
-    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
-        """Her MWTP at ``z``, with her taste unchanged."""
-
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Float[Array, ""]:
-        """Area under her MWTP curve from her own level to ``new``; NaN where there is none."""
         return curve_welfare(lambda z: self.mwtp(theta, buyer, z), buyer.z, new, clip)
 
     def partials(self, theta: Array, buyer: Buyers) -> tuple[Array, Array]:
@@ -63,6 +56,7 @@ class Additive(Curve):
 
     @property
     def slopes(self) -> int:
+        """How many slope terms there are."""
         return len(self.basis.columns)
 
     def terms(self, buyer: Buyers) -> Float[Array, " m+1"]:
@@ -135,7 +129,8 @@ class UnitElastic(Additive):
         return buyer.gradient * (buyer.z - self.pole) / (z - self.pole)
 
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
-        before, after = buyer.z - self.pole, new - self.pole
+        before = buyer.z - self.pole
+        after = new - self.pole
         ratio = jnp.where(before * after > 0, after / jnp.where(before == 0, 1, before), 1)
         defined = (self.side * after > 0) | (new == buyer.z)
         return jnp.where(defined, buyer.gradient * before * jnp.log(ratio), jnp.nan)
@@ -156,22 +151,6 @@ class ByMarket(Curve):
         return self.mwtp(theta, buyer, new) * (new - buyer.z)
 
 
-class Custom(Curve):
-    """A user's module, which maps (P′, z, x) to ν."""
-
-    form: Flattened
-    size: int = eqx.field(static=True)
-
-    def taste(self, theta: Array, buyer: Buyers) -> Array:
-        return jnp.reshape(self.form.filled(theta)(buyer.gradient, buyer.z, buyer.x), ())
-
-    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
-        def taste(gradient: Array, z: Array) -> Array:
-            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
-
-        return implied_mwtp(taste, buyer.gradient, buyer.z, z)
-
-
 class Joint(Curve):
     """MWTP = A·z + B′x + ν for several amenities. ``theta`` is A's `pairs`, then B by rows."""
 
@@ -185,7 +164,8 @@ class Joint(Curve):
         return [(i, i) for i in k] + [(i, j) for i in k for j in k if i < j]
 
     def matrix(self, theta: Array) -> Float[Array, "K K"]:
-        position: Any = np.zeros((self.amenities,) * 2, int)
+        """A, the slopes and cross-slopes."""
+        position = np.zeros((self.amenities,) * 2, int)
         for n, (i, j) in enumerate(self.pairs):
             position[i, j] = position[j, i] = n
         return theta[position]
@@ -207,8 +187,9 @@ class Joint(Curve):
 
     def margin(self, theta: Array, buyer: Buyers) -> Array:
         """Pivots of H − A. They multiply to its determinant, and are positive if it is definite."""
-        left, pivots = buyer.curvature - self.matrix(theta), []
+        left = buyer.curvature - self.matrix(theta)
+        pivots = []
         for _ in range(self.amenities):
             pivots.append(left[0, 0])
-            left = left[1:, 1:] - jnp.outer(left[1:, 0], left[0, 1:]) / left[0, 0]
+            left = left[1:, 1:] - left[1:, :1] * left[:1, 1:] / left[0, 0]
         return jnp.stack(pivots)

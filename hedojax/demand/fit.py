@@ -1,42 +1,30 @@
 """`fit_mwtp`: the second stage from a formula."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
-import numpy as np
 
-from hedojax._placement import Placement
-from hedojax._precision import float64
+from hedojax.core.likelihood import Density, Form
 from hedojax.data.files.table import Table
-from hedojax.demand.estimator import Estimator
-from hedojax.demand.identification import raise_unless_solved
-from hedojax.demand.methods.closed_form import IndirectLeastSquares, KahnLang
-from hedojax.demand.methods.gmm import GMM
-from hedojax.demand.methods.instruments import EHN, Bartik
-from hedojax.demand.methods.inversion import Flat, Simple, UnitElasticity
-from hedojax.demand.methods.likelihood import Likelihood
-from hedojax.demand.methods.rosen import Rosen
-from hedojax.demand.options import Options
+from hedojax.data.sample import PerRow
+from hedojax.demand.estimators.methods import METHODS, set_up
+from hedojax.demand.estimators.options import Options
+from hedojax.demand.identification.existence import raise_unless_solved
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
-from hedojax.demand.sampling import Sampling
-from hedojax.errors import OptionError, _check_option
-from hedojax.inference.dependence import Vcov
-from hedojax.prices.base import FirstStage
+from hedojax.demand.state import CrossSection
+from hedojax.errors import check_option
+from hedojax.inference.dependence import Vcov, VcovOption, warn_if_few_clusters
+from hedojax.inference.joint import JointDependence
+from hedojax.prices.influence import TwoStageErrors
+from hedojax.prices.interface import FirstStage
+from hedojax.prices.market import sales_rows
+from hedojax.runtime.placement import Placement
+from hedojax.runtime.precision import float64
 
-METHODS: dict[str, type[Estimator]] = {
-    "ml": Likelihood,
-    "gmm": GMM,
-    "ils": IndirectLeastSquares,
-    "nls": KahnLang,
-    "bartik": Bartik,
-    "ehn": EHN,
-    "rosen": Rosen,
-    "flat": Flat,
-    "simple": Simple,
-    "unit_elastic": UnitElasticity,
-}
+if TYPE_CHECKING:
+    import optax
 
 
 @float64
@@ -46,20 +34,20 @@ def fit_mwtp(
     prices: FirstStage,
     *,
     method: str = "ml",
-    form: Any = "linear",
-    tastes: Any = "normal",
-    vcov: str | dict[str, Any] = "hetero",
+    form: str | Form = "linear",
+    tastes: str | Density = "normal",
+    vcov: VcovOption = "hetero",
     first_stage_error: bool = True,
-    weights: Any = None,
+    weights: PerRow | None = None,
     weights_type: str = "aweights",
     link: str | bool | None = None,
     sigma: str = "common",
     cross_terms: bool | Sequence[str] = True,
     pole: float | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int | None = None,
     batch_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
 ) -> MWTPFit:
     """Estimate the marginal-willingness-to-pay (MWTP) curve for an amenity.
@@ -100,22 +88,38 @@ def fit_mwtp(
         ConvergenceError: if the gradient and Hessian do not show a maximum.
         DataError, FormulaError, OptionError: with the cause and the fix.
     """
-    _check_option("method", method, METHODS)
-    _check_option("weights_type", weights_type, ["aweights", "fweights"])
+    check_option("method", method, METHODS)
+    check_option("weights_type", weights_type, ["aweights", "fweights"])
     placement = Placement.read(devices, precision)
     options = Options(
         form, tastes, sigma, cross_terms, pole, optimizer, steps, batch_size, placement
     )
-    errors, kind = Vcov.parse(vcov), METHODS[method]
-    with jax.default_device(
-        placement.devices[0] if placement.devices else jax.config.jax_default_device
-    ):
-        problem = Problem(formula, data, prices, weights, weights_type == "fweights", kind.at)
+    parsed = Vcov.parse(vcov)
+    with placement.on_first_device():
+        frequency = weights_type == "fweights"
+        problem = Problem(formula, data, prices, weights, frequency, METHODS[method].kind.at)
         problem.sample.warn_of_dropped()
-        sampling = Sampling(problem, errors, first_stage_error, link)
-        estimator = kind.build(problem, options)
-        if placement.mixed and not estimator.shards:
-            raise OptionError("This second stage needs precision='double'.")
-        solution = jax.tree.map(np.asarray, estimator.estimate(problem, options))
+        errors = _sources_of_error(problem, parsed, first_stage_error, link)
+        problem, estimator = set_up(method, problem, options)
+        solution = estimator.estimate(problem, options)
         raise_unless_solved(problem, estimator, solution)
-        return MWTPFit(method, problem, sampling, estimator, solution)
+        return MWTPFit(method, CrossSection(problem, errors, estimator, solution))
+
+
+def _sources_of_error(
+    problem: Problem, vcov: Vcov, first_stage_error: bool, link: str | bool | None
+) -> TwoStageErrors:
+    pieces = problem.pieces if first_stage_error else []
+    dependence = JointDependence(
+        vcov,
+        buyers=problem.sample,
+        buyer_rows=problem.rows,
+        counts=problem.counts,
+        sales=problem.prices.sales,
+        sales_rows=sales_rows(piece.fit for piece in pieces),
+        link=link,
+    )
+    warn_if_few_clusters(vcov, dependence.among_buyers.cluster_count())
+    errors = TwoStageErrors(dependence, pieces)
+    errors.describe()  # links the tables, so that a bad link= fails before the solve
+    return errors

@@ -1,23 +1,26 @@
 """An MWTP formula, a buyers' table and a first stage, turned into padded arrays."""
 
-from typing import Any
+import copy
+from collections.abc import Iterable
+from typing import Self
 
 import jax
 import numpy as np
-import pandas as pd
 
+from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
-from hedojax.data.basis import MovingColumns, check_basis
-from hedojax.data.design import Design, product
-from hedojax.data.expression import Expression
 from hedojax.data.files.table import Table
-from hedojax.data.formula import ParsedFormula, Term, parse, quote
+from hedojax.data.formula.basis import MovingColumns
+from hedojax.data.formula.design import Design
+from hedojax.data.formula.expression import Expression
+from hedojax.data.formula.parse import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
-from hedojax.data.padding import aligned, pad, padded_size
-from hedojax.data.sample import Sample
+from hedojax.data.padding import empty_aligned, pad, padded_size
+from hedojax.data.sample import PerRow, Sample
 from hedojax.errors import DataError, FormulaError
-from hedojax.prices.base import THIN, FirstStage, check_first_stage
-from hedojax.prices.estimated import Piece, narrowed
+from hedojax.prices.interface import THIN, FirstStage, check_first_stage, count_flags
+from hedojax.prices.market import kept_pieces, renumbered
+from hedojax.runtime.placement import on_host
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
 
@@ -27,9 +30,15 @@ class Problem:
 
     Attributes:
         rows: positions in the user's table of the buyers in use.
-        buyers, weights: their arrays, padded with rows of zero weight.
+        buyers, weights: their arrays, padded to ``size`` with rows of zero weight.
+        counts: the weights of every row of the table, if they are frequencies.
+        implicit: P′ and P″ for every row of the table.
+        pieces: the first stage's, with their rows' positions among the buyers.
+        flags: buyers whose prices deserve doubt, counted by reason.
+        basis: the slope terms, as a function of the amenity.
+        absorbed: the columns whose combinations form the groups of buyers.
+        intercepts: whether each group has an intercept.
         slope_names, attribute_names, group_names, market_names: the terms, and the markets.
-        intercepts: whether each group has its own intercept.
     """
 
     def __init__(
@@ -37,140 +46,153 @@ class Problem:
         formula: str,
         data: Table,
         prices: FirstStage,
-        weights: Any,
-        frequency: bool,
+        weights: PerRow | None = None,
+        frequency: bool = False,
         at: str | None = None,
     ) -> None:
         check_first_stage(prices)
-        self.formula, self.prices, parsed = formula, prices, parse(formula)
-        sample = self.sample = Sample(data, "buyers")
+        parsed = parse(formula)
+        sample = Sample(data, "buyers")
+        self.formula = formula
+        self.prices = prices
+        self.sample = sample
         self.amenities = _amenities(parsed, sample, prices)
         row_weights = sample.weights(weights, counts=frequency)
         self.counts = row_weights if frequency else None
-
-        # The first set of effects gets an intercept per group; any others enter as categories.
         self.absorbed = parsed.effects[0] if parsed.effects else ()
         self.intercepts = parsed.intercept or bool(parsed.effects)
+
+        # Drop the rows that lack a term, and then those that have no price.
         groups = sample.groups(self.absorbed)
-        terms: list[Term] = [(quote(name),) for name in self.amenities]
-        terms += [*parsed.terms, *map(_as_categories, parsed.effects[1:])]
-        design = Design(list(dict.fromkeys(terms)), self.intercepts, sample)
+        design = Design(_terms(parsed, self.amenities), self.intercepts, sample)
         pooled = np.zeros(len(sample), np.int32)
         evaluated = design.learn(sample, pooled)
-        before = np.count_nonzero(sample.keep)
-        self.implicit = prices._price(sample, self.amenities, at)
+        complete = np.count_nonzero(sample.keep)
+        self.implicit = prices.price(sample, self.amenities, at)
         if THIN in self.implicit.flags:  # one wild P″ would bound the slope for everybody
             sample.drop(self.implicit.flags[THIN], THIN)
-        if np.count_nonzero(sample.keep) < before:
+        self.pieces = self.implicit.pieces
+        if np.count_nonzero(sample.keep) < complete:
             evaluated = design.learn(sample, pooled)
-            self.implicit.pieces = narrowed(self.implicit.pieces, sample.keep)
-        self.flags = prices._report_flags(sample, self.implicit)
+            self.pieces = self.implicit.pieces = kept_pieces(self.pieces, sample.keep)
+        if not sample.keep.all():
+            self.pieces = renumbered(self.pieces, np.cumsum(sample.keep) - 1)
+        self.flags = count_flags(prices, sample, self.implicit)
 
         moving = MovingColumns(design, self.amenities, evaluated)
-        slopes = [c for c, moves in zip(design.columns, moving.moves, strict=True) if moves]
-        attributes = [c for c, moves in zip(design.columns, moving.moves, strict=True) if not moves]
-        self.slope_names = [column.name for column in slopes]
-        self.attribute_names = [column.name for column in attributes]
         self.basis = moving.basis(0)
-        groups = groups.used(sample.keep)
-        self.group_names = self._name_groups(groups.levels)
-        # Prices made elsewhere may not say what the markets are; the intercepts then do.
-        markets = Labels(self.implicit.market, self.implicit.markets)
-        if len(self.implicit.pieces) < len(markets.levels) or not sample.keep.all():
-            markets = markets.among(sample.keep)
-        self._groups, self._markets = groups, markets if prices.market else groups
-        self.market_names = list(map(show, self._markets.levels))
+        self.slope_names = [column.name for column in moving.columns]
+        self.attribute_names = [column.name for column in moving.others]
+        self._groups = groups.used(sample.keep)
+        self._markets = self._markets_in_use()
+        self.group_names = self._name_groups()
+        self.market_names = [show(level) for level in self._markets.levels]
 
         self.rows = np.flatnonzero(sample.keep)
         self.size = padded_size(len(self.rows))
         inputs = moving.inputs(sample, pooled, evaluated)
-        self.buyers: Any = jax.device_put(
-            Buyers(
-                self.shaped(self.implicit.z),
-                self.shaped(self.implicit.gradient),
-                self.shaped(self.implicit.curvature),
-                self._matrix((product(c.parts, evaluated) for c in attributes), len(attributes)),
-                self._matrix(inputs, len(inputs)),
-                self.padded(groups.codes),
-                self.padded(self._markets.codes),
-            )
+        attributes = (column.values(evaluated) for column in moving.others)
+        buyers = Buyers(
+            z=self._by_amenity(self.implicit.z),
+            gradient=self._by_amenity(self.implicit.gradient),
+            curvature=self._by_amenity(self.implicit.curvature),
+            x=self._matrix(attributes, len(moving.others)),
+            inputs=self._matrix(inputs, len(inputs)),
+            group=self._padded(self._groups.codes),
+            market=self._padded(self._markets.codes),
         )
-        ones = np.ones(len(self.rows))
-        self.weights = pad(ones if row_weights is None else row_weights[self.rows], self.size, 0)
+        self.buyers: Buyers = jax.device_put(buyers)
+        own = np.ones(len(self.rows)) if row_weights is None else row_weights[self.rows]
+        self.weights = pad(own, self.size, 0)
         self.nobs = int(self.weights.sum()) if frequency else len(self.rows)
         if not self.basis.straight and len(self.amenities) == 1:
-            probe = self.rows[np.linspace(0, len(self.rows) - 1, 1024).astype(int)]
-            columns = np.array([product(c.parts, evaluated)[probe] for c in slopes])
-            extras = np.array([column[probe] for column in inputs]).reshape(-1, probe.size)
-            check_basis(self.basis, self.implicit.z[probe].T, extras, columns, self.slope_names)
+            moving.check(self.implicit.z[:, 0], inputs, evaluated, self.rows)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # JAX would unpickle its arrays in single precision.
-        return {**self.__dict__, "buyers": jax.tree.map(np.asarray, self.buyers)}
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "buyers": on_host(self.buyers)}
 
     @property
     def padded_groups(self) -> int:
         return padded_size(len(self.group_names), 16)
 
-    def split_markets(self) -> int:
-        """Treat buyers in one market but with different intercepts as two markets; count them."""
-        if len(self.group_names) > 1 and not np.array_equal(
-            self._markets.codes, self._groups.codes
-        ):
-            cells = combine([self._markets, self._groups]).used(self.sample.keep)
-            self.buyers = self.buyers._replace(market=self.padded(cells.codes))
-            self.market_names = list(map(show, cells.levels))
-        return len(self.market_names)
+    def with_markets_split(self) -> Self:
+        """The same, with buyers in one market but with different intercepts as two markets."""
+        if len(self.group_names) == 1 or np.array_equal(self._markets.codes, self._groups.codes):
+            return self
+        cells = combine([self._markets, self._groups]).used(self.sample.keep)
+        split = copy.copy(self)
+        split.buyers = self.buyers._replace(market=self._padded(cells.codes))
+        split.market_names = [show(level) for level in cells.levels]
+        return split
 
-    def pieces(self) -> list[tuple[Piece, np.ndarray]]:
-        """The first stage's pieces, each with its rows' positions among the buyers."""
-        if self.sample.keep.all():
-            return [(piece, piece.rows) for piece in self.implicit.pieces]
-        position = np.cumsum(self.sample.keep) - 1
-        return [(piece, position[piece.rows]) for piece in self.implicit.pieces]
+    def as_part(self, weights: np.ndarray, nobs: int) -> Self:
+        """These buyers as one process's part of ``nobs``, under other, longer ``weights``."""
+        part = copy.copy(self)
+        part.weights = weights
+        part.nobs = nobs
+        part.size = len(weights)
+        if part.size > self.size:
+            part.buyers = jax.tree.map(lambda a: pad(a, part.size), part.buyers)
+        return part
 
-    def padded(self, values: np.ndarray) -> np.ndarray:
-        """The buyers' rows of a full-length array."""
-        return pad(values if len(values) == len(self.rows) else values[self.rows], self.size)
-
-    def shaped(self, values: np.ndarray) -> np.ndarray:
-        """`padded`, without the amenity axes if there is one amenity."""
-        return self.padded(values.reshape(-1) if len(self.amenities) == 1 else values)
-
-    def trimmed(self, values: Any) -> np.ndarray:
+    def trimmed(self, values: Array) -> np.ndarray:
         """A result by row, without the padding."""
         return np.asarray(values)[: len(self.rows)]
 
-    def mean(self, values: Any) -> np.ndarray:
+    def mean(self, values: Array) -> float:
         """Weighted mean over buyers."""
-        return np.average(self.trimmed(values), axis=0, weights=self.trimmed(self.weights))
+        return float(np.average(self.trimmed(values), weights=self.trimmed(self.weights)))
 
-    def _matrix(self, columns: Any, count: int) -> np.ndarray:
-        out, n = aligned((count, self.size)), len(self.rows)
+    def _in_use(self, values: np.ndarray) -> np.ndarray:
+        return values if len(values) == len(self.rows) else values[self.rows]
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        """The buyers' rows of an array with an entry for every row of the table."""
+        return pad(self._in_use(values), self.size)
+
+    def _by_amenity(self, values: np.ndarray) -> np.ndarray:
+        """`_padded`, without the amenities' axes if there is one amenity."""
+        return self._padded(values.reshape(-1) if len(self.amenities) == 1 else values)
+
+    def _matrix(self, columns: Iterable[np.ndarray], count: int) -> Array:
+        n = len(self.rows)
+        by_column = empty_aligned((count, self.size))
         for j, column in enumerate(columns):
-            out[j, :n] = column if len(column) == n else column[self.rows]
-        out[:, n:] = out[:, :1]
-        return _transposed(out)
+            by_column[j, :n] = self._in_use(column)
+        by_column[:, n:] = by_column[:, :1]
+        return _transposed(by_column)
 
-    def _name_groups(self, levels: pd.Index) -> list[str]:
+    def _markets_in_use(self) -> Labels:
+        if not self.prices.market:  # prices made elsewhere may not say; the intercepts then do
+            return self._groups
+        markets = self.implicit.markets
+        if len(self.pieces) == len(markets.levels) and self.sample.keep.all():
+            return markets
+        return markets.among(self.sample.keep)
+
+    def _name_groups(self) -> list[str]:
+        crossed = "^".join(self.absorbed)
+        levels = self._groups.levels
         if len(levels) > MAX_INTERCEPTS:
             raise DataError(
-                f"'| {'^'.join(self.absorbed)}' asks for {len(levels):,} intercepts; the limit "
-                f"is {MAX_INTERCEPTS:,}. Use markets or other coarse groups here. Fine fixed "
-                "effects belong in the price formula."
+                f"'| {crossed}' asks for {len(levels):,} intercepts; the limit is "
+                f"{MAX_INTERCEPTS:,}. Use markets or other coarse groups here. Fine fixed effects "
+                "belong in the price formula."
             )
-        if not self.absorbed:
-            return ["Intercept"]
-        return [f"{'^'.join(self.absorbed)}[{show(level)}]" for level in levels]
+        return [f"{crossed}[{show(level)}]" for level in levels] if crossed else ["Intercept"]
 
 
 @jax.jit
-def _transposed(matrix: Any) -> Any:
+def _transposed(matrix: Array) -> Array:
     return matrix.T
 
 
-def _as_categories(names: tuple[str, ...]) -> Term:
-    return tuple(f"C({quote(name)})" for name in names)
+def _terms(parsed: ParsedFormula, amenities: tuple[str, ...]) -> list[Term]:
+    """The amenities, the right side, and as categories any sets of effects after the first."""
+    terms: list[Term] = [(quote(name),) for name in amenities]
+    terms += parsed.terms
+    terms += [tuple(f"C({quote(name)})" for name in crossed) for crossed in parsed.effects[1:]]
+    return list(dict.fromkeys(terms))
 
 
 def _amenities(parsed: ParsedFormula, sample: Sample, prices: FirstStage) -> tuple[str, ...]:
@@ -180,6 +202,6 @@ def _amenities(parsed: ParsedFormula, sample: Sample, prices: FirstStage) -> tup
     if any(outcome.source != "_c0" for outcome in outcomes) or set(names) != set(expected):
         raise FormulaError(
             f"The left side of an MWTP formula is the amenity itself, here '{' + '.join(expected)} "
-            f"~ …', not {' + '.join(parsed.outcomes)}."
+            f"~ ...', not {' + '.join(parsed.outcomes)}."
         )
     return expected

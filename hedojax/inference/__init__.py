@@ -1,1 +1,1 @@
-"""Covariances, intervals and resampling for any weighted estimator. Private."""
+"""How rows depend on each other: one description that errors and draws both read. Private."""

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hedojax.data.geography import EARTH_RADIUS, on_sphere, read_degrees
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, OptionError, _check_option
+from hedojax.errors import DataError, OptionError, check_option
 from hedojax.inference.scores import Scores
 
 _BLOCK, _NEIGHBOURS = 256, 4096
@@ -25,15 +24,17 @@ class Window:
     kernel: str
 
     @classmethod
-    def parse(cls, given: Any) -> "Window":
-        keys = set(given) - {"kernel"} if isinstance(given, Mapping) else None
-        if keys not in ({"lat", "lon", "cutoff"}, {"x", "y", "cutoff"}):
+    def parse(cls, given: object) -> "Window":
+        """Check what the user gave as ``vcov={"conley": given}``."""
+        spellings = ({"lat", "lon", "cutoff"}, {"x", "y", "cutoff"})
+        if not isinstance(given, Mapping) or set(given) - {"kernel"} not in spellings:
             raise OptionError(
                 "Write vcov={'conley': {'lat': 'lat', 'lon': 'lon', 'cutoff': 2}}, with the cutoff "
                 "in km; or name columns of projected km as 'x' and 'y'."
             )
-        cutoff, kernel = given["cutoff"], given.get("kernel", "uniform")
-        _check_option("kernel", kernel, ["uniform", "bartlett"])
+        cutoff = given["cutoff"]
+        kernel = given.get("kernel", "uniform")
+        check_option("kernel", kernel, ["uniform", "bartlett"])
         if not isinstance(cutoff, int | float | np.number) or not 0 < cutoff < np.inf:
             raise OptionError(f"cutoff={cutoff!r} must be a positive number of km.")
         names = (given["lat"], given["lon"]) if "lat" in given else (given["x"], given["y"])
@@ -62,6 +63,7 @@ class Window:
         return places
 
     def meat(self, places: np.ndarray, scores: Scores) -> np.ndarray:
+        """Σ kernel · sᵢsⱼ′ over all pairs of rows."""
         from scipy.spatial import KDTree, distance
 
         spot = pd.DataFrame(places).groupby(list(range(places.shape[1])), sort=False).ngroup()
@@ -72,15 +74,16 @@ class Window:
         reach = self.cutoff  # as a straight line, which through a sphere is shorter
         if self.degrees:
             reach = 2 * EARTH_RADIUS * np.sin(min(self.cutoff / (2 * EARTH_RADIUS), np.pi / 2))
-        total: Any = 0.0
+        total = np.zeros((scores.width, scores.width))
         for start in range(0, len(distinct), _BLOCK):
             own = tree.indices[start : start + _BLOCK]
-            centre, left = distinct[own].mean(axis=0), scores[own].toarray().T
+            centre = distinct[own].mean(axis=0)
+            left = scores[own].toarray().T
             radius = np.linalg.norm(distinct[own] - centre, axis=1).max() + 1.001 * reach
             near = np.array(tree.query_ball_point(centre, radius, return_sorted=False))
             for at in np.array_split(near, -(-len(near) // _NEIGHBOURS)):
                 weights = self._weights(distance.cdist(distinct[own], distinct[at]), reach)
-                total = total + left @ weights @ scores[at].toarray()
+                total += left @ weights @ scores[at].toarray()
         return total
 
     def _weights(self, chord: np.ndarray, reach: float) -> np.ndarray:

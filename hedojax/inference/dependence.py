@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from hedojax.data.formula import parse_groups
+from hedojax.data.formula.parse import parse_groups
 from hedojax.data.labels import Labels, combine
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, InferenceWarning, OptionError, _check_option, _warn
+from hedojax.errors import DataError, InferenceWarning, OptionError, check_option, warn
 from hedojax.inference.conley import Window
 from hedojax.inference.scores import Scores
 
 FEW_CLUSTERS = 20
+
+# What a user passes as ``vcov``.
+VcovOption: TypeAlias = str | Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,13 @@ class Vcov:
     window: Window | None = None
 
     @classmethod
-    def parse(cls, vcov: Any) -> "Vcov":
+    def parse(cls, vcov: VcovOption) -> "Vcov":
+        """Check the user's argument."""
         if isinstance(vcov, str):
             vcov = "hetero" if vcov == "HC1" else vcov
             if vcov.upper().startswith(("CRV", "CLUSTER")):
                 raise OptionError("To cluster, name the column: vcov={'CRV1': 'tract'}.")
-            _check_option("vcov", vcov, ["iid", "hetero"])
+            check_option("vcov", vcov, ["iid", "hetero"])
             return cls(vcov)
         if isinstance(vcov, Mapping) and list(vcov) == ["CRV1"] and isinstance(vcov["CRV1"], str):
             ways = parse_groups(vcov["CRV1"])
@@ -46,6 +50,7 @@ class Vcov:
 
     @property
     def columns(self) -> list[str]:
+        """Those that it names: clusters or coordinates."""
         return list(self.window.columns) if self.window else [n for way in self.ways for n in way]
 
     def __str__(self) -> str:
@@ -71,7 +76,13 @@ class Vcov:
 
 @dataclass(frozen=True)
 class Dependence:
-    """A `Vcov` on particular rows. ``counts`` are frequency weights, if there are any."""
+    """A `Vcov` on particular rows of one table.
+
+    Attributes:
+        clusters: each row's cluster, in each way of clustering.
+        counts: frequency weights, if there are any.
+        places: each row's coordinates in km, for Conley errors.
+    """
 
     vcov: Vcov
     clusters: tuple[Labels, ...] = ()
@@ -87,7 +98,8 @@ class Dependence:
         for way in self.clusters:
             codes, found = pd.factorize(way.codes[rows])
             clusters.append(Labels(codes, way.levels[found]))
-        counts, places = (None if a is None else a[rows] for a in (self.counts, self.places))
+        counts = None if self.counts is None else self.counts[rows]
+        places = None if self.places is None else self.places[rows]
         return Dependence(self.vcov, tuple(clusters), counts, places)
 
     def stack(self, other: "Dependence") -> "Dependence":
@@ -102,18 +114,21 @@ class Dependence:
             clusters.append(Labels(np.append(own.codes, codes), pd.RangeIndex(size)))
         return Dependence(self.vcov, tuple(clusters))
 
-    def count(self, where: str = "") -> int | None:
-        """The number of clusters, in the way that has fewest; an error if that is one."""
-        if not self.clusters:
-            return None
-        counts = [np.count_nonzero(np.bincount(way.codes)) for way in self.clusters]
-        if min(counts) < 2:
-            name = "^".join(self.vcov.ways[int(np.argmin(counts))])
-            raise DataError(
-                f"{name!r} has only one cluster{where}, so clustered errors do not exist. Cluster "
-                "on a column that varies there, or use vcov='hetero'."
-            )
-        return int(min(counts))
+    def cluster_count(self) -> int | None:
+        """The number of clusters, in the way that has fewest; None if there is no clustering."""
+        return min(self._cluster_counts(), default=None)
+
+    def require_clusters(self, where: str = "") -> None:
+        """Refuse to cluster on a column that has one value in these rows."""
+        for way, count in zip(self.vcov.ways, self._cluster_counts(), strict=True):
+            if count < 2:
+                raise DataError(
+                    f"{'^'.join(way)!r} has only one cluster{where}, so clustered errors do not "
+                    "exist. Cluster on a column that varies there, or use vcov='hetero'."
+                )
+
+    def _cluster_counts(self) -> list[int]:
+        return [int(np.count_nonzero(np.bincount(way.codes))) for way in self.clusters]
 
     def nests(self, codes: np.ndarray) -> bool:
         """Whether every group of rows lies within one cluster, in some way of clustering."""
@@ -128,30 +143,27 @@ class Dependence:
         """Σ sᵢsⱼ′ over all pairs of rows that may be correlated."""
         if self.independent:
             each = scores if self.counts is None else scores.scaled(self.counts**-0.5)
-            return each.cross(each)
+            return each.gram()
         if self.vcov.window and self.places is not None:
             return self.vcov.window.meat(self.places, scores)
-        terms = [(1, way) for way in self.clusters]
-        if len(terms) == 2:  # pairs that share both clusters were counted twice
-            terms.append((-1, combine(self.clusters)))
-        totals = ((sign, scores.totals(way.codes, len(way.levels))) for sign, way in terms)
-        return np.sum([sign * total.cross(total) for sign, total in totals], axis=0)
+
+        def within(way: Labels) -> np.ndarray:
+            return scores.totals(way.codes, len(way.levels)).gram()
+
+        if len(self.clusters) == 1:
+            return within(self.clusters[0])
+        first, second = self.clusters
+        # Pairs that share both clusters would be counted twice.
+        return within(first) + within(second) - within(combine(self.clusters))
 
 
 def warn_if_few_clusters(vcov: Vcov, count: int | None, where: str = "") -> None:
     if count is not None and count < FEW_CLUSTERS:
-        _warn(
+        warn(
             f"Errors are {vcov}, with only {count} clusters{where}. With fewer than "
             f"{FEW_CLUSTERS} they tend to be too small.",
             InferenceWarning,
         )
-
-
-def small_sample_factor(n: float, k: int, clusters: int | None) -> float:
-    """fixest's default corrections for a regression with ``n`` rows and ``k`` parameters."""
-    if clusters is None:
-        return n / (n - k)
-    return (n - 1) / (n - k) * clusters / (clusters - 1)
 
 
 def is_indefinite(covariance: np.ndarray) -> bool:
@@ -163,11 +175,12 @@ def is_indefinite(covariance: np.ndarray) -> bool:
 
 
 def warn_indefinite(vcov: Vcov, where: str = "") -> str:
+    """Warn, and return the same words for the summary."""
     message = (
         f"The covariance matrix ({vcov}) is not positive definite{where}. It is reported as it is, "
         "with NaN for a negative variance. One-way clusters or vcov='hetero' usually avoid this."
     )
-    _warn(message, InferenceWarning)
+    warn(message, InferenceWarning)
     return message
 
 

@@ -1,6 +1,7 @@
 """Find each buyer's own sale, so that both stages' errors can be counted together."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,20 +10,21 @@ from hedojax.data.sample import Sample
 from hedojax.errors import DataError
 
 
+class SaleColumns(NamedTuple):
+    """The columns that describe a sale. ``price`` is also among the ``numbers``."""
+
+    numbers: Sequence[str]
+    labels: Sequence[str]
+    price: str
+
+
 def link_by_id(sales: Sample, buyers: Sample, name: str) -> np.ndarray:
     """Each buyer's row in the sales, or −1, from an identifier in both tables."""
-    for sample in (buyers, sales):
-        ids = sample.labels(name, drop=False)
-        known = np.flatnonzero(sample.keep & (ids.codes >= 0))
-        repeated = known[np.bincount(ids.codes[known])[ids.codes[known]] > 1]
-        if repeated.size:
-            raise DataError(
-                f"link={name!r} must identify one sale, but it repeats among the {sample.role} "
-                f"({sample.examples(repeated, name)}). To link by a cluster, use "
-                f"vcov={{'CRV1': {name!r}}}."
-            )
+    _rows_with_unique_ids(buyers, name)
+    sold = _rows_with_unique_ids(sales, name)
+    ids = sales.labels(name, drop=False)
     row = np.full(len(ids.levels) + 1, -1)
-    row[ids.codes[known]] = known
+    row[ids.codes[sold]] = sold
     found = row[buyers.labels(name, drop=False).recode(ids.levels)]
     if not (found[buyers.keep] >= 0).any():
         raise DataError(
@@ -32,44 +34,65 @@ def link_by_id(sales: Sample, buyers: Sample, name: str) -> np.ndarray:
     return found
 
 
-def link_by_content(
-    sales: Sample, buyers: Sample, numbers: Sequence[str], labels: Sequence[str], price: str
-) -> np.ndarray:
+def link_by_content(sales: Sample, buyers: Sample, columns: SaleColumns) -> np.ndarray:
     """Each buyer's row in the sales, or −1: the one that agrees in every column they share.
 
     Identical sales are interchangeable in the first stage, so ties pair off in order.
     """
-    pairs = [
-        (sales.values(name), buyers.values(name))
-        for name in numbers
-        if name in buyers and buyers.column(name).dtype.kind in "iufb"
-    ]
-    for name in (name for name in labels if name in buyers):
-        own = sales.labels(name, drop=False)
-        pairs.append((own.codes, buyers.labels(name, drop=False).recode(own.levels)))
+    pairs = _shared_columns(sales, buyers, columns)
     if len(sales) == len(buyers) and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
         return np.where(sales.keep, np.arange(len(sales)), -1)
-    indexes = sales.frame.index, buyers.frame.index
-    if price in buyers and all(index.is_unique and index.nlevels == 1 for index in indexes):
-        row = indexes[0].get_indexer(indexes[1])  # a selection of the sales keeps their labels
+
+    indexes = (sales.frame.index, buyers.frame.index)
+    if columns.price in buyers and all(i.is_unique and i.nlevels == 1 for i in indexes):
+        # A selection of the sales keeps their labels.
+        row = sales.frame.index.get_indexer(buyers.frame.index)
         if row.min() >= 0 and all(np.array_equal(a.take(row), b) for a, b in pairs):
             return np.where(sales.keep[row], row, -1)
-    sold, bought = np.flatnonzero(sales.keep), np.flatnonzero(buyers.keep)
-    keys = [
-        pd.Index(_fingerprint([pair[i] for pair in pairs])[at])
-        for i, at in enumerate((sold, bought))
-    ]
+
+    sold = pd.Index(_fingerprint([own for own, _ in pairs])[sales.keep])
+    bought = pd.Index(_fingerprint([theirs for _, theirs in pairs])[buyers.keep])
     found = np.full(len(buyers), -1)
-    if not (keys[0].is_unique and keys[1].is_unique):
-        if price not in buyers:  # too little to tell the sales apart
+    if not (sold.is_unique and bought.is_unique):
+        if columns.price not in buyers:  # too little to tell the sales apart
             return found
-        keys = [pd.Index(_fingerprint([key.to_numpy(), _occurrence(key)])) for key in keys]
-    found[bought] = np.append(sold, -1)[keys[0].get_indexer(keys[1])]
+        sold = _with_ties_numbered(sold)
+        bought = _with_ties_numbered(bought)
+    found[buyers.keep] = np.append(np.flatnonzero(sales.keep), -1)[sold.get_indexer(bought)]
     return found
 
 
-def _occurrence(key: pd.Index) -> np.ndarray:
-    return pd.Series(0, key).groupby(level=0, sort=False).cumcount().to_numpy()
+def _rows_with_unique_ids(sample: Sample, name: str) -> np.ndarray:
+    codes = sample.labels(name, drop=False).codes
+    known = np.flatnonzero(sample.keep & (codes >= 0))
+    repeated = known[np.bincount(codes[known])[codes[known]] > 1]
+    if repeated.size:
+        raise DataError(
+            f"link={name!r} must identify one sale, but it repeats among the {sample.role} "
+            f"({sample.examples(repeated, name)}). To link by a cluster, use "
+            f"vcov={{'CRV1': {name!r}}}."
+        )
+    return known
+
+
+def _shared_columns(
+    sales: Sample, buyers: Sample, columns: SaleColumns
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The sales' and the buyers' values of each column that both have, with labels coded alike."""
+    pairs = []
+    for name in columns.numbers:
+        if name in buyers and buyers.column(name).dtype.kind in "iufb":
+            pairs.append((sales.values(name), buyers.values(name)))
+    for name in columns.labels:
+        if name in buyers:
+            own = sales.labels(name, drop=False)
+            pairs.append((own.codes, buyers.labels(name, drop=False).recode(own.levels)))
+    return pairs
+
+
+def _with_ties_numbered(keys: pd.Index) -> pd.Index:
+    occurrence = pd.Series(0, keys).groupby(level=0, sort=False).cumcount()
+    return pd.Index(_fingerprint([keys.to_numpy(), occurrence.to_numpy()]))
 
 
 def _fingerprint(columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -27,11 +27,22 @@ class Scores:
         return cls.ragged(common, local.ravel(), columns.ravel(), counts, width=width)
 
     @classmethod
-    def ragged(cls, common: np.ndarray, *parts: np.ndarray, width: int) -> "Scores":
+    def ragged(
+        cls,
+        common: np.ndarray,
+        values: np.ndarray,
+        columns: np.ndarray,
+        counts: np.ndarray,
+        width: int,
+    ) -> "Scores":
         """From the sparse part's values, their columns, and how many each row has."""
-        values, columns, counts = parts
         starts = np.append(0, np.cumsum(counts))
         return cls(common, sparse.csr_array((values, columns, starts), shape=(len(common), width)))
+
+    @property
+    def width(self) -> int:
+        """The number of parameters."""
+        return self.common.shape[1] + self.local.shape[1]
 
     def __len__(self) -> int:
         return len(self.common)
@@ -56,14 +67,13 @@ class Scores:
         member = sparse.csc_array(parts, shape=(size, len(self)))
         return Scores(member @ self.common, sparse.csr_array(member @ self.local))
 
-    def cross(self, other: "Scores") -> np.ndarray:
+    def gram(self) -> np.ndarray:
         """Σ over rows of the outer products."""
-        corner = self.common.T @ other.common
+        corner = self.common.T @ self.common
         if not self.local.shape[1]:
             return corner
-        below = self.local.T @ other.common
-        right = below.T if other is self else (other.local.T @ self.common).T
-        return np.block([[corner, right], [below, (self.local.T @ other.local).toarray()]])
+        below = self.local.T @ self.common
+        return np.block([[corner, below.T], [below, (self.local.T @ self.local).toarray()]])
 
     def toarray(self) -> np.ndarray:
         return np.hstack([self.common, self.local.toarray()])

@@ -1,19 +1,18 @@
 """The amenity at each house, from monitors or city centres."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
 
-from hedojax._parallel import concurrently
-from hedojax._precision import float64
 from hedojax.core.spatial import NEARBY, inverse_distance_mean
+from hedojax.data.files.table import Table
 from hedojax.data.geography import EARTH_RADIUS, on_sphere, read_degrees
 from hedojax.data.labels import rows_by_code
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, DataWarning, OptionError, _warn
+from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.precision import float64
 
 _ROWS = 2**14
 _FAR = 300  # km
@@ -22,8 +21,8 @@ _mean = jax.jit(inverse_distance_mean, static_argnums=(4, 5))
 
 @float64
 def interpolate(
-    houses: Any,
-    sites: Any,
+    houses: Table,
+    sites: Table,
     *,
     value: str,
     lat: str = "lat",
@@ -73,7 +72,7 @@ def interpolate(
     places = on_sphere(*read_degrees(readings, lat, lon))[readings.keep]
     north, east = read_degrees(homes, lat, lon)
     spots, spot = np.unique(places, axis=0, return_inverse=True)
-    cells = (own[readings.keep], spot)
+    cells = (own[readings.keep], spot.ravel())  # NumPy 2.0.0 gives it a second axis
     totals, counts = np.zeros((2, own.max() + 1, len(spots)))
     np.add.at(totals, cells, level[readings.keep])
     np.add.at(counts, cells, 1)
@@ -110,7 +109,8 @@ def _periods(
         periods = sold.recode(known.levels)[:, None]
     else:
         have, want = (
-            pd.to_numeric(labels.levels.astype(str), errors="coerce") for labels in (known, sold)
+            pd.Index(pd.to_numeric(labels.levels.astype(str).to_numpy(), errors="coerce"))
+            for labels in (known, sold)
         )
         if have.hasnans or want.hasnans:
             raise DataError(
@@ -118,10 +118,8 @@ def _periods(
             )
         back = np.transpose([have.get_indexer(want - lag) for lag in range(years)])
         periods = back.astype(np.int32)[sold.codes]
-    homes.drop(
-        periods.min(axis=1) < 0,
-        f"no readings for their {period}" + " or those before" * (years > 1),
-    )
+    needed = f"{period} or those before" if years > 1 else period
+    homes.drop(periods.min(axis=1) < 0, f"no readings for their {needed}")
     return known.codes, periods
 
 
@@ -142,4 +140,4 @@ def _check_places(points: np.ndarray, spots: np.ndarray, lat: str, lon: str) -> 
     ):
         if typical_distance(other) < distance / 10:
             raise DataError(f"{problem}: {cause} in one of the tables.")
-    _warn(f"{problem}. Check the coordinates.", DataWarning)
+    warn(f"{problem}. Check the coordinates.", DataWarning)

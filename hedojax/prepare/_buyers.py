@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hedojax.data.files.table import Table
 from hedojax.data.labels import Labels, combine, factorize
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
@@ -21,11 +22,11 @@ class Linked(NamedTuple):
 
 
 def link_buyers(
-    sales: Any,
+    sales: Table,
     *,
     name: str | None = None,
     county: str | None = None,
-    mortgages: Any = None,
+    mortgages: Table | None = None,
     on: Sequence[str] = (),
 ) -> Linked:
     """Add a ``household`` number from buyers' names, mortgage records' columns, or both.
@@ -42,8 +43,9 @@ def link_buyers(
     on = [on] if isinstance(on, str) else list(on)
     if (mortgages is None) != (not on) or not (name or on):
         raise OptionError("Give name=, or mortgages= together with on=, or all three.")
-    sample, added = Sample(sales, "sales"), {}
-    report: dict[tuple[str, str], Any] = {}
+    sample = Sample(sales, "sales")
+    added: dict[str, pd.api.extensions.ExtensionArray] = {}
+    report: dict[tuple[str, str], object] = {}
     if name is not None:
         names = sample.column(name)  # a placeholder such as "-" is no name
         names = names.where(names.map(lambda text: any(map(str.isalnum, str(text)))).astype(bool))
@@ -60,22 +62,22 @@ def link_buyers(
             "no name or county": purchases == 0,
         }
         report |= {("sales", kind): np.count_nonzero(rows) for kind, rows in kinds.items()}
-    if on:
+    if mortgages is not None:
         loans = Sample(mortgages, "mortgages")
         record, statuses = _one_to_one(sample, loans, on)
         keys = [loans.column(key).name for key in on]
         merged = loans.frame.drop(columns=keys).reset_index(drop=True).reindex(record)
-        added |= {f"{c}_mortgage" if c in sample else c: merged[c].array for c in merged}
+        added |= {f"{c}_mortgage" if c in sample else c: merged[c].array for c in merged.columns}
         added["mortgage"] = statuses[0]
         for table, status in zip(("sales", "mortgages"), statuses, strict=True):
-            report |= {(table, kind): count for kind, count in status.value_counts().items()}
+            report |= {(table, str(kind)): count for kind, count in status.value_counts().items()}
     if taken := [column for column in added if column in sample]:
         raise DataError(f"The sales already have a column {taken[0]!r}. Rename or remove it first.")
     return Linked(sample.frame.assign(**added), pd.Series(report, name="rows"))
 
 
 def _normalised(column: pd.Series) -> Labels:
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if not isinstance(value, str) or not any(map(str.isalpha, value)):
             return value
         letters = (c for c in unicodedata.normalize("NFKD", value) if not unicodedata.combining(c))
@@ -89,7 +91,9 @@ def _normalised(column: pd.Series) -> Labels:
     return Labels(np.append(merged.codes, -1)[labels.codes], merged.levels)
 
 
-def _one_to_one(sales: Sample, loans: Sample, on: list[str]) -> tuple[np.ndarray, list[Any]]:
+def _one_to_one(
+    sales: Sample, loans: Sample, on: list[str]
+) -> tuple[np.ndarray, list["pd.Categorical[str]"]]:
     """Each sale's record or −1, and each table's statuses."""
     parts = []
     for key in on:
@@ -101,7 +105,6 @@ def _one_to_one(sales: Sample, loans: Sample, on: list[str]) -> tuple[np.ndarray
     status = np.select([counts[0] * counts[1] == 1, counts[0] * counts[1] > 1], [0, 1], 2)
     record = np.zeros(len(status), int)
     record[codes[1]] = np.arange(len(loans))
-    statuses = [
-        pd.Categorical.from_codes(status[c], ["matched", "ambiguous", "unmatched"]) for c in codes
-    ]
+    kinds = pd.Index(["matched", "ambiguous", "unmatched"])
+    statuses = [pd.Categorical.from_codes(status[c], kinds) for c in codes]
     return np.where(status == 0, record, -1)[codes[0]], statuses

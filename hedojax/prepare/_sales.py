@@ -1,11 +1,12 @@
 """The papers' cuts to a sample of sales, and real prices."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hedojax.data.files.table import Table
 from hedojax.data.labels import factorize, match
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
@@ -19,7 +20,7 @@ class Cleaned(NamedTuple):
 
 
 def clean_sales(
-    data: Any,
+    data: Table,
     *,
     price: str = "price",
     house: str | None = None,
@@ -97,12 +98,12 @@ def clean_sales(
 
 
 def _excess_appreciation(sales: pd.DataFrame) -> pd.Series:
-    logs = np.log(
-        sales[["price"]].assign(mean=sales.groupby(["market", "year"])["price"].transform("mean"))
-    )
-    changes = logs.assign(year=sales["year"]).groupby(sales["house"]).diff()
-    rates = np.exp(changes[["price", "mean"]].div(changes["year"].clip(lower=1), axis=0))
-    return (rates["price"] - rates["mean"]).abs()
+    mean = sales.groupby(["market", "year"])["price"].transform("mean")
+    logs = sales[["year"]].assign(price=np.log(sales["price"]), mean=np.log(mean))
+    changes = logs.groupby(sales["house"]).diff()
+    years = changes["year"].clip(lower=1)
+    excess = np.exp(changes["price"] / years) - np.exp(changes["mean"] / years)
+    return pd.Series(excess).abs()
 
 
 def _rank_change(sales: pd.DataFrame) -> pd.Series:
@@ -110,7 +111,7 @@ def _rank_change(sales: pd.DataFrame) -> pd.Series:
     return ranks.groupby(sales["house"]).diff().abs()
 
 
-_HOUSE_RULES: dict[str, Any] = {
+_HOUSE_RULES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "house sold more than {} times": lambda s: s.groupby("house")["price"].transform("size"),
     "house sold more than {} times in a year": lambda s: s.groupby(["house", "year"])[
         "price"
@@ -120,7 +121,14 @@ _HOUSE_RULES: dict[str, Any] = {
 }
 
 
-def deflate(data: Any, index: Any, *, time: str, base: Any, price: str = "price") -> pd.Series:
+def deflate(
+    data: Table,
+    index: Mapping[Hashable, float] | pd.Series,
+    *,
+    time: str,
+    base: Hashable,
+    price: str = "price",
+) -> pd.Series:
     """Prices in the money of the period ``base``, on the table's index.
 
     Args:

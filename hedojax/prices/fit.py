@@ -1,21 +1,24 @@
 """`fit_prices`: the hedonic first stage from a formula."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from hedojax._placement import Placement
-from hedojax._precision import float64
+import jax
+
 from hedojax.data.files.table import Table
-from hedojax.data.formula import parse
-from hedojax.data.sample import Sample
-from hedojax.errors import OptionError, _check_option
-from hedojax.inference.dependence import Vcov
-from hedojax.prices.base import as_names, check_annualize
-from hedojax.prices.kernel.smooth_fit import SmoothFit
+from hedojax.data.formula.parse import parse
+from hedojax.data.sample import PerRow, Sample
+from hedojax.errors import OptionError, check_option
+from hedojax.inference.dependence import Vcov, VcovOption
+from hedojax.inference.joint import SalesTable
+from hedojax.prices.interface import as_names, check_annualize
+from hedojax.prices.kernel.result import SmoothFit
+from hedojax.prices.kernel.smoothing import Smoothing
 from hedojax.prices.kernel.term import split_smooth
-from hedojax.prices.regression import regress
+from hedojax.prices.linear.regression import regress
+from hedojax.prices.linear.specification import Specification
 from hedojax.prices.result import PriceFit
-from hedojax.prices.specification import Specification
+from hedojax.runtime.placement import Placement
+from hedojax.runtime.precision import float64
 
 
 @float64
@@ -27,10 +30,10 @@ def fit_prices(
     market: str | None = None,
     annualize: float = 1.0,
     at: str = "fitted",
-    vcov: str | dict[str, Any] = "hetero",
-    weights: Any = None,
+    vcov: VcovOption = "hetero",
+    weights: PerRow | None = None,
     weights_type: str = "aweights",
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
 ) -> PriceFit:
     """Estimate the hedonic price function, with one regression per market.
@@ -57,23 +60,25 @@ def fit_prices(
     Raises:
         DataError, FormulaError: with the cause and the fix.
     """
-    _check_option("at", at, ["fitted", "observed", "typical"])
-    _check_option("weights_type", weights_type, ["aweights", "fweights"])
-    annualize, errors, parsed = check_annualize(annualize), Vcov.parse(vcov), parse(formula)
+    check_option("at", at, ["fitted", "observed", "typical"])
+    check_option("weights_type", weights_type, ["aweights", "fweights"])
+    annualize = check_annualize(annualize)
+    errors = Vcov.parse(vcov)
     amenities = as_names(amenity, "amenity")
-    parsed, smooth = split_smooth(parsed, amenities)
+    parsed, smooth = split_smooth(parse(formula), amenities)
     placement = Placement.read(devices, precision)
     if smooth and placement.mixed:
         raise OptionError("smooth() needs precision='double'.")
+
     sample = Sample(data, "sales")
-    row_weights = sample.weights(weights, counts=weights_type == "fweights")
-    counts = row_weights if weights_type == "fweights" else None
+    frequency = weights_type == "fweights"
+    row_weights = sample.weights(weights, counts=frequency)
     spec = Specification(parsed, sample, amenities, market)
-    dependence = errors.read(sample, counts)
+    dependence = errors.read(sample, row_weights if frequency else None)
     regressions = regress(spec, sample, row_weights, dependence, placement)
     sample.warn_of_dropped()
+    sales = SalesTable(sample, dependence, spec.sale_columns(sample))
     if smooth:
-        return SmoothFit(
-            formula, spec, sample, regressions, dependence, annualize, at, smooth, placement.devices
-        )
-    return PriceFit(formula, spec, sample, regressions, dependence, annualize, at)
+        smoothing = Smoothing(spec, regressions, smooth)
+        return SmoothFit(formula, smoothing, sales, annualize, at, placement)
+    return PriceFit(formula, spec, sales, regressions, annualize, at)

@@ -2,7 +2,7 @@
 
 import abc
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -14,61 +14,62 @@ _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
-class Column(NamedTuple):
-    """One column of a regression table. ``tidy`` is a `coefficient_table`."""
+class TableEntry(NamedTuple):
+    """One model in a regression table. ``tidy`` is a `coefficient_table`."""
 
     tidy: pd.DataFrame
     outcome: str
     effects: str | None
-    statistics: dict[str, Any]
+    statistics: dict[str, float | str]
 
 
 class Tabular(abc.ABC):
     """A result that ``maketables.ETable`` can set beside other packages' fits."""
 
     @abc.abstractmethod
-    def _column(self) -> Column: ...
+    def table_entry(self) -> TableEntry:
+        """What the hooks below hand to maketables."""
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._column().tidy.set_axis(_COLUMNS, axis=1).rename_axis("Coefficient")
+        return self.table_entry().tidy.set_axis(_COLUMNS, axis=1).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._column().outcome
+        return self.table_entry().outcome
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return self._column().effects
+        return self.table_entry().effects
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return [key for key in ("N", "ll") if pd.notna(self.__maketables_stat__(key))]
 
-    def __maketables_stat__(self, key: str) -> Any:
-        return self._column().statistics.get(key)
+    def __maketables_stat__(self, key: str) -> float | str | None:
+        return self.table_entry().statistics.get(key)
 
 
 class _Escaped(Tabular):
-    def __init__(self, column: Column) -> None:
-        self._given = column
+    def __init__(self, entry: TableEntry) -> None:
+        self._given = entry
 
-    def _column(self) -> Column:
+    def table_entry(self) -> TableEntry:
         tidy, outcome, effects, statistics = self._given
         statistics = {k: _latex(v) if isinstance(v, str) else v for k, v in statistics.items()}
-        return Column(
+        return TableEntry(
             tidy.rename(index=_latex), _latex(outcome), effects and _latex(effects), statistics
         )
 
 
-def latex_safe(fit: Any) -> Any:
+def latex_safe(fit: Tabular) -> Tabular:
     """``fit`` for a LaTeX ``maketables.ETable``, which would otherwise run names as LaTeX.
 
     Column names and categories such as ``lot_size`` or ``A&B`` then print as they are written.
     """
     if not isinstance(fit, Tabular):
         raise OptionError("latex_safe takes the result of fit_prices or fit_mwtp.")
-    return _Escaped(fit._column())
+    return _Escaped(fit.table_entry())
 
 
 def _latex(text: str) -> str:
@@ -78,7 +79,7 @@ def _latex(text: str) -> str:
 def spreadsheet_csv(table: pd.DataFrame) -> str:
     """CSV in which no text starts as a formula does."""
 
-    def guarded(value: Any) -> Any:
+    def guarded(value: object) -> object:
         risky = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
         return f"'{value}" if risky else value
 

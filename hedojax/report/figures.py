@@ -1,13 +1,17 @@
 """Figures. matplotlib is imported on first use, and no global style is changed."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+Canvas: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"  # None asks for a new figure
+Drawn: TypeAlias = "Axes | np.ndarray"  # an array of axes, if there are several panels
 
 # Okabe and Ito's colour-blind safe palette.
 BLUE, ORANGE, GREEN, PINK, SKY, AMBER = (
@@ -26,14 +30,19 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int = 1) -> list["Axes"]:
+def panels(ax: Canvas, count: int = 1) -> list["Axes"]:
     """The caller's axes, or new ones side by side."""
     if ax is not None:
-        return list(np.ravel(ax))
+        return list(np.array(ax, object).flat)
     import matplotlib.pyplot as plt
 
     size = (6.4 if count == 1 else 5.2 * count, 4.2)
     return list(plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
+
+
+def drawn(axes: list["Axes"]) -> Drawn:
+    """What a ``plot()`` returns."""
+    return np.array(axes) if len(axes) > 1 else axes[0]
 
 
 def finish(ax: "Axes", x: str, y: str, legend: str | None = None) -> "Axes":
@@ -47,12 +56,17 @@ def finish(ax: "Axes", x: str, y: str, legend: str | None = None) -> "Axes":
     return ax
 
 
-def colours(count: int) -> list[Any]:
+def colours(count: int) -> list["ColorType"]:
     if count <= len(PALETTE):
         return list(PALETTE[:count])
     from matplotlib import colormaps
 
     return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def band(x: np.ndarray, y: np.ndarray, margin: np.ndarray) -> pd.DataFrame:
+    """A line for `curves`, with ``margin`` on either side."""
+    return pd.DataFrame({"x": x, "y": y, "low": y - margin, "high": y + margin})
 
 
 def curves(ax: "Axes", lines: Mapping[str, pd.DataFrame], rug: np.ndarray | None = None) -> None:
@@ -69,7 +83,7 @@ def curves(ax: "Axes", lines: Mapping[str, pd.DataFrame], rug: np.ndarray | None
 
 
 def price_functions(
-    ax: Any,
+    ax: Canvas,
     prices: Mapping[str, pd.DataFrame],
     gradients: Mapping[str, pd.DataFrame],
     rug: np.ndarray,
@@ -77,7 +91,7 @@ def price_functions(
     market: str | None,
     annualize: float,
     price_label: str = "Sale price of the typical house (money)",
-) -> Any:
+) -> Drawn:
     """Price functions beside their gradients; the gradients alone on a single ``ax``."""
     *left, right = panels(ax, 2)
     curves(right, gradients, rug)
@@ -94,6 +108,10 @@ def price_functions(
 def money(annualize: float | None) -> str:
     """Prices that were not annualised are in whatever the user's price column is."""
     return "money" if annualize in (None, 1) else "money a year"
+
+
+def mwtp_label(annualize: float | None, amenity: str) -> str:
+    return f"MWTP ({money(annualize)} per unit of {amenity})"
 
 
 def histogram(ax: "Axes", values: np.ndarray, weights: np.ndarray | None = None) -> None:
@@ -115,18 +133,9 @@ def shade(ax: "Axes", x: np.ndarray, mwtp: np.ndarray, clip: bool) -> None:
     ax.fill_between(x, np.where(counted, mwtp, 0), color=GREEN, alpha=0.3, lw=0, label=label)
 
 
-def demand_curve(ax: "Axes", lines: pd.DataFrame, choice: tuple[float, float]) -> None:
-    """A buyer's MWTP curve crossing her price gradient."""
-    if "gradient" in lines:
-        ax.plot(lines["x"], lines["gradient"], color=ORANGE, ls="--", label="Price gradient")
-    ax.plot(lines["x"], lines["y"], color=BLUE, label="MWTP")
-    if "low" in lines:
-        ax.fill_between(lines["x"], lines["low"], lines["high"], color=BLUE, alpha=0.15, lw=0)
-    ax.plot(*choice, "o", color="black", label="Her choice")
-    ax.axhline(0, color="0.5", lw=0.6)
-
-
-def intervals(ax: "Axes", estimate: pd.Series, low: Any, high: Any, status: pd.Series) -> None:
+def intervals(
+    ax: "Axes", estimate: pd.Series, low: pd.Series, high: pd.Series, status: pd.Series
+) -> None:
     """A dot and a line for each row, or its status if it has no dot. Infinite ends get arrows."""
     y, ends = np.arange(len(estimate)), np.array([estimate, low, high], float)
     finite = np.append(ends[np.isfinite(ends) & np.isfinite(ends[0])], 0)

@@ -1,10 +1,13 @@
 """Progress bars, on standard error."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
-def progress_bar(total: int, label: str, show: bool | None) -> Any:
+def progress_bar(total: int, label: str, show: bool | None) -> "tqdm":
     """With ``show=None`` it appears only on a terminal or in a notebook, and only if slow."""
     from tqdm import tqdm
 

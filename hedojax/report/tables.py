@@ -3,16 +3,20 @@
 import abc
 import html
 import textwrap
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from hedojax.console import printable
 from hedojax.errors import OptionError
 
 WIDTH = 88
+
+# Degrees of freedom of Student's t: one number or one for each estimate. None means normal.
+Degrees: TypeAlias = int | np.ndarray | None
 
 
 class Summary(str):
@@ -20,11 +24,14 @@ class Summary(str):
 
     __slots__ = ()
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return as_html(self)
 
 
 class Printable(abc.ABC):
@@ -38,13 +45,22 @@ class Printable(abc.ABC):
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return as_html(self.summary())
 
 
-def critical_value(alpha: float, df: Any = None) -> Any:
-    """Two-sided critical value: Student's t with ``df`` degrees of freedom, or normal."""
+def as_html(text: str) -> str:
+    """For Jupyter. Users' text stays text."""
+    return f"<pre>{html.escape(text)}</pre>"
+
+
+def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise OptionError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives a 95% interval.")
+
+
+def critical_value(alpha: float, df: Degrees = None) -> float | np.ndarray:
+    """Two-sided critical value: Student's t with ``df`` degrees of freedom, or normal."""
+    check_alpha(alpha)
     return special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2)
 
 
@@ -53,7 +69,7 @@ def interval_names(alpha: float) -> list[str]:
 
 
 def coefficient_table(
-    coef: pd.Series, se: pd.Series, alpha: float = 0.05, df: Any = None
+    coef: pd.Series, se: pd.Series, alpha: float = 0.05, df: Degrees = None
 ) -> pd.DataFrame:
     """Estimates with tests and intervals, under pyfixest's column names."""
     t = coef / se.where(se > 0)
@@ -64,7 +80,7 @@ def coefficient_table(
     return pd.DataFrame({**columns, low: coef - margin, high: coef + margin})
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """Four significant digits, with separators instead of exponents for large numbers."""
     if not isinstance(value, float | np.floating):
         return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
@@ -78,7 +94,7 @@ def render(table: pd.DataFrame, max_rows: int = 40) -> str:
         name: (lambda p: f"{p:.3f}") if name in ("Pr(>|t|)", "p-value") else number
         for name in table.columns
     }
-    wide = {name: len(str(name)) + 1 for name in table.columns}
+    wide: dict[Hashable, int] = {name: len(str(name)) + 1 for name in table.columns}
     padded = {name: lambda value, show=show: " " + show(value) for name, show in formats.items()}
     return table.to_string(formatters=padded, max_rows=max_rows, na_rep="", col_space=wide)
 

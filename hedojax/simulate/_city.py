@@ -103,7 +103,9 @@ def city(
             "baths": baths,
         }
     )
-    buyers = sales.assign(income=income, race=pd.Categorical.from_codes(race, list(_RACE)))
+    buyers = sales.assign(
+        income=income, race=pd.Categorical.from_codes(race, pd.Index(list(_RACE)))
+    )
     labels = pd.Index(1994 + np.arange(years), name="year")
     coef = {"crime": _SLOPE, "income": _INCOME}
     coef |= {

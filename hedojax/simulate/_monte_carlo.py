@@ -2,29 +2,30 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from hedojax._parallel import concurrently
-from hedojax._placement import Placement
-from hedojax._precision import float64
 from hedojax.core import Status
+from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.linear_algebra import masked_inverse
-from hedojax.data.basis import Basis
+from hedojax.data.formula.basis import Basis
 from hedojax.data.padding import padded_size
 from hedojax.demand.curves import Additive
-from hedojax.demand.estimator import Estimator
-from hedojax.demand.fit import METHODS
-from hedojax.errors import OptionError, _check_option
+from hedojax.demand.estimators.interface import Estimator
+from hedojax.demand.estimators.methods import METHODS
+from hedojax.errors import OptionError, check_option
 from hedojax.report import tables
 from hedojax.report.progress import progress_bar
+from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.placement import Placement
+from hedojax.runtime.precision import float64
 
 _BATCH = 50
 _LINE = Basis(("_z[0]",), ((((0, 0),), None),), ())
@@ -74,13 +75,18 @@ def papers_design(
     ``gamma1`` and ``gamma2`` spread the gradients' levels and slopes. The MWTP intercept is
     ``"common"`` (3) or ``"by_market"`` (between 2 and 4).
     """
-    _check_option("intercept", intercept, ["common", "by_market"])
+    check_option("intercept", intercept, ["common", "by_market"])
     market = np.arange(n, dtype=np.int32) % markets
-    u, common = 2 * (market + 1) / (markets + 1) - 1, intercept == "common"
+    u = 2 * (market + 1) / (markets + 1) - 1
+    common = intercept == "common"
     level = np.full(n, 3.0) if common else np.random.default_rng(0).uniform(2, 4, markets)[market]
-    gradient = (2 + 0.3 * gamma1 * u, 0.7 + 0.15 * gamma2 * u)
     return LinearDesign(
-        *gradient, level, np.float64(-0.3), np.float64(0.5), None if common else market
+        b1=2 + 0.3 * gamma1 * u,
+        b2=0.7 + 0.15 * gamma2 * u,
+        intercept=level,
+        slope=np.asarray(-0.3),
+        sigma=np.asarray(0.5),
+        market=None if common else market,
     )
 
 
@@ -117,7 +123,7 @@ def monte_carlo(
     method: str = "ml",
     seed: int = 0,
     truth: Mapping[str, float] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> MonteCarlo:
     """Simulate many samples and fit linear MWTP to each, with the code behind `fit_mwtp`.
@@ -131,8 +137,9 @@ def monte_carlo(
         devices: JAX devices to spread the replications over.
         progress: show a bar; by default only on a terminal.
     """
-    _check_option("method", method, ["ml", "rosen"])
-    design, key = papers_design() if design is None else design, jax.random.key(seed)
+    check_option("method", method, ["ml", "rosen"])
+    design = papers_design() if design is None else design
+    key = jax.random.key(seed)
     example = eqx.filter_jit(design)(key)
     if not isinstance(example, Draw) or replications < 1:
         raise OptionError(
@@ -157,28 +164,30 @@ def monte_carlo(
     draws, se, status = map(np.concatenate, zip(*parts, strict=True))
     intercepts = [f"Intercept[{j}]" for j in range(markets)] if markets > 1 else ["Intercept"]
     names = ["slope", *(f"x{j}" for j in range(k)), "sigma", *intercepts]
-    draws, se = (
-        pd.DataFrame(
-            np.where(status[:, None] == Status.OK, a[:, : len(names)], np.nan), columns=names
-        )
-        for a in (draws, se)
-    )
+
+    def table(values: np.ndarray) -> pd.DataFrame:
+        solved = status[:, None] == Status.OK
+        return pd.DataFrame(np.where(solved, values[:, : len(names)], np.nan), columns=names)
+
     truth = getattr(design, "truth", {}) if truth is None else truth
-    return MonteCarlo(
-        draws, se, pd.Series([Status(s).name for s in status]), pd.Series(truth, dtype=float)
-    )
+    statuses = pd.Series([Status(code).name for code in status])
+    return MonteCarlo(table(draws), table(se), statuses, pd.Series(truth, dtype=float))
 
 
 @eqx.filter_jit
-def _replicate(design: Any, estimator: Estimator, key: Array, numbers: Array) -> tuple[Array, ...]:
+def _replicate(
+    design: Callable[[Array], Draw], estimator: Estimator, key: Array, numbers: Array
+) -> tuple[Array, ...]:
     def one(number: Array) -> tuple[Array, ...]:
         z, gradient, curvature, x, market = design(jax.random.fold_in(key, number))
-        none, weights = jnp.zeros((z.size, 0)), jnp.ones(z.size)
+        none = jnp.zeros((z.size, 0))
+        weights = jnp.ones(z.size)
         market = jnp.zeros(z.size, jnp.int32) if market is None else market
         curvature = jnp.broadcast_to(curvature, z.shape)
         buyers = Buyers(z, gradient, curvature, none if x is None else x, none, market, market)
         solution = estimator.solve(buyers, weights)
-        covariance = masked_inverse(estimator.information(solution, buyers, weights), solution.free)
+        information = estimator.information(solution, buyers, weights)
+        covariance = masked_inverse(information, solution.free.flat())
         return solution.parameters.flat(), jnp.sqrt(jnp.diag(covariance)), solution.status
 
     return jax.lax.map(one, numbers)

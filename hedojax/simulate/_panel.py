@@ -85,7 +85,7 @@ def panel(
             "household": np.repeat(np.arange(households), purchases),
             "year": year.ravel(),
             "ozone": ozone.ravel(),
-            "race": pd.Categorical.from_codes(np.repeat(race, purchases), list(_RACE)),
+            "race": pd.Categorical.from_codes(np.repeat(race, purchases), pd.Index(list(_RACE))),
             "children": children.ravel(),
             "income": income.ravel(),
             "gradient": (_level(year) + _CURVATURE * ozone).ravel(),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hedojax.data.files.dates import as_dates
 from hedojax.data.names import loosely, tidy
-from hedojax.errors import DataError, DataWarning, _warn
+from hedojax.errors import DataError, DataWarning, warn
 
 _MISSING = r"(?i)|\.|\.[a-z]|n/?a|nan|null|<na>|\\N|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
 _NO_NUMBER = r"(?i)[$€£]? ?[-–—?]+|none|nil|missing|n\.a\.|\.\.+"  # in text these could be labels
@@ -100,12 +100,15 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     if (odd := values.str.contains(r"[^!-&(-<>-~]")).any():  # spaces, quotes, or beyond ASCII
         # Spreadsheets guard text as '007 or ="007".
         guarded = r"""^'([-+=]?\d[^']*)$|^="(.*)"$"""
-        values[odd] = [re.sub(guarded, r"\1\2", tidy(value)) for value in values[odd]]
+        tidied = values[odd].map(lambda value: re.sub(guarded, r"\1\2", tidy(value)))
+        values = values.mask(odd, tidied)
     return codes, values.mask(values.str.fullmatch(_MISSING))
 
 
 def _numbers_in(values: pd.Series) -> _Numbers | None:
     values = values.dropna()
+    if values.str.contains("[０-９]").any():  # versions of pandas differ on whether \d finds these
+        values = values.str.normalize("NFKC")
     real = values[~values.str.fullmatch(_NO_NUMBER)]
     if real.empty != values.empty or real.str.fullmatch(r"0\d+|\d{16,}").any():  # ids stay text
         return None
@@ -147,7 +150,7 @@ def _warn_of_rounded_ids(name: str, digits: pd.Series, numbers: pd.Series) -> No
         and digits.str.fullmatch(r"\d[.,]\d{1,5}E\+[1-9]\d").all()
         and numbers.min() >= 1e10
     ):
-        _warn(
+        warn(
             f"Column {name!r} holds values such as {digits.iloc[0]}. If it is an identifier, a "
             "spreadsheet has rounded its last digits away: export it again, formatted as text.",
             DataWarning,

@@ -30,16 +30,16 @@ def as_dates(values: pd.Series, name: str, dayfirst: bool | None) -> pd.Series |
     if (day_leads and month_leads) or (
         month_leads if dayfirst else day_leads and dayfirst is False
     ):
-        examples = [values[parts[j].idxmax()] for j in (0, 1) if (parts[j] > 12).any()]
+        examples = [values.at[parts[j].idxmax()] for j in (0, 1) if (parts[j] > 12).any()]
         raise DataError(
             f"Column {name!r} cannot be read in one order of day and month: it has "
             f"{' and '.join(examples)}. Correct it or dayfirst=, or keep it with text=[{name!r}]."
         )
     if dayfirst is None and not (day_leads or month_leads) and (parts[0] != parts[1]).any():
+        example = values.at[(parts[0] != parts[1]).idxmax()]
         raise DataError(
-            f"Column {name!r} is ambiguous: in {values[(parts[0] != parts[1]).idxmax()]!r} the day "
-            "or the month could come first. Say which: dayfirst=True or False (--dayfirst, "
-            "--monthfirst)."
+            f"Column {name!r} is ambiguous: in {example!r} the day or the month could come first. "
+            "Say which: dayfirst=True or False (--dayfirst, --monthfirst)."
         )
     short = values.index.isin(parts.index)
     dates = pd.concat(
@@ -50,7 +50,7 @@ def as_dates(values: pd.Series, name: str, dayfirst: bool | None) -> pd.Series |
     )
     if dates.isna().any():
         raise DataError(
-            f"Column {name!r} holds dates, but {values[dates.isna().idxmax()]!r} is not one. "
+            f"Column {name!r} holds dates, but {values.at[dates.isna().idxmax()]!r} is not one. "
             f"Correct it, or keep the column with text=[{name!r}]."
         )
     # A two-digit year that would lie in the future belongs to the last century.

@@ -19,7 +19,7 @@ from pyarrow import csv as arrow_csv
 
 from hedojax.data.files import layout, limits
 from hedojax.data.files.cells import Style, convert
-from hedojax.errors import DataError, DataWarning, OptionError, _warn
+from hedojax.errors import DataError, DataWarning, OptionError, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -144,7 +144,7 @@ def _in_a_code_page(raw: bytes, position: int) -> str:
             f"It is not UTF-8 (byte {position:,}). Give its encoding=, such as 'cp850'."
         ) from None
     example = words[0].decode(name, "replace")[:40]
-    _warn(
+    warn(
         f"The file is not UTF-8, and was read as {name}, giving {example!r}. If that is wrong, "
         "give encoding=.",
         DataWarning,
@@ -224,7 +224,7 @@ def _ragged(body: str, sep: str, names: list[str], line: int) -> list[pd.Series]
         )
     needed = max((j + 1 for j, name in enumerate(names) if name), default=0)
     if short := [at for at, row in full.items() if len(row) < needed and any(row)]:
-        _warn(
+        warn(
             f"{len(short):,} lines have fewer fields than there are names (line {short[0]}, say). "
             "Their last columns are taken as missing.",
             DataWarning,

@@ -2,25 +2,24 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hedojax.data.files.limits import check_columns
 from hedojax.data.names import tidy
-from hedojax.errors import DataError, DataWarning, _warn
+from hedojax.errors import DataError, DataWarning, warn
 
 LOOK_AHEAD = 200  # rows
 _VALUE = re.compile(r"[\s$€£+(−-]*[.,]?\d[\d.,\s'/:-]*([eE][+-]?\d+)?[\s%)€]*")
 _TOTAL = r"(?i)(grand )?(totals?|sum|average|mean):?"
 
 
-def _filled(row: Sequence[Any]) -> list[str]:
+def _filled(row: Sequence[object]) -> list[str]:
     return [text for cell in row if (text := str(cell).strip())]
 
 
-def find_header(rows: Sequence[Sequence[Any]], given: int | None) -> int:
+def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
     """The position of the row of names: the fullest of the all-text rows above the data."""
     if given is not None:
         if given > len(rows):
@@ -49,7 +48,7 @@ def find_header(rows: Sequence[Sequence[Any]], given: int | None) -> int:
     return first
 
 
-def column_names(row: Sequence[Any]) -> list[str]:
+def column_names(row: Sequence[object]) -> list[str]:
     check_columns(len(row))
     return [tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) for cell in row]
 
@@ -84,7 +83,7 @@ def trimmed(columns: list[pd.Series], names: list[str]) -> tuple[list[pd.Series]
         other[i] = True
     if other.any():
         shown = ", ".join(map(str, index[other][:5]))
-        _warn(
+        warn(
             f"{other.sum():,} rows are headers, units, notes or totals, and were left out (lines "
             f"{shown}).",
             DataWarning,

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from hedojax.data.names import FROM_FILE
-from hedojax.errors import DataError, HedojaxError, OptionError, _did_you_mean
+from hedojax.errors import DataError, HedojaxError, OptionError, did_you_mean
 
 # A pandas frame or a path; a polars frame or an Arrow table works too.
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -67,7 +67,7 @@ def read_table(
     except (Warning, MemoryError):
         raise
     except FileNotFoundError:
-        near = _did_you_mean(file.name, os.listdir(file.parent) if file.parent.is_dir() else ())
+        near = did_you_mean(file.name, os.listdir(file.parent) if file.parent.is_dir() else ())
         raise DataError(f"There is no file {os.fspath(path)!r}.{near}") from None
     except Exception as error:  # each reader has errors of its own
         cause = (str(error) or type(error).__name__).splitlines()[0]

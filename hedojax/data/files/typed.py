@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from hedojax.data.files import layout, limits
 from hedojax.data.files.cells import Style, convert
 from hedojax.data.labels import lost_digits
 from hedojax.data.names import CODES, tidy
-from hedojax.errors import DataError, _did_you_mean
+from hedojax.errors import DataError, did_you_mean
 
 
 def read_parquet(file: Path) -> pd.DataFrame:
@@ -23,9 +24,7 @@ def read_parquet(file: Path) -> pd.DataFrame:
     return from_arrow(parquet.read_table(file))
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
-    import pyarrow as pa
-
+def from_arrow(table: pa.Table) -> pd.DataFrame:
     for j, field in enumerate(table.schema):
         if pa.types.is_decimal(field.type):
             table = table.set_column(
@@ -65,7 +64,9 @@ def read_stata(file: Path, encoding: str | None, style: Style) -> pd.DataFrame:
     return frame
 
 
-def _labelled(column: pd.Series, labels: dict[Any, str]) -> tuple[pd.Categorical, dict[str, float]]:
+def _labelled(
+    column: pd.Series, labels: dict[float, str]
+) -> tuple["pd.Categorical[str]", dict[str, float]]:
     """Codes that share a label stay apart, as they do in Stata."""
     present = np.unique(column.dropna())
     texts = [tidy(labels[code]) for code in present]
@@ -74,7 +75,7 @@ def _labelled(column: pd.Series, labels: dict[Any, str]) -> tuple[pd.Categorical
         t if t and counts[t] == 1 else f"{t} ({c:g})" for t, c in zip(texts, present, strict=True)
     ]
     codes = np.where(column.isna(), -1, np.searchsorted(present, column))
-    return pd.Categorical.from_codes(codes, names), dict(
+    return pd.Categorical.from_codes(codes, pd.Index(names)), dict(
         zip(names, map(float, present), strict=True)
     )
 
@@ -106,7 +107,8 @@ def _merged(column: pd.Series, is_text: np.ndarray, read: pd.Series, style: Styl
     """A column's typed cells together with what its text cells were read as."""
     if is_text.all():
         return read
-    merged = column.reset_index(drop=True).mask(is_text, read.astype(object)).rename(read.name)
+    merged = column.reset_index(drop=True).mask(is_text, read.astype(object))
+    merged.name = read.name
     kind = pd.api.types.infer_dtype(merged.dropna())
     if kind in ("date", "datetime"):
         return pd.to_datetime(merged)
@@ -118,12 +120,13 @@ def _merged(column: pd.Series, is_text: np.ndarray, read: pd.Series, style: Styl
         whole = ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()
         return numbers.astype(bool if kind == "boolean" else np.int64) if whole else numbers
 
-    def written(value: Any) -> str:
+    def written(value: object) -> str:
         if isinstance(value, datetime.date):
             return value.isoformat()
         return f"{value:.15g}" if isinstance(value, float) else str(value)
 
-    return merged.map(written, "ignore").astype("str")
+    # Before pandas 3, astype writes a missing value out as "nan".
+    return merged.map(written, "ignore").astype("str").where(merged.notna())
 
 
 def _pick(book: Any, sheet: str | int | None) -> Any:
@@ -132,7 +135,7 @@ def _pick(book: Any, sheet: str | int | None) -> Any:
         name = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
         if name not in names:
             raise DataError(
-                f"There is no sheet {sheet!r}.{_did_you_mean(sheet, names)} It has {names}."
+                f"There is no sheet {sheet!r}.{did_you_mean(sheet, names)} It has {names}."
             )
         return book.get_sheet_by_name(name)
     shown = [

@@ -1,1 +1,1 @@
-"""The kernel first stages: ``smooth()`` in a price formula, and repeat sales. Private."""
+"""The kernel first stage, ``smooth()`` in a price formula. Private."""

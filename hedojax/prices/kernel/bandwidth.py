@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from hedojax.core.kernel import kernel_cells
-from hedojax.errors import DataError, DataWarning, HedojaxError, OptionError, _did_you_mean, _warn
+from hedojax.errors import DataError, DataWarning, HedojaxError, OptionError, did_you_mean, warn
 
 RULES = {
     "rule": "the rule of thumb for a gradient",
@@ -17,17 +16,21 @@ RULES = {
     "monotone": "the smallest at which the gradient is monotone",
     "one-sign": "the smallest at which the gradient keeps one sign",
 }
-NARROWEST, WIDEST = 0.05, 10.0
+SHAPES = ("monotone", "one-sign")  # the rules that ask for a shape
+NARROWEST = 0.05
+WIDEST = 10.0
+MAX_CELLS = 2**16
 
 
-def check_bandwidth(value: Any, error: type[HedojaxError] = OptionError) -> float | str:
+def check_bandwidth(value: object, error: type[HedojaxError] = OptionError) -> float | str:
+    """The user's bandwidth as a number or a rule's name."""
     if isinstance(value, str) and value in RULES:
         return value
     if isinstance(value, int | float | np.number) and value is not True and 0 < value < np.inf:
         return float(value)
     raise error(
         f"bandwidth={value!r} must be a positive number of standard deviations, or one of "
-        f"{', '.join(map(repr, RULES))}.{_did_you_mean(value, RULES)}"
+        f"{', '.join(map(repr, RULES))}.{did_you_mean(value, RULES)}"
     )
 
 
@@ -37,7 +40,7 @@ def as_counts(weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Extent:
     """How a variable's values lie. ``bulk`` runs from their 1st to their 99th percentile."""
 
     low: float
@@ -48,13 +51,12 @@ class Spread:
     distinct: int
 
     @classmethod
-    def of(cls, values: np.ndarray, counts: np.ndarray | None = None) -> "Spread":
+    def of(cls, values: np.ndarray, counts: np.ndarray | None = None) -> "Extent":
         ordered = np.sort(values)
         distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-        sd, (low, high) = (
-            values.std(ddof=1),
-            ordered[-(-len(values) * np.array([1, 99]) // 100) - 1],
-        )
+        sd = values.std(ddof=1)
+        ranks = -(-len(values) * np.array([1, 99]) // 100)  # rounded up
+        low, high = ordered[ranks - 1]
         if counts is not None and (counts != 1).any():
             squares = counts @ (values - np.average(values, weights=counts)) ** 2
             sd = np.sqrt(squares / (counts.sum() - 1))
@@ -78,16 +80,18 @@ class Spread:
             f"{self.bulk[0]:g} and {self.bulk[1]:g}. Outliers set its standard deviation "
             f"({self.sd:g}), and so the bandwidth. Check those sales."
         )
-        _warn(message, DataWarning)
+        warn(message, DataWarning)
         return [message]
 
 
-def cells_for(spreads: list[Spread], bandwidth: np.ndarray, most: int = 2**16) -> tuple[int, ...]:
+def cells_for(
+    extents: list[Extent], bandwidth: np.ndarray, most: int = MAX_CELLS
+) -> tuple[int, ...]:
     """The grid's size for variables that lie so, at ``bandwidth`` in their own units."""
-    cells = kernel_cells(np.transpose([(s.low, s.high) for s in spreads]), bandwidth)
+    cells = kernel_cells(np.transpose([(s.low, s.high) for s in extents]), bandwidth)
     if math.prod(cells) > most:
         spans = " by ".join(
-            f"{(s.high - s.low) / h:,.0f}" for s, h in zip(spreads, bandwidth, strict=True)
+            f"{(s.high - s.low) / h:,.0f}" for s, h in zip(extents, bandwidth, strict=True)
         )
         raise DataError(
             f"The bandwidth is too narrow: the sales span {spans} bandwidths. Widen it, or leave "
@@ -97,23 +101,28 @@ def cells_for(spreads: list[Spread], bandwidth: np.ndarray, most: int = 2**16) -
 
 
 def plug_in_terms(
-    z: np.ndarray, y: np.ndarray, counts: np.ndarray, spread: Spread, degree: int
+    z: np.ndarray, y: np.ndarray, counts: np.ndarray, extent: Extent, degree: int
 ) -> np.ndarray:
     """Constants of the slope's summed squared error, V/h³ + B·h⁴, from a quartic fit to the bulk.
 
     This is Fan and Gijbels' rule of thumb, plus the bias that a local line takes from a bell-shaped
     density of sales.
     """
-    keep = spread.in_bulk(z)
-    u, y, w = (z[keep] - np.average(z, weights=counts)) / spread.sd, y[keep], counts[keep]
-    design = np.vander(u, min(5, spread.distinct), increasing=True)
+    keep = extent.in_bulk(z)
+    u = (z[keep] - np.average(z, weights=counts)) / extent.sd
+    y = y[keep]
+    w = counts[keep]
+    design = np.vander(u, min(5, extent.distinct), increasing=True)
     pilot = Polynomial(np.linalg.lstsq((design.T * w) @ design, (w * y) @ design)[0])
     variance = np.average((y - pilot(u)) ** 2, weights=w) * np.ptp(u) / (4 * math.sqrt(math.pi))
-    bias = pilot.deriv(3)(u) / 2 - (degree == 1) * u * pilot.deriv(2)(u)
+    bias = pilot.deriv(3)(u) / 2
+    if degree == 1:
+        bias -= u * pilot.deriv(2)(u)
     return np.array([variance, w @ bias**2])
 
 
 def plug_in(terms: np.ndarray, degree: int, narrowest: float) -> float:
+    """The bandwidth that minimises the error with those `plug_in_terms`."""
     best = (0.75 * terms[0] / terms[1]) ** (1 / 7) if terms[1] > 0 else WIDEST
     # A local cubic needs half as much again for its slope to be as steady.
     return float(np.clip(best * (1.5 if degree == 3 else 1), narrowest, WIDEST))
@@ -133,7 +142,10 @@ def smallest(holds: Callable[[float], bool], low: float, high: float = WIDEST) -
         if holds(above):
             while below is not None and above > 1.005 * below:
                 middle = math.sqrt(below * above)
-                below, above = (below, middle) if holds(middle) else (middle, above)
+                if holds(middle):
+                    above = middle
+                else:
+                    below = middle
             return float(above)
         below = above
     return None
@@ -163,8 +175,13 @@ def no_bandwidth(rule: str, where: str) -> DataError:
 
 
 def describe(choice: float | str, bandwidth: float, units: list[float], name: str) -> str:
-    low, high = f"{min(units):.4g}", f"{max(units):.4g}"
-    text = f"{bandwidth:.4g} sd ({low if low == high else f'{low} to {high}'} units of {name})"
+    """A bandwidth, its sizes in ``units`` of the variable, and the rule that gave it."""
+    low = f"{min(units):.4g}"
+    high = f"{max(units):.4g}"
+    size = low if low == high else f"{low} to {high}"
+    parts = [f"{bandwidth:.4g} sd ({size} units of {name})"]
     if isinstance(choice, str):
-        text += f", {RULES[choice]}" + ", at the top of its range" * bool(bandwidth > WIDEST - 1e-6)
-    return text
+        parts.append(RULES[choice])
+        if bandwidth > WIDEST - 1e-6:
+            parts.append("at the top of its range")
+    return ", ".join(parts)

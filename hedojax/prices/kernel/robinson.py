@@ -2,23 +2,23 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from hedojax.core import FixedEffects
-from hedojax.core.kernel import Grid, Interpolant
+from hedojax.core.arrays import Array
+from hedojax.core.kernel import Interpolant
 from hedojax.core.robinson import PartiallyLinear, coefficient_rows, robinson
 from hedojax.core.smoother import Kernel
-from hedojax.prices.covariance import MarketErrors
-from hedojax.prices.estimated import MarketFit, Piece
-from hedojax.prices.function import PriceFunction, log_price, typical_houses, typical_price
-from hedojax.prices.kernel.pointwise import covariance_between, lattice
+from hedojax.prices.gradient_errors import GradientErrors, RowPairs
+from hedojax.prices.kernel.lattice import lattice_axis, lattice_errors
 from hedojax.prices.kernel.support import Support
-from hedojax.prices.regression import effect_variance
+from hedojax.prices.linear.function import HedonicFunction, Houses
+from hedojax.prices.linear.regression import Regression
+from hedojax.prices.market import Derivatives, Piece
 
 
 class KernelShape(eqx.Module):
@@ -32,6 +32,8 @@ class KernelShape(eqx.Module):
 
 
 class SmoothSales(eqx.Module):
+    """One market's arrays. A control that the data do not determine is all zero."""
+
     controls: Float[Array, "k n"]
     outcome: Float[Array, " n"]
     z: Float[Array, "1 n"]
@@ -39,9 +41,15 @@ class SmoothSales(eqx.Module):
     kernel: Kernel
     log: bool = eqx.field(static=True)
 
-    def fit(self, weights: Array) -> tuple[PriceFunction, PartiallyLinear]:
+    def fit(self, weights: Array) -> tuple[HedonicFunction, Array]:
+        function, solution = self.solve(weights)
+        return function, solution.converged
+
+    @jax.jit
+    def solve(self, weights: Array) -> tuple[HedonicFunction, PartiallyLinear]:
+        """The price function, and the solution behind it."""
         fit = robinson(self.outcome, self.controls.T, self.z.T, weights, self.effects, self.kernel)
-        function = PriceFunction.summarising(
+        function = HedonicFunction.summarising(
             KernelShape(fit.level, fit.slope),
             fit.coef,
             fit.effects,
@@ -53,81 +61,61 @@ class SmoothSales(eqx.Module):
         )
         return function, fit
 
-
-@jax.jit(static_argnums=3)
-def covering(low: Array, high: Array, bandwidth: Array, cells: tuple[int, ...]) -> Grid:
-    return Grid.covering(low, high, bandwidth, cells)
+    def without_controls(self, outcome: Array) -> "SmoothSales":
+        """For smoothing another ``outcome`` on the amenity alone."""
+        constant = FixedEffects((np.zeros(len(outcome), np.int32),), (1,))
+        return replace(self, controls=self.controls[:0], outcome=outcome, effects=constant)
 
 
 @dataclass(frozen=True)
-class SmoothRegression:
-    """One market's result. It stands in for a `Regression` whose last column is the amenity."""
+class SmoothRegression(Regression):
+    """The last of its coefficients stands for the amenity, and is NaN."""
 
-    fit: MarketFit
-    errors: MarketErrors
-    kept: np.ndarray
+    sales: SmoothSales
     residual: np.ndarray
     support: Support
 
-    @property
-    def coef(self) -> np.ndarray:
-        return np.append(self.fit.function.coef, np.nan)
-
-    @property
-    def variance(self) -> float:
-        return self.errors.residual_variance(self.residual, self._weights, int(self.kept.sum()))
+    def covariance(self) -> np.ndarray:
+        return self._covariance
 
     @functools.cached_property
-    def covariance(self) -> np.ndarray:
+    def _covariance(self) -> np.ndarray:
         """On first use, as it costs a solve for each control."""
-        rows = np.zeros((len(self.residual), len(self.kept)))
+        n = len(self.rows)
+        weights = self.weights[:n]
+        rows = np.zeros((n, len(self.kept)))
         if len(self.kept) > 1:
-            rows[:, :-1] = np.asarray(_coefficient_rows(self.fit.sales, self.fit.weights))[
-                : len(rows)
-            ]
-        return self.errors.sandwich(rows, self.residual, self._weights, int(self.kept.sum()))
+            rows[:, :-1] = np.asarray(_coefficient_rows(self.sales, self.weights))[:n]
+        if self.dependence.vcov.kind == "iid":
+            return self.variance * (rows.T * weights) @ rows
+        return self.covariance_of_sums(rows * (weights * self.residual)[:, None])
 
-    @property
-    def _weights(self) -> np.ndarray:
-        return self.fit.weights[: len(self.residual)]
-
-    def gradient_covariance(
-        self, piece: Piece, gradient: np.ndarray, a: np.ndarray, b: np.ndarray
-    ) -> np.ndarray:
-        """The typical house's covariance through the whole fit, scaled to each house's price."""
-        houses: Any = piece.houses
-        sales: Any = self.fit.sales
-        n, scale = len(piece.rows), np.ones(piece.size)
+    def gradient_errors(
+        self, piece: Piece[Houses], gradient: np.ndarray, pairs: RowPairs
+    ) -> GradientErrors:
+        """The typical house's errors through the whole fit, scaled to each house's price."""
+        houses = piece.houses
+        n = len(piece.rows)
         at = "typical" if houses.at in ("fitted", "typical") else None
-        if houses.at:
-            typical = np.asarray(typical_price(self.fit.function, houses.z)) if at else 0
-            scale = np.exp(np.asarray(log_price(houses, self.fit.function)) - typical)
 
         def influence(nodes: np.ndarray) -> np.ndarray:
-            along = typical_houses(nodes.T, self.fit.function, houses.annualize, at)
-            probe = Piece(self.fit, along, np.arange(len(nodes)), along.z.shape[1])
-            units = ((unit[:, None], 0 * unit[:, None, None]) for unit in np.eye(len(nodes)))
-            return np.transpose(probe.influence(units))
+            along = self.function.typical_houses(nodes.T, float(houses.annualize), at)
+            units = [Derivatives(unit, np.zeros(len(nodes))) for unit in np.eye(len(nodes))]
+            return Piece(self, along, np.arange(len(nodes))).influence(units).T
 
-        covariance = covariance_between(
-            houses.z.T[:n],
-            (a, b),
-            [
-                lattice(
-                    sales.kernel.grid.origin[0], self.support.high[0], sales.kernel.bandwidth.min()
-                )
-            ],
-            influence,
-            functools.partial(self.errors.covariance, k=int(self.kept.sum())),
-            len(self.residual),
+        narrowest = float(self.sales.kernel.bandwidth.min())
+        axis = lattice_axis(self.support.low[0], self.support.high[0], narrowest)
+        points = np.asarray(houses.z).T[:n]
+        errors = lattice_errors(
+            points, pairs, [axis], influence, self.covariance_of_sums, len(self.rows)
         )
-        effects = effect_variance(piece, self.variance)[a] * (a == b)
-        return (covariance * scale[a] * scale[b] + effects * gradient[a, 0] ** 2)[:, None]
-
-
-def without_controls(sales: SmoothSales, outcome: np.ndarray) -> SmoothSales:
-    constant = FixedEffects((np.zeros(len(outcome), np.int32),), (1,))
-    return replace(sales, controls=sales.controls[:0], outcome=outcome, effects=constant)
+        loadings = errors.loadings
+        if houses.at:
+            typical = np.asarray(self.function.typical_outcome(houses.z)) if at else 0
+            scale = np.exp(np.asarray(self.function.log_price(houses)) - typical)
+            loadings = loadings * scale[:n, None, None]
+        own = self.effect_variance(self.sales.effects, houses, gradient)
+        return replace(errors, loadings=loadings, own=own)
 
 
 @jax.jit

@@ -1,167 +1,209 @@
 """Fit ``smooth()`` in every market, at a given or a chosen bandwidth."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from hedojax._parallel import concurrently
+from hedojax.core.arrays import Array
+from hedojax.core.robinson import PartiallyLinear
 from hedojax.core.smoother import Kernel
 from hedojax.errors import ConvergenceError, DataError, FormulaError
-from hedojax.prices.covariance import MarketErrors
-from hedojax.prices.estimated import MarketFit, Piece, fit_market
-from hedojax.prices.function import typical_houses
+from hedojax.inference.regression import Counts
 from hedojax.prices.kernel import bandwidth as rules
-from hedojax.prices.kernel.robinson import SmoothRegression, SmoothSales, covering, without_controls
-from hedojax.prices.kernel.support import Support, evaluate
+from hedojax.prices.kernel.robinson import SmoothRegression, SmoothSales
+from hedojax.prices.kernel.support import Support, covering_grid, interpolated
 from hedojax.prices.kernel.term import SmoothTerm
-from hedojax.prices.regression import Regression
-from hedojax.prices.specification import Specification
+from hedojax.prices.linear.function import HedonicFunction
+from hedojax.prices.linear.regression import LinearRegression
+from hedojax.prices.linear.specification import Specification
+from hedojax.prices.market import price_houses
+from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.placement import Placement, on_host
 
 _MAX_ADAPTIVE_CELLS = 1024  # their cost is quadratic
 _SALES_PER_TERM = 3  # fewer than this near a buyer, for each term of the polynomial, is too few
 
 
-class Smoothing:
-    """The markets of a specification. ``pilots`` are their fits with a straight line."""
+class _Trial(NamedTuple):
+    """One market at one bandwidth."""
 
-    def __init__(self, spec: Specification, pilots: list[Regression], term: SmoothTerm) -> None:
-        self._spec, self._pilots, self._term = spec, pilots, term
+    sales: SmoothSales
+    function: HedonicFunction
+    solution: PartiallyLinear
+    support: Support
+
+
+class Smoothing:
+    """The markets of a specification. ``pilots`` are their fits with a straight line.
+
+    Attributes:
+        extents: how the amenity lies in each market.
+        notes: warnings, for the summary.
+    """
+
+    def __init__(
+        self, spec: Specification, pilots: list[LinearRegression], term: SmoothTerm
+    ) -> None:
+        self.spec = spec
+        self.term = term
+        self._pilots = pilots
         self._name = spec.amenities[0]
-        if len(spec.design.uses(spec.amenities)) > 1 or len(spec.columns) > len(spec.controls) + 1:
+        if len(spec.design.uses(spec.amenities)) > 1 or len(spec.moving.columns) > 1:
             raise FormulaError(f"With smooth({self._name}), no other term may use {self._name}.")
-        self._z = [s.z[0, : len(rows)] for s, rows in zip(spec.sales, spec.rows, strict=True)]
-        self._counts = [rules.as_counts(p.fit.weights[: len(p.fit.rows)]) for p in pilots]
-        self.spreads = list(map(rules.Spread.of, self._z, self._counts))
+        self._z = [np.asarray(pilot.sales.z)[0, : len(pilot.rows)] for pilot in pilots]
+        self._counts = [rules.as_counts(pilot.weights[: len(pilot.rows)]) for pilot in pilots]
+        self.extents = list(map(rules.Extent.of, self._z, self._counts))
         self.notes: list[str] = []
-        for m, spread in enumerate(self.spreads):
-            if spread.distinct <= max(term.degree, 2):
+        for m, extent in enumerate(self.extents):
+            if extent.distinct <= max(term.degree, 2):
                 raise DataError(
-                    f"{self._name!r} has only {spread.distinct} distinct values{spec.where(m)}: "
+                    f"{self._name!r} has only {extent.distinct} distinct values{spec.where(m)}: "
                     f"too few for a curve of degree {term.degree}. Enter it without smooth()."
                 )
-            self.notes += spread.warn_of_outlier(self._name, spec.where(m))
-        self._narrowest = max(spread.narrowest for spread in self.spreads)
+            self.notes += extent.warn_of_outlier(self._name, spec.where(m))
+        self._narrowest = max(extent.narrowest for extent in self.extents)
 
     def choose(self) -> float:
         """One bandwidth, in standard deviations, for all markets."""
-        rule = self._term.bandwidth
+        rule = self.term.bandwidth
         if not isinstance(rule, str):
             return rule
-        if rule in ("monotone", "one-sign"):
+        if rule in rules.SHAPES:
             return self._smallest(rule)
-        markets = zip(self._z, self._pilots, self._counts, self.spreads, strict=True)
+        markets = zip(self._z, self._pilots, self._counts, self.extents, strict=True)
         terms = [
-            rules.plug_in_terms(z, pilot.partial_residual(), counts, spread, self._term.degree)
-            for z, pilot, counts, spread in markets
+            rules.plug_in_terms(z, pilot.partial_residual(), counts, extent, self.term.degree)
+            for z, pilot, counts, extent in markets
         ]
-        thumb = rules.plug_in(np.sum(terms, axis=0), self._term.degree, self._narrowest)
+        thumb = rules.plug_in(np.sum(terms, axis=0), self.term.degree, self._narrowest)
         return thumb if rule == "rule" else self._cross_validated(thumb)
 
-    def regressions(self, bandwidth: float, devices: Any) -> list[SmoothRegression]:
-        results, markets = [], range(len(self._pilots))
-        fits = concurrently(lambda m: self._fit(m, bandwidth), markets, devices)
-        for m, pilot, (fit, solution, support) in zip(markets, self._pilots, fits, strict=True):
-            advice = (
-                f"It has {self.spreads[m].distinct:,} distinct values. Widen the bandwidth, lower "
-                "the degree, or leave out any outliers."
-            )
-            support.require(self._z[m][:, None], self._name, self._spec.where(m), advice)
-            if not solution.converged:
-                raise ConvergenceError(
-                    f"The controls could not be separated from smooth({self._name})"
-                    f"{self._spec.where(m)}. Widen the bandwidth, or use coarser fixed effects."
-                )
-            n, effects = len(fit.rows), self._spec.sales[m].effects
-            errors = MarketErrors.count(pilot.errors.dependence, effects, n, keep_singletons=True)
-            results.append(
-                SmoothRegression(fit, errors, pilot.kept, solution.residual[:n], support)
-            )
-        return results
+    def regressions(self, bandwidth: float, placement: Placement) -> list[SmoothRegression]:
+        """Fit and check every market."""
+        markets = range(len(self._pilots))
+        trials = concurrently(lambda m: self._try(m, bandwidth), markets, placement.devices)
+        return [self._accept(m, trial) for m, trial in enumerate(trials)]
 
-    def _fit(self, m: int, bandwidth: float, rest: Any = None) -> tuple[MarketFit, Any, Support]:
-        """Fit market ``m``; or, given its outcome less its controls, just smooth that."""
-        pilot, linear, spread = self._pilots[m].fit, self._spec.sales[m], self.spreads[m]
-        k, effects = len(self._spec.controls), linear.effects
-        assert effects is not None
-        kernel, controls, kept = (
-            self._kernel(m, bandwidth),
-            linear.columns[:k],
-            self._pilots[m].kept,
+    def _accept(self, m: int, trial: _Trial) -> SmoothRegression:
+        advice = (
+            f"It has {self.extents[m].distinct:,} distinct values. Widen the bandwidth, lower "
+            "the degree, or leave out any outliers."
         )
-        controls = controls if kept.all() else controls * kept[:k, None]
-        sales = SmoothSales(controls, linear.columns[-1], linear.z, effects, kernel, linear.log)
-        if self._term.adaptive:
+        trial.support.require(self._z[m][:, None], self._name, self.spec.where(m), advice)
+        if not trial.solution.converged:
+            raise ConvergenceError(
+                f"The controls could not be separated from smooth({self._name})"
+                f"{self.spec.where(m)}. Widen the bandwidth, or use coarser fixed effects."
+            )
+        pilot = self._pilots[m]
+        n = len(pilot.rows)
+        counts = Counts.of(pilot.dependence, pilot.sales.effects, range(n), keep_singletons=True)
+        residual = np.asarray(trial.solution.residual)[:n]
+        squares = float(np.einsum("i,i,i", pilot.weights[:n], residual, residual))
+        return SmoothRegression(
+            sales=trial.sales,
+            weights=pilot.weights,
+            rows=pilot.rows,
+            dependence=pilot.dependence,
+            function=trial.function,
+            counts=counts,
+            coef=np.append(trial.function.coef, np.nan),
+            kept=pilot.kept,
+            variance=squares / counts.residual_degrees(pilot.rank),
+            residual=residual,
+            support=trial.support,
+        )
+
+    def _try(self, m: int, bandwidth: float, rest: Array | None = None) -> _Trial:
+        """Fit market ``m``; or smooth the ``rest`` of its outcome, after the controls."""
+        pilot = self._pilots[m]
+        linear = pilot.sales
+        assert linear.effects is not None  # smooth() always has a constant
+        controls = linear.columns[: linear.controls]
+        if not pilot.kept.all():
+            controls = controls * pilot.kept[: linear.controls, None]
+        kernel = self._kernel(m, bandwidth)
+        sales = SmoothSales(
+            controls, linear.columns[-1], linear.z, linear.effects, kernel, linear.log
+        )
+        if self.term.adaptive:
             sales = replace(sales, kernel=self._adapted(m, bandwidth, sales))
-        sales = sales if rest is None else without_controls(sales, rest)
-        function, solution = jax.tree.map(np.asarray, fit_market(sales, pilot.weights))
-        unit = pilot.weights[0] / self._counts[m][0]
-        high = spread.high + spread.low - sales.kernel.grid.origin
-        enough = _SALES_PER_TERM * (self._term.degree + 1) * unit
-        support = Support(solution.mass, solution.determined, high, enough)
-        return MarketFit(sales, pilot.weights, pilot.rows, function), solution, support
+        if rest is not None:
+            sales = sales.without_controls(rest)
+        function, solution = on_host(sales.solve(pilot.weights))
+
+        one_sale = pilot.weights[0] / self._counts[m][0]
+        enough = _SALES_PER_TERM * (self.term.degree + 1) * one_sale
+        support = Support(solution.mass, solution.determined, self._end(m, sales.kernel), enough)
+        return _Trial(sales, function, solution, support)
 
     def _kernel(self, m: int, bandwidth: float) -> Kernel:
-        spread = self.spreads[m]
-        h = np.array([bandwidth * spread.sd])
-        limit = [_MAX_ADAPTIVE_CELLS] * bool(self._term.adaptive)
-        widest = max(self.spreads, key=lambda s: (s.high - s.low) / s.sd)  # one size for all
-        cells = rules.cells_for([widest], np.array([bandwidth * widest.sd]), *limit)
-        grid = covering(np.array([spread.low]), np.array([spread.high]), h, cells)
-        return Kernel(jax.tree.map(np.asarray, grid), h, self._term.degree)
+        extent = self.extents[m]
+        widest = max(self.extents, key=lambda e: (e.high - e.low) / e.sd)  # one size for all
+        most = _MAX_ADAPTIVE_CELLS if self.term.adaptive else rules.MAX_CELLS
+        cells = rules.cells_for([widest], np.array([bandwidth * widest.sd]), most)
+        in_units = np.array([bandwidth * extent.sd])
+        grid = covering_grid(np.array([extent.low]), np.array([extent.high]), in_units, cells)
+        return Kernel(grid, in_units, self.term.degree)
+
+    def _end(self, m: int, kernel: Kernel) -> np.ndarray:
+        """The grid's own cells reach as far above the sales as below them."""
+        return self.extents[m].high + self.extents[m].low - np.asarray(kernel.grid.origin)
 
     def _adapted(self, m: int, bandwidth: float, sales: SmoothSales) -> Kernel:
         """Stretch the bandwidth by (density / its geometric mean)**−adaptive."""
-        pilot = fit_market(without_controls(sales, sales.outcome), self._pilots[m].fit.weights)
-        mass, spread = pilot[1].mass, self.spreads[m]
-        at_sales = evaluate(mass, self._z[m][:, None])
+        _, fixed = sales.without_controls(sales.outcome).solve(self._pilots[m].weights)
+        at_sales = interpolated(fixed.mass, self._z[m][:, None])
         mean = np.exp(np.average(np.log(at_sales), weights=self._counts[m]))
 
         def stretch(density: np.ndarray) -> np.ndarray:
-            return (np.maximum(density / mean, 0) + 1e-3) ** -self._term.adaptive
+            return (np.maximum(density / mean, 0) + 1e-3) ** -self.term.adaptive
 
         grid = self._kernel(m, bandwidth * stretch(at_sales).min()).grid
-        end = spread.high + spread.low - sales.kernel.grid.origin[0]
-        nodes = np.minimum(np.asarray(grid.nodes()), end)
-        density = evaluate(mass, nodes.reshape(-1, 1)).reshape(nodes.shape)
-        return Kernel(grid, bandwidth * spread.sd * stretch(density), self._term.degree)
+        nodes = np.minimum(np.asarray(grid.nodes()), self._end(m, sales.kernel)[0])
+        density = interpolated(fixed.mass, nodes.reshape(-1, 1)).reshape(nodes.shape)
+        return Kernel(grid, bandwidth * self.extents[m].sd * stretch(density), self.term.degree)
 
     def _smallest(self, rule: str) -> float:
         order = list(range(len(self._pilots)))
 
         def holds(bandwidth: float) -> bool:
-            for m in order:
-                fit, solution, support = self._fit(m, bandwidth)
-                low, high = self.spreads[m].bulk
-                z = np.linspace(low, high, 1024)[None]
-                houses = typical_houses(z, fit.function, 1.0, "typical" if self._spec.log else None)
-                shape = map(np.asarray, Piece(fit, houses, z[0], z.size).derivatives())
-                known = solution.converged and not support.check(z.T)[1].any()
-                if not (known and rules.has_shape(rule, next(shape), next(shape), high - low)):
-                    order.insert(0, order.pop(order.index(m)))  # likeliest to fail next time too
-                    return False
-            return True
+            failed = next((m for m in order if not self._has_shape(rule, m, bandwidth)), None)
+            if failed is not None:  # it is the likeliest to fail next time too
+                order.remove(failed)
+                order.insert(0, failed)
+            return failed is None
 
         if (found := rules.smallest(holds, self._narrowest)) is None:
-            raise rules.no_bandwidth(rule, self._spec.where(order[0]))
+            raise rules.no_bandwidth(rule, self.spec.where(order[0]))
         return found
+
+    def _has_shape(self, rule: str, m: int, bandwidth: float) -> bool:
+        trial = self._try(m, bandwidth)
+        low, high = self.extents[m].bulk
+        z = np.linspace(low, high, 1024)[None]
+        if not trial.solution.converged or trial.support.check(z.T).undetermined.any():
+            return False
+        houses = trial.function.typical_houses(z, 1.0, "typical" if trial.sales.log else None)
+        gradient, curvature = on_host(price_houses(trial.function, houses))
+        return rules.has_shape(rule, gradient, curvature, high - low)
 
     def _cross_validated(self, start: float) -> float:
         """Leave one sale out of the smoothing, with the controls as fitted at ``start``."""
-        solutions = (self._fit(m, start)[1] for m in range(len(self._pilots)))
+        solutions = (self._try(m, start).solution for m in range(len(self._pilots)))
         rests = [solution.smooth + solution.residual for solution in solutions]
 
         def score(bandwidth: float) -> float:
             total = 0.0
             for m, (z, rest) in enumerate(zip(self._z, rests, strict=True)):
-                fit, solution, _ = self._fit(m, bandwidth, rest)
-                keep = np.flatnonzero(self.spreads[m].in_bulk(z))
-                w = fit.weights[keep]
-                others = 1 - w * evaluate(solution.leverage, z[:, None])[keep]
+                solution = self._try(m, bandwidth, rest).solution
+                bulk = np.flatnonzero(self.extents[m].in_bulk(z))
+                weights = self._pilots[m].weights[bulk]
+                others = 1 - weights * interpolated(solution.leverage, z[:, None])[bulk]
                 if others.min() < 1e-6:
                     return np.inf
-                total += w @ (solution.residual[keep] / others) ** 2
+                total += weights @ (solution.residual[bulk] / others) ** 2
             return total
 
         return rules.minimiser(score, self._narrowest)

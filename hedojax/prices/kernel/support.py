@@ -1,43 +1,75 @@
 """Where the sales support a kernel gradient."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
-from hedojax.core.kernel import Interpolant
+from hedojax.core.arrays import Array
+from hedojax.core.kernel import Grid, Interpolant
 from hedojax.core.sums import take
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError
-from hedojax.prices.base import THIN, ImplicitPrices
+from hedojax.prices.interface import FAR, THIN, UNDETERMINED, ImplicitPrices
+from hedojax.runtime.placement import on_host
 
-FAR = "an amenity level far outside the range of sales"
-UNDETERMINED = "no other sales near enough to give a gradient"
+
+class Coverage(NamedTuple):
+    """Masks of the points that are far outside the sales, have no gradient, or have a noisy one."""
+
+    far: np.ndarray
+    undetermined: np.ndarray
+    thin: np.ndarray
+
+    @classmethod
+    def full(cls, points: int) -> "Coverage":
+        """With no point marked."""
+        return cls(*np.zeros((3, points), bool))
+
+    def mark(self, rows: np.ndarray, found: "Coverage") -> None:
+        """Enter what was ``found`` for some ``rows``."""
+        for mask, bad in zip(self, found, strict=True):
+            mask[rows[bad]] = True
+
+    def drop_or_flag(self, sample: Sample, implicit: ImplicitPrices) -> None:
+        sample.drop(self.far, FAR)
+        sample.drop(self.undetermined, UNDETERMINED)
+        implicit.flags[THIN] = self.thin
 
 
 @dataclass(frozen=True)
 class Support:
-    """``mass`` is Σ weight · kernel; below ``enough`` the gradient is mostly noise."""
+    """How many sales lie near each point.
+
+    Attributes:
+        mass: Σ weight · kernel. Below ``enough`` the gradient is mostly noise.
+        determined: mask of the grid's cells that have a gradient.
+        high: where the grid's own cells end and its padding starts.
+    """
 
     mass: Interpolant
-    determined: np.ndarray
-    high: np.ndarray  # where the grid's own cells end and its padding starts
+    determined: Array
+    high: np.ndarray
     enough: float
 
-    def check(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Masks of the points (n × d) that are far outside, undetermined, and thinly supported."""
-        padded = pad(points, padded_size(len(points)))
-        mass, known = (
-            np.asarray(a)[: len(points)] for a in _read(self.mass, self.determined, padded)
-        )
-        far = ((points < self.mass.grid.origin) | (points > self.high)).any(axis=1)
-        return far, ~known, mass < self.enough
+    @property
+    def low(self) -> np.ndarray:
+        """Where the grid starts."""
+        return np.asarray(self.mass.grid.origin)
+
+    def check(self, points: np.ndarray) -> Coverage:
+        """``points`` has a column for each variable."""
+        n = len(points)
+        mass, known = on_host(_read(self.mass, self.determined, pad(points, padded_size(n))))
+        far = np.any((points < self.low) | (points > self.high), axis=1)
+        return Coverage(far, ~known[:n], mass[:n] < self.enough)
 
     def require(self, points: np.ndarray, name: str, where: str, advice: str) -> None:
         """Refuse a fit that has no gradient for most of its own sales."""
-        lost = self.check(points[:: max(len(points) // 1024, 1)][:1024])[1].mean()
+        some = points[:: max(len(points) // 1024, 1)][:1024]
+        lost = self.check(some).undetermined.mean()
         if lost > 0.5:
             raise DataError(
                 f"The gradient in {name!r} is not identified{where}: near {lost:.0%} of the sales, "
@@ -45,27 +77,23 @@ class Support:
             )
 
 
-def flag(
-    sample: Sample, implicit: ImplicitPrices, found: list[tuple[Support, np.ndarray, np.ndarray]]
-) -> None:
-    """Drop or flag rows, given each support with its rows and their points."""
-    masks = np.zeros((3, len(sample)), bool)
-    for support, rows, points in found:
-        for mask, bad in zip(masks, support.check(points), strict=True):
-            mask[rows[bad]] = True
-    sample.drop(masks[0], FAR)
-    sample.drop(masks[1], UNDETERMINED)
-    implicit.flags[THIN] = masks[2]
+def covering_grid(
+    low: np.ndarray, high: np.ndarray, bandwidth: np.ndarray, cells: tuple[int, ...]
+) -> Grid:
+    """`Grid.covering`, as NumPy arrays."""
+    return on_host(_covering(low, high, bandwidth, cells))
 
 
-@jax.jit
-def _read(mass: Interpolant, determined: Array, points: Array) -> tuple[Array, Array]:
-    return mass.at(points), take(determined, jax.vmap(mass.grid.locate)(points)[0])
-
-
-def evaluate(function: Interpolant, points: np.ndarray) -> np.ndarray:
+def interpolated(function: Interpolant, points: np.ndarray) -> np.ndarray:
     """An interpolant at any number of points (n × d), without a compilation for each number."""
     return np.asarray(_at(function, pad(points, padded_size(len(points)))))[: len(points)]
 
 
 _at = jax.jit(Interpolant.at)
+_covering = jax.jit(Grid.covering, static_argnums=3)
+
+
+@jax.jit
+def _read(mass: Interpolant, determined: Array, points: Array) -> tuple[Array, Array]:
+    cells, _ = jax.vmap(mass.grid.locate)(points)
+    return mass.at(points), take(determined, cells)

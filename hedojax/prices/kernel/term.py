@@ -4,7 +4,7 @@ import ast
 import re
 from dataclasses import dataclass, replace
 
-from hedojax.data.formula import ParsedFormula, quote
+from hedojax.data.formula.parse import ParsedFormula, quote
 from hedojax.errors import FormulaError
 from hedojax.prices.kernel.bandwidth import check_bandwidth
 
@@ -13,6 +13,8 @@ _USAGE = "Write smooth(amenity, bandwidth=2.15, degree=1, adaptive=0) as a term 
 
 @dataclass(frozen=True)
 class SmoothTerm:
+    """The options of ``smooth()``."""
+
     bandwidth: float | str = "rule"
     degree: int = 1
     adaptive: float = 0
@@ -27,7 +29,8 @@ def split_smooth(
         return formula, None
     if len(found) > 1 or len(found[0]) > 1 or len(amenities) > 1:
         raise FormulaError(f"A formula can smooth one amenity, and have no other. {_USAGE}")
-    text, line = found[0][0], (quote(amenities[0]),)
+    text = found[0][0]
+    line = (quote(amenities[0]),)
     if line in formula.terms:
         raise FormulaError(f"{text} already includes a line in {amenities[0]}. Remove that term.")
     terms = tuple(line if term in found else term for term in formula.terms)

@@ -1,0 +1,1 @@
+"""What is done with any fit, through its `FittedState` alone. Private."""

@@ -1,0 +1,98 @@
+"""A change in the amenity, as the user states it and as it falls on each household."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from hedojax.data.sample import PerRow, Sample
+from hedojax.errors import DataError, OptionError, check_option
+
+# A number, a column's name or a number for each row; or a dict of those by amenity.
+Amount: TypeAlias = PerRow | Mapping[str, PerRow] | None
+
+_VERBS = {"change": "changed by", "scale": "times", "to": "set to"}
+
+
+class Policy(NamedTuple):
+    """The arguments of ``welfare()``, of which one should be given."""
+
+    change: Amount
+    scale: Amount
+    to: Amount
+
+    def given(self) -> dict[str, PerRow | Mapping[str, PerRow]]:
+        """Those that are not None, by name."""
+        return {kind: amount for kind, amount in self._asdict().items() if amount is not None}
+
+
+@dataclass(frozen=True)
+class Change:
+    """Amenity levels before and after (rows × amenities). ``sample`` keeps the rows with both."""
+
+    sample: Sample
+    amenities: tuple[str, ...]
+    old: np.ndarray
+    new: np.ndarray
+    description: str
+
+    @classmethod
+    def read(
+        cls, policy: Policy, sample: Sample, amenities: tuple[str, ...], old: np.ndarray
+    ) -> "Change":
+        """Apply ``policy`` to the levels ``old``, leaving ``sample`` as it is."""
+        given = policy.given()
+        if len(given) != 1:
+            raise OptionError("Give exactly one of change=, scale= and to=, such as scale=0.7.")
+        kind, amounts = given.popitem()
+        if not isinstance(amounts, Mapping):
+            if len(amenities) > 1 and kind != "scale":
+                raise OptionError(
+                    f"Name the amenities that change: {kind}={{{amenities[0]!r}: ...}}."
+                )
+            amounts = dict.fromkeys(amenities, amounts)
+
+        sample = sample.branch()
+        new = old.copy()
+        parts = []
+        for name, amount in amounts.items():
+            check_option("amenity", name, amenities)
+            i = amenities.index(name)
+            numbers, shown = _read_amount(sample, amount, kind)
+            if kind == "change":
+                new[:, i] += numbers
+            elif kind == "scale":
+                new[:, i] *= numbers
+            else:
+                new[:, i] = numbers
+            parts.append(f"{name} {_VERBS[kind]} {shown}")
+        sample.warn_of_dropped()
+        new = np.where(sample.keep[:, None], new, old)
+        return cls(sample, amenities, old, new, ", ".join(parts))
+
+    def require_values(self, values: np.ndarray, why_not: str) -> None:
+        """Raise if a row in use has no finite value."""
+        if (undefined := self.sample.keep & ~np.isfinite(values)).any():
+            raise DataError(
+                f"There is no value of {self.description} for {undefined.sum():,} "
+                f"{self.sample.role} ({self.sample.examples(undefined)}): {why_not}."
+            )
+
+
+def _read_amount(sample: Sample, amount: PerRow, kind: str) -> tuple[np.ndarray | float, str]:
+    """One number or one for each row, and how to describe it. Rows that lack one are dropped."""
+    if isinstance(amount, str):
+        return sample.numeric(amount), amount
+    if np.ndim(amount):
+        values = sample.aligned(amount, kind)
+        sample.drop(~np.isfinite(values), f"missing or infinite {kind}")
+        return values, "an array"
+    number = float(np.asarray(amount))
+    if not np.isfinite(number):
+        raise DataError(f"{kind}={number} must be a finite number or a column name.")
+    if kind == "scale" and number < 0:
+        raise OptionError(
+            f"scale={number:g} would flip the amenity's sign. A 30% fall is scale=0.7."
+        )
+    return number, f"{number:g}"

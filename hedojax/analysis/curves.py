@@ -1,0 +1,142 @@
+"""Every buyer's MWTP curve, and the areas under those curves."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers
+from hedojax.core.sums import CHUNK
+from hedojax.data.padding import pad
+from hedojax.runtime.placement import on_host
+
+STEEP = 1e120  # stands in for an infinite slope, so that signs and limits come out right
+
+
+def as_limit(values: np.ndarray | float) -> np.ndarray:
+    """``values``, with infinities for those that grew with a `STEEP` slope."""
+    return np.where(np.abs(values) > STEEP**0.7, np.copysign(np.inf, values), values)
+
+
+class Demand(eqx.Module):
+    """One buyer's MWTP under parameters ``theta``, in money per year. Pure JAX.
+
+    Attributes:
+        undefined: why a change may have no value, and what to do about it.
+    """
+
+    undefined: ClassVar[str] = "the curve is not defined all the way there. Value a smaller change"
+
+    @abc.abstractmethod
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        """Her MWTP at level ``z``, with her taste unchanged."""
+
+    @abc.abstractmethod
+    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Float[Array, ""]:
+        """Area under her MWTP curve from her own level to ``new``; NaN where there is none."""
+
+
+class MeanValue(NamedTuple):
+    """Each buyer's value, and a weighted sum's derivatives in ``theta`` and in each buyer's P′."""
+
+    each: np.ndarray
+    in_theta: np.ndarray
+    in_gradient: np.ndarray
+
+
+@dataclass(frozen=True)
+class BuyerCurves:
+    """The curves of n buyers. Arguments and results have n rows; ``new`` is (n × amenities).
+
+    Attributes:
+        theta: one vector for everybody, or a row for each buyer, padded like ``buyers``.
+        weights: n of them, with zero for a buyer whose curve is not to be used.
+    """
+
+    demand: Demand
+    theta: np.ndarray
+    buyers: Buyers
+    weights: np.ndarray
+
+    @property
+    def individual(self) -> bool:
+        """Whether each buyer has her own parameters."""
+        return self.theta.ndim == 2
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Each buyer's own (n × amenities)."""
+        n = len(self.weights)
+        return np.asarray(self.buyers.z)[:n].reshape(n, -1)
+
+    def values(self, new: np.ndarray, clip: bool) -> np.ndarray:
+        """Each buyer's value of moving to ``new``."""
+        each = _values(self.demand, self.theta, self.buyers, self._padded(new), clip)
+        return np.asarray(each)[: len(new)]
+
+    def mean_value(self, new: np.ndarray, share: np.ndarray, clip: bool) -> MeanValue:
+        """`values`, with the derivatives of their sum under the weights ``share``."""
+        n = len(new)
+        padded = pad(share, len(self.buyers.z), 0)
+        found = _mean_value(self.demand, self.theta, self.buyers, self._padded(new), padded, clip)
+        each, in_theta, in_gradient = on_host(found)
+        if self.individual:  # a buyer with no share may have no curve either
+            in_theta = np.where(share[:, None] > 0, in_theta[:n], 0)
+        return MeanValue(each[:n], in_theta, in_gradient[:n])
+
+    def of_buyer(self, j: int, i: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Buyer j's MWTP for amenity i as it runs along ``x``, and its derivatives in ``theta``."""
+        buyer = jax.tree.map(lambda a: np.asarray(a)[j], self.buyers)
+        theta = self.theta[j] if self.individual else self.theta
+        levels = np.tile(buyer.z, (len(x), 1))
+        levels[:, i] = x
+        found = _along(self.demand, theta, buyer, levels.reshape(len(x), *buyer.z.shape))
+        mwtp, moves = on_host(found)
+        return mwtp.reshape(levels.shape)[:, i], moves.reshape(*levels.shape, -1)[:, i]
+
+    def of_everybody(self, x: np.ndarray) -> np.ndarray:
+        """Individual curves for one amenity, at each level in ``x`` (levels × n)."""
+        mwtp = _all_along(self.demand, self.theta, self.buyers, x)
+        return np.asarray(mwtp)[:, : len(self.weights)]
+
+    def _padded(self, new: np.ndarray) -> np.ndarray:
+        return pad(new, len(self.buyers.z)).reshape(self.buyers.z.shape)
+
+
+@jax.jit(static_argnames="clip")
+def _values(demand: Demand, theta: Array, buyers: Buyers, new: Array, clip: bool) -> Array:
+    def one_buyer(row: tuple[Array | None, Buyers, Array]) -> Array:
+        own, buyer, level = row
+        return demand.value(theta if own is None else own, buyer, level, clip)
+
+    rows = (theta if theta.ndim == 2 else None, buyers, new)
+    return jax.lax.map(jax.checkpoint(one_buyer), rows, batch_size=CHUNK)
+
+
+@jax.jit(static_argnames="clip")
+def _mean_value(
+    demand: Demand, theta: Array, buyers: Buyers, new: Array, share: Array, clip: bool
+) -> tuple[Array, Array, Array]:
+    def values(theta: Array, gradient: Array) -> Array:
+        return _values(demand, theta, buyers._replace(gradient=gradient), new, clip)
+
+    each, pullback = jax.vjp(values, theta, buyers.gradient)
+    in_theta, in_gradient = pullback(share)
+    return each, in_theta, in_gradient
+
+
+@jax.jit
+def _along(demand: Demand, theta: Array, buyer: Buyers, levels: Array) -> tuple[Array, Array]:
+    along = jax.vmap(demand.mwtp, in_axes=(None, None, 0))
+    return along(theta, buyer, levels), jax.jacfwd(along)(theta, buyer, levels)
+
+
+@jax.jit
+def _all_along(demand: Demand, theta: Array, buyers: Buyers, levels: Array) -> Array:
+    everybody = jax.vmap(demand.mwtp, in_axes=(0, 0, None))
+    return jax.lax.map(lambda z: everybody(theta, buyers, z), levels)

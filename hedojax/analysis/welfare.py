@@ -1,0 +1,205 @@
+"""The value of a change in the amenity, to each household and on average."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hedojax.analysis.change import Change, Policy
+from hedojax.analysis.drawing import draw_buyer
+from hedojax.analysis.interface import FittedState, Households, Statistic
+from hedojax.data.labels import rows_by_code
+from hedojax.errors import check_option
+from hedojax.inference.dependence import standard_errors
+from hedojax.prices.interface import amenity_number
+from hedojax.report import figures, tables
+from hedojax.runtime.precision import float64
+
+_MAX_GROUPS_WITH_ERRORS = 30  # each costs a pass through both stages
+
+
+@dataclass(frozen=True)
+class Values:
+    """A change valued by one fit. Arrays have an entry for each row of the households' table.
+
+    Attributes:
+        each: in money per year; NaN for a row that is not valued.
+        weights: the fit's; zero for a row that is not in it.
+    """
+
+    state: FittedState
+    households: Households
+    change: Change
+    clip: bool
+    each: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    @float64
+    def of(cls, state: FittedState, policy: Policy, clip: bool) -> "Values":
+        """Raises if some household's value does not exist."""
+        households = state.households()
+        curves = state.curves()
+        change = Change.read(policy, households.sample, state.amenities, households.levels)
+        each = households.by_row(curves.values(households.by_buyer(change.new), bool(clip)), np.nan)
+        change.require_values(each, curves.demand.undefined)
+        each[~change.sample.keep] = np.nan
+        weights = households.by_row(curves.weights, 0.0)
+        return cls(state, households, change, bool(clip), each, weights)
+
+    @property
+    def unit(self) -> str:
+        return figures.money(self.state.prices.annualize)
+
+    @float64
+    def standard_error(self, rows: np.ndarray) -> float:
+        """Of the weighted mean value over these rows of the table."""
+        share = np.zeros(len(self.weights))
+        share[rows] = self.weights[rows] / self.weights[rows].sum()
+        share = self.households.by_buyer(share)
+        new = self.households.by_buyer(self.change.new)
+        value = self.state.curves().mean_value(new, share, self.clip)
+        each = np.where(share > 0, value.each, 0)
+        mean = Statistic(value.in_theta, share * (each - share @ each), value.in_gradient)
+        return float(standard_errors(self.state.covariance([mean])).item())
+
+    @float64
+    def draw_area(self, ax: figures.Canvas, amenity: str | None) -> figures.Drawn:
+        """The area under a typical buyer's curve."""
+        i = amenity_number(self.state.amenities, amenity)
+        buyer = self.state.typical_buyer(i, self.households.by_buyer(self.change.sample.keep))
+        new = self.change.new[self.households.rows[buyer], i]
+        return draw_buyer(self.state, ax, buyer, i, new=new, clip=self.clip)
+
+
+class Welfare:
+    """The value of a change, in money per household and year. Gains are positive.
+
+    Attributes:
+        by_household: each household's value, on the table's index; NaN for rows not in use.
+        mean, median, iqr: over households, weighted as in the fit.
+        outside_range: the share whose new level lies outside the range of the data.
+        dropped: rows in the fit that have no value, counted by reason.
+    """
+
+    def __init__(self, values: Values) -> None:
+        change = values.change
+        observed = change.old[values.weights > 0]
+        beyond = (change.new < observed.min(axis=0)) | (change.new > observed.max(axis=0))
+        self._values = values
+        self._outside = np.any(beyond, axis=1)
+        self._rows = np.flatnonzero(change.sample.keep)
+
+        weights = values.weights[self._rows]
+        self.by_household = pd.Series(
+            values.each, change.sample.frame.index, name="value", copy=True
+        )
+        self.mean = float(np.average(values.each[self._rows], weights=weights))
+        self.outside_range = float(np.average(self._outside[self._rows], weights=weights))
+        self.dropped = values.households.left_out | change.sample.dropped
+
+    @functools.cached_property
+    def se(self) -> float:
+        """Standard error of ``mean``, counting what the fit's own errors count."""
+        return self._values.standard_error(self._rows)
+
+    @property
+    def median(self) -> float:
+        return float(self._describe(self._rows)["median"])
+
+    @property
+    def iqr(self) -> float:
+        quartiles = self._describe(self._rows)
+        return float(quartiles["75%"] - quartiles["25%"])
+
+    def summary(self, by: str | None = None) -> pd.DataFrame:
+        """The distribution of values, overall or for each level of the column ``by``.
+
+        ``outside range`` is the share of changes that leave the range of the data. With more than
+        30 groups, ``se`` is left as NaN.
+        """
+        if by is None:
+            table = pd.DataFrame([self._describe(self._rows)], ["all"])
+            table.insert(2, "se", self.se)
+            return table
+        sample = self._values.change.sample
+        labels = sample.labels(by, drop=False)
+        codes = np.where(labels.codes < 0, len(labels.levels), labels.codes)
+        found = zip([*labels.levels, "missing"], rows_by_code(codes, sample.keep), strict=False)
+        groups = {level: rows for level, rows in found if rows.size}
+        index = pd.Index(list(groups), name=by)
+        table = pd.DataFrame([self._describe(rows) for rows in groups.values()], index)
+        table.insert(2, "se", np.nan)
+        if len(groups) <= _MAX_GROUPS_WITH_ERRORS:
+            table["se"] = [self._values.standard_error(rows) for rows in groups.values()]
+        return table
+
+    def plot(
+        self, ax: figures.Canvas = None, *, kind: str = "distribution", amenity: str | None = None
+    ) -> figures.Drawn:
+        """Draw the ``"distribution"`` of values, or the ``"area"`` under a typical buyer's curve.
+
+        Returns the axes. ``amenity`` picks one of several, for the area.
+        """
+        check_option("kind", kind, ["distribution", "area"])
+        values = self._values
+        if kind == "area":
+            return values.draw_area(ax, amenity)
+        panel = figures.panels(ax)[0]
+        figures.histogram(panel, values.each[self._rows], values.weights[self._rows])
+        label = f"Value of {values.change.description} ({values.unit})"
+        return figures.finish(panel, label, "Households (%)")
+
+    def __repr__(self) -> str:
+        return str(self._text())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._text())
+
+    def _text(self) -> tables.Summary:
+        values = self._values
+        facts = {
+            "Unit": f"{values.unit}, per household; gains are positive",
+            "MWTP": "held at zero once it reaches zero" if values.clip else "may change sign",
+            "Dropped": tables.describe_dropped(self.dropped),
+        }
+        notes = []
+        if self.outside_range > 0:
+            notes.append(
+                f"{tables.percent(self.outside_range)} of the changes leave the range of the data, "
+                "where only the form of the curve sets their value."
+            )
+        title = f"Value of {values.change.description}"
+        return tables.summary(title, facts, [self.summary()], notes)
+
+    def _describe(self, rows: np.ndarray) -> dict[str, float]:
+        weights = self._values.weights[rows]
+        outside = float(np.average(self._outside[rows], weights=weights))
+        return {**describe(self._values.each[rows], weights), "outside range": outside}
+
+
+def describe(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    """Count, mean, standard deviation and quartiles."""
+    mean = np.average(values, weights=weights)
+    low, median, high = _quantiles(values, weights, [0.25, 0.5, 0.75])
+    return {
+        "households": len(values),
+        "mean": mean,
+        "sd": np.sqrt(np.average((values - mean) ** 2, weights=weights)),
+        "25%": low,
+        "median": median,
+        "75%": high,
+    }
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """Of the finite values that have weight; NaN if there are none."""
+    keep = (weights > 0) & np.isfinite(values)
+    return float(_quantiles(values[keep], weights[keep], [0.5])[0]) if keep.any() else np.nan
+
+
+def _quantiles(values: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
+    if np.ptp(weights) == 0:
+        return np.quantile(values, shares)
+    return np.quantile(values, shares, weights=weights, method="inverted_cdf")

@@ -1,0 +1,227 @@
+"""The design columns that move with the amenity, as a JAX function of it."""
+
+import ast
+import functools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
+from hedojax.data.formula.design import Column, Design, Evaluated, Part, product
+from hedojax.data.formula.expression import ELEMENTWISE, Learned
+from hedojax.data.sample import Sample
+from hedojax.errors import FormulaError
+
+_NAMESPACE = {"np": jnp, "I": lambda x: x, **{name: getattr(jnp, name) for name in ELEMENTWISE}}
+
+
+class Piecewise(eqx.Module):
+    """Polynomials between breaks, the first and last running on for ever.
+
+    Every learned transform (poly, splines, center, scale) is of this kind, so sampling
+    formulaic's own code gives an exact, differentiable copy.
+    """
+
+    edges: Float[Array, " pieces+1"]
+    coef: Float[Array, "pieces degree+1 columns"]
+
+    def __call__(self, x: Array) -> Array:
+        inner = self.edges[1:-1]
+        piece = (x >= inner[:-1]).sum() + (x > inner[-1]).astype(int)  # the top knot is inside
+        low = self.edges[piece]
+        high = self.edges[piece + 1]
+        values = jnp.polyval(self.coef[piece], (2 * x - low - high) / (high - low))
+        return values[0] if values.size == 1 else values
+
+    @classmethod
+    def copy_of(cls, learned: Learned) -> "Piecewise":
+        """The same function as ``learned``, in JAX."""
+        knots = np.array(learned.span, float) if learned.knots is None else learned.knots
+        breaks = np.unique(knots)
+        width = np.ptp(breaks) or 1.0
+        edges = np.concatenate([[breaks[0] - width], breaks, [breaks[-1] + width]])
+        by_name = {"bs": int(np.count_nonzero(knots == knots[0])) - 1, "cr": 3, "cs": 3}
+        degree = by_name.get(learned.name, len(learned(breaks)))
+        nodes = np.polynomial.chebyshev.chebpts1(degree + 1)
+        points = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+        values = np.stack(list(learned(points.ravel()).values()), axis=-1)
+        coef = np.linalg.solve(np.vander(nodes), values.reshape(*points.shape, -1))
+        return cls(edges, coef)
+
+
+class Basis(eqx.Module):
+    """Maps one row's amenities and other inputs to its moving columns.
+
+    Attributes:
+        sources: Python for each moving factor, in ``_z``, ``_inputs`` and ``_learned``.
+        columns: for each column, its (factor, sub-column) pairs and its multiplier among the
+            inputs, if any.
+    """
+
+    sources: tuple[str, ...] = eqx.field(static=True)
+    columns: tuple[tuple[tuple[tuple[int, int], ...], int | None], ...] = eqx.field(static=True)
+    learned: tuple[Piecewise, ...]
+
+    @property
+    def straight(self) -> bool:
+        """Whether every column is the first amenity, at most multiplied by an input."""
+        return self.sources == ("_z[0]",)
+
+    def __call__(self, z: Float[Array, "*K"], inputs: Float[Array, " a"]) -> Float[Array, " m"]:
+        scope = {**_NAMESPACE, "_z": jnp.ravel(z), "_inputs": inputs, "_learned": self.learned}
+        factors = [jnp.ravel(eval(source, scope)).astype(z.dtype) for source in self.sources]
+        columns = []
+        for pairs, multiplier in self.columns:
+            parts = [factors[factor][column] for factor, column in pairs]
+            if multiplier is not None:
+                parts.append(inputs[multiplier])
+            columns.append(functools.reduce(jnp.multiply, parts))
+        return jnp.stack(columns) if columns else jnp.zeros(0, z.dtype)
+
+
+@jax.jit
+def basis_terms(
+    basis: Basis, z: Float[Array, "K n"], inputs: Float[Array, "a n"]
+) -> tuple[Float[Array, "n m"], Float[Array, "n m K"]]:
+    """The moving columns at each row, and their derivatives in the amenities."""
+    return jax.vmap(lambda z, a: (basis(z, a), jax.jacfwd(basis)(z, a)), in_axes=1)(z, inputs)
+
+
+def probe(rows: int, count: int = 1024) -> np.ndarray:
+    """Evenly spread positions among ``rows``: enough to see how a column is built."""
+    return np.linspace(0, rows - 1, count).astype(int)
+
+
+def check_basis(
+    basis: Basis, z: np.ndarray, inputs: np.ndarray, columns: np.ndarray, names: Sequence[str]
+) -> None:
+    """Refuse columns that JAX cannot reproduce, or that move with the amenity only in steps."""
+    advice = "Use arithmetic, np.<function>, poly(), bs() or cr() on the amenity."
+    try:
+        levels, slopes = map(np.asarray, basis_terms(basis, z, inputs))
+    except Exception as error:
+        raise FormulaError(
+            f"Cannot differentiate {', '.join(names)} in the amenity. {advice} "
+            f"JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    for name, column, level, slope in zip(
+        names, columns, levels.T, slopes.swapaxes(0, 1), strict=True
+    ):
+        if not np.allclose(level, column, rtol=1e-7, atol=1e-8 * np.abs(columns).max()):
+            raise FormulaError(f"Cannot evaluate {name} one house at a time. {advice}")
+        if np.ptp(column) > 0 and not slope.any():
+            raise FormulaError(
+                f"{name} is a step function of the amenity: it has no slope. {advice}"
+            )
+
+
+class MovingColumns:
+    """Splits a design's columns into those that move with the amenities and those that do not.
+
+    Attributes:
+        columns, others: the two kinds, each in the formula's order.
+        factors: those that the moving columns need.
+    """
+
+    def __init__(self, design: Design, amenities: Sequence[str], evaluated: Evaluated) -> None:
+        self._design = design
+        moving = design.uses(amenities)
+        if steps := [text for text in moving if text in design.levels]:
+            raise FormulaError(
+                f"{steps[0]} treats the amenity as categories, so it has no slope. Keep it "
+                "numeric; for a flexible shape use poly() or bs()."
+            )
+        self.columns: list[Column] = []
+        self.others: list[Column] = []
+        for column in design.columns:
+            moves = any(part.factor in moving for part in column.parts)
+            (self.columns if moves else self.others).append(column)
+        self._inputs: list[tuple[str, str] | tuple[Part, ...]] = []
+        self._slots: list[tuple[str, int]] = []
+        self._sources = tuple(self._translate(text, amenities) for text in moving)
+        recipes = []
+        needed = dict.fromkeys(moving)
+        for column in self.columns:
+            pairs = tuple(
+                (moving.index(part.factor), list(evaluated[part.factor]).index(str(part.pick)))
+                for part in column.parts
+                if part.factor in moving
+            )
+            fixed = tuple(part for part in column.parts if part.factor not in moving)
+            needed |= dict.fromkeys(part.factor for part in fixed)
+            recipes.append((pairs, len(self._inputs) if fixed else None))
+            if fixed:
+                self._inputs.append(fixed)
+        self._recipes = tuple(recipes)
+        self.factors = list(needed)
+
+    @property
+    def has_knots(self) -> bool:
+        """Whether the amenity enters through a spline."""
+        return any(learned.knots is not None for learned in self._learned(0))
+
+    def basis(self, market: int) -> Basis:
+        """The moving columns as a function, with the knots and means learned in ``market``."""
+        learned = tuple(map(Piecewise.copy_of, self._learned(market)))
+        return Basis(self._sources, self._recipes, learned)
+
+    def check(
+        self, z: np.ndarray, inputs: list[np.ndarray], evaluated: Evaluated, rows: np.ndarray
+    ) -> None:
+        """`check_basis` on some of ``rows``, for one amenity and one market."""
+        at = rows[probe(len(rows))]
+        columns = np.array([column.values(evaluated)[at] for column in self.columns])
+        extras = np.array([column[at] for column in inputs]).reshape(-1, at.size)
+        names = [column.name for column in self.columns]
+        check_basis(self.basis(0), z[at][None], extras, columns, names)
+
+    def _learned(self, market: int) -> list[Learned]:
+        return [self._design.factors[text].learned[slot, market] for text, slot in self._slots]
+
+    def inputs(self, sample: Sample, markets: np.ndarray, evaluated: Evaluated) -> list[np.ndarray]:
+        """What the basis needs from each row besides the amenities."""
+        columns = []
+        for spec in self._inputs:
+            if isinstance(spec[0], Part):
+                columns.append(product(spec, evaluated))
+            else:
+                value = self._design.factors[spec[0]].evaluate(sample, markets, spec[1])
+                columns.append(np.asarray(value, np.float64))
+        return columns
+
+    def _translate(self, text: str, amenities: Sequence[str]) -> str:
+        """Rewrite a factor for JAX. Pieces without an amenity are left to pandas, as inputs."""
+        factor = self._design.factors[text]
+
+        def rewrite(node: Any) -> Any:
+            if isinstance(node, list):
+                return [rewrite(item) for item in node]
+            if not isinstance(node, ast.AST):
+                return node
+            if isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple):
+                source = ast.unparse(node)
+                used = [factor.columns[int(i)] for i in re.findall(r"\b_c(\d+)\b", source)]
+                if used and not set(used) & set(amenities):
+                    self._inputs.append((text, source))
+                    return _code(f"_inputs[{len(self._inputs) - 1}]")
+                if used and isinstance(node, ast.Name):
+                    return _code(f"_z[{amenities.index(used[0])}]")
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "_learn":
+                self._slots.append((text, ast.literal_eval(node.args[0])))
+                function = _code(f"_learned[{len(self._slots) - 1}]")
+                return ast.Call(function, [rewrite(node.args[2])], [])
+            for name, child in ast.iter_fields(node):
+                setattr(node, name, rewrite(child))
+            return node
+
+        return ast.unparse(rewrite(_code(factor.source)))
+
+
+def _code(source: str) -> ast.expr:
+    return ast.parse(source, mode="eval").body

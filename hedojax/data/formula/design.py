@@ -1,0 +1,223 @@
+"""The columns of a regression, learned on one table and repeatable on another."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from hedojax.data.formula.expression import Categories, Expression, numeric_columns
+from hedojax.data.formula.parse import Term
+from hedojax.data.labels import show
+from hedojax.data.sample import Sample
+from hedojax.errors import DataError, FormulaError
+
+MAX_COLUMNS = 2_000
+MAX_CELLS = 2**31  # 16 GB of float64
+
+# A factor's float64 columns by suffix or, under the suffix "", each row's category code.
+Factor: TypeAlias = dict[str, np.ndarray]
+Evaluated: TypeAlias = dict[str, Factor]  # by the factor's text
+_Raw: TypeAlias = Factor | Categories  # before categories are matched to the design's levels
+
+
+@dataclass(frozen=True)
+class Part:
+    """One factor's share of a column: a numeric column's suffix, or a number for each category."""
+
+    factor: str
+    pick: str | np.ndarray
+
+    def values(self, evaluated: Evaluated) -> np.ndarray:
+        """A number for each row."""
+        factor = evaluated[self.factor]
+        return factor[self.pick] if isinstance(self.pick, str) else self.pick.take(factor[""])
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the regression: the product of its parts."""
+
+    name: str
+    parts: tuple[Part, ...]
+
+    def values(self, evaluated: Evaluated) -> np.ndarray:
+        """A number for each row."""
+        return product(self.parts, evaluated)
+
+
+def product(parts: Iterable[Part], evaluated: Evaluated) -> np.ndarray:
+    """The parts multiplied together, row by row."""
+    return functools.reduce(np.multiply, (part.values(evaluated) for part in parts))
+
+
+class Design:
+    """A formula's terms as named columns, without the intercept.
+
+    formulaic supplies the algebra, the transforms and the contrasts. The columns are built here,
+    one at a time, because a full model matrix costs more than the regression.
+    """
+
+    def __init__(self, terms: Sequence[Term], intercept: bool, sample: Sample) -> None:
+        self.terms = tuple(terms)
+        self.intercept = intercept
+        self.factors = {text: Expression(text, sample) for term in terms for text in term}
+        self.levels: dict[str, pd.Index] = {}
+        self.columns: list[Column] = []
+
+    def uses(self, names: Iterable[str]) -> list[str]:
+        """The factors that read any of these columns of the table."""
+        names = set(names)
+        return [text for text, factor in self.factors.items() if names & set(factor.columns)]
+
+    def learn(self, sample: Sample, markets: np.ndarray) -> Evaluated:
+        """Fix transforms (market by market), categories and columns from the rows in use."""
+        while True:
+            for factor in self.factors.values():
+                factor.learned.clear()
+            rows = np.count_nonzero(sample.keep)
+            raw = {text: self._evaluate(text, sample, markets) for text in self.factors}
+            # Knots and means must not depend on rows that a later factor dropped.
+            stale = any(factor.learned for factor in self.factors.values())
+            if not stale or np.count_nonzero(sample.keep) == rows:
+                break
+        categories = {text: v for text, v in raw.items() if isinstance(v, Categories)}
+        for text, value in categories.items():
+            found = value.labels.used(sample.keep).levels
+            self.levels[text] = found if value.levels is None else pd.Index(value.levels)
+        self.columns = self._expand(raw, len(sample))
+        return {text: self._encode(text, value, sample) for text, value in raw.items()}
+
+    def apply(self, sample: Sample, markets: np.ndarray, factors: Iterable[str]) -> Evaluated:
+        """Evaluate some factors on other rows, as they were learned."""
+        return {t: self._encode(t, self._evaluate(t, sample, markets), sample) for t in factors}
+
+    def check_row_wise(
+        self, sample: Sample, markets: np.ndarray, evaluated: Evaluated, factors: Iterable[str]
+    ) -> None:
+        """Refuse a factor such as ``I(x - x.mean())``, which means another thing on other rows."""
+        kept = np.flatnonzero(sample.keep)
+        for text in factors:
+            if not _calls_something(self.factors[text].source):
+                continue
+            for row in kept[:: max(len(kept) // 5, 1)]:
+                value = self._evaluate(text, sample, markets, np.array([row]))
+                if isinstance(value, Categories):
+                    same = value.labels.recode(self.levels[text])[0] == evaluated[text][""][row]
+                else:
+                    whole = [column[row] for column in evaluated[text].values()]
+                    alone = np.concatenate(list(value.values()))
+                    same = np.allclose(alone, whole, rtol=1e-9, atol=1e-12 * np.abs(whole).max())
+                if not same:
+                    raise FormulaError(
+                        f"{text} depends on other rows of the table, so it cannot be evaluated for "
+                        "one house. Use center() or scale(), or compute it as a column first."
+                    )
+
+    def _evaluate(
+        self, text: str, sample: Sample, markets: np.ndarray, rows: np.ndarray | None = None
+    ) -> _Raw:
+        factor = self.factors[text]
+        subset: np.ndarray | slice = slice(None) if rows is None else rows
+        if factor.source == "_c0" and (text in self.levels or sample.is_category(*factor.columns)):
+            value = factor.evaluate(sample, markets, "C(_c0)", subset)
+        else:
+            value = factor.evaluate(sample, markets, rows=subset)
+        if hasattr(value, "dtype") and value.dtype.kind in "OU":
+            value = Categories(value)
+        if isinstance(value, Categories):
+            labels = value.labels
+            if rows is None:
+                sample.drop(labels.codes < 0, f"undefined {text}")
+            return value._replace(values=labels)
+        columns = numeric_columns(value)
+        if rows is None and factor.source != "_c0":
+            for column in columns.values():
+                if column.shape != (len(sample),):
+                    raise FormulaError(f"{text} does not give one number for each row.")
+                sample.drop(~np.isfinite(column), f"undefined {text}")
+        return {key: np.atleast_1d(column) for key, column in columns.items()}
+
+    def _encode(self, text: str, value: _Raw, sample: Sample) -> Factor:
+        if isinstance(value, Categories) != (text in self.levels):
+            raise DataError(
+                f"{text} holds numbers in one table and text in the other. Make them agree."
+            )
+        if not isinstance(value, Categories):
+            return value
+        codes = value.labels.recode(self.levels[text])
+        sample.drop(codes < 0, f"a level of {text} that the fit does not have")
+        return {"": codes}
+
+    def _expand(self, raw: dict[str, _Raw], rows: int) -> list[Column]:
+        terms = self._ranked_terms()
+        sizes = {text: len(self.levels.get(text, value)) for text, value in raw.items()}
+        count = sum(int(np.prod([sizes[text] for text, _ in term], dtype=float)) for term in terms)
+        if count > MAX_COLUMNS or count * rows > MAX_CELLS:
+            largest = max(sizes, key=lambda text: sizes[text])
+            raise FormulaError(
+                f"The formula expands to about {count:,} columns of {rows:,} rows; {largest} alone "
+                f"has {sizes[largest]:,}. The limits are {MAX_COLUMNS:,} columns and "
+                f"{MAX_CELLS:,} cells. Absorb identifiers instead: "
+                f"'| {self.factors[largest].columns[0]}'."
+            )
+        columns = []
+        for term in terms:
+            choices = [self._parts(text, raw[text], reduced) for text, reduced in term]
+            for backwards in itertools.product(*reversed(choices)):  # first factor varies fastest
+                names, parts = zip(*reversed(backwards), strict=True)
+                columns.append(Column(":".join(names), parts))
+        return columns
+
+    def _ranked_terms(self) -> list[list[tuple[str, bool]]]:
+        """Each term's factors, and whether each gives up a level to keep the design full rank."""
+        if not self.levels:
+            return [[(text, False) for text in term] for term in self.terms]
+        alias = {text: f"f{i}" for i, text in enumerate(self.factors)}
+        kinds = tuple(text in self.levels for text in self.factors)
+        terms = [":".join(alias[text] for text in term) for term in self.terms]
+        formula = " + ".join(["1" if self.intercept else "0", *terms])
+        texts = list(self.factors)
+        return [[(texts[i], reduced) for i, reduced in term] for term in _full_rank(formula, kinds)]
+
+    def _parts(self, text: str, value: _Raw, reduced: bool) -> list[tuple[str, Part]]:
+        label = text.strip("`") if self.factors[text].source == "_c0" else text
+        if not isinstance(value, Categories):
+            return [(label + suffix, Part(text, suffix)) for suffix in value]
+        contrasts = TreatmentContrasts() if value.contrasts is None else value.contrasts
+        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        if not isinstance(contrasts, Contrasts):
+            contrasts = CustomContrasts(contrasts)
+        levels = self.levels[text].tolist()
+        try:
+            coding = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+        except (ValueError, KeyError) as error:
+            known = ", ".join(map(show, levels[:10]))
+            raise FormulaError(f"Cannot code {text}, whose levels are {known}: {error}") from None
+        pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
+        return [
+            (pattern.format(name=label, field=key), Part(text, coding[key].to_numpy(np.float64)))
+            for key in coding.columns
+        ]
+
+
+@functools.lru_cache
+def _full_rank(formula: str, categorical: tuple[bool, ...]) -> list[list[tuple[int, bool]]]:
+    """For each term of a formula in f0, f1, …: its factors' numbers, and which give up a level.
+
+    Only the kinds of factor matter, so formulaic can decide on a stand-in of two rows.
+    """
+    stand_in = {f"f{i}": ["a", "b"] if kind else [0.0, 1.0] for i, kind in enumerate(categorical)}
+    structure = Formula(formula).get_model_matrix(pd.DataFrame(stand_in)).model_spec.structure
+    terms = [scoped.factors for term in structure for scoped in term.scoped_terms]
+    return [[(int(f.factor.expr[1:]), f.reduced) for f in factors] for factors in terms if factors]
+
+
+def _calls_something(source: str) -> bool:
+    """Whether a factor is more than a column, a function of one, or its categories."""
+    return not source.endswith(("(_c0)", "_c0")) or source.count("(") > 1 or "np." in source

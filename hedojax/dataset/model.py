@@ -1,0 +1,57 @@
+"""What the user asked for, and which rows it can use."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from hedojax.data.formula.design import Design
+from hedojax.data.formula.parse import ParsedFormula
+from hedojax.data.sample import Sample
+from hedojax.dataset.source import Source
+from hedojax.errors import FormulaError
+from hedojax.prices.linear.outcome import Outcome
+from hedojax.runtime.placement import Placement
+
+# Columns added to what is read: a row's position in its market, and its P′ and P″.
+ROW = "_row"
+GRADIENT = "_gradient"
+CURVATURE = "_curvature"
+
+
+@dataclass(frozen=True)
+class Model:
+    """The arguments of `fit_dataset`."""
+
+    prices: ParsedFormula
+    mwtp: ParsedFormula
+    amenity: str
+    market: str
+    annualize: float
+    at: str
+    placement: Placement
+
+    def groupings(self, formula: ParsedFormula, source: Source) -> list[tuple[str, ...]]:
+        """Everything whose levels must be coded alike in every process."""
+        found = list(formula.effects)
+        for factor in {factor for term in formula.terms for factor in term}:
+            names = tuple(source.named_in(factor))
+            if re.match(r"C\(", factor) or any(map(source.is_text, names)):
+                found.append(names)
+        return found
+
+    def drop_unusable(self, formula: ParsedFormula, sample: Sample) -> None:
+        """Drop the rows that lack something which ``formula`` needs."""
+        design = Design(formula.terms, True, sample)
+        for text, factor in design.factors.items():
+            if "_learn(" in factor.source:
+                raise FormulaError(
+                    f"{text} learns from the whole sample, which no process holds. Write its "
+                    "terms out, as in I(crime**2)."
+                )
+        sample.numeric(self.amenity)
+        for names in formula.effects:
+            sample.groups(names)
+        design.learn(sample, np.zeros(len(sample), np.int32))
+        if formula is self.prices:
+            Outcome(formula, sample).values(sample)

@@ -1,0 +1,150 @@
+"""The sandwich covariance of a second stage, through the first stage too."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedojax.analysis.interface import Statistic
+from hedojax.core import estimating
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters, RowFunction
+from hedojax.core.maximise import FLAT
+from hedojax.demand.equations import Equations
+from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.problem import Problem
+from hedojax.errors import DataError
+from hedojax.inference.dependence import Dependence
+from hedojax.inference.regression import small_sample_factor
+from hedojax.prices.influence import Influence, TwoStageErrors
+
+# Each intercept among one price function's buyers costs a pass over its sales.
+MAX_INTERCEPTS_PER_MARKET = 64
+
+
+class Sandwich:
+    """How a solution moves with its estimating equations.
+
+    Matrices cover the parameters in flat order, without the padding of the intercepts.
+
+    Attributes:
+        equations: the estimator's, at the solution.
+        bread: the inverse of its information; zero for parameters that are held fixed.
+        redundant: mask of parameters that can move together without changing the fit.
+        factor: the small-sample correction.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimator: Estimator,
+        solution: Solution,
+        information: Array,
+        dependence: Dependence,
+    ) -> None:
+        self._problem = problem
+        self._estimator = estimator
+        self._solution = solution
+        self.equations = Equations(
+            problem,
+            estimator.equations(solution),
+            solution.parameters,
+            common=solution.parameters.common,
+            local=solution.parameters.intercept.shape[1],
+            codes=problem.trimmed(problem.buyers.group),
+            groups=len(problem.group_names),
+        )
+        size = self.equations.size
+        self.factor = self._small_sample_factor(dependence)
+        self._information = np.asarray(information)[:size, :size]
+        free = np.asarray(solution.free.flat())[:size]
+        self.bread, self.redundant = _inverse(self._information, free, estimator.kind.redundant)
+
+    def around(self, meat: np.ndarray) -> np.ndarray:
+        """The parameters' covariance, from that of the summed equations."""
+        return self.factor * self.bread @ meat @ self.bread.T
+
+    def classical_meat(self) -> np.ndarray:
+        """The equations' covariance if the model holds and prices are known."""
+        # Analytic weights have no scale of their own: classical errors read them as averaging one.
+        mean_weight = self._problem.weights.sum() / self._problem.nobs
+        return self._estimator.classical_meat(self._information) * mean_weight
+
+    def covariance(self, errors: TwoStageErrors) -> np.ndarray:
+        """Of the parameters. Under `skips_intercepts` theirs is NaN."""
+        if self.skips_intercepts(errors):
+            c = self.equations.common
+            influences = [self.influence(Statistic(unit)) for unit in np.eye(c)]
+            covariance = np.full_like(self.bread, np.nan)
+            covariance[:c, :c] = self.factor * errors.covariance(influences)
+            return covariance
+        if errors.dependence.vcov.kind != "iid":
+            return self.around(self.equations.covariance(errors))
+        meat = self.classical_meat()
+        if errors.pieces:
+            meat = meat + self.equations.covariance(errors, first_stage_only=True)
+        return self.around(meat)
+
+    def skips_intercepts(self, errors: TwoStageErrors) -> bool:
+        """Whether a market has too many intercepts to follow each through both stages."""
+        if self.equations.groups <= MAX_INTERCEPTS_PER_MARKET:
+            return False
+        counts = (len(np.unique(self.equations.codes[piece.rows])) for piece in errors.pieces)
+        return any(count > MAX_INTERCEPTS_PER_MARKET for count in counts)
+
+    def influence(self, statistic: Statistic) -> Influence:
+        """Each buyer's whole influence on a statistic, and its derivatives in her P′ and P″."""
+        problem = self._problem
+        parameters = self._solution.parameters
+        derivative = statistic.in_parameters
+        mix = np.zeros(parameters.flat().size)
+        mix[: len(self.bread)] = derivative @ self.bread[: len(derivative)]
+        found = _mixed(self.equations.function, parameters, problem.buyers, parameters.like(mix))
+        weights = problem.trimmed(problem.weights)
+        each, gradient, curvature = ((problem.trimmed(part).T * weights).T for part in found)
+        return Influence(each + statistic.buyers, gradient + statistic.in_gradient, curvature)
+
+    def _small_sample_factor(self, dependence: Dependence) -> float:
+        nobs = self._problem.nobs
+        intercepts = self.equations.size - self.equations.common
+        k = int(self._solution.free.curve.sum()) + intercepts
+        if nobs <= k + 1:
+            raise DataError(
+                f"There are too few buyers: {nobs:,} for {k + 1:,} parameters. Use fewer "
+                "attributes or intercepts."
+            )
+        clusters = dependence.cluster_count()
+        if not self._estimator.kind.regression:
+            return 1.0 if clusters is None else clusters / (clusters - 1)
+        if intercepts and dependence.nests(self.equations.codes):
+            k -= intercepts - 1
+        return small_sample_factor(nobs, k, clusters)
+
+
+def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Inverse of the free block, zero elsewhere, and a mask of what it leaves open."""
+    block = matrix[np.ix_(free, free)]
+    size = np.where(np.diag(block) != 0, np.abs(np.diag(block)), 1) ** -0.5
+    scale = np.outer(size, size)
+    redundant = np.zeros(len(free), bool)
+    if singular:
+        values, vectors = np.linalg.eigh(block * scale)
+        curved = values > FLAT * values[-1]
+        redundant[free] = (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-8
+        unit = vectors[:, curved] / values[curved] @ vectors[:, curved].T
+    else:
+        unit = np.linalg.inv(block * scale)
+    inverse = np.zeros_like(matrix)
+    inverse[np.ix_(free, free)] = unit * scale
+    return inverse, redundant
+
+
+@jax.jit
+def _mixed(
+    equations: RowFunction, parameters: Parameters, buyers: Buyers, mix: Parameters
+) -> tuple[Array, Array, Array]:
+    """One combination of each buyer's equations, and its derivatives in her P′ and P″."""
+
+    def combination(own: Parameters, buyer: Buyers) -> Array:
+        return jnp.sum(mix.of(buyer).flat() * equations(own, buyer))
+
+    return estimating.linearised(combination, parameters, buyers)

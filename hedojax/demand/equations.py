@@ -1,0 +1,179 @@
+"""The covariance of summed estimating equations, counting each sale's influence on them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedojax.core import estimating
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters, RowFunction
+from hedojax.data.padding import pad
+from hedojax.demand.problem import Problem
+from hedojax.inference.scores import Scores
+from hedojax.prices.influence import TwoStageErrors
+from hedojax.prices.market import Derivatives, Piece, by_fit
+from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.placement import on_host
+
+
+class MarketScores(NamedTuple):
+    """Some buyers' weighted equations (equations × buyers, padded), and their derivatives.
+
+    Attributes:
+        columns: the positions of these equations among all.
+        gradient, curvature: the derivatives in each buyer's own P′ and P″.
+    """
+
+    columns: np.ndarray
+    buyers: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+    def cotangents(self) -> list[Derivatives]:
+        """What `Piece.influence` takes."""
+        return list(map(Derivatives, self.gradient, self.curvature))
+
+
+class Links(NamedTuple):
+    """Within one market: the sales whose buyers are known, and those buyers' positions."""
+
+    sold: np.ndarray
+    bought: np.ndarray
+
+
+def market_meat(
+    buyers: np.ndarray, sales: np.ndarray, links: Links, first_stage_only: bool = False
+) -> np.ndarray:
+    """Covariance of one market's sums, when rows are independent but for a buyer and her sale.
+
+    ``buyers`` and ``sales`` hold each row's influence, with a row for each sum.
+    """
+    cross = sales.take(links.sold, axis=1) @ buyers.take(links.bought, axis=1).T
+    meat = sales @ sales.T + cross + cross.T
+    return meat if first_stage_only else meat + buyers @ buyers.T
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Weighted sums of a function of each buyer.
+
+    Attributes:
+        function: a JAX tree, such as a `jax.tree_util.Partial`.
+        common: how many of its values, the first, are summed over everybody.
+        local: how many are summed within each group.
+        codes, groups: each buyer's group, and how many there are.
+    """
+
+    problem: Problem
+    function: RowFunction
+    parameters: Parameters
+    common: int
+    local: int
+    codes: np.ndarray
+    groups: int
+
+    @property
+    def size(self) -> int:
+        """The number of sums."""
+        return self.common + self.groups * self.local
+
+    def scores(self) -> Scores:
+        """Each buyer's share of every sum."""
+        problem = self.problem
+        each = problem.trimmed(_by_row(self.function, self.parameters, problem.buyers))
+        each = each * problem.trimmed(problem.weights)[:, None]
+        columns = self.codes[:, None] * self.local + np.arange(self.local, dtype=self.codes.dtype)
+        c = self.common
+        return Scores.grouped(each[:, :c], each[:, c:], columns, self.groups * self.local)
+
+    def of_market(self, rows: np.ndarray, size: int, groups: np.ndarray) -> MarketScores:
+        """For the buyers at ``rows``, padded to ``size``, with the sums of these ``groups``."""
+        padded = pad(rows, size, 0)
+        buyers = jax.tree.map(lambda a: np.asarray(a).take(padded, axis=0), self.problem.buyers)
+        weights = pad(self.problem.weights[rows], size, 0)
+        parts = on_host(_linearised(self.function, self.parameters, buyers, weights))
+        if len(groups) > 1:
+            members = self.codes[padded] == groups[:, None]
+            parts = [self._by_group(part, members) for part in parts]
+        local = self.common + groups[:, None] * self.local + np.arange(self.local)
+        return MarketScores(np.append(np.arange(self.common), local), *parts)
+
+    def covariance(self, errors: TwoStageErrors, first_stage_only: bool = False) -> np.ndarray:
+        """Of the sums; or only what the first stage adds to that."""
+        dependence = errors.dependence
+        if not errors.pieces:
+            return dependence.among_buyers.meat(self.scores())
+        if dependence.by_row and (links := _links_within_markets(errors)) is not None:
+            return self._market_by_market(errors.pieces, links, first_stage_only)
+        buyers = self.scores()
+        meat = dependence.meat(buyers, self._sales(errors.pieces))
+        return meat - dependence.among_buyers.meat(buyers) if first_stage_only else meat
+
+    def _of_piece(self, piece: Piece) -> MarketScores:
+        groups = np.flatnonzero(np.bincount(self.codes[piece.rows]))
+        return self.of_market(piece.rows, piece.size, groups)
+
+    def _market_by_market(
+        self, pieces: list[Piece], links: list[Links], first_stage_only: bool
+    ) -> np.ndarray:
+        """Independent rows need no matrix of all their scores at once."""
+
+        def block(m: int) -> tuple[np.ndarray, np.ndarray]:
+            scores = self._of_piece(pieces[m])
+            sales = pieces[m].influence(scores.cotangents())
+            return scores.columns, market_meat(scores.buyers, sales, links[m], first_stage_only)
+
+        meat = np.zeros((self.size, self.size))
+        for columns, values in concurrently(block, range(len(pieces))):
+            meat[np.ix_(columns, columns)] += values
+        return meat
+
+    def _sales(self, pieces: list[Piece]) -> Scores:
+        """Each sale's influence on every sum."""
+        c = self.common
+
+        def of_piece(piece: Piece) -> Scores:
+            scores = self._of_piece(piece)
+            sales = piece.influence(scores.cotangents()).T
+            columns = np.tile(scores.columns[c:] - c, (len(sales), 1))
+            return Scores.grouped(sales[:, :c], sales[:, c:], columns, self.size - c)
+
+        return Scores.concatenate(list(concurrently(of_piece, pieces)))
+
+    def _by_group(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Repeat the local equations for each group, counting only that group's buyers."""
+        masks = members.reshape(len(members), 1, -1, *[1] * (values.ndim - 2))
+        return np.concatenate([values[: self.common], *(values[self.common :] * m for m in masks)])
+
+
+def _links_within_markets(errors: TwoStageErrors) -> list[Links] | None:
+    """Each piece's links; None if some buyer is priced in another market than her sale's."""
+    position = np.empty(len(errors.dependence.buyer_rows), int)
+    for piece in errors.pieces:
+        position[piece.rows] = np.arange(len(piece.rows))
+    fits = [piece.fit for piece in errors.pieces]
+    links = []
+    for piece, buyer in zip(
+        errors.pieces, by_fit(errors.dependence.buyer_of_sale, fits), strict=True
+    ):
+        sold = np.flatnonzero(buyer >= 0)
+        bought = position[buyer[sold]]
+        if (piece.rows.take(bought, mode="clip") != buyer[sold]).any():
+            return None
+        links.append(Links(sold, bought))
+    return links
+
+
+_by_row = jax.jit(estimating.by_row)
+
+
+@jax.jit
+def _linearised(
+    function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+) -> list[Array]:
+    """`estimating.linearised`, weighted and with the equations on the first axis."""
+    weighted = jax.vmap(jnp.multiply, out_axes=1)
+    return [weighted(part, weights) for part in estimating.linearised(function, parameters, buyers)]

@@ -1,0 +1,1 @@
+"""The second-stage estimators, and the interface that they share. Private."""

@@ -1,0 +1,246 @@
+"""GMM on E[ν | market, x] = 0 and equal variance of ν across markets. It assumes no density."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from hedojax.core import Status
+from hedojax.core.arrays import Array
+from hedojax.core.concave import feasible_slopes
+from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.core.maximise import Objective, newton
+from hedojax.core.sums import group_totals, take
+from hedojax.demand.equations import Equations
+from hedojax.demand.estimators.additive import (
+    AdditiveEstimator,
+    additive_curve,
+    least_squares_given,
+)
+from hedojax.demand.estimators.cells import Cells, generalised_inverse
+from hedojax.demand.estimators.interface import Estimator, Kind, Solution, Test
+from hedojax.demand.estimators.options import Options
+from hedojax.demand.problem import Problem
+from hedojax.errors import NotIdentifiedError
+from hedojax.prices.influence import TwoStageErrors
+
+_MAX_TESTED = 4000  # conditions; their covariance matrix is dense
+_NORMAL_SHAPE = (0.0, 3.0)  # skewness and kurtosis
+
+
+class Conditions(eqx.Module):
+    """Each market's mean conditions, from its cross-products. ``group`` is its intercept's."""
+
+    cells: Cells
+    group: Int[Array, " cells"]
+
+    def means(self, parameters: Parameters) -> Float[Array, "cells conditions"]:
+        return self._by_market(self._mean, parameters)
+
+    def jacobians(self, parameters: Parameters) -> Float[Array, "cells conditions own"]:
+        """Derivatives of the `means` in the parameters that each market touches."""
+
+        def jacobian(own: Parameters, gram: Array) -> Array:
+            return jax.jacfwd(lambda flat: self._mean(own.like(flat), gram))(own.flat())
+
+        return self._by_market(jacobian, parameters)
+
+    def weighting(self, shape: Array) -> tuple[Array, Bool[Array, "cells conditions"]]:
+        """Their inverse covariance, given ν's skewness and kurtosis, and which of them count."""
+        skewness, kurtosis = shape
+
+        def one_market(gram: Array) -> tuple[Array, Array]:
+            cross = skewness * gram[:1]
+            corner = (kurtosis - 1) * gram[:1, :1]
+            return generalised_inverse(jnp.block([[gram, cross.T], [cross, corner]]))
+
+        n = self.cells.instruments
+        return jax.vmap(one_market)(self.cells.gram[:, :n, :n])
+
+    def fit(self, weighting: Array, parameters: Parameters) -> Float[Array, ""]:
+        """Minus half the weighted sum of squares of the `means`."""
+        means = self.means(parameters)
+        return -jnp.einsum("c,ci,cij,cj->", self.cells.mass, means, weighting, means) / 2
+
+    def _by_market(
+        self, function: Callable[[Parameters, Array], Array], parameters: Parameters
+    ) -> Array:
+        def one_market(group: Array, gram: Array) -> Array:
+            return function(parameters._replace(intercept=take(parameters.intercept, group)), gram)
+
+        return jax.vmap(one_market)(self.group, self.cells.gram)
+
+    def _mean(self, own: Parameters, gram: Array) -> Array:
+        # u = ν/σ is linear in a buyer's standardised row: attributes, inputs, slope terms and P′.
+        rows = self.cells.rows
+        slopes, coef = jnp.split(own.curve, [rows.curve.slopes])
+        inputs = jnp.zeros(rows.centre.size - own.curve.size - 1, coef.dtype)
+        loading = jnp.concatenate([-coef, inputs, -slopes, jnp.ones(1, coef.dtype)])
+        constant = loading @ rows.centre - own.intercept.sum()
+        u = jnp.append(constant, loading * rows.scale) / own.sigma
+        return jnp.append(gram[: self.cells.instruments] @ u, u @ gram @ u - 1)
+
+
+class Weighting(NamedTuple):
+    """How the last step turned each market's conditions into an equation for each parameter."""
+
+    conditions: Conditions
+    jacobian: Float[Array, "cells conditions own"]
+    mix: Float[Array, "cells own conditions"]
+    kept: Bool[Array, "cells conditions"]
+
+
+class _Step(NamedTuple):
+    point: Array
+    status: Array
+    shape: Array  # of the tastes at that point
+    assumed: Array  # the shape behind the weights that gave it
+
+
+class GMM(AdditiveEstimator[Weighting]):
+    """Conditions are in ν/σ, or a slope near P″ would win just by making ν small.
+
+    The second step's weights are efficient if ν is independent of market and attributes.
+    """
+
+    kind = Kind(
+        "GMM (no assumption of normality)",
+        options=("form",),
+        structural=True,
+        compares_markets=True,
+    )
+
+    markets: int = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> Estimator:
+        curve = additive_curve(problem, options.form)
+        if len(problem.market_names) < 2:
+            raise NotIdentifiedError(
+                "GMM has too few instruments: it compares markets, and there is only one. Use "
+                "method='ml' or 'ehn' with a curved gradient. With known_prices, pass market=.",
+                "too few instruments",
+            )
+        return cls(curve, problem.padded_groups, problem.intercepts, len(problem.market_names))
+
+    def conditions(self, cells: Cells, own: Parameters, buyer: Buyers) -> Array:
+        """Her u = ν/σ times each instrument, and u² − 1."""
+        u = self.taste(own, buyer) / own.sigma
+        return jnp.append(u * cells.rows.instruments(buyer), u**2 - 1)
+
+    def moments(self, own: Parameters, buyer: Buyers, details: Weighting) -> Parameters:
+        conditions = self.conditions(details.conditions.cells, own, buyer)
+        return own.like((take(details.mix, buyer.market) * conditions[None]).sum(axis=1))
+
+    def solve(
+        self, buyers: Buyers, weights: Array, start: Solution[Weighting] | None = None
+    ) -> Solution[Weighting]:
+        m = self.curve.slopes
+        cells = Cells.of(self.curve, buyers, weights, self.markets)
+        group = jnp.zeros(self.markets, jnp.int32).at[buyers.market].set(buyers.group)
+        conditions = Conditions(cells, group)
+        partialled = self.partial_out(buyers, weights)
+        unit = partialled.slope_unit()
+        derivatives = jax.vmap(self.curve.derivatives)(buyers)
+        by_market = group_totals(derivatives * weights[:, None], buyers.market, self.markets)
+        template, free = least_squares_given(partialled, jnp.zeros(m, unit.dtype), self.groups)
+
+        def fit(weighting: Array, point: Array) -> Array:
+            return conditions.fit(weighting, template.like(point))
+
+        def mean_slope(point: Array) -> Array:
+            return point[:m] @ by_market[:, :m].sum(axis=0) / by_market[:, 0].sum() / unit
+
+        def refine(_: int, last: _Step) -> _Step:
+            value = functools.partial(fit, conditions.weighting(last.shape)[0])
+            slopes = functools.partial(_derivatives, value)
+            objective = Objective(value, slopes, free.flat(), mean_slope, (weights > 0).sum())
+            point, status = newton(objective, last.point)
+            shape = _shape(by_row(self.taste, template.like(point), buyers), weights)
+            return _Step(point, status, shape, last.shape)
+
+        def candidate(room: Array) -> Array:
+            slopes = feasible_slopes(by_market.T, cells.mass, room * unit, clearance=0)
+            return least_squares_given(partialled, slopes, self.groups)[0].flat()
+
+        # Equal variances have a second root among the markets' P″, so start well clear of it.
+        normal = jnp.array(_NORMAL_SHAPE)
+        starts = jax.vmap(candidate)(jnp.geomspace(0.03, 100, 25))
+        levels = jax.vmap(fit, (None, 0))(conditions.weighting(normal)[0], starts)
+        first = _Step(starts[jnp.nanargmax(levels)], jnp.int32(Status.OK.value), normal, normal)
+        last = jax.lax.fori_loop(0, 2, refine, first)
+
+        parameters = template.like(last.point)
+        margins = by_market @ jnp.append(-parameters.curve[:m], 1)
+        false_root = (last.status == Status.OK.value) & ~jnp.all((margins > 0) | (cells.mass == 0))
+        status = jnp.where(false_root, Status.NOT_CONVERGED.value, last.status)
+        weighting, kept = conditions.weighting(last.assumed)
+        jacobian = conditions.jacobians(parameters)
+        details = Weighting(conditions, jacobian, -jacobian.mT @ weighting, kept)
+        return Solution(parameters, free, status, details)
+
+    def tests(
+        self, problem: Problem, solution: Solution[Weighting], errors: TwoStageErrors
+    ) -> dict[str, Test]:
+        """Hansen's J, at the efficient step under the fit's own errors, first stage included."""
+        details = solution.details
+        if details.kept.size > _MAX_TESTED:
+            return {}
+        equations = Equations(
+            problem,
+            jax.tree_util.Partial(GMM.conditions, self, details.conditions.cells),
+            solution.parameters,
+            common=0,
+            local=details.kept.shape[1],
+            codes=problem.trimmed(problem.buyers.market),
+            groups=self.markets,
+        )
+        kept = np.ravel(details.kept)
+        totals = equations.scores().local.sum(axis=0)[kept]
+        meat = equations.covariance(errors)[np.ix_(kept, kept)]
+        jacobian = _whole_jacobian(solution)[np.ix_(kept, np.asarray(solution.free.flat()))]
+        return {"over-identification": _hansen(totals, meat, jacobian)}
+
+
+def _derivatives(value: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
+    """What `Objective` needs. The Hessian's diagonal stands in for the squared scores."""
+    information = -jax.hessian(value)(point)
+    return jax.grad(value)(point), information, jnp.abs(jnp.diag(information))
+
+
+def _shape(nu: Array, weights: Array) -> Array:
+    """Skewness and kurtosis."""
+    centred = nu - jnp.average(nu, weights=weights)
+    raw = jnp.stack([jnp.average(centred**j, weights=weights) for j in (2, 3, 4)])
+    return raw[1:] / raw[0] ** jnp.array([1.5, 2])
+
+
+def _whole_jacobian(solution: Solution[Weighting]) -> np.ndarray:
+    """Derivatives of every market's conditions (rows) in every parameter, up to one factor."""
+    details = solution.details
+    c = solution.parameters.common
+    intercept = solution.parameters.intercept
+    own = np.asarray(details.jacobian * details.conditions.cells.mass[:, None, None])
+    membership = np.eye(len(intercept))[details.conditions.group][:, None, : intercept.size]
+    whole = np.concatenate([own[..., :c], own[..., c:] * membership], axis=2)
+    return whole.reshape(details.kept.size, -1)
+
+
+def _hansen(totals: np.ndarray, meat: np.ndarray, jacobian: np.ndarray) -> Test:
+    """The part of the whitened conditions that no move in the parameters could remove."""
+    df = jacobian.shape[0] - jacobian.shape[1]
+    size = np.abs(np.diag(meat)) ** -0.5
+    values, vectors = np.linalg.eigh(meat * np.outer(size, size))
+    if df < 1 or values[0] < 1e-12:  # exactly identified, or too few clusters
+        return Test(np.nan, df, np.nan)
+    whiten = (vectors * size[:, None]).T / np.sqrt(values)[:, None]
+    whitened = whiten @ totals
+    explained = np.linalg.qr(whiten @ jacobian)[0].T @ whitened
+    statistic = whitened @ whitened - explained @ explained
+    return Test(statistic, df, special.chdtrc(df, statistic))

@@ -1,0 +1,60 @@
+"""Bishop and Timmins' maximum likelihood."""
+
+import jax
+import jax.numpy as jnp
+
+from hedojax.core import Normal
+from hedojax.core.arrays import Array
+from hedojax.core.concave import maximise_concave
+from hedojax.core.estimating import Buyers, Parameters
+from hedojax.core.partial_out import Partialled
+from hedojax.core.sums import accumulate
+from hedojax.demand.estimators.additive import AdditiveEstimator
+from hedojax.demand.estimators.interface import Kind, Solution
+
+
+class Likelihood(AdditiveEstimator[Partialled]):
+    """Normal tastes and a curve that is linear in its parameters: a concave problem.
+
+    The scores are derivatives of `core.log_likelihood`. The estimate and the information restate
+    that function in cross-products, for speed.
+    """
+
+    kind = Kind(
+        "maximum likelihood (Bishop-Timmins)",
+        options=("form",),
+        likelihood=True,
+        structural=True,
+        shards=True,
+    )
+
+    def log_likelihood(self, own: Parameters, buyer: Buyers) -> Array:
+        return self.choice_density(own, buyer, Normal(own.sigma))
+
+    def solve(
+        self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
+    ) -> Solution[Partialled]:
+        partialled = self.partial_out(buyers, weights)
+        derivatives = jax.vmap(self.curve.derivatives, out_axes=1)(buyers)
+        slopes, status = maximise_concave(partialled, derivatives, weights)
+        return self.concentrated(partialled, slopes, status, partialled)
+
+    def moments(self, own: Parameters, buyer: Buyers, details: Partialled) -> Parameters:
+        return jax.grad(self.log_likelihood)(own, buyer)
+
+    def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
+        """Only the Jacobian term needs the rows, and it involves only the slopes."""
+        m = self.curve.slopes
+
+        def hessian(chunk: tuple[Buyers, Array]) -> Array:
+            rows, w = chunk
+            derivatives = jax.vmap(self.curve.derivatives)(rows)
+
+            def log_jacobians(slopes: Array) -> Array:
+                margin = derivatives[:, -1] - (derivatives[:, :-1] * slopes[None]).sum(axis=1)
+                return w @ jnp.log(jnp.where(w > 0, margin, 1))
+
+            return jax.hessian(log_jacobians)(solution.parameters.curve[:m])
+
+        of_tastes = self.normal_information(solution.parameters, solution.details)
+        return of_tastes.at[:m, :m].add(-accumulate(hessian, (buyers, weights)))

@@ -1,0 +1,58 @@
+"""From the ``method`` argument to an estimator."""
+
+from hedojax.demand.estimators.closed_form import IndirectLeastSquares, KahnLang
+from hedojax.demand.estimators.custom_form import CustomForm
+from hedojax.demand.estimators.flexible import Flexible, GivenTastes
+from hedojax.demand.estimators.gmm import GMM
+from hedojax.demand.estimators.instruments import EHN, Bartik
+from hedojax.demand.estimators.interface import Estimator
+from hedojax.demand.estimators.inversion import Flat, Simple, UnitElasticity
+from hedojax.demand.estimators.joint import JointLikelihood
+from hedojax.demand.estimators.likelihood import Likelihood
+from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.rosen import Rosen
+from hedojax.demand.problem import Problem
+from hedojax.errors import FormulaError, OptionError
+
+METHODS: dict[str, type[Estimator]] = {
+    "ml": Likelihood,
+    "gmm": GMM,
+    "ils": IndirectLeastSquares,
+    "nls": KahnLang,
+    "bartik": Bartik,
+    "ehn": EHN,
+    "rosen": Rosen,
+    "flat": Flat,
+    "simple": Simple,
+    "unit_elastic": UnitElasticity,
+}
+
+
+def set_up(method: str, problem: Problem, options: Options) -> tuple[Problem, Estimator]:
+    """The problem as the method needs it, and the estimator for it."""
+    several = len(problem.amenities) > 1
+    chosen = METHODS[method]
+    request = f"method={method!r}"
+    if chosen is Likelihood:
+        chosen = JointLikelihood if several else _likelihood_for(options)
+        request += " with several amenities" if several else " with one amenity"
+    elif several:
+        raise FormulaError("Only method='ml' fits several amenities at once. Fit one at a time.")
+
+    kind = chosen.kind
+    if extra := [name for name in options.given() if name not in kind.options]:
+        raise OptionError(f"{extra[0]}= does not apply to {request}. Leave it out.")
+    if options.placement.mixed and not kind.shards:
+        raise OptionError("This second stage needs precision='double'.")
+    if kind.compares_markets:
+        problem = problem.with_markets_split()
+    return problem, chosen.build(problem, options)
+
+
+def _likelihood_for(options: Options) -> type[Estimator]:
+    """The simplest likelihood for one amenity that these options allow."""
+    if callable(options.form):
+        return CustomForm
+    if callable(options.tastes):
+        return GivenTastes
+    return Flexible if set(options.given()) - {"form"} else Likelihood

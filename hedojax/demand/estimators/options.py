@@ -1,0 +1,62 @@
+"""The arguments of `fit_mwtp` that only some methods take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hedojax.core.likelihood import Density, Form
+from hedojax.errors import OptionError, check_option
+from hedojax.runtime.placement import Placement
+
+if TYPE_CHECKING:
+    import optax
+
+SEARCH = ("optimizer", "steps", "batch_size")
+_CROSS_TERMS = ("slopes", "tastes", "prices")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked on their own. An estimator's `Kind` says which of them it takes."""
+
+    form: str | Form = "linear"
+    tastes: str | Density = "normal"
+    sigma: str = "common"
+    cross_terms: bool | Sequence[str] = True
+    pole: float | None = None
+    optimizer: "optax.GradientTransformation | None" = None
+    steps: int | None = None
+    batch_size: int | None = None
+    placement: Placement = field(default_factory=Placement)
+
+    def __post_init__(self) -> None:
+        if not callable(self.form):
+            check_option("form", self.form, ["linear", "multiplicative"])
+        check_option("sigma", self.sigma, ["common", "market"])
+        for kind in self.crossed:
+            check_option("cross_terms", kind, _CROSS_TERMS)
+        for name, count in (("steps", self.steps), ("batch_size", self.batch_size)):
+            if count is not None and not (isinstance(count, int | np.integer) and count > 0):
+                raise OptionError(f"{name}={count!r} must be a positive whole number.")
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise OptionError("optimizer= must be an optax optimiser, such as optax.adam(0.01).")
+        if self.batch_size and self.optimizer is None:
+            raise OptionError("L-BFGS needs every row. With batch_size, pass optimizer= too.")
+
+    @property
+    def crossed(self) -> tuple[str, ...]:
+        """Which of slopes, tastes and prices have cross terms."""
+        if isinstance(self.cross_terms, bool):
+            return _CROSS_TERMS if self.cross_terms else ()
+        return (self.cross_terms,) if isinstance(self.cross_terms, str) else tuple(self.cross_terms)
+
+    def given(self) -> list[str]:
+        """The options that differ from their defaults. Every method takes a placement."""
+        names = []
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if option.name != "placement" and (callable(value) or value != option.default):
+                names.append(option.name)
+        return names

@@ -1,0 +1,174 @@
+"""Is there an estimate? If not, say why and what to try.
+
+With one slope and normal tastes, the likelihood has a maximum exactly when Rosen's slope is below
+mean P″.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedojax.core import Status
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers
+from hedojax.core.partial_out import Partialled, partial_out
+from hedojax.core.sums import total
+from hedojax.demand.curves import Multiplicative
+from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.estimators.terms import Terms
+from hedojax.demand.identification.interval import profile_of
+from hedojax.demand.problem import Problem
+from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
+from hedojax.inference.dependence import standard_errors
+from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
+
+_REASONS = {Status.FLAT: "flat likelihood", Status.NO_MAXIMUM: "no finite maximum"}
+
+
+class RosenLine(NamedTuple):
+    """Rosen's regression with one common slope, and the mean of P″."""
+
+    partialled: Partialled
+    slope: Array
+    mean_curvature: Array
+    varies: Array  # false if the attributes and intercepts determine the amenity
+
+    @classmethod
+    def of(cls, problem: Problem, placement: Placement) -> "RosenLine":
+        """On the buyers of every process that ``placement`` spans."""
+        fit = _line_fitter(problem.padded_groups if problem.intercepts else 0)
+        return on_host(placement.run(fit, (problem.buyers, problem.weights), (FIRST, FIRST), WHOLE))
+
+    def __str__(self) -> str:
+        return f"Rosen's slope is {self.slope:.6g} and mean P'' is {self.mean_curvature:.6g}"
+
+
+@functools.cache
+def _line_fitter(groups: int) -> Callable[[Buyers, Array], RosenLine]:
+    @jax.jit
+    def fit(buyers: Buyers, weights: Array) -> RosenLine:
+        terms = jnp.stack([buyers.z, buyers.gradient], axis=1)
+        partialled = partial_out(terms, buyers.x, weights, buyers.group, groups)
+        curvature = total(buyers.curvature, weights) / partialled.mass.sum()
+        return RosenLine(
+            partialled, partialled.rosen_slope()[0], curvature, partialled.varying()[0]
+        )
+
+    return fit
+
+
+def gap(problem: Problem, errors: TwoStageErrors) -> dict[str, float]:
+    """Mean P″ less Rosen's slope, which must be positive for a maximum to exist, with its error."""
+    line = RosenLine.of(problem, Placement())
+    buyers = jax.tree.map(problem.trimmed, problem.buyers)
+    residuals = np.column_stack([buyers.z, buyers.gradient]) - buyers.x @ line.partialled.coef
+    if problem.intercepts:
+        residuals -= line.partialled.intercept[buyers.group]
+    z, gradient = residuals.T
+    share = problem.trimmed(problem.weights) / problem.weights.sum()
+    pull = share * z / line.partialled.covariance[0, 0]  # of each buyer's P′ on Rosen's slope
+    each = share * (buyers.curvature - line.mean_curvature) - pull * (gradient - line.slope * z)
+    variance = errors.covariance([Influence(each, -pull, share)])
+    return {
+        "rosen slope": float(line.slope),
+        "mean curvature": float(line.mean_curvature),
+        "gap": float(line.mean_curvature - line.slope),
+        "gap se": standard_errors(variance).item(),
+    }
+
+
+def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Solution) -> None:
+    """Turn a solver's status into an error that names the cause and the remedies."""
+    status = Status(int(solution.status))
+    if status is Status.OK:
+        return
+    if status is Status.NOT_CONVERGED:
+        raise not_converged(problem, estimator, solution)
+    if len(problem.amenities) > 1:
+        found = "a flat likelihood" if status is Status.FLAT else "no finite maximum"
+        raise NotIdentifiedError(
+            f"The slopes of MWTP are not identified: there is {found}. Fit each amenity alone to "
+            "see which is at fault, or try cross_terms=False, a common intercept, or markets whose "
+            "gradients differ more.",
+            _REASONS[status],
+        )
+    line = RosenLine.of(problem, Placement())
+    if not line.varies:
+        raise DataError(
+            f"The amenity {problem.amenities[0]!r} is constant among the buyers, or absorbed by "
+            f"the MWTP formula's intercepts and attributes ({problem.sample.examples(problem.rows)}"
+            "). Remove what duplicates it, or check that the table has more buyers than parameters."
+        )
+    bound = None
+    if status is Status.NO_MAXIMUM and not isinstance(estimator.curve, Multiplicative):
+        profile = profile_of(problem, estimator, solution)
+        bound = None if profile is None else profile.interval(-np.inf, 0.05)[1]
+    raise not_identified(problem, estimator, status, line, bound)
+
+
+def not_converged(problem: Problem, estimator: Estimator, solution: Solution) -> ConvergenceError:
+    return ConvergenceError(
+        "The solver stopped before the gradient and Hessian showed a maximum at which buyers' "
+        "second-order conditions hold. Check P' and P'' for extreme values, or simplify the "
+        "model; for a module, scale its inputs. The error's .state holds the last values.",
+        Terms(problem, estimator, solution).as_stored(),
+    )
+
+
+def not_identified(
+    problem: Problem, estimator: Estimator, status: Status, line: RosenLine, bound: float | None
+) -> NotIdentifiedError:
+    """The error for one amenity. ``bound`` is the slope's upper limit at 95%, if there is one."""
+    if status is Status.FLAT:
+        message = _flat_likelihood(problem, line)
+    else:
+        message = _no_maximum(problem, estimator, line, bound)
+    slope = float(line.slope)
+    return NotIdentifiedError(message, _REASONS[status], slope, float(line.mean_curvature), bound)
+
+
+def _more_variation(problem: Problem, markets: str) -> list[str]:
+    remedies = [markets]
+    if problem.absorbed:
+        remedies.append("a common MWTP intercept instead of one per market")
+    return remedies
+
+
+def _flat_likelihood(problem: Problem, line: RosenLine) -> str:
+    remedies = _more_variation(problem, "several markets whose gradients differ")
+    remedies.append("a curved gradient (log price, a spline or smooth())")
+    return (
+        f"The likelihood is flat: every slope of MWTP for {problem.amenities[0]} fits equally "
+        f"well, because other parameters can make up for any change in it. {line}. This happens "
+        "with one market and a linear gradient, or with market intercepts and the same P'' in "
+        f"every market. Try: {'; '.join(remedies)}; or method='flat', which needs no slope."
+    )
+
+
+def _no_maximum(
+    problem: Problem, estimator: Estimator, line: RosenLine, bound: float | None
+) -> str:
+    name = problem.amenities[0]
+    evidence = str(line)
+    if not isinstance(estimator.curve, Multiplicative):
+        evidence += (
+            "; with one slope and normal tastes a maximum exists only if the first is the smaller"
+        )
+    if bound is not None:
+        evidence += f". Taking prices as known, the slope is below {bound:.4g} with 95% confidence"
+    remedies = []
+    if problem.prices.at in ("fitted", "observed"):
+        remedies.append("at='typical' or a price in levels")
+    remedies.append(f"a kernel first stage, smooth({name})")
+    remedies += _more_variation(problem, "markets whose gradients differ more")
+    return (
+        f"There is no finite maximum: the fit keeps improving as the slope of MWTP for {name} "
+        f"falls towards -inf. {evidence}. This is a finding about the data, not a numerical "
+        "failure: buyers' choices do not respond to the price differences that they face. Try: "
+        f"{'; '.join(remedies)}; or method='flat' as a bound on welfare."
+    )

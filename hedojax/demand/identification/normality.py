@@ -1,0 +1,88 @@
+"""Are tastes normal, as the likelihood assumes, and does it matter for the slope?"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from hedojax.analysis.interface import Statistic
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.demand.estimators.interface import Estimator, Test
+from hedojax.demand.estimators.likelihood import Likelihood
+from hedojax.demand.identification.strength import FIRST_SLOPE
+from hedojax.demand.state import CrossSection
+from hedojax.runtime.placement import on_host
+
+
+def shape_of_tastes(state: CrossSection) -> tuple[float, float]:
+    """Skewness and excess kurtosis."""
+    mean = state.problem.mean
+    nu = state.tastes()
+    centred = nu - mean(nu)
+    squares = centred**2
+    variance = np.float64(mean(squares))
+    return mean(squares * centred) / variance**1.5, mean(squares**2) / variance**2 - 3
+
+
+def caution_unless_normal(state: CrossSection) -> list[str]:
+    """A note for a fit that assumes normal tastes, if they are far from that beyond doubt."""
+    if not isinstance(state.estimator, Likelihood):
+        return []
+    skewness, excess = shape_of_tastes(state)
+    noise = 4 / np.sqrt(state.nobs)  # four standard errors, but for each moment's own factor
+    skewed = abs(skewness) > max(0.2, noise * 6**0.5)
+    peaked = abs(excess) > max(0.5, noise * 24**0.5)
+    if not (skewed or peaked):
+        return []
+    return [
+        f"Tastes do not look normal (skewness {skewness:.2f}, excess kurtosis {excess:.2f}), "
+        "which can bias the slope. See diagnose(), method='gmm' and tastes='skewed'."
+    ]
+
+
+def normality_test(ml: CrossSection) -> Test:
+    """A Wald test of zero skewness and excess kurtosis that allows for every estimate behind ν."""
+    problem = ml.problem
+    share = problem.weights / problem.weights.sum()
+    found = _hermite_moments(ml.estimator, ml.solution.parameters, problem.buyers, share)
+    each, in_parameters, in_gradient = on_host(found)
+    means = share @ each
+    statistics = [
+        Statistic(
+            in_parameters[j, : len(ml.sandwich.bread)],
+            problem.trimmed(share * (each[:, j] - mean)),
+            problem.trimmed(in_gradient[j]),
+        )
+        for j, mean in enumerate(means)
+    ]
+    statistic = means @ np.linalg.solve(ml.covariance(statistics), means)
+    return Test(statistic, 2, special.chdtrc(2, statistic))
+
+
+def hausman_test(ml: CrossSection, gmm: CrossSection) -> Test:
+    """Whether two slopes differ, from the difference of their influence functions."""
+    difference = jax.tree.map(np.subtract, ml.influence(FIRST_SLOPE), gmm.influence(FIRST_SLOPE))
+    variance = ml.errors.covariance([difference]).item()
+    if not variance > 1e-10 * ml.theta_covariance[0, 0]:  # the two are one estimator here
+        return Test(0.0, 1, 1.0)
+    statistic = (ml.slope - gmm.slope) ** 2 / (ml.factor * variance)
+    return Test(statistic, 1, special.chdtrc(1, statistic))
+
+
+@jax.jit
+def _hermite_moments(
+    estimator: Estimator, parameters: Parameters, buyers: Buyers, share: Array
+) -> tuple[Array, Array, Array]:
+    """Each buyer's two polynomials, and their means' derivatives in the parameters and each P′."""
+
+    def hermite(own: Parameters, buyer: Buyers) -> Array:
+        u = estimator.taste(own, buyer) / own.sigma
+        return jnp.stack([u**3 - 3 * u, u**4 - 6 * u**2 + 3])
+
+    def means(flat: Array, gradient: Array) -> tuple[Array, Array]:
+        each = by_row(hermite, parameters.like(flat), buyers._replace(gradient=gradient))
+        return share @ each, each
+
+    derivatives, each = jax.jacrev(means, (0, 1), has_aux=True)(parameters.flat(), buyers.gradient)
+    return each, *derivatives

@@ -1,0 +1,126 @@
+"""How firmly do the data pin the slope down, and which data do it?"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from hedojax.analysis.interface import Statistic
+from hedojax.core import Status
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers
+from hedojax.core.sums import accumulate
+from hedojax.data.labels import rows_by_code
+from hedojax.demand.curves import Curve
+from hedojax.demand.state import CrossSection
+from hedojax.errors import IdentificationWarning, warn
+from hedojax.runtime.placement import on_host
+
+FIRST_SLOPE = Statistic(in_parameters=np.ones(1))
+
+# Standard errors from the slope to mean P″, below which a normal interval is lopsided or useless.
+_LOPSIDED = 5
+_USELESS = 2.5
+_PINNED = 0.02  # the lowest P″ − slope, as a share of the mean
+
+
+def warn_if_weak(state: CrossSection) -> list[str]:
+    """The data measure 1/(P″ − slope). Unless that is precise, the slope is far from normal."""
+    kind = state.estimator.kind
+    if not kind.structural:
+        return []
+    problem = state.problem
+    found = _margins(state.estimator.curve, state.theta, problem.buyers, problem.weights)
+    margin, moves, lowest = on_host(found)
+    if kind.likelihood and np.min(lowest / margin) < _PINNED:
+        note = (
+            "The slope is set by a few buyers: it must lie below everybody's P'', and it is "
+            "pressed against the lowest. If that P'' is noise, as in the tails of a narrow kernel "
+            "or a spline, the slope is far too steep. Use a smoother first stage (a wider "
+            "bandwidth, or 'monotone') or method='gmm'; diagnose() lists those buyers."
+        )
+        warn(note, IdentificationWarning)
+        return [note]
+    variance = ((moves @ state.theta_covariance) * moves).sum(axis=1)
+    ratio = np.min(margin / np.sqrt(np.maximum(variance, 1e-300)))
+    if not ratio < _LOPSIDED:
+        return []
+    note = (
+        f"The slope is weakly identified: it lies only {ratio:.1f} standard errors below mean "
+        "P'', so it could be much steeper than +/-1.96 errors suggest. Use profile_interval() or "
+        "hedojax.bootstrap for it and for welfare."
+    )
+    if ratio < _USELESS:
+        warn(note, IdentificationWarning)
+    return [note]
+
+
+def share_between_markets(ml: CrossSection) -> float:
+    """The part of the slope's efficient score that markets' means and variances of ν explain."""
+    problem = ml.problem
+    root = np.sqrt(problem.trimmed(problem.weights))
+    score = ml.influence(FIRST_SLOPE).buyers / root
+    nu = ml.tastes()
+    u = nu / np.sqrt(problem.mean(nu**2))
+    x = problem.trimmed(problem.buyers.x)
+    market = problem.trimmed(problem.buyers.market)
+
+    def unexplained(rows: np.ndarray | slice) -> float:
+        conditions = np.column_stack([u[rows] ** 2 - 1, u[rows], u[rows, None] * x[rows]])
+        size = np.maximum(np.abs(conditions).max(axis=0, initial=0), 1e-300)
+        conditions *= root[rows, None] / size
+        residual = score[rows] - conditions @ np.linalg.lstsq(conditions, score[rows])[0]
+        return float((residual**2).sum())
+
+    by_market = sum(unexplained(rows) for rows in rows_by_code(market, market >= 0))
+    return float(np.clip(1 - by_market / unexplained(slice(None)), 0, 1))
+
+
+def closest_buyers(ml: CrossSection, count: int = 5) -> tuple[pd.DataFrame, float]:
+    """The buyers whose P″ is nearest the slope, the slope without each, and that without the 1%."""
+    problem = ml.problem
+    curvature = problem.trimmed(problem.buyers.curvature)
+    margin = curvature - problem.trimmed(_slopes(ml.estimator.curve, ml.theta, problem.buyers))
+    order = np.argsort(margin, kind="stable")
+
+    def slope_without(rows: np.ndarray) -> float:
+        weights = problem.weights.copy()
+        weights[rows] = 0
+        solution = on_host(ml.estimator.solved(problem.buyers, weights, None))
+        if solution.status == Status.NO_MAXIMUM:
+            return -np.inf
+        return float(solution.parameters.curve[0])
+
+    at = order[:count]
+    columns = {
+        problem.amenities[0]: problem.trimmed(problem.buyers.z)[at],
+        "P″": curvature[at],
+        "P″ − slope": margin[at],
+        "slope without her": np.array([slope_without(buyer) for buyer in at]),
+    }
+    table = pd.DataFrame(columns, problem.sample.frame.index[problem.rows[at]])
+    return table, slope_without(order[: max(len(order) // 100, 1)])
+
+
+@jax.jit
+def _slopes(curve: Curve, theta: Array, buyers: Buyers) -> Array:
+    return jax.vmap(curve.slope, (None, 0))(theta, buyers)
+
+
+@jax.jit
+def _margins(
+    curve: Curve, theta: Array, buyers: Buyers, weights: Array
+) -> tuple[Array, Array, Array]:
+    """The mean of P″ − slope, its derivative in ``theta``, and the lowest."""
+    margins = jax.vmap(curve.margin, (None, 0))
+
+    def part(chunk: tuple[Buyers, Array]) -> tuple[Array, Array]:
+        rows, w = chunk
+
+        def total(theta: Array) -> Array:
+            return jnp.ravel(w @ margins(theta, rows))
+
+        return total(theta), jax.jacrev(total)(theta)
+
+    total, moves = accumulate(part, (buyers, weights))
+    return total / weights.sum(), moves / weights.sum(), margins(theta, buyers).min(axis=0)

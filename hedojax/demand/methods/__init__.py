@@ -1,1 +1,0 @@
-"""The second-stage estimators, a file each. Private."""

@@ -1,0 +1,178 @@
+"""A solved second stage, as the `FittedState` that analyses read."""
+
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hedojax.analysis.curves import STEEP, BuyerCurves, as_limit
+from hedojax.analysis.interface import (
+    FAILED,
+    NO_MAXIMUM,
+    SOLVED,
+    BootstrapDraw,
+    FittedState,
+    Households,
+    Portrait,
+    Purchase,
+    Refit,
+    Statistic,
+)
+from hedojax.core import Status
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.core.partial_out import Partialled
+from hedojax.data.padding import pad
+from hedojax.demand.covariance import Sandwich
+from hedojax.demand.curves import Additive
+from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.estimators.terms import Terms
+from hedojax.demand.problem import Problem
+from hedojax.inference.dependence import standard_errors
+from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.runtime.placement import on_host
+
+
+class CrossSection(FittedState):
+    """One curve for all buyers, through each one's own choice.
+
+    Attributes:
+        parameter_covariance: in the order and units in which the estimator stores them.
+        vcov: the same, as the ``estimates`` are shown.
+    """
+
+    standard_errors: pd.Series
+
+    def __init__(
+        self, problem: Problem, errors: TwoStageErrors, estimator: Estimator, solution: Solution
+    ) -> None:
+        self.problem = problem
+        self.errors = errors
+        self.estimator = estimator
+        self.solution = solution
+        self.prices = problem.prices
+        self.amenities = problem.amenities
+        self.nobs = problem.nobs
+        self.pieces = problem.pieces
+        self.size = problem.size
+
+        self.terms = Terms(problem, estimator, solution)
+        information = _information(estimator, solution, problem.buyers, problem.weights)
+        among_buyers = errors.dependence.among_buyers
+        self.sandwich = Sandwich(problem, estimator, solution, information, among_buyers)
+        self.factor = self.sandwich.factor
+        self.parameter_covariance = self.sandwich.covariance(errors)
+        self.estimates = self.terms.estimates()
+        self.vcov = self.terms.covariance(self.parameter_covariance, self.sandwich.redundant)
+        deviations = standard_errors(np.diag(self.vcov))
+        self.standard_errors = pd.Series(deviations, self.terms.index, name="Std. Error")
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The curve's parameters."""
+        return np.asarray(self.solution.parameters.curve)
+
+    @property
+    def theta_covariance(self) -> np.ndarray:
+        return self.parameter_covariance[: self.theta.size, : self.theta.size]
+
+    @property
+    def slope(self) -> float:
+        """The first slope term's coefficient."""
+        return float(self.theta[0])
+
+    @functools.cached_property
+    def inflation(self) -> float:
+        """That coefficient's variance, over what the likelihood alone would make it."""
+        classical = self.sandwich.around(self.sandwich.classical_meat())
+        return float(self.parameter_covariance[0, 0] / classical[0, 0])
+
+    def tastes(self) -> np.ndarray:
+        """Each buyer's ν."""
+        nu = _tastes(self.estimator, self.solution.parameters, self.problem.buyers)
+        return self.problem.trimmed(nu)
+
+    def log_likelihood(self) -> float:
+        """Σ weight × log density of the amenity; NaN if the estimator has none."""
+        problem = self.problem
+        parameters = self.solution.parameters
+        return float(_log_likelihood(self.estimator, parameters, problem.buyers, problem.weights))
+
+    def refit(self, draw: BootstrapDraw) -> Refit:
+        weights = pad(draw.multipliers, self.size, 0)
+        weights *= self.problem.weights
+        start = self.solution if self.estimator.kind.warm_starts else None
+        solution = on_host(self.estimator.solved(self._buyers(draw), weights, start))
+        curve = self.estimator.curve
+        if solution.status == Status.OK:
+            return Refit(self.terms.shown(solution.parameters), SOLVED, solution.parameters.curve)
+        if solution.status == Status.NO_MAXIMUM and isinstance(curve, Additive):
+            return self._runaway(curve, solution)
+        return Refit(np.full(len(self.estimates), np.nan), FAILED)
+
+    def curves(self, draw: BootstrapDraw | None = None) -> BuyerCurves:
+        weights = self.problem.trimmed(self.problem.weights)
+        if draw is None:
+            return BuyerCurves(self.estimator.curve, self.theta, self.problem.buyers, weights)
+        assert draw.theta is not None
+        weights = weights * draw.multipliers
+        return BuyerCurves(self.estimator.curve, draw.theta, self._buyers(draw), weights)
+
+    def influence(self, statistic: Statistic) -> Influence:
+        return self.sandwich.influence(statistic)
+
+    def households(self) -> Households:
+        return Households(self.problem.sample, self.problem.rows, self.problem.implicit.z)
+
+    def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
+        """The one nearest the median level and the median gradient."""
+        implicit = self.problem.implicit
+        rows = self.problem.rows
+        both = pd.DataFrame({"z": implicit.z[rows, amenity], "P": implicit.gradient[rows, amenity]})
+        distance = np.abs(both.rank(pct=True).to_numpy() - 0.5).sum(axis=1)
+        return int(np.argmin(np.where(among, distance, np.inf)))
+
+    def portrait(self, buyer: int, amenity: int) -> Portrait:
+        implicit = self.problem.implicit
+        row = self.problem.rows[buyer]
+        choice = (implicit.z[row, amenity], implicit.gradient[row, amenity])
+        purchase = Purchase(self.problem.sample.frame.iloc[[row]], "Price gradient", choice, choice)
+        return Portrait("A typical buyer", "Her choice", [purchase], self.theta_covariance)
+
+    def _buyers(self, draw: BootstrapDraw) -> Buyers:
+        buyers = self.problem.buyers
+        if draw.prices is None:
+            return buyers
+        return buyers._replace(
+            gradient=np.asarray(draw.prices.gradient).reshape(buyers.gradient.shape),
+            curvature=np.asarray(draw.prices.curvature).reshape(buyers.curvature.shape),
+        )
+
+    def _runaway(self, curve: Additive, solution: Solution) -> Refit:
+        """A draw whose first slope runs to infinity, with the limits of whatever else has one."""
+        theta = np.zeros(curve.size)
+        theta[0] = -curve.sign * STEEP
+        limits = np.full(solution.parameters.flat().size, np.nan)
+        limits[0] = theta[0]
+        if isinstance(solution.details, Partialled) and curve.slopes == 1:
+            coef, intercept, sigma = solution.details.given(theta[:1])
+            limits = np.concatenate([theta[:1], coef, [sigma], intercept])
+        return Refit(as_limit(self.terms.in_order(limits)), NO_MAXIMUM, theta)
+
+
+@jax.jit
+def _information(estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array) -> Array:
+    return estimator.information(solution, buyers, weights)
+
+
+@jax.jit
+def _tastes(estimator: Estimator, parameters: Parameters, buyers: Buyers) -> Array:
+    return by_row(estimator.taste, parameters, buyers)
+
+
+@jax.jit
+def _log_likelihood(
+    estimator: Estimator, parameters: Parameters, buyers: Buyers, weights: Array
+) -> Array:
+    return weights @ by_row(estimator.log_likelihood, parameters, buyers)

@@ -1,0 +1,161 @@
+"""How buyers and sales depend on each other, for errors through both stages and for draws."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from hedojax.data.sample import Sample
+from hedojax.errors import OptionError
+from hedojax.inference.dependence import Dependence, Vcov
+from hedojax.inference.draws import Units
+from hedojax.inference.link import SaleColumns, link_by_content, link_by_id
+from hedojax.inference.scores import Scores
+
+
+@dataclass(frozen=True)
+class SalesTable:
+    """The sales behind a first stage. ``dependence`` covers every row of the table."""
+
+    sample: Sample
+    dependence: Dependence
+    columns: SaleColumns
+
+
+@dataclass(frozen=True)
+class JointDependence:
+    """Which of some buyers and some sales may be correlated.
+
+    If the sales have the columns that ``vcov`` names, it covers both tables. Otherwise each table
+    has its own dependence, and a buyer and her own sale are one observation.
+
+    Attributes:
+        buyers, buyer_rows: the buyers' table, and the positions in it that are described.
+        counts: frequency weights for every row of that table, if there are any.
+        sales, sales_rows: the same for the sales; None and no rows if prices are known.
+        link: the column that names a buyer's sale; None to find it by content; False for none.
+    """
+
+    vcov: Vcov
+    buyers: Sample
+    buyer_rows: np.ndarray
+    counts: np.ndarray | None
+    sales: SalesTable | None
+    sales_rows: np.ndarray
+    link: str | bool | None
+
+    def __post_init__(self) -> None:
+        if not (self.link is None or self.link is False or isinstance(self.link, str)):
+            raise OptionError(f"link={self.link!r} must be a column of both tables, False or None.")
+
+    @functools.cached_property
+    def among_buyers(self) -> Dependence:
+        among = self.vcov.read(self.buyers, self.counts)[self.buyer_rows]
+        among.require_clusters(" among the buyers")
+        return among
+
+    @functools.cached_property
+    def among_sales(self) -> Dependence:
+        if self.sales is None:
+            return Dependence(Vcov("hetero"))
+        return self.sales.dependence[self.sales_rows]
+
+    @functools.cached_property
+    def among_both(self) -> Dependence | None:
+        """The buyers followed by the sales, if ``vcov`` covers both tables."""
+        columns = self.vcov.columns
+        if not self.sales or not columns or any(name not in self.sales.sample for name in columns):
+            return None
+        return self.among_buyers.stack(self.vcov.read(self.sales.sample)[self.sales_rows])
+
+    @functools.cached_property
+    def buyer_of_sale(self) -> np.ndarray:
+        """Each sale's position among the buyers, or −1."""
+        if self.sales is None or self.link is False:
+            return np.full(len(self.sales_rows), -1)
+        if isinstance(self.link, str):
+            own_sale = link_by_id(self.sales.sample, self.buyers, self.link)
+        else:
+            own_sale = link_by_content(self.sales.sample, self.buyers, self.sales.columns)
+        buyer = np.full(len(self.sales.sample) + 1, -1)  # the last is for buyers with no sale
+        buyer[own_sale[self.buyer_rows]] = np.arange(len(self.buyer_rows))
+        return buyer[self.sales_rows]
+
+    @property
+    def by_row(self) -> bool:
+        """Whether rows are unweighted by counts, and independent but for a buyer and her sale."""
+        sides = (self.among_buyers, self.among_sales)
+        return all(side.independent and side.counts is None for side in sides)
+
+    def describe(self) -> str:
+        """How the two tables relate, for a summary."""
+        if self.among_both is not None:
+            return f"Sales and buyers are linked by {' and '.join(self.vcov.columns)}"
+        linked = np.count_nonzero(self.buyer_of_sale >= 0)
+        buyers = len(self.buyer_rows)
+        if not linked:
+            text = "Sales and buyers are taken as unrelated samples"
+        elif linked == buyers == len(self.sales_rows):
+            text = "Sales and buyers are the same sales"
+        else:
+            how = self.link or "the columns that they share"
+            text = f"{linked:,} of {buyers:,} buyers are linked to their own sale, by {how}"
+        if not self.among_sales.independent:
+            text += f"; the sales are {self.among_sales.vcov}"
+        elif not self.among_buyers.independent and linked < len(self.sales_rows):
+            text += f"; other sales lack {', '.join(self.vcov.columns)} and count as independent"
+        return text
+
+    def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
+        """Covariance of the buyers' and the sales' scores, all added up."""
+        if self.among_both is not None:
+            return self.among_both.meat(Scores.concatenate([buyers, sales]))
+        linked = self.buyer_of_sale >= 0
+        if not linked.any():
+            return self.among_buyers.meat(buyers) + self.among_sales.meat(sales)
+        own_sale = sales.totals(self.buyer_of_sale, len(buyers))
+        together = self.among_buyers.meat(buyers + own_sale)
+        if not self.among_sales.independent:
+            return together - self.among_buyers.meat(own_sale) + self.among_sales.meat(sales)
+        others = np.flatnonzero(~linked)
+        return together + self.among_sales[others].meat(sales[others])
+
+    def units(self) -> list[Units]:
+        """Who shares a weight in the bootstrap, in each way of clustering."""
+        if self.among_both is not None:
+            n = len(self.buyer_rows)
+            ways = self.among_both.clusters
+            return [Units(way.codes[:n], way.codes[n:], len(way.levels)) for way in ways]
+        if self.among_buyers.clusters:
+            ways = self.among_buyers.clusters
+            return [self._following_buyers(way.codes, len(way.levels)) for way in ways]
+        if self.among_sales.clusters:
+            ways = self.among_sales.clusters
+            return [self._following_sales(way.codes, len(way.levels)) for way in ways]
+        return [self._single_rows()]
+
+    def _following_buyers(self, clusters: np.ndarray, size: int) -> Units:
+        """A sale joins its buyer's cluster, or else stands alone."""
+        alone = size + np.arange(len(self.sales_rows))
+        sales = np.where(self.buyer_of_sale >= 0, clusters[self.buyer_of_sale], alone)
+        return Units(clusters, sales, size + len(self.sales_rows))
+
+    def _following_sales(self, clusters: np.ndarray, size: int) -> Units:
+        """A buyer joins her sale's cluster, or else stands alone."""
+        linked = self.buyer_of_sale >= 0
+        buyers = np.full(len(self.buyer_rows), -1)
+        buyers[self.buyer_of_sale[linked]] = clusters[linked]
+        alone = np.flatnonzero(buyers < 0)
+        buyers[alone] = size + np.arange(len(alone))
+        return Units(buyers, clusters, size + len(alone))
+
+    def _single_rows(self) -> Units:
+        units = self._following_sales(np.arange(len(self.sales_rows)), len(self.sales_rows))
+        bought = self.among_buyers.counts
+        sold = self.among_sales.counts
+        if bought is None and sold is None:
+            return units
+        counts = np.ones(units.size)
+        counts[units.buyers] = 1 if bought is None else bought
+        counts[units.sales] = 1 if sold is None else sold
+        return units._replace(counts=counts)

@@ -1,0 +1,241 @@
+"""What every first stage offers the second."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.files.table import Table
+from hedojax.data.labels import Labels, rows_by_code
+from hedojax.data.sample import Sample
+from hedojax.errors import DataError, ExtrapolationWarning, OptionError, check_option, warn
+from hedojax.inference.dependence import standard_errors
+from hedojax.inference.joint import SalesTable
+from hedojax.prices.gradient_errors import RowPairs
+from hedojax.prices.market import MarketFit, Piece
+from hedojax.runtime.precision import float64
+
+# Why a row's gradient deserves doubt, and why a row has none.
+OUTSIDE = "an amenity level outside the range of sales"
+THIN = "too few sales near their amenity level"
+FAR = "an amenity level far outside the range of sales"
+UNDETERMINED = "no other sales near enough to give a gradient"
+
+
+@dataclass
+class ImplicitPrices:
+    """P′ and P″ for every row of a sample, in money per year. Rows not in use hold NaN.
+
+    Attributes:
+        z, gradient: (rows × amenities).
+        curvature: (rows × amenities × amenities).
+        markets: each row's market.
+        flags: masks of rows whose values deserve doubt, by reason.
+        pieces: how an estimated first stage priced the rows, for errors and the bootstrap.
+    """
+
+    z: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+    markets: Labels
+    flags: dict[str, np.ndarray] = field(default_factory=dict)
+    pieces: list[Piece] = field(default_factory=list)
+
+    @classmethod
+    def blank(cls, z: np.ndarray, markets: Labels) -> "ImplicitPrices":
+        """With no row priced yet."""
+        return cls(z, np.full(z.shape, np.nan), np.full((*z.shape, z.shape[1]), np.nan), markets)
+
+    @classmethod
+    def of(
+        cls, pieces: list[Piece], sample: Sample, z: np.ndarray, markets: Labels
+    ) -> "ImplicitPrices":
+        """The pieces' derivatives in the sample's order. Rows that have none are dropped."""
+        implicit = cls.blank(z, markets)
+        implicit.pieces = pieces
+        started = [piece.derivatives() for piece in pieces]  # JAX works on while we copy
+        for piece, (gradient, curvature) in zip(pieces, started, strict=True):
+            implicit.gradient[piece.rows] = np.asarray(gradient)[: len(piece.rows)]
+            implicit.curvature[piece.rows] = np.asarray(curvature)[: len(piece.rows)]
+        implicit.drop_undefined(sample)
+        return implicit
+
+    def drop_undefined(self, sample: Sample) -> None:
+        total = self.gradient.sum(axis=1) + self.curvature.sum(axis=(1, 2))
+        sample.drop(~np.isfinite(total), "an undefined price gradient")
+
+    def covariance(self, pairs: RowPairs) -> np.ndarray:
+        """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""
+        covariance = np.zeros((len(pairs.left), self.gradient.shape[1]))
+        owner = np.zeros(len(self.gradient), int)
+        position = np.zeros(len(self.gradient), int)
+        for number, piece in enumerate(self.pieces):
+            owner[piece.rows] = number
+            position[piece.rows] = np.arange(len(piece.rows))
+        together = rows_by_code(owner[pairs.left], owner[pairs.left] == owner[pairs.right])
+        for piece, at in zip(self.pieces, together, strict=False):
+            if at.size:
+                own = RowPairs(position[pairs.left[at]], position[pairs.right[at]])
+                covariance[at] = piece.gradient_covariance(self.gradient[piece.rows], own)
+        return covariance
+
+
+class FirstStage(ABC):
+    """A price function. `fit_prices`, `fit_repeat_sales` and `known_prices` make one.
+
+    A subclass prices rows and describes itself. If it is estimated, it also sets ``sales`` and
+    lists its ``market_fits``. Only `gradient` is for users.
+
+    Attributes:
+        amenities: the columns that it is a function of.
+        market: the column that names each row's market, if there are several.
+        annualize: yearly rent per unit of sale price, if that is known.
+        at: the price that turns the slope of a log price into money, if there is a choice.
+        one_function: whether rows in one market are known to face the same gradient.
+        warns_outside: whether the shape is too flexible to extrapolate.
+    """
+
+    amenities: tuple[str, ...]
+    market: str | None
+    annualize: float | None = None
+    at: str | None = None
+    sales: SalesTable | None = None
+    market_fits: Sequence[MarketFit] = ()
+    one_function = True
+    warns_outside = False
+
+    @abstractmethod
+    def price(
+        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
+    ) -> ImplicitPrices:
+        """Price the sample's rows, dropping those that cannot be. ``at`` overrides its own."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for a summary."""
+
+    def panel_cautions(self, sample: Sample) -> list[str]:
+        """What could bias comparisons of these rows' gradients over time."""
+        return []
+
+    @float64
+    def gradient(self, data: Table, *, se: bool = True, status: bool = False) -> pd.DataFrame:
+        """The implicit price of the amenity at each row of ``data``.
+
+        Args:
+            data: houses, with the amenity, the market and whatever ``at=`` needs.
+            se: include the gradient's pointwise standard error.
+            status: include a column that holds "ok", or why a row is NaN or doubtful.
+
+        Returns:
+            A frame on ``data``'s index: ``gradient`` (P′, money per year and unit of the amenity),
+            ``curvature`` (P″) and ``se``. With several amenities the columns are
+            ``gradient[crime]``, ``curvature[crime,ozone]`` and so on. A row that cannot be priced
+            is NaN, with a warning that says why.
+        """
+        names = self._columns_priced()
+        sample = Sample(data, "houses")
+        implicit = self.price(sample, names)
+        sample.warn_of_dropped()
+        count_flags(self, sample, implicit)
+
+        def title(kind: str, *amenities: str) -> str:
+            return f"{kind}[{','.join(amenities)}]" if len(names) > 1 else kind
+
+        columns = {title("gradient", name): implicit.gradient[:, i] for i, name in enumerate(names)}
+        for i, j in zip(*np.triu_indices(len(names)), strict=True):
+            columns[title("curvature", names[i], names[j])] = implicit.curvature[:, i, j]
+        if se:
+            rows = np.flatnonzero(sample.keep)
+            errors = np.zeros_like(implicit.gradient)
+            errors[rows] = standard_errors(implicit.covariance(RowPairs.diagonal(rows)))
+            columns |= {title("se", name): errors[:, i] for i, name in enumerate(names)}
+        columns = {name: np.where(sample.keep, values, np.nan) for name, values in columns.items()}
+        if status:
+            columns["status"] = sample.reasons()
+            for reason, flagged in implicit.flags.items():
+                columns["status"][flagged & sample.keep] = reason
+        return pd.DataFrame(columns, index=sample.frame.index)
+
+    def _columns_priced(self) -> tuple[str, ...]:
+        if not self.amenities:
+            raise OptionError("Pass amenity= to known_prices, to name the function's argument.")
+        return self.amenities
+
+
+def count_flags(prices: FirstStage, sample: Sample, implicit: ImplicitPrices) -> dict[str, int]:
+    """Count the doubtful rows still in use, by reason, and warn where that matters."""
+    counts = {}
+    for reason, flagged in implicit.flags.items():
+        rows = flagged & sample.keep
+        if not rows.any():
+            continue
+        counts[reason] = int(np.count_nonzero(rows))
+        if prices.warns_outside:
+            warn(
+                f"{counts[reason]:,} {sample.role} have {reason} ({sample.examples(rows)}). Their "
+                "gradients are unreliable; gradient(data, status=True) marks them.",
+                ExtrapolationWarning,
+            )
+    return counts
+
+
+def find_markets(sample: Sample, column: str | None, known: pd.Index) -> Labels:
+    """Each row's place among the ``known`` markets, which must include hers."""
+    if column is None:
+        return Labels(np.zeros(len(sample), np.int32), known)
+    codes = sample.labels(column).recode(known)
+    if (lost := sample.keep & (codes < 0)).any():
+        missing = [str(label) for label in pd.unique(sample.column(column)[lost]).tolist()[:5]]
+        listed = [str(label) for label in known[:12]]
+        if len(known) > len(listed):
+            listed.append("...")
+        raise DataError(
+            f"There is no price function for {column} {', '.join(missing)} ({lost.sum():,} "
+            f"{sample.role}: {sample.examples(lost)}). The first stage has {', '.join(listed)}. "
+            f"Add sales from those markets, or leave their {sample.role} out."
+        )
+    return Labels(codes, known)
+
+
+def amenity_levels(sample: Sample, amenities: Sequence[str]) -> np.ndarray:
+    """Those columns (rows × amenities), dropping rows that lack one."""
+    return np.stack([sample.numeric(name) for name in amenities], axis=1)
+
+
+def amenity_number(amenities: tuple[str, ...], amenity: str | None) -> int:
+    """The position of the amenity that the user picked; by default the first."""
+    if amenity is None:
+        return 0
+    check_option("amenity", amenity, amenities)
+    return amenities.index(amenity)
+
+
+def as_names(value: str | Sequence[str], argument: str) -> tuple[str, ...]:
+    """An argument that is one column name, or several."""
+    names = tuple(value) if isinstance(value, list | tuple) else (value,)
+    texts = tuple(name for name in names if isinstance(name, str))
+    if not names or len(set(texts)) < len(names):
+        raise OptionError(
+            f"{argument}={value!r} must be a column name, or a list of distinct ones."
+        )
+    return texts
+
+
+def check_first_stage(prices: object) -> None:
+    if not isinstance(prices, FirstStage):
+        raise OptionError(
+            "prices must come from fit_prices, fit_repeat_sales or known_prices; it is a "
+            f"{type(prices).__name__}."
+        )
+
+
+def check_annualize(annualize: float) -> float:
+    if not isinstance(annualize, int | float | np.number) or not 0 < annualize < np.inf:
+        raise OptionError(
+            f"annualize={annualize!r} must be a positive number; 0.05 turns a sale price into a "
+            "yearly rent of 5%."
+        )
+    return float(annualize)

@@ -1,0 +1,73 @@
+"""The result of `fit_prices` when the formula has ``smooth()``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.sample import Sample
+from hedojax.inference.joint import SalesTable
+from hedojax.prices.interface import ImplicitPrices
+from hedojax.prices.kernel import bandwidth as rules
+from hedojax.prices.kernel.robinson import SmoothRegression
+from hedojax.prices.kernel.smoothing import Smoothing
+from hedojax.prices.kernel.support import Coverage
+from hedojax.prices.result import PriceFit
+from hedojax.report import tables
+from hedojax.runtime.placement import Placement
+
+
+class SmoothFit(PriceFit):
+    """A `PriceFit` whose coefficients are the controls' alone."""
+
+    bandwidth: float
+    market_fits: Sequence[SmoothRegression]
+
+    def __init__(
+        self,
+        formula: str,
+        smoothing: Smoothing,
+        sales: SalesTable,
+        annualize: float,
+        at: str,
+        placement: Placement,
+    ) -> None:
+        self.bandwidth = smoothing.choose()
+        regressions = smoothing.regressions(self.bandwidth, placement)
+        super().__init__(formula, smoothing.spec, sales, regressions, annualize, at)
+        self.warns_outside = True
+        self._term = smoothing.term
+        self._units = [self.bandwidth * extent.sd for extent in smoothing.extents]
+        self._notes += smoothing.notes
+
+    def by_market(self) -> pd.DataFrame:
+        """Sales, residual standard deviation, and bandwidth in the amenity's units, by market."""
+        return super().by_market().assign(bandwidth=self._units)
+
+    def summary(self) -> tables.Summary:
+        """The specification, the sample and the bandwidth."""
+        term = self._term
+        facts = self._facts()
+        name = self.amenities[0]
+        facts["Bandwidth"] = rules.describe(term.bandwidth, self.bandwidth, self._units, name)
+        facts["Kernel"] = f"Gaussian, degree {term.degree}, adaptive={term.adaptive:g}"
+        notes = [
+            *self._notes,
+            "A wide bandwidth pulls P'' towards zero, which moves the slope of MWTP: try several.",
+            "gradient() and plot() show the curve; tidy() has the controls.",
+        ]
+        return tables.summary("Hedonic prices (partially linear)", facts, [self.by_market()], notes)
+
+    def price(
+        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
+    ) -> ImplicitPrices:
+        implicit = super().price(sample, amenities, at)
+        coverage = Coverage.full(len(sample))
+        for piece in implicit.pieces:
+            support = self.market_fits[implicit.markets.codes[piece.rows[0]]].support
+            coverage.mark(piece.rows, support.check(piece.houses.z.T[: len(piece.rows)]))
+        coverage.drop_or_flag(sample, implicit)
+        return implicit
+
+    def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
+        return super()._by_term(rows).drop(columns=self._spec.columns[-1].name)

@@ -1,0 +1,1 @@
+"""The parametric first stage: a regression with fixed effects in each market. Private."""

@@ -1,0 +1,197 @@
+"""One market of a first stage: a price function that is a pure function of the sales' weights.
+
+Its derivative in those weights gives errors through both stages, and its value under random
+weights gives the bootstrap. A new first stage gets both by supplying `Sales` and `PriceFunction`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
+
+from hedojax.core.arrays import Array
+from hedojax.data.padding import pad
+from hedojax.errors import ConvergenceError
+from hedojax.inference.dependence import Dependence
+from hedojax.inference.scores import Scores
+from hedojax.prices.gradient_errors import GradientErrors, RowPairs
+from hedojax.runtime.placement import on_host
+
+# Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
+H = TypeVar("H")
+H_contra = TypeVar("H_contra", contravariant=True)
+
+
+class Derivatives(NamedTuple):
+    """P′ and P″ for each of n houses and K amenities, or a statistic's derivatives in those."""
+
+    gradient: Float[Array, "n K"]
+    curvature: Float[Array, "n K K"]
+
+
+class PriceFunction(Protocol[H_contra]):
+    """A fitted price function, as a JAX tree of floats."""
+
+    def derivatives(self, houses: H_contra) -> Derivatives:
+        """In money per year and unit of the amenity."""
+
+
+class Sales(Protocol[H_contra]):
+    """One market's arrays, perhaps padded, as a JAX tree."""
+
+    def fit(self, weights: Float[Array, " n"]) -> tuple[PriceFunction[H_contra], Bool[Array, ""]]:
+        """The price function, and whether its solver converged. Differentiable in ``weights``."""
+
+
+@dataclass(frozen=True)
+class MarketFit(Generic[H]):
+    """One separately estimated price function.
+
+    Attributes:
+        weights: the sales' weights, with zeros for any padding.
+        rows: the sales' positions in their table.
+        dependence: among those rows.
+    """
+
+    sales: Sales[H]
+    weights: np.ndarray
+    rows: np.ndarray
+    dependence: Dependence
+    function: PriceFunction[H]
+
+    @staticmethod
+    def estimate(
+        sales: Sales[H], weights: np.ndarray, rows: np.ndarray, dependence: Dependence
+    ) -> "MarketFit[H]":
+        """Fit ``sales``. The arguments are the attributes."""
+        function, converged = on_host(fit_sales(sales, weights))
+        if not converged:
+            raise ConvergenceError("A market's price function did not converge. Simplify it.")
+        return MarketFit(sales, weights, rows, dependence, function)
+
+    def influence(self, cotangents: Sequence[PriceFunction[H]]) -> np.ndarray:
+        """Each sale's weight times the derivative in it of some statistics (statistics × sales).
+
+        ``cotangents`` are the statistics' derivatives in the price function.
+        """
+        n = len(self.rows)
+        to_weights = _fit_pullback(self.sales, self.weights)
+        influence = np.empty((len(cotangents), n))
+        for row, cotangent in zip(influence, cotangents, strict=True):
+            np.multiply(np.asarray(_pull(to_weights, cotangent))[:n], self.weights[:n], out=row)
+        return influence
+
+    def gradient_errors(
+        self, piece: "Piece[H]", gradient: np.ndarray, pairs: RowPairs
+    ) -> GradientErrors:
+        """The errors in a piece's ``gradient``, at least for the ``pairs`` of its rows.
+
+        This takes a pass over the sales for each number in the price function, and makes no
+        small-sample correction. A subclass may supply a faster way.
+        """
+        values, rebuild = ravel_pytree(self.function)
+        influence = self.influence([rebuild(unit) for unit in jnp.eye(values.size)])
+        covariance = self.dependence.meat(Scores.dense(influence.T))
+        loadings = jax.jacfwd(lambda v: piece.derivatives(rebuild(v)).gradient)(values)
+        return GradientErrors(np.asarray(loadings)[: len(piece.rows)], covariance)
+
+
+@dataclass(frozen=True)
+class Piece(Generic[H]):
+    """The houses that one `MarketFit` prices, and their positions among all those priced."""
+
+    fit: MarketFit[H]
+    houses: H
+    rows: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of houses, with any padding."""
+        return next(leaf.shape[-1] for leaf in jax.tree.leaves(self.houses) if np.ndim(leaf))
+
+    def derivatives(self, function: PriceFunction[H] | None = None) -> Derivatives:
+        """P′ and P″ with any padding, under the fitted function or another like it."""
+        return price_houses(self.fit.function if function is None else function, self.houses)
+
+    def gradient_covariance(self, gradient: np.ndarray, pairs: RowPairs) -> np.ndarray:
+        """Covariance (pairs × amenities) of the ``gradient`` at pairs of this piece's own rows."""
+        return self.fit.gradient_errors(self, gradient, pairs).between(pairs)
+
+    def influence(self, cotangents: Iterable[Derivatives]) -> np.ndarray:
+        """Each sale's influence (statistics × sales), from statistics' derivatives in P′ and P″.
+
+        With one amenity, those may lack the amenities' axes.
+        """
+        to_function = _derivatives_pullback(self.fit.function, self.houses)
+        return self.fit.influence([_pull(to_function, self._shaped(each)) for each in cotangents])
+
+    def _shaped(self, cotangent: Derivatives) -> Derivatives:
+        gradient = cotangent.gradient.reshape(len(cotangent.gradient), -1)
+        curvature = cotangent.curvature.reshape(*gradient.shape, -1)
+        if len(gradient) == self.size:
+            return Derivatives(gradient, curvature)
+        return Derivatives(pad(gradient, self.size, 0), pad(curvature, self.size, 0))
+
+
+def kept_pieces(pieces: list[Piece[H]], keep: np.ndarray) -> list[Piece[H]]:
+    """The pieces without rows that were dropped after pricing, whose values may be NaN."""
+    kept = []
+    for piece in pieces:
+        at = np.flatnonzero(keep[piece.rows])
+        if at.size == piece.rows.size:
+            kept.append(piece)
+        elif at.size:
+            padded = pad(at, piece.size)
+            houses = jax.tree.map(lambda a, i=padded: a[..., i] if np.ndim(a) else a, piece.houses)
+            kept.append(Piece(piece.fit, houses, piece.rows[at]))
+    return kept
+
+
+def renumbered(pieces: list[Piece[H]], position: np.ndarray) -> list[Piece[H]]:
+    """The pieces, with each row's ``position`` in some other order of the rows."""
+    return [replace(piece, rows=position[piece.rows]) for piece in pieces]
+
+
+def sales_rows(fits: Iterable[MarketFit[H]]) -> np.ndarray:
+    """The positions in the sales table of these fits' rows, one fit after another."""
+    return np.concatenate([np.zeros(0, int), *(fit.rows for fit in fits)])
+
+
+def by_fit(values: np.ndarray, fits: Sequence[MarketFit[H]]) -> list[np.ndarray]:
+    """Split an array in the order of `sales_rows` into each fit's part."""
+    ends = np.cumsum([len(fit.rows) for fit in fits], dtype=int)
+    return np.split(values, ends)[:-1]
+
+
+@jax.jit
+def fit_sales(sales: Sales[H], weights: Array) -> tuple[PriceFunction[H], Array]:
+    """`Sales.fit`, compiled."""
+    return sales.fit(weights)
+
+
+@jax.jit
+def price_houses(function: PriceFunction[H], houses: H) -> Derivatives:
+    """`PriceFunction.derivatives`, compiled."""
+    return function.derivatives(houses)
+
+
+@jax.jit
+def _fit_pullback(sales: Sales[H], weights: Array) -> Callable[[PriceFunction[H]], tuple[Array]]:
+    return jax.vjp(sales.fit, weights, has_aux=True)[1]
+
+
+@jax.jit
+def _derivatives_pullback(
+    function: PriceFunction[H], houses: H
+) -> Callable[[Derivatives], tuple[PriceFunction[H]]]:
+    return jax.vjp(lambda function: function.derivatives(houses), function)[1]
+
+
+@jax.jit
+def _pull(pullback: Callable[[object], tuple[object]], cotangent: object) -> object:
+    return pullback(cotangent)[0]

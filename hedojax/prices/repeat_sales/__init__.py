@@ -1,0 +1,1 @@
+"""The repeat-sales first stage: a kernel gradient over amenity and time. Private."""

@@ -1,0 +1,199 @@
+"""`fit_repeat_sales` and its result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.files.table import Table
+from hedojax.data.formula.parse import quote
+from hedojax.data.labels import Labels, factorize, show
+from hedojax.data.sample import Sample
+from hedojax.inference.dependence import Vcov, VcovOption, standard_errors, warn_if_few_clusters
+from hedojax.inference.joint import SalesTable
+from hedojax.inference.link import SaleColumns
+from hedojax.prices.gradient_errors import RowPairs
+from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, check_annualize
+from hedojax.prices.kernel import bandwidth as rules
+from hedojax.prices.kernel.support import Coverage
+from hedojax.prices.repeat_sales.bandwidths import Choice, Search, read_choices
+from hedojax.prices.repeat_sales.pairs import PairColumns, Pairing
+from hedojax.prices.repeat_sales.surface import PairedFit
+from hedojax.report import figures, tables
+from hedojax.runtime.precision import float64
+
+
+@float64
+def fit_repeat_sales(
+    data: Table,
+    *,
+    price: str,
+    amenity: str,
+    house: str,
+    time: str,
+    bandwidth: Choice | Sequence[Choice] = "rule",
+    annualize: float = 1.0,
+    vcov: VcovOption | None = None,
+) -> "RepeatSalesFit":
+    """Estimate the price gradient over amenity and time from houses that sold more than once.
+
+    Differencing consecutive sales removes everything about a house that does not change.
+
+    Args:
+        data: one row a sale, in any order. It is never changed.
+        price: the column of real prices, in levels.
+        amenity: the amenity's column. It must change between sales.
+        house: the column that identifies the house.
+        time: a column of years or of dates.
+        bandwidth: a pair (amenity, time) in standard deviations, or ``"rule"``, ``"cv"``,
+            ``"monotone"`` or ``"one-sign"``. One number serves for both; a pair may mix the kinds.
+        annualize: yearly rent per unit of sale price; the papers use 0.05.
+        vcov: as in `fit_prices`, with a pair of sales placed at the later one. By default errors
+            are clustered by house.
+    """
+    choices = read_choices(bandwidth)
+    sample = Sample(data, "sales")
+    sample.column(house)
+    errors = Vcov.parse({"CRV1": quote(house)} if vcov is None else vcov)
+    columns = PairColumns(price, amenity, house, time)
+    return RepeatSalesFit(sample, columns, choices, check_annualize(annualize), errors)
+
+
+class RepeatSalesFit(FirstStage, tables.Printable):
+    """A price gradient over amenity and time. Made by `fit_repeat_sales`.
+
+    Attributes:
+        bandwidth: (amenity, time), in standard deviations over all repeat sales.
+        nobs: sales that are in a pair.
+        dropped: the other rows, counted by reason.
+    """
+
+    annualize: float
+    market: str
+    sales: SalesTable
+    warns_outside = True
+
+    def __init__(
+        self,
+        sample: Sample,
+        columns: PairColumns,
+        choices: tuple[Choice, Choice],
+        annualize: float,
+        vcov: Vcov,
+    ) -> None:
+        self.amenities = (columns.amenity,)
+        self.market = columns.time
+        self.annualize = annualize
+        self._columns = columns
+        self._choices = choices
+        self._pairing = Pairing(sample, columns)
+        self.nobs = len(self._pairing.points)
+        self.dropped = sample.dropped
+
+        numbers = [columns.price, columns.amenity]
+        identity = SaleColumns(numbers, [columns.house, columns.time], columns.price)
+        self.sales = SalesTable(sample, vcov.read(sample), identity)
+        among_pairs = self.sales.dependence[self._pairing.rows]
+        among_pairs.require_clusters()
+        warn_if_few_clusters(vcov, among_pairs.cluster_count())
+
+        self.bandwidth = Search(self._pairing, among_pairs).choose(*choices)
+        self._fit = PairedFit.of(self._pairing, among_pairs, self.bandwidth)
+        self.market_fits = [self._fit]
+        advice = (
+            "Its changes must differ from the passing of time (a house's age does not). If they "
+            "do, widen the bandwidths or leave out any outliers."
+        )
+        self._fit.support.require(self._pairing.points, columns.amenity, "", advice)
+
+    def summary(self) -> tables.Summary:
+        """The sample and the bandwidths."""
+        in_years = self.sales.sample.column(self.market).dtype.kind in "iuf"
+        names = (self._columns.amenity, self.market if in_years else "a year")
+        each = zip(self._choices, self.bandwidth, self._pairing.sd, names, strict=True)
+        bandwidths = [rules.describe(choice, h, [h * sd], name) for choice, h, sd, name in each]
+        facts = {
+            "Model": self.describe(),
+            "Sales": f"{self.nobs:,} in {len(self._pairing.rows):,} pairs",
+            "Dropped": tables.describe_dropped(self.dropped),
+            "Errors": str(self.sales.dependence.vcov),
+            "Bandwidths": "; ".join(bandwidths),
+        }
+        notes = [*self._pairing.notes, "gradient() and plot() show the curves."]
+        return tables.summary("Hedonic prices (repeat sales)", facts, [], notes)
+
+    @float64
+    def plot(self, ax: figures.Canvas = None, *, alpha: float = 0.05) -> figures.Drawn:
+        """Draw each year's price function and its gradient, with pointwise 1 − alpha bands.
+
+        Differences leave the level of prices unknown, so each function starts from zero. ``ax`` is
+        two axes, or one for the gradient alone. Returns the axes.
+        """
+        from scipy.integrate import cumulative_trapezoid
+
+        sweeps = self._pairing.sweeps(61)
+        points = np.concatenate(list(sweeps.values()))
+        rows = np.arange(len(points))
+        piece = self._fit.piece(points, rows, self.annualize)
+        gradient = np.asarray(piece.derivatives().gradient)[rows]
+        variance = piece.gradient_covariance(gradient, RowPairs.diagonal(rows))
+        margin = tables.critical_value(alpha) * standard_errors(variance)
+        gradient[self._fit.support.check(points / self._pairing.sd).undetermined] = np.nan
+
+        prices = {}
+        gradients = {}
+        for year, at in zip(map(show, sweeps), np.split(rows, len(sweeps)), strict=True):
+            x = points[at, 0]
+            gradients[year] = figures.band(x, gradient[at, 0], margin[at, 0])
+            level = cumulative_trapezoid(gradient[at, 0], x, initial=0) / self.annualize
+            prices[year] = pd.DataFrame({"x": x, "y": level})
+        rug = self._pairing.points[:, 0] * self._pairing.sd[0]
+        label = "Sale price, relative to the lowest level (money)"
+        return figures.price_functions(
+            ax, prices, gradients, rug, self._columns.amenity, self.market, self.annualize, label
+        )
+
+    def describe(self) -> str:
+        price, amenity, _, time = self._columns
+        return f"repeat sales of {price} over {amenity} and {time}, annualize={self.annualize:g}"
+
+    def panel_cautions(self, sample: Sample) -> list[str]:
+        time = sample.times(self.market)[sample.keep] / self._pairing.sd[1]
+        sold = self._pairing.extents[1]
+        near = np.mean(np.minimum(time - sold.low, sold.high - time) < self.bandwidth[1])
+        if not near:
+            return []
+        return [
+            f"{tables.percent(near)} of purchases lie within a bandwidth of the first or last "
+            "sale, where smoothing understates how gradients change over time, and so flattens "
+            "slopes. Try a narrower time bandwidth."
+        ]
+
+    def price(
+        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
+    ) -> ImplicitPrices:
+        z = sample.numeric(amenities[0])
+        time = sample.times(self.market)
+        rows = np.flatnonzero(sample.keep)
+        points = np.column_stack([z[rows], time[rows]])
+        years = factorize(pd.Series(np.floor(time))).used(sample.keep)
+        markets = Labels(years.codes, years.levels.astype(int))
+        piece = self._fit.piece(points, rows, self.annualize)
+        implicit = ImplicitPrices.of([piece], sample, z[:, None], markets)
+
+        sd = self._pairing.sd
+        levels, times = self._pairing.extents
+        support = self._fit.support
+        implicit.flags[OUTSIDE] = _beyond(z / sd[0], levels.low, levels.high)
+        early_or_late = _beyond(time / sd[1], times.low, times.high)
+        implicit.flags[f"a {self.market} outside the range of sales"] = early_or_late
+        far = _beyond(time / sd[1], support.low[1], support.high[1])
+        sample.drop(far, f"a {self.market} far outside the range of sales")
+        coverage = Coverage.full(len(sample))
+        coverage.mark(rows, support.check(points / sd))
+        coverage.drop_or_flag(sample, implicit)
+        return implicit
+
+
+def _beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    return (values < low) | (values > high)

@@ -1,0 +1,157 @@
+"""The gradient over amenity and time at one pair of bandwidths, and its errors."""
+
+from dataclasses import dataclass, replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from hedojax.core.arrays import Array
+from hedojax.core.kernel import Grid, Interpolant
+from hedojax.core.repeat_sales import Pairs, RepeatSales, midpoint_bandwidth, repeat_sales
+from hedojax.data.padding import pad, padded_size
+from hedojax.inference.dependence import Dependence
+from hedojax.inference.regression import Counts
+from hedojax.inference.scores import Scores
+from hedojax.prices.gradient_errors import GradientErrors, RowPairs
+from hedojax.prices.kernel.bandwidth import cells_for
+from hedojax.prices.kernel.lattice import lattice_axis, lattice_errors
+from hedojax.prices.kernel.support import Support, covering_grid, interpolated
+from hedojax.prices.market import Derivatives, MarketFit, Piece
+from hedojax.prices.repeat_sales.pairs import ENOUGH_PAIRS, Pairing
+from hedojax.runtime.placement import on_host
+
+
+class DatedHouses(eqx.Module):
+    """Rows to price. ``unit`` is the amenity's standard deviation."""
+
+    z: Float[Array, "1 n"]
+    time: Float[Array, " n"]  # in standard deviations
+    unit: Float[Array, ""]
+    annualize: Float[Array, ""]
+
+
+class Surface(eqx.Module):
+    """The price's slope in the amenity, over amenity and time, all in standard deviations."""
+
+    slope: Interpolant
+
+    def derivatives(self, houses: DatedHouses) -> Derivatives:
+        def one_house(row: tuple[Array, Array]) -> Derivatives:
+            z, time = row
+
+            def gradient(z: Array) -> Array:
+                slope = self.slope(jnp.append(z / houses.unit, time))
+                return houses.annualize * slope[None] / houses.unit
+
+            value, change = jax.jvp(gradient, (z,), (jnp.ones_like(z),))
+            return Derivatives(value, change[None])
+
+        return jax.lax.map(jax.checkpoint(one_house), (houses.z.T, houses.time), batch_size=512)
+
+
+class PairedSales(eqx.Module):
+    """All the pairs, which form one market."""
+
+    pairs: Pairs
+    bandwidth: Float[Array, " 2"]
+    grid: Grid
+
+    def fit(self, weights: Array) -> tuple[Surface, Array]:
+        return self.solve(weights)[0], jnp.array(True)
+
+    @jax.jit
+    def solve(self, weights: Array) -> tuple[Surface, RepeatSales]:
+        """The gradient, and the solution behind it."""
+        solution = repeat_sales(self.pairs, weights, self.bandwidth, self.grid)
+        return Surface(Interpolant(self.grid, solution.slopes.coef[..., 0])), solution
+
+
+@dataclass(frozen=True)
+class PairedFit(MarketFit[DatedHouses]):
+    """``sd`` holds the standard deviations of the amenity and of time."""
+
+    sales: PairedSales
+    solution: RepeatSales
+    support: Support
+    sd: np.ndarray
+
+    @classmethod
+    def of(
+        cls, pairing: Pairing, dependence: Dependence, bandwidth: tuple[float, float]
+    ) -> "PairedFit":
+        """Fit the pairs, among which ``dependence`` holds."""
+        both = np.array(bandwidth, float)
+        low = np.array([extent.low for extent in pairing.extents])
+        high = np.array([extent.high for extent in pairing.extents])
+        at_midpoint = np.asarray(midpoint_bandwidth(both))
+        grid = covering_grid(low, high, at_midpoint, cells_for(pairing.extents, at_midpoint))
+        sales = PairedSales(pairing.pairs, both, grid)
+        function, solution = on_host(sales.solve(pairing.weights))
+        end = high + low - np.asarray(grid.origin)
+        support = Support(solution.mass, solution.determined, end, ENOUGH_PAIRS)
+        return cls(
+            sales,
+            pairing.weights,
+            pairing.rows,
+            dependence,
+            function,
+            solution,
+            support,
+            pairing.sd,
+        )
+
+    def piece(self, points: np.ndarray, rows: np.ndarray, annualize: float) -> Piece[DatedHouses]:
+        """For pricing ``points``: an amenity level and a time each, in the table's units."""
+        z, time = pad(points, padded_size(len(points))).T.copy()
+        unit = np.asarray(self.sd[0])
+        return Piece(
+            self, DatedHouses(z[None], time / self.sd[1], unit, np.asarray(annualize)), rows
+        )
+
+    def gradient_errors(
+        self, piece: Piece[DatedHouses], gradient: np.ndarray, pairs: RowPairs
+    ) -> GradientErrors:
+        """The sandwich of the local regressions."""
+        houses = piece.houses
+        n = len(piece.rows)
+        points = np.column_stack([houses.z[0, :n] / houses.unit, houses.time[:n]])
+        bandwidth = np.asarray(midpoint_bandwidth(self.sales.bandwidth))
+        levels, times = map(lattice_axis, self.support.low, self.support.high, bandwidth)
+        times = min(times, np.unique(points[:, 1]), key=len)  # whole years need no interpolation
+        factor = Counts.of(self.dependence, None, range(len(self.rows))).factor(2)
+
+        def influence(nodes: np.ndarray) -> np.ndarray:
+            padded = pad(nodes, padded_size(len(nodes), 64))
+            slopes = interpolated(self.solution.slopes, padded)
+            bread = interpolated(self.solution.bread, padded)
+            each = np.asarray(_slope_influence(self.sales, padded, slopes, bread))
+            return each[: len(nodes), : len(self.rows)].T
+
+        def meat(scores: np.ndarray) -> np.ndarray:
+            return factor * self.dependence.meat(Scores.dense(scores))
+
+        errors = lattice_errors(points, pairs, [levels, times], influence, meat, len(self.rows))
+        return replace(
+            errors, covariance=errors.covariance * float(houses.annualize / houses.unit) ** 2
+        )
+
+
+@jax.jit
+def _slope_influence(sales: PairedSales, nodes: Array, slopes: Array, bread: Array) -> Array:
+    """Each pair's influence (nodes × pairs) on the amenity's slope, given the fit at the nodes."""
+    pairs = sales.pairs
+    h = midpoint_bandwidth(sales.bandwidth)
+    z, t = pairs.midpoint.T
+    dz, dt = pairs.step.T
+    closeness = pairs.closeness(sales.bandwidth)
+
+    def at(node: Array, slope: Array, inverse: Array) -> Array:
+        distance = ((z - node[0]) / h[0]) ** 2 + ((t - node[1]) / h[1]) ** 2
+        residual = pairs.price_change - dz * slope[0] - dt * slope[1]
+        pull = dz * inverse[0, 0] + dt * inverse[0, 1]
+        return closeness * jnp.exp(-distance / 2) * pull * residual
+
+    return jax.vmap(at)(nodes, slopes, bread)

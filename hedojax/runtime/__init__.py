@@ -1,0 +1,1 @@
+"""Where computations run, and in what precision. Private."""

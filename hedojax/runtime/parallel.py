@@ -1,0 +1,54 @@
+"""Run independent pieces of work at once, on the machine's cores or on several devices."""
+
+import collections
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def concurrently(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    devices: Sequence[jax.Device] = (),
+    most: int = 8,
+) -> Iterator[Result]:
+    """``map``, in order and in double precision, with at most ``most`` items under way.
+
+    JAX and NumPy release the interpreter while they compute, so threads are enough. Items take
+    ``devices`` in turn.
+    """
+    devices = devices or [jax.default_device.value]
+
+    def run(item: Item, device: jax.Device) -> Result:
+        with jax.enable_x64(True), jax.default_device(device):
+            return function(item)
+
+    workers = min(max(cores(), len(devices)), most)
+    if workers < 2 or len(items) < 2:
+        yield from map(run, items, itertools.cycle(devices))
+        return
+    pending: collections.deque[Future[Result]] = collections.deque()
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            for item, device in zip(items, itertools.cycle(devices)):
+                pending.append(pool.submit(run, item, device))
+                if len(pending) > workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""Jobs that run several fits from start to finish. Private."""

@@ -1,0 +1,142 @@
+"""What can be shown about a GPU without one, and how often anything is compiled."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hedojax as hj
+from hedojax import core
+from hedojax.core import kernel, repeat_sales, robinson, smoother, spatial
+from hedojax.demand.estimators.methods import METHODS, set_up
+from hedojax.demand.estimators.options import Options
+from hedojax.demand.problem import Problem
+from tests.designs import KNOWN, MWTP, PRICES, fit_prices, linear_markets
+
+RANDOM = np.random.default_rng(0)
+Z, Y, W = RANDOM.uniform(1, 2, (3, 200))
+X, CODES = RANDOM.uniform(0, 0.5, (200, 3)), RANDOM.integers(5, size=(2, 200), dtype=np.int32)
+
+
+def grid(d):
+    return kernel.Grid.covering(jnp.zeros(d), jnp.full(d, 2.0), jnp.ones(d), (16,) * d)
+
+
+def effects():
+    return core.FixedEffects(tuple(CODES), (5, 5))
+
+
+CORE = {
+    "least squares": lambda w: core.least_squares(Y, X, w, effects()).coef,
+    "likelihood": lambda w: core.fit_linear_mwtp(Z, Y, W, X, w).slope,
+    "local polynomial": lambda w: core.local_polynomial(Z, Y, 1.0, w, cells=(16,)).curvature(Z),
+    "robinson": lambda w: (
+        robinson.robinson(
+            Y, X, Z[:, None], w, effects(), smoother.Kernel(grid(1), jnp.ones(1), 1)
+        ).coef
+    ),
+    "repeat sales": lambda w: (
+        repeat_sales.repeat_sales(
+            repeat_sales.Pairs(X[:, :2], X[:, 1:], Y), w, jnp.full(2, 1.5), grid(2)
+        ).slopes.coef
+    ),
+    "households": lambda w: core.household_curves(X[:, :2], Y, CODES[0], 5, w).coef,
+    "welfare": lambda w: core.curve_welfare(jnp.cos, w[0], w[1]),
+    "interpolation": lambda w: spatial.inverse_distance_mean(
+        X, X + 1, w[None], w[None] ** 0, 2, False
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CORE)
+def test_the_core_lowers_for_cuda_and_runs_without_the_host(name):
+    with jax.enable_x64(True):
+        function, weights = jax.jit(CORE[name]), jnp.asarray(W)
+        assert (
+            "callback" not in jax.export.export(function, platforms=["cuda"])(weights).mlir_module()
+        )
+        function(weights)
+        with jax.transfer_guard("disallow"):
+            result = jax.block_until_ready(function(weights))
+        assert np.isfinite(result).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *((method, {}) for method in METHODS),
+        ("ml", {"tastes": "t"}),
+        ("ml", {"form": core.LinearMWTP(0.0, 0.0, np.zeros(1))}),
+    ],
+)
+def test_every_second_stage_lowers_for_cuda(method, options):
+    with jax.enable_x64(True):
+        problem = Problem("z ~ x", linear_markets(markets=2), KNOWN)
+        problem, estimator = set_up(method, problem, Options(**options))
+        solve = jax.jit(lambda weights: estimator.solve(problem.buyers, weights).parameters.flat())
+        assert (
+            "callback"
+            not in jax.export.export(solve, platforms=["cuda"])(problem.weights).mlir_module()
+        )
+
+
+def test_mixed_precision():
+    city = hj.simulate.city(200_000)
+    double, mixed = (
+        hj.fit_mwtp(MWTP, city.buyers, fit_prices(city.sales, precision=p), precision=p)
+        for p in ("double", "mixed")
+    )
+    assert mixed.coef()["crime"] != double.coef()["crime"]
+    assert_allclose([mixed.coef(), mixed.se()], [double.coef(), double.se()], rtol=1e-4)
+
+
+@contextlib.contextmanager
+def compilations():
+    found = []
+
+    def listen(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_compilations_are_few():
+    def whole_job(n, seed, years=5):
+        city = hj.simulate.city(n, seed, years=years, noise=0.05, tracts=70)
+        fit = hj.fit_mwtp(MWTP, city.buyers, fit_prices(city.sales))
+        assert fit.welfare(scale=0.7).se > 0
+        return city, fit
+
+    with compilations() as first:
+        whole_job(7000, 0)
+    with compilations() as second:
+        city, fit = whole_job(7400, 1, years=6)
+    with compilations() as resampling:
+        hj.bootstrap(fit, draws=30).welfare(scale=0.7)
+    with compilations() as varying:
+        firsts = [
+            PRICES,
+            PRICES.replace("baths", "log(baths)"),
+            PRICES.replace("sqft", "log(sqft)"),
+        ]
+        hj.sensitivity(
+            city.sales,
+            city.buyers,
+            prices=firsts,
+            mwtp=MWTP,
+            amenity="crime",
+            market="year",
+            scale=0.7,
+        )
+    assert len(first) > 0
+    assert second == []
+    assert len(resampling) <= 5, resampling
+    assert len(varying) <= 2, varying
