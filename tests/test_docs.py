@@ -14,34 +14,78 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def code(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def run(page):
-    names, before = {"__name__": "example"}, jax.config.jax_enable_x64
+    names = {"__name__": "example"}
+    before = jax.config.jax_enable_x64
     try:
-        exec(compile(code(page), str(page), "exec"), names)
+        exec(compile("\n".join(blocks(page)), str(page), "exec"), names)
     finally:
         jax.config.update("jax_enable_x64", before)
     return names
 
 
-def test_readme_reaches_the_truth():
+def example(name):
+    return run(ROOT / "docs" / f"{name}.md")
+
+
+def assert_near_the_truth(fit):
+    assert abs(fit.coef()["crime"] + 0.1) < 4 * fit.se()["crime"] < 0.02
+
+
+def test_every_page_with_code_has_a_test_here():
+    names = [page.stem.lower().replace("-", "_") for page in PAGES if blocks(page)]
+    assert [name for name in names if f"test_{name}_page" not in globals()] == []
+
+
+def test_readme_page():
     demand = run(PAGES[0])["demand"]
     assert abs(demand.coef()["crime"] + 0.1) < 4 * demand.se()["crime"] < 0.01
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if code(p) and p.stem != "jax"], ids=lambda page: page.stem
-)
-def test_page_runs(page, tmp_path, monkeypatch):
+def test_data_page():
+    found = example("data")
+    assert found["sales"]["days"].between(2, 6).all()
+    assert found["removed"]["left"].iloc[-1] == len(found["sales"])
+    assert found["removed"]["removed"].sum() == 4000 - len(found["sales"]) > 0
+
+
+def test_identification_page():
+    found = example("identification")
+    assert_near_the_truth(found["demand"])
+    fitted, observed, levels = found["table"].table.itertuples()
+    assert (fitted.low, fitted.high) == pytest.approx(found["demand"].profile_interval())
+    assert observed.slope < fitted.low  # noise in observed prices steepens the slope
+    assert levels.status == "flat likelihood"
+
+
+def test_inference_page():
+    found = example("inference")
+    assert list(found["boot"].draws.index) == list(range(100))
+    assert found["boot"].se()["crime"] == pytest.approx(found["demand"].se()["crime"], rel=0.25)
+
+
+def test_large_data_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert len(run(page)) > 3
+    fit = example("large-data")["fit"]
+    assert_near_the_truth(fit)
+    assert fit.nobs == 20_000
 
 
-def test_embedding():
-    found = run(ROOT / "docs" / "jax.md")
+def test_methods_page():
+    found = example("methods")
+    ml, rosen = found["fits"]
+    assert_near_the_truth(ml)
+    assert rosen.coef()["crime"] > ml.confint().loc["crime", "97.5%"]
+    slopes = found["dots"].curves.query("status == 'ok'")["slope"]
+    assert slopes.median() == pytest.approx(found["panel"].truth["slope"].median(), rel=0.1)
+
+
+def test_jax_page():
+    found = example("jax")
     assert found["form"].slope == pytest.approx(float(found["exact"].slope), abs=1e-3)
     assert np.asarray(found["slopes"]).std() == pytest.approx(0.01, rel=0.5)
     with jax.enable_x64(True):
@@ -60,7 +104,7 @@ def test_every_public_name_is_documented():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
