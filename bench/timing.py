@@ -1,7 +1,6 @@
 """Time a call cold and warm, and print comparisons."""
 
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -63,5 +62,7 @@ def at_most(ours: Timing, peer: Timing, target: float) -> None:
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held."""
+    import resource  # Windows has none, and the tests import this module
+
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

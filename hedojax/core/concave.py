@@ -122,7 +122,8 @@ def maximise_concave(
 
 def feasible_slopes(derivatives: Array, weights: Array, room: Array, clearance: float = 1) -> Array:
     """A first slope ``room`` and more below every buyer's P″, and no other slope terms."""
-    first, last = derivatives[0], derivatives[-1]
+    first = derivatives[0]
+    last = derivatives[-1]
     ratio = jnp.where(weights > 0, last / jnp.where(weights > 0, jnp.abs(first), 1), jnp.inf)
     lowest = across(jax.lax.stop_gradient(ratio.min()), jax.lax.pmin).astype(weights.dtype)
     size = total(first, weights)

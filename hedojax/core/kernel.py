@@ -93,7 +93,8 @@ class Grid(eqx.Module):
         """
         if bandwidth.ndim == 2:
             return functools.partial(_varying_sums, self.width[0] / bandwidth, order)
-        d, ratios = len(self.cells), self.width / bandwidth
+        d = len(self.cells)
+        ratios = self.width / bandwidth
         matrices = [_block_matrices(ratios[a], order, n // BLOCK) for a, n in enumerate(self.cells)]
 
         def sums(moments: Array) -> Array:
@@ -138,7 +139,8 @@ def node_inverse(gram: Float[Array, "cells nodes p p"], total: Array) -> tuple[A
     Elsewhere the undetermined terms are left out. ``total`` is the weight of all rows, beside which
     the kernel's far tail is noise.
     """
-    eps, p = float(jnp.finfo(gram.dtype).eps), gram.shape[-1]
+    eps = float(jnp.finfo(gram.dtype).eps)
+    p = gram.shape[-1]
 
     def border(inverse: jax.Array, unit: jax.Array) -> tuple[jax.Array, jax.Array]:
         unit = unit[None, None]
@@ -189,13 +191,15 @@ def _block_matrices(ratio: Array, order: int, blocks: int) -> Array:
     far = (reach + 1) * BLOCK
     distance = jnp.asarray(np.arange(-far, far)[:, None] - _NODES / 2, ratio.dtype)
     table = _expansion(distance, ratio, order).transpose(2, 3, 0, 1)
-    cell, offsets = np.arange(BLOCK), BLOCK * np.arange(-reach, reach + 1)
+    cell = np.arange(BLOCK)
+    offsets = BLOCK * np.arange(-reach, reach + 1)
     apart = far + offsets[:, None, None] + cell[None, None, :] - cell[None, :, None]
     return take(table, apart).transpose(0, 1, 3, 4, 2, 5)
 
 
 def _fixed_sums(matrices: Array, moments: Array) -> Array:
-    reach, blocks = len(matrices) // 2, len(moments) // BLOCK
+    reach = len(matrices) // 2
+    blocks = len(moments) // BLOCK
     padded = jnp.pad(moments.reshape(blocks, BLOCK, TERMS, -1), [(reach, reach)] + [(0, 0)] * 3)
     near = jnp.stack([padded[i : i + blocks] for i in range(len(matrices))])
     sums = jnp.einsum("otnksq,obsqr->btnkr", matrices, near)

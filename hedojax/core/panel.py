@@ -46,7 +46,9 @@ def household_curves(
         return group_totals(values, household, households)
 
     # Gram–Schmidt, because two nearby levels would lose twice the digits in normal equations.
-    columns, duals, varies = [jnp.ones_like(w)], [divide(w, take(total(w), household))], []
+    columns = [jnp.ones_like(w)]
+    duals = [divide(w, take(total(w), household))]
+    varies = []
     shares = {}
     for j, term in enumerate(terms.T, 1):
         left = term

@@ -77,7 +77,8 @@ def partial_out(
     groups: int,
 ) -> Partialled:
     """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none)."""
-    k, narrow = x.shape[1], terms.dtype
+    k = x.shape[1]
+    narrow = terms.dtype
     # Taken apart into columns, terms that were only just stacked are never copied.
     rows = (x, tuple(terms[:, j] for j in range(terms.shape[1])), weights, group)
 

@@ -55,7 +55,8 @@ def least_squares(
     w = jax.lax.stop_gradient(weights)
     columns = jax.lax.stop_gradient(jnp.concatenate([x.T, y[None]]))
     if effects is None:
-        within, projection = columns, jnp.zeros((columns.shape[0], 0), w.dtype)
+        within = columns
+        projection = jnp.zeros((columns.shape[0], 0), w.dtype)
         mass: Array = jnp.zeros(0, w.dtype)
         converged = jnp.array(True)
     else:

@@ -37,7 +37,8 @@ def midpoint_bandwidth(bandwidth: Array) -> Array:
 
 def repeat_sales(pairs: Pairs, weights: Array, bandwidth: Array, grid: Grid) -> RepeatSales:
     """Regress price changes on changes in amenity and time, around every point of ``grid``."""
-    (dz, dt), dp = pairs.step.T, pairs.price_change
+    dz, dt = pairs.step.T
+    dp = pairs.price_change
     products = jnp.stack([dz * dz, dz * dt, dt * dt, dz * dp, dt * dp, jnp.ones_like(dp)], axis=1)
     products = products * (weights * pairs.closeness(bandwidth))[:, None]
     moments = grid.moments(pairs.midpoint, products)

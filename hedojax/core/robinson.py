@@ -87,10 +87,14 @@ class _NormalEquations:
     """
 
     def __init__(self, x: Array, weights: Array, effects: FixedEffects, smoother: Smoother) -> None:
-        self._x, self._weights, self._effects, self._smoother = x, weights, effects, smoother
+        self._x = x
+        self._weights = weights
+        self._effects = effects
+        self._smoother = smoother
         self._transposed = jax.vjp(smoother.residual, jnp.zeros_like(weights))[1]
         x, w = jax.lax.stop_gradient((x, weights))
-        first, size = effects.codes[0], effects.sizes[0]
+        first = effects.codes[0]
+        size = effects.sizes[0]
         self._mass = effects.totals(w)
         self._means = divide(group_totals(x * w[:, None], first, size), self._mass[:size, None])
         within = x - take(self._means, first)

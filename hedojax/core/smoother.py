@@ -33,8 +33,11 @@ class Smoother:
     """
 
     def __init__(self, kernel: Kernel, z: Float[Array, "n d"], weights: Float[Array, " n"]) -> None:
-        self._grid, self._z, self._weights = kernel.grid, z, weights
-        d, degree = z.shape[1], kernel.degree
+        self._grid = kernel.grid
+        self._z = z
+        self._weights = weights
+        d = z.shape[1]
+        degree = kernel.degree
         powers = [p[::-1] for p in itertools.product(range(degree + 1), repeat=d)]
         self._powers = np.array(sorted((p for p in powers if sum(p) <= degree), key=sum)).T
         self._sums = kernel.grid.gaussian(kernel.bandwidth, degree)
@@ -43,7 +46,8 @@ class Smoother:
         gram = sums[:, :, *(self._powers[:, :, None] + self._powers[:, None, :])]
         inverse, self.determined = node_inverse(gram, weights.sum())
         self._inverse = inverse[:, :, : d + 1]
-        self.mass, self.leverage = gram[..., 0, 0], inverse[..., 0, 0]
+        self.mass = gram[..., 0, 0]
+        self.leverage = inverse[..., 0, 0]
 
     def fit(self, y: Float[Array, "n c"]) -> tuple[Interpolant, Interpolant]:
         """The level (c) and the slope coefficients (c × d), as functions of the point."""
@@ -142,7 +146,8 @@ def _fit(
     cells: tuple[int, ...],
 ) -> LocalPolynomial:
     dtype = jnp.result_type(z, y, 1.0)
-    rows, outcomes = z.reshape(len(z), -1).astype(dtype), y.reshape(len(y), -1).astype(dtype)
+    rows = z.reshape(len(z), -1).astype(dtype)
+    outcomes = y.reshape(len(y), -1).astype(dtype)
     bandwidth = jnp.broadcast_to(jnp.asarray(bandwidth, dtype), rows.shape[1:])
     grid = Grid.covering(rows.min(axis=0), rows.max(axis=0), bandwidth, cells)
     weights = jnp.ones(len(z), dtype) if weights is None else weights.astype(dtype)

@@ -28,6 +28,7 @@ def read_degrees(sample: Sample, lat: str, lon: str) -> tuple[np.ndarray, np.nda
 
 def on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """Unit vectors (rows × 3), from degrees."""
-    north, east = np.radians(lat), np.radians(lon)
+    north = np.radians(lat)
+    east = np.radians(lon)
     ring = np.cos(north)
     return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]).T

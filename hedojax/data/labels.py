@@ -47,7 +47,8 @@ def factorize(column: pd.Series) -> Labels:
     levels = pd.Index(found)
     first = np.arange(len(levels))  # each level's first spelling
     if isinstance(levels, pd.CategoricalIndex):
-        rank, levels = np.asarray(levels.codes), pd.Index(levels.to_numpy())
+        rank = np.asarray(levels.codes)
+        levels = pd.Index(levels.to_numpy())
     elif levels.dtype == object:
         levels = levels.infer_objects()
         rank = np.asarray(levels.astype(str) if levels.dtype == object else levels)
@@ -97,7 +98,8 @@ def _by_counting(column: pd.Series) -> Labels | None:
     if column.dtype != np.int64 or not len(column):
         return None
     values = column.to_numpy()
-    low, high = int(values.min()), int(values.max())
+    low = int(values.min())
+    high = int(values.max())
     if high - low > len(values):
         return None
     offset = values - low

@@ -270,5 +270,6 @@ def _as_years(levels: pd.Index) -> np.ndarray:
         levels = pd.to_datetime(levels, format="ISO8601")
     dates = levels.tz_localize(None).to_numpy("datetime64[s]")
     year = dates.astype("datetime64[Y]")
-    start, end = year.astype(dates.dtype), (year + 1).astype(dates.dtype)
+    start = year.astype(dates.dtype)
+    end = (year + 1).astype(dates.dtype)
     return 1970 + year.astype(int) + (dates - start) / (end - start)

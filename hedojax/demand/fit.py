@@ -120,6 +120,4 @@ def _sources_of_error(
         link=link,
     )
     warn_if_few_clusters(vcov, dependence.among_buyers.cluster_count())
-    errors = TwoStageErrors(dependence, pieces)
-    errors.describe()  # links the tables, so that a bad link= fails before the solve
-    return errors
+    return TwoStageErrors(dependence, pieces)

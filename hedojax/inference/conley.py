@@ -11,7 +11,8 @@ from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError, check_option
 from hedojax.inference.scores import Scores
 
-_BLOCK, _NEIGHBOURS = 256, 4096
+_BLOCK = 256
+_NEIGHBOURS = 4096
 
 
 @dataclass(frozen=True)

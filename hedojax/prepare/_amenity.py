@@ -57,7 +57,8 @@ def interpolate(
         raise OptionError(
             "power must be positive, and years a whole number; years above 1 needs period=."
         )
-    homes, readings = Sample(houses, "houses"), Sample(sites, "readings")
+    homes = Sample(houses, "houses")
+    readings = Sample(sites, "readings")
     for sample in (homes, readings):
         sample.numeric(lat), sample.numeric(lon)
     level = readings.numeric(value)
@@ -84,7 +85,8 @@ def interpolate(
     result = np.full(len(homes), np.nan)
 
     def fill(at: np.ndarray) -> None:
-        here, window = on_sphere(pad(north[at], size), pad(east[at], size)), periods[at[0]]
+        here = on_sphere(pad(north[at], size), pad(east[at], size))
+        window = periods[at[0]]
         high = np.maximum(here.max(axis=0), spots.max(axis=0))
         nearby = bool(
             np.linalg.norm(high - np.minimum(here.min(axis=0), spots.min(axis=0))) < NEARBY
@@ -104,7 +106,8 @@ def _periods(
     """Each reading's period, and each house's ``years`` of them."""
     if period is None:
         return np.zeros(len(readings), int), np.zeros((len(homes), 1), np.int32)
-    known, sold = readings.labels(period).used(readings.keep), homes.labels(period)
+    known = readings.labels(period).used(readings.keep)
+    sold = homes.labels(period)
     if years == 1:
         periods = sold.recode(known.levels)[:, None]
     else:
@@ -129,7 +132,8 @@ def _check_places(points: np.ndarray, spots: np.ndarray, lat: str, lon: str) -> 
 
     if (distance := typical_distance(points)) < _FAR:
         return
-    east, north = np.arcsin(points[:, 2]), np.arctan2(points[:, 1], points[:, 0])
+    east = np.arcsin(points[:, 2])
+    north = np.arctan2(points[:, 1], points[:, 0])
     swapped = np.transpose(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     )

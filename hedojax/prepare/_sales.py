@@ -58,7 +58,8 @@ def clean_sales(
         )
     if not 0 <= (tails or 0) < 0.5 or not 0 <= (max_rank_change or 0) <= 1:
         raise OptionError("tails and max_rank_change are shares, such as 0.01 and 0.4.")
-    sample, counts = Sample(data, "sales"), {}
+    sample = Sample(data, "sales")
+    counts = {}
 
     def cut(rule: str, rows: np.ndarray) -> None:
         counts[rule] = np.count_nonzero(rows & sample.keep)
@@ -72,7 +73,8 @@ def clean_sales(
     if built is not None:
         cut(f"sold before built, or {built} missing", ~(np.floor(when) >= sample.values(built)))
     for name, (low, high) in (bounds or {}).items():
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        low = -np.inf if low is None else low
+        high = np.inf if high is None else high
         values = sample.values(name)
         cut(f"{name} missing or outside {low:g} to {high:g}", ~((values >= low) & (values <= high)))
     if house is not None:
@@ -137,7 +139,8 @@ def deflate(
         time: the column of years or dates. A row without one is NaN, with a warning.
         base: one of the index's keys; or a year, for that year's mean.
     """
-    sample, index = Sample(data, "sales"), pd.Series(index, dtype=float).dropna()
+    sample = Sample(data, "sales")
+    index = pd.Series(index, dtype=float).dropna()
     keys = Sample(pd.DataFrame({"key": index.index}), "price index").times("key")
     if not (index > 0).all() or len(set(keys)) < len(keys):
         raise DataError("The price index must have one positive value for each period.")
@@ -167,6 +170,7 @@ def deflate(
 def _months(years: np.ndarray) -> np.ndarray:
     """Fractional years as whole months since 1970."""
     year = (np.floor(years) - 1970).astype(int).astype("datetime64[Y]")
-    start, end = year.astype("datetime64[D]"), (year + 1).astype("datetime64[D]")
+    start = year.astype("datetime64[D]")
+    end = (year + 1).astype("datetime64[D]")
     days = (years % 1 * (end - start).astype(int) + 1e-6).astype(int)
     return (start + days).astype("datetime64[M]").astype(int)

@@ -14,14 +14,12 @@ Canvas: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"  # None asks for
 Drawn: TypeAlias = "Axes | np.ndarray"  # an array of axes, if there are several panels
 
 # Okabe and Ito's colour-blind safe palette.
-BLUE, ORANGE, GREEN, PINK, SKY, AMBER = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#E69F00",
-)
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+AMBER = "#E69F00"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, AMBER, "#000000")
 
 
@@ -121,7 +119,8 @@ def histogram(ax: "Axes", values: np.ndarray, weights: np.ndarray | None = None)
         values, [0.01, 0.5, 0.99], weights=weights, method="inverted_cdf"
     )
     if high - low <= 1e-9 * abs(median):
-        low, high = median - 0.1 * abs(median), median + 0.1 * abs(median)
+        low = median - 0.1 * abs(median)
+        high = median + 0.1 * abs(median)
     ax.hist(values, 50, range=(low, high), weights=100 * weights / weights.sum(), color=SKY)
     ax.axvline(median, color="black", ls="--", lw=1, label=f"median {median:,.4g}")
 
@@ -137,12 +136,11 @@ def intervals(
     ax: "Axes", estimate: pd.Series, low: pd.Series, high: pd.Series, status: pd.Series
 ) -> None:
     """A dot and a line for each row, or its status if it has no dot. Infinite ends get arrows."""
-    y, ends = np.arange(len(estimate)), np.array([estimate, low, high], float)
+    y = np.arange(len(estimate))
+    ends = np.array([estimate, low, high], float)
     finite = np.append(ends[np.isfinite(ends) & np.isfinite(ends[0])], 0)
-    left, right = (
-        finite.min() - 0.08 * (np.ptp(finite) or 1),
-        finite.max() + 0.05 * (np.ptp(finite) or 1),
-    )
+    left = finite.min() - 0.08 * (np.ptp(finite) or 1)
+    right = finite.max() + 0.05 * (np.ptp(finite) or 1)
     ax.hlines(y, np.maximum(ends[1], left), np.clip(ends[2], left, right), color=BLUE, lw=1.2)
     ax.plot(ends[0], y, "o", color=BLUE)
     ax.plot(np.where(np.isinf(ends[1]), left, np.nan), y, "<", color=BLUE)

@@ -10,7 +10,9 @@ from hedojax.errors import OptionError
 
 # Magnitudes follow Bishop and Timmins' (2011) San Francisco estimates, with tastes less dispersed
 # so that nobody chooses a negative crime rate.
-_SLOPE, _SIGMA, _INCOME = -0.1, 8.0, -0.05
+_SLOPE = -0.1
+_SIGMA = 8.0
+_INCOME = -0.05
 _RACE = {"asian": (0.24, 2.0), "black": (0.04, 12.0), "hispanic": (0.10, 7.0), "white": (0.62, 0.0)}
 _HOUSE = {"sqft": 3.5e-4, "baths": 0.02}
 _ANNUALIZE = 0.05
@@ -75,7 +77,8 @@ def city(
     if min(n, years, tracts) < 1 or noise < 0:
         raise OptionError("n, years and tracts must be at least 1, and noise zero or more.")
     random = np.random.default_rng(seed)
-    year, tract = random.integers(years, size=n), random.integers(tracts, size=n)
+    year = random.integers(years, size=n)
+    tract = random.integers(tracts, size=n)
     trend = np.linspace(0, 1, years)
     crime_coef = -5e-4 - 5e-4 * trend
     sqft = np.round(600 + 3200 * random.beta(2.5, 5, n))

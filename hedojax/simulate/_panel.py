@@ -10,7 +10,9 @@ from hedojax.errors import OptionError
 # Magnitudes follow Bishop and Timmins' (2018) ozone estimates, in dollars a year.
 _YEARS = np.arange(1991, 2004)
 _SALE_YEARS = np.arange(1989, 2006)  # a kernel gradient is biased in the first and last years
-_CURVATURE, _CHILD, _INCOME = 40.0, -70.0, -1.5
+_CURVATURE = 40.0
+_CHILD = -70.0
+_INCOME = -1.5
 _RACE = {
     "asian": (0.26, -10.0),
     "black": (0.03, 30.0),
@@ -66,7 +68,8 @@ def panel(
             "Use at least one household and house, 1 to 13 purchases, and heterogeneity from 0 to "
             "1."
         )
-    random, shape = np.random.default_rng(seed), (households, purchases)
+    random = np.random.default_rng(seed)
+    shape = (households, purchases)
     year = _distinct(random, _YEARS, *shape)
     shares, shifts = np.transpose(list(_RACE.values()))
     race = random.choice(len(_RACE), households, p=shares)
@@ -106,7 +109,8 @@ def _distinct(random: np.random.Generator, years: np.ndarray, rows: int, count: 
 
 
 def _sales(random: np.random.Generator, houses: int, noise: float) -> pd.DataFrame:
-    year, usual = _distinct(random, _SALE_YEARS, houses, 2), random.uniform(1, 10, (houses, 1))
+    year = _distinct(random, _SALE_YEARS, houses, 2)
+    usual = random.uniform(1, 10, (houses, 1))
     ozone = usual + random.uniform(-1, 1, year.shape)
     quality = 650_000 - 15_000 * usual + random.uniform(-120_000, 120_000, usual.shape)
     rent = _level(year) * ozone + _CURVATURE * ozone**2 / 2

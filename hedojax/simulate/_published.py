@@ -24,7 +24,8 @@ def replicate(
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Simulate each of ``rows`` of `published` (by default all 42), giving a table of its shape."""
-    rows, ours = published() if rows is None else rows, []
+    rows = published() if rows is None else rows
+    ours = []
     with progress_bar(len(rows), "Designs", progress) as bar:
         for method, intercept, *gradients in rows.index.tolist():
             design = papers_design(*gradients, intercept=intercept)

@@ -109,6 +109,7 @@ finally:
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it checks POSIX permissions")
 def test_compiled_programs_are_kept_in_a_private_folder(file, tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)

@@ -51,6 +51,8 @@ def run(folder, *jobs):
 
 
 def free_port():
+    if sys.platform == "win32":
+        pytest.skip("JAX has no collectives between processes on Windows")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return str(probe.getsockname()[1])

@@ -49,7 +49,8 @@ class _Numbers:
         values = values.map(lambda v: unicodedata.normalize("NFKC", v)).str.replace(
             "[−–]", "-", regex=True
         )
-        money, hundredths = values.str.contains(_MONEY).any(), values.str.endswith("%")
+        money = values.str.contains(_MONEY).any()
+        hundredths = values.str.endswith("%")
         digits = values.str.replace(rf" ?(?:{_MONEY}|%$) ?", "", regex=True)
         digits = digits.str.replace(r"^\((.*)\)$|^([^-]*)-$", r"-\1\2", regex=True)
         marks = {mark for mark in ".," if digits.str.fullmatch(_written(mark)).all()}

@@ -51,7 +51,8 @@ def read_delimited(
     if "\r" in text:
         text = re.sub(r"\r+\n?", "\n", text)
     if hint := re.match(r'"?sep=(.)"?.*\n', text):  # Excel's own way of naming the separator
-        sep, text = sep or hint[1], "\n" + text[hint.end() :]
+        sep = sep or hint[1]
+        text = "\n" + text[hint.end() :]
     head = text[: 2**22]
     sep = _separator(head) if sep is None else sep.replace("\\t", "\t")
     if len(sep) != 1:
@@ -62,7 +63,8 @@ def read_delimited(
         for row in itertools.islice(reader, max(layout.LOOK_AHEAD, header or 0))
     ]
     at = layout.find_header([row for row, _ in rows], header)
-    names, lines = layout.column_names(rows[at][0]), rows[at][1]
+    names = layout.column_names(rows[at][0])
+    lines = rows[at][1]
     body = "".join(text.split("\n", lines)[lines:])
     columns = _regular(body, sep, len(names), lines) or _ragged(body, sep, names, lines)
     return convert(*layout.trimmed(columns, names), style, comma_is_likely=sep == ";")
@@ -196,7 +198,8 @@ def _regular(body: str, sep: str, width: int, line: int) -> list[pd.Series] | No
 
 def _ragged(body: str, sep: str, names: list[str], line: int) -> list[pd.Series]:
     """Short rows are filled with blanks. R leaves row labels without a name, so that is added."""
-    reader, rows = _reader(body + "\n\x00", sep), {}
+    reader = _reader(body + "\n\x00", sep)
+    rows = {}
     for row in reader:
         rows[line + reader.line_num] = [cell.strip() for cell in row]
     if rows.popitem()[1] != ["\x00"]:

@@ -60,9 +60,11 @@ def trimmed(columns: list[pd.Series], names: list[str]) -> tuple[list[pd.Series]
     """
     filled = [(column != "").to_numpy() for column in columns]
     used = [j for j, name in enumerate(names) if name or filled[j].any()]
-    columns, names = [columns[j] for j in used], [names[j] or f"column_{j + 1}" for j in used]
+    columns = [columns[j] for j in used]
+    names = [names[j] or f"column_{j + 1}" for j in used]
     filled = [filled[j] for j in used]
-    count, index = np.sum(filled, axis=0), columns[0].index
+    count = np.sum(filled, axis=0)
+    index = columns[0].index
     other = np.zeros(len(index), bool)
     for i in np.flatnonzero((columns[-1] == names[-1]).to_numpy()):
         other[i] = all(c.iloc[i] in (name, "") for c, name in zip(columns, names, strict=True))

@@ -5,7 +5,8 @@ from hedojax.errors import DataError
 MAX_COLUMNS = 32_767  # Stata's own
 MAX_TEXT = 8 * 2**30
 MAX_SHEET_CELLS = 200_000_000
-_MAX_RATIO, _ALWAYS_ALLOWED = 200, 2**27
+_MAX_RATIO = 200
+_ALWAYS_ALLOWED = 2**27
 
 
 def most_bytes(stored: int) -> int:

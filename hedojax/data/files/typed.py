@@ -48,7 +48,8 @@ def read_stata(file: Path, encoding: str | None, style: Style) -> pd.DataFrame:
     frame, about = pyreadstat.read_dta(str(file), dates_as_pandas_datetime=True, encoding=encoding)
     codes = {}
     for name, stored in about.readstat_variable_types.items():
-        column, labels = frame[name], about.variable_value_labels.get(name)
+        column = frame[name]
+        labels = about.variable_value_labels.get(name)
         if stored == "string":
             text = column.fillna("").astype("str").str.strip().set_axis(column.index + 1)
             frame[name] = convert([text], [name], style)[name]
@@ -90,7 +91,8 @@ def read_excel(
         book = CalamineWorkbook.from_filelike(stream)
         rows = _pick(book, sheet).to_python(skip_empty_area=False)
     at = layout.find_header(rows[: max(layout.LOOK_AHEAD, header or 0)], header)
-    names, lines = layout.column_names(rows[at]), range(at + 2, len(rows) + 1)
+    names = layout.column_names(rows[at])
+    lines = range(at + 2, len(rows) + 1)
     table = pd.DataFrame(rows[at + 1 :], lines, range(len(names)), dtype=object)
     cells = [
         table[j].map(lambda v: v.strip() if isinstance(v, str) else v).astype(object) for j in table
