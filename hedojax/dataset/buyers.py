@@ -22,7 +22,6 @@ from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine, not_converged, not_identified
 from hedojax.demand.problem import Problem
-from hedojax.prices.influence import Influence
 from hedojax.prices.known import known_prices
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
 
@@ -64,10 +63,9 @@ class SecondStage:
         self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare
 
         self.welfare = np.nan
-        self._in_welfare: Influence | None = None
+        self._statistic: Statistic | None = None
         if policy.given():
-            self.welfare, statistic = _mean_value(problem, estimator, solution, policy)
-            self._in_welfare = self._sandwich.influence(statistic)
+            self.welfare, self._statistic = _mean_value(problem, estimator, solution, policy)
 
     def add_buyers(self, rows: np.ndarray) -> None:
         """Count one market's buyers, at ``rows`` after the examples, with their prices as exact."""
@@ -92,7 +90,7 @@ class SecondStage:
         meat = processes.summed(self._meat)
         sandwich = self._sandwich
         vcov = self.terms.covariance(sandwich.around(meat[:-1, :-1]), sandwich.redundant)
-        if self._in_welfare is None:
+        if self._statistic is None:
             return vcov, np.nan
         return vcov, float(np.sqrt(sandwich.factor * meat[-1, -1]))
 
@@ -103,14 +101,17 @@ class SecondStage:
         size = padded_size(len(at))
         members = processes.summed(np.bincount(equations.codes[at], minlength=equations.groups))
         scores = equations.of_market(at, size, np.flatnonzero(members))
-        if self._in_welfare is None:
+        if self._statistic is None:
             return scores
-        welfare = self._in_welfare
+        # Mixed here, a market at a time, since `Sandwich.influence` holds every buyer's scores.
+        mix = self._sandwich.in_equations(self._statistic)[scores.columns]
+        direct = pad(np.take(self._statistic.buyers, at), size, 0)
+        in_gradient = pad(np.take(self._statistic.in_gradient, at), size, 0)
         return MarketScores(
             np.append(scores.columns, equations.size),
-            np.vstack([scores.buyers, pad(welfare.buyers[at], size, 0)]),
-            np.vstack([scores.gradient, pad(welfare.gradient[at], size, 0)]),
-            np.vstack([scores.curvature, pad(welfare.curvature[at], size, 0)]),
+            np.vstack([scores.buyers, mix @ scores.buyers + direct]),
+            np.vstack([scores.gradient, mix @ scores.gradient + in_gradient]),
+            np.vstack([scores.curvature, mix @ scores.curvature]),
         )
 
 

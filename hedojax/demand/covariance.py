@@ -91,13 +91,16 @@ class Sandwich:
         counts = (len(np.unique(self.equations.codes[piece.rows])) for piece in errors.pieces)
         return any(count > MAX_INTERCEPTS_PER_MARKET for count in counts)
 
+    def in_equations(self, statistic: Statistic) -> np.ndarray:
+        """A statistic's derivatives in the summed equations, through the parameters."""
+        return statistic.in_parameters @ self.bread[: len(statistic.in_parameters)]
+
     def influence(self, statistic: Statistic) -> Influence:
         """Each buyer's whole influence on a statistic, and its derivatives in her P′ and P″."""
         problem = self._problem
         parameters = self._solution.parameters
-        derivative = statistic.in_parameters
         mix = np.zeros(parameters.flat().size)
-        mix[: len(self.bread)] = derivative @ self.bread[: len(derivative)]
+        mix[: len(self.bread)] = self.in_equations(statistic)
         found = _mixed(self.equations.function, parameters, problem.buyers, parameters.like(mix))
         weights = problem.trimmed(problem.weights)
         each, gradient, curvature = ((problem.trimmed(part).T * weights).T for part in found)
