@@ -11,7 +11,7 @@ import pandas as pd
 
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.curves import BuyerCurves, as_limit
-from hedojax.analysis.draws import Outcome, Resampler
+from hedojax.analysis.draws import DrawResult, Resampler
 from hedojax.analysis.interface import FAILED, NO_MAXIMUM, SOLVED, BootstrapDraw, Fit
 from hedojax.analysis.welfare import Values, Welfare, weighted_median
 from hedojax.data.files.table import Table
@@ -60,37 +60,37 @@ def bootstrap(
             "draws and memory must be positive, and seed and start whole and not negative."
         )
     resampler = Resampler(fit.state, seed, cluster, memory)
-    outcomes = _run(resampler, range(start, start + draws), Placement.read(devices), progress)
-    _warn_of_bad_draws(outcomes)
-    return Bootstrap(resampler, outcomes)
+    results = _run(resampler, range(start, start + draws), Placement.read(devices), progress)
+    _warn_of_bad_draws(results)
+    return Bootstrap(resampler, results)
 
 
 def _run(
     resampler: Resampler, numbers: range, placement: Placement, progress: bool | None
-) -> dict[int, Outcome]:
-    outcomes = {}
+) -> dict[int, DrawResult]:
+    results = {}
     try:
         with progress_bar(len(numbers), "Bootstrap", progress) as bar:
             made = resampler.run(numbers, placement.devices)
-            for number, outcome in zip(numbers, made, strict=True):
-                outcomes[number] = outcome
+            for number, result in zip(numbers, made, strict=True):
+                results[number] = result
                 bar.update()
     except KeyboardInterrupt:
-        if not outcomes:
+        if not results:
             raise
         warn(
-            f"Interrupted after {len(outcomes):,} draws. Go on with start={max(outcomes) + 1}.",
+            f"Interrupted after {len(results):,} draws. Go on with start={max(results) + 1}.",
             InferenceWarning,
         )
-    return outcomes
+    return results
 
 
-def _warn_of_bad_draws(outcomes: dict[int, Outcome]) -> None:
-    counts = collections.Counter(outcome.refit.status for outcome in outcomes.values())
+def _warn_of_bad_draws(results: dict[int, DrawResult]) -> None:
+    counts = collections.Counter(result.refit.status for result in results.values())
     bad = [f"{count:,} {status}" for status, count in counts.most_common() if status != SOLVED]
     if bad:
         warn(
-            f"Of {len(outcomes):,} draws: {', '.join(bad)}. Intervals count a draw with no finite "
+            f"Of {len(results):,} draws: {', '.join(bad)}. Intervals count a draw with no finite "
             "maximum as an infinite slope, and leave out failed ones.",
             InferenceWarning,
         )
@@ -102,22 +102,22 @@ class Bootstrap(tables.Printable):
     A draw with no finite maximum has a slope of −∞, and counts in intervals. A failed one is NaN.
     """
 
-    def __init__(self, resampler: Resampler, outcomes: dict[int, Outcome]) -> None:
+    def __init__(self, resampler: Resampler, results: dict[int, DrawResult]) -> None:
         self.seed = resampler.seed
         self._state = resampler.state
         self._resampler = resampler
-        self._outcomes = outcomes
+        self._results = results
 
     @property
     def draws(self) -> pd.DataFrame:
         """The estimates, with a row a draw."""
-        rows = [outcome.refit.estimates for outcome in self._outcomes.values()]
+        rows = [result.refit.estimates for result in self._results.values()]
         return pd.DataFrame(rows, self._index(), self._state.estimates.index)
 
     @property
     def status(self) -> pd.Series:
         """For each draw: "ok", "no finite maximum" or "failed"."""
-        return pd.Series([one.refit.status for one in self._outcomes.values()], self._index())
+        return pd.Series([one.refit.status for one in self._results.values()], self._index())
 
     def se(self) -> pd.Series:
         """Standard deviations of the draws."""
@@ -135,7 +135,7 @@ class Bootstrap(tables.Printable):
         vcov = self._resampler.vcov
         estimated = bool(self._state.prices.market_fits)
         facts = {
-            "Draws": f"{len(self._outcomes):,} (seed {self.seed}): {ends}",
+            "Draws": f"{len(self._results):,} (seed {self.seed}): {ends}",
             "Weights": str(vcov) if vcov.ways else "by row, or by the first stage's clusters",
             "Redone": "both stages" if estimated else "the second stage; prices are known",
         }
@@ -171,7 +171,7 @@ class Bootstrap(tables.Printable):
                 found["median"] = weighted_median(each, weights)
             return found
 
-        rows = dict(self._resampler.replay(self._outcomes, summarise))
+        rows = dict(self._resampler.replay(self._results, summarise))
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(self._index())
         return BootstrapWelfare(values, table)
 
@@ -195,7 +195,7 @@ class Bootstrap(tables.Printable):
 
         pieces = kept_pieces(implicit.pieces, sample.keep)
         repricer = Repricer(prices.market_fits, pieces, len(sample))
-        draws = [each for _, each in self._resampler.replay(self._outcomes, gradient, repricer)]
+        draws = [each for _, each in self._resampler.replay(self._results, gradient, repricer)]
         table = _band(pd.Series(implicit.gradient[:, i], name="gradient"), draws, alpha)
         table.loc[~sample.keep] = np.nan
         return table.set_axis(sample.frame.index)
@@ -216,7 +216,7 @@ class Bootstrap(tables.Printable):
                 return as_limit(curves.of_buyer(buyer, i, x)[0])
             return np.array([weighted_median(y, curves.weights) for y in curves.of_everybody(x)])
 
-        each = self._resampler.replay(self._outcomes, lambda draw: typical(state.curves(draw)))
+        each = self._resampler.replay(self._results, lambda draw: typical(state.curves(draw)))
         table = _band(pd.Series(typical(fitted), name="MWTP"), [y for _, y in each], alpha)
         return table.set_axis(pd.Index(x, name=state.amenities[i]))
 
@@ -229,7 +229,7 @@ class Bootstrap(tables.Printable):
         count = 0
         total = 0 * estimate
         squares = 0 * estimate
-        for _, table in self._resampler.replay(self._outcomes, self._state.by_household):
+        for _, table in self._resampler.replay(self._results, self._state.by_household):
             assert table is not None
             count += 1
             total += table - estimate
@@ -250,7 +250,7 @@ class Bootstrap(tables.Printable):
         return figures.finish(panel, name, figures.mwtp_label(self._state.prices.annualize, name))
 
     def _index(self) -> pd.Index:
-        return pd.Index(list(self._outcomes), name="draw")
+        return pd.Index(list(self._results), name="draw")
 
     def _add(self, other: Self) -> None:
         own = self._state.estimates
@@ -262,10 +262,10 @@ class Bootstrap(tables.Printable):
         )
         if not same:
             raise OptionError("Only runs with the same fit, seed and clusters can be joined.")
-        if shared := self._outcomes.keys() & other._outcomes.keys():
+        if shared := self._results.keys() & other._results.keys():
             raise OptionError(f"Both runs have draw {min(shared)}. Give each its own start=.")
-        both = self._outcomes | other._outcomes
-        self._outcomes = {number: both[number] for number in sorted(both)}
+        both = self._results | other._results
+        self._results = {number: both[number] for number in sorted(both)}
 
 
 class BootstrapWelfare(tables.Printable):

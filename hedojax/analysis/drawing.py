@@ -47,7 +47,8 @@ def draw_buyer(
         margin = critical * standard_errors(((moves @ portrait.covariance) * moves).sum(axis=1))
         ax.fill_between(x, mwtp - margin, mwtp + margin, color=figures.BLUE, alpha=0.15, lw=0)
     _draw_purchases(ax, portrait)
-    ax.axhline(0, color="0.5", lw=0.6)
+    if not curves.individual:  # a household's dots lie too close together to be seen beside zero
+        ax.axhline(0, color="0.5", lw=0.6)
     if new is not None:
         path = np.linspace(own, new, _POINTS)
         figures.shade(ax, path, curves.of_buyer(buyer, amenity, path)[0], clip)

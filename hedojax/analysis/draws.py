@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 _BYTES_PER_ROW = 120  # held by one draw while it runs
 
 
-class Outcome(NamedTuple):
+class DrawResult(NamedTuple):
     """One draw's result. ``functions`` is None if its price functions were too large to keep."""
 
     refit: Refit
@@ -61,24 +61,26 @@ class Resampler:
         self._bytes = gigabytes * 1e9
         self._at_once = int(self._bytes / 2 / (_BYTES_PER_ROW * (len(sold) + state.size)))
 
-    def run(self, numbers: Sequence[int], devices: Sequence[jax.Device]) -> Iterator[Outcome]:
+    def run(self, numbers: Sequence[int], devices: Sequence[jax.Device]) -> Iterator[DrawResult]:
         """Redo both stages for each of the draws."""
         size = sum(leaf.nbytes for fit in self._fits for leaf in jax.tree.leaves(fit.function))
         keep_functions = size * len(numbers) < self._bytes / 4
 
-        def one_draw(number: int) -> Outcome:
+        def one_draw(number: int) -> DrawResult:
             multipliers = draw_multipliers(self._units, self.seed, number)
             functions = refit(self._fits, multipliers.sales)
             if functions is None:
-                return Outcome(Refit(np.full(len(self.state.estimates), np.nan), FAILED), None)
-            result = self.state.refit(BootstrapDraw(multipliers.buyers, self._repricer(functions)))
-            return Outcome(result, functions if keep_functions else None)
+                return DrawResult(Refit(np.full(len(self.state.estimates), np.nan), FAILED), None)
+            refitted = self.state.refit(
+                BootstrapDraw(multipliers.buyers, self._repricer(functions))
+            )
+            return DrawResult(refitted, functions if keep_functions else None)
 
         return concurrently(one_draw, numbers, devices, self._at_once)
 
     def replay(
         self,
-        outcomes: dict[int, Outcome],
+        results: dict[int, DrawResult],
         function: Callable[[BootstrapDraw], Result],
         repricer: Repricer | None = None,
     ) -> Iterator[tuple[int, Result]]:
@@ -88,11 +90,11 @@ class Resampler:
         """
 
         def one_draw(number: int) -> Result:
-            outcome = outcomes[number]
+            result = results[number]
             multipliers = draw_multipliers(self._units, self.seed, number)
-            functions = outcome.functions or refit(self._fits, multipliers.sales) or []
+            functions = result.functions or refit(self._fits, multipliers.sales) or []
             prices = (repricer or self._repricer)(functions)
-            return function(BootstrapDraw(multipliers.buyers, prices, outcome.refit.theta))
+            return function(BootstrapDraw(multipliers.buyers, prices, result.refit.theta))
 
-        good = [number for number, outcome in outcomes.items() if outcome.refit.status != FAILED]
+        good = [number for number, result in results.items() if result.refit.status != FAILED]
         return zip(good, concurrently(one_draw, good, most=self._at_once), strict=True)

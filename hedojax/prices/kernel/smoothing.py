@@ -25,7 +25,7 @@ _MAX_ADAPTIVE_CELLS = 1024  # their cost is quadratic
 _SALES_PER_TERM = 3  # fewer than this near a buyer, for each term of the polynomial, is too few
 
 
-class _Trial(NamedTuple):
+class _Smoothed(NamedTuple):
     """One market at one bandwidth."""
 
     sales: SmoothSales
@@ -85,7 +85,7 @@ class Smoothing:
         trials = concurrently(lambda m: self._try(m, bandwidth), markets, placement.devices)
         return [self._accept(m, trial) for m, trial in enumerate(trials)]
 
-    def _accept(self, m: int, trial: _Trial) -> SmoothRegression:
+    def _accept(self, m: int, trial: _Smoothed) -> SmoothRegression:
         advice = (
             f"It has {self.extents[m].distinct:,} distinct values. Widen the bandwidth, lower "
             "the degree, or leave out any outliers."
@@ -115,7 +115,7 @@ class Smoothing:
             support=trial.support,
         )
 
-    def _try(self, m: int, bandwidth: float, rest: Array | None = None) -> _Trial:
+    def _try(self, m: int, bandwidth: float, rest: Array | None = None) -> _Smoothed:
         """Fit market ``m``; or smooth the ``rest`` of its outcome, after the controls."""
         pilot = self._pilots[m]
         linear = pilot.sales
@@ -136,7 +136,7 @@ class Smoothing:
         one_sale = pilot.weights[0] / self._counts[m][0]
         enough = _SALES_PER_TERM * (self.term.degree + 1) * one_sale
         support = Support(solution.mass, solution.determined, self._end(m, sales.kernel), enough)
-        return _Trial(sales, function, solution, support)
+        return _Smoothed(sales, function, solution, support)
 
     def _kernel(self, m: int, bandwidth: float) -> Kernel:
         extent = self.extents[m]
