@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import hedojax as hj
+from bench import departures
 from bench.timing import heading, verdict
 
 
@@ -87,6 +88,8 @@ def study(design: Callable[[int], Case], replications: int) -> pd.DataFrame:
 
 
 def run(scale: float) -> None:
+    departures.run(scale)
+    warnings.simplefilter("ignore", hj.HedojaxWarning)
     replications = int(1000 * scale)
     designs = {
         "five markets, quadratic prices": five_markets,
@@ -98,7 +101,11 @@ def run(scale: float) -> None:
         table = study(design, replications)
         print(table.to_string())
         verdict("both stages within 92-97%", table["both stages"].between(0.92, 0.97).all())
-    warnings.simplefilter("ignore", hj.HedojaxWarning)
-    for price in ("smooth(z)", "smooth(z, 2.15)", "smooth(z, 2.15, degree=2)"):
+    for price in (
+        "smooth(z)",
+        "smooth(z, 'likelihood')",
+        "smooth(z, 2.15)",
+        "smooth(z, 2.15, degree=2)",
+    ):
         heading(f"Coverage in {replications // 5:,} replications: five markets, {price}")
         print(study(functools.partial(five_markets, price=price), replications // 5).to_string())

@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hedojax.errors import (
+    ClusteringWarning,
     CollinearityWarning,
     ConvergenceError,
     DataError,
@@ -19,8 +20,11 @@ from hedojax.errors import (
     HedojaxWarning,
     IdentificationWarning,
     InferenceWarning,
+    MarketTastesWarning,
+    NoisyGradientsWarning,
     NotIdentifiedError,
     OptionError,
+    RestOfHouseWarning,
 )
 
 if TYPE_CHECKING:
@@ -30,6 +34,7 @@ if TYPE_CHECKING:
     from hedojax.analysis.welfare import Welfare
     from hedojax.data.files.table import read_table
     from hedojax.dataset.fit import DatasetFit, fit_dataset
+    from hedojax.demand.bounds.result import SlopeBounds, bound_slope
     from hedojax.demand.fit import fit_mwtp
     from hedojax.demand.identification.diagnosis import Diagnosis
     from hedojax.demand.result import MWTPFit
@@ -57,8 +62,10 @@ _HOMES = {
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.repeat_sales.fit",
     "Sensitivity": "workflows.sensitivity",
+    "SlopeBounds": "demand.bounds.result",
     "Welfare": "analysis.welfare",
     "bootstrap": "analysis.bootstrap",
+    "bound_slope": "demand.bounds.result",
     "compare": "analysis.comparison",
     "connect_the_dots": "panel.fit",
     "fit_dataset": "dataset.fit",
@@ -74,6 +81,7 @@ _HOMES = {
 __all__ = [
     "Bootstrap",
     "BootstrapWelfare",
+    "ClusteringWarning",
     "CollinearityWarning",
     "Comparison",
     "ConvergenceError",
@@ -90,13 +98,18 @@ __all__ = [
     "IdentificationWarning",
     "InferenceWarning",
     "MWTPFit",
+    "MarketTastesWarning",
+    "NoisyGradientsWarning",
     "NotIdentifiedError",
     "OptionError",
     "PriceFit",
     "RepeatSalesFit",
+    "RestOfHouseWarning",
     "Sensitivity",
+    "SlopeBounds",
     "Welfare",
     "bootstrap",
+    "bound_slope",
     "compare",
     "connect_the_dots",
     "core",

@@ -31,6 +31,10 @@ class OptionError(HedojaxError, ValueError):
     """An argument has a value that hedojax does not know, or conflicts with another."""
 
 
+class NoControlError(OptionError):
+    """``rest_of_house="chosen"`` does not apply to these stages. It is not public."""
+
+
 class NotIdentifiedError(HedojaxError):
     """The data do not determine the slope of MWTP.
 
@@ -92,8 +96,24 @@ class IdentificationWarning(HedojaxWarning):
     """The data say little about the slope, or an assumption is doing the work."""
 
 
+class RestOfHouseWarning(IdentificationWarning):
+    """The taste for the amenity goes with the rest of the house, which biases the slope."""
+
+
+class MarketTastesWarning(IdentificationWarning):
+    """Markets that share an intercept differ in taste."""
+
+
+class NoisyGradientsWarning(IdentificationWarning):
+    """Markets' gradients differ partly by estimation error, which makes the slope too steep."""
+
+
 class InferenceWarning(HedojaxWarning):
     """Standard errors or intervals may mislead."""
+
+
+class ClusteringWarning(InferenceWarning):
+    """Rows depend on each other in a way that the errors do not count."""
 
 
 def warn(message: str, category: type[HedojaxWarning]) -> None:

@@ -9,8 +9,9 @@ import pandas as pd
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.drawing import draw_buyer
 from hedojax.analysis.interface import FittedState, Households, Statistic
+from hedojax.analysis.signs import caution_of_signs
 from hedojax.data.labels import rows_by_code
-from hedojax.errors import check_option
+from hedojax.errors import DataWarning, check_option, warn
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import amenity_number
 from hedojax.report import figures, tables
@@ -98,6 +99,9 @@ class Welfare:
         self.mean = float(np.average(values.each[self._rows], weights=weights))
         self.outside_range = float(np.average(self._outside[self._rows], weights=weights))
         self.dropped = values.households.left_out | change.sample.dropped
+        self._cautions = caution_of_signs(values.state.curves(), values.state.amenities)
+        for caution in self._cautions:
+            warn(caution, DataWarning)
 
     @functools.cached_property
     def se(self) -> float:
@@ -164,7 +168,7 @@ class Welfare:
             "MWTP": "held at zero once it reaches zero" if values.clip else "may change sign",
             "Dropped": tables.describe_dropped(self.dropped),
         }
-        notes = []
+        notes = list(self._cautions)
         if self.outside_range > 0:
             notes.append(
                 f"{tables.percent(self.outside_range)} of the changes leave the range of the data, "

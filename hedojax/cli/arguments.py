@@ -30,7 +30,13 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--form", default="linear", help="linear (default) or multiplicative")
     fit.add_argument("--tastes", default="normal", help="normal (default), t or skewed")
-    fit.add_argument("--cluster", metavar="COL", help="cluster the errors; a+b for two ways")
+    fit.add_argument(
+        "--rest-of-house",
+        default="independent",
+        metavar="HOW",
+        help="independent (default) of the taste for the amenity, or chosen with it",
+    )
+    fit.add_argument("--cluster", metavar="COL", help="cluster both stages; a+b for two ways")
     fit.add_argument("--weights", metavar="COL", help="row weights, in both files")
     fit.add_argument("--link", metavar="COL", help="the sale's id in both files")
     _common(fit)
@@ -54,6 +60,9 @@ def parser() -> argparse.ArgumentParser:
         default=["rule"],
         metavar="H",
         help="with --house: amenity and time, or a rule",
+    )
+    panel.add_argument(
+        "--degree", type=_whole, default=1, help="with --house: 1 (default), or 2 for no edge bias"
     )
     panel.add_argument("--adjust", metavar="TERMS", help="attributes for Hansen's method")
     panel.add_argument("--terms", metavar="TERMS", help="more terms for each household")

@@ -10,6 +10,8 @@ def run(options: argparse.Namespace) -> int:
     sales, buyers = job.read(options)
     shared = {"amenity": options.amenity, "annualize": options.annualize}
     prices: hj.PriceFit | hj.RepeatSalesFit
+    if options.house is None and options.degree != 1:
+        raise hj.OptionError("--degree is for repeat sales. Give --house, or leave it out.")
     if options.house is None:
         market = options.market or options.time
         prices = hj.fit_prices(options.prices, sales, market=market, at=options.at, **shared)
@@ -17,7 +19,7 @@ def run(options: argparse.Namespace) -> int:
         raise hj.OptionError("Repeat sales are one market over time. Leave out --market.")
     else:
         bandwidth = list(map(job.number_or_name, options.bandwidth))
-        names = {name: getattr(options, name) for name in ("price", "house", "time")}
+        names = {name: getattr(options, name) for name in ("price", "house", "time", "degree")}
         given = bandwidth[0] if len(bandwidth) == 1 else bandwidth
         prices = hj.fit_repeat_sales(sales, bandwidth=given, **names, **shared)
     own = {name: getattr(options, name) for name in ("buyer", "time", "adjust", "terms", "trim")}

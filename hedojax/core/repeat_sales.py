@@ -1,5 +1,9 @@
-"""The first-difference local-linear gradient of Bishop and Timmins (2018, eq. 6)."""
+"""The first-difference local-linear gradient of Bishop and Timmins (2018, eq. 6), or a quadratic.
 
+The change in a quadratic along a step is exactly its gradient at the midpoint times the step.
+"""
+
+import functools
 import math
 
 import equinox as eqx
@@ -8,6 +12,13 @@ from jaxtyping import Bool, Float
 
 from hedojax.core.arrays import Array
 from hedojax.core.kernel import Grid, Interpolant, node_inverse
+
+# Each term of the local polynomial, as it appears in a price change: a sum of parts, each being a
+# step (0 in the amenity, 1 in time) times powers of the midpoint's distance in amenity and in time.
+_Term = list[tuple[int, int, int]]
+_LINEAR = ([(0, 0, 0)], [(1, 0, 0)])
+_QUADRATIC = (*_LINEAR, [(0, 1, 0)], [(1, 0, 1)], [(0, 0, 1), (1, 1, 0)])
+_TERMS: dict[int, tuple[_Term, ...]] = {1: _LINEAR, 2: _QUADRATIC}
 
 
 class Pairs(eqx.Module):
@@ -23,7 +34,13 @@ class Pairs(eqx.Module):
 
 
 class RepeatSales(eqx.Module):
-    """Functions of the point: both slopes, the inverse cross-products, and Σ weight · kernels."""
+    """Functions of the point.
+
+    Attributes:
+        slopes: the coefficients of `regressors`. The first two are the gradient.
+        bread: the first two rows of their inverse cross-products.
+        mass: Σ weight · kernels.
+    """
 
     slopes: Interpolant
     bread: Interpolant
@@ -35,16 +52,41 @@ def midpoint_bandwidth(bandwidth: Array) -> Array:
     return bandwidth / math.sqrt(2)
 
 
-def repeat_sales(pairs: Pairs, weights: Array, bandwidth: Array, grid: Grid) -> RepeatSales:
-    """Regress price changes on changes in amenity and time, around every point of ``grid``."""
+def regressors(
+    step: Float[Array, "n 2"], distance: Float[Array, "n 2"], degree: int
+) -> Float[Array, "n terms"]:
+    """Each pair's, given how many of the grid's cells its midpoint lies from the point."""
+    u, v = distance.T
+
+    def column(term: _Term) -> Array:
+        return functools.reduce(jnp.add, [step[:, a] * u**i * v**j for a, i, j in term])
+
+    return jnp.stack([column(term) for term in _TERMS[degree]], axis=1)
+
+
+def repeat_sales(
+    pairs: Pairs, weights: Array, bandwidth: Array, grid: Grid, degree: int = 1
+) -> RepeatSales:
+    """Regress price changes on those of a polynomial, around every point of ``grid``."""
     dz, dt = pairs.step.T
     dp = pairs.price_change
     products = jnp.stack([dz * dz, dz * dt, dt * dt, dz * dp, dt * dp, jnp.ones_like(dp)], axis=1)
     products = products * (weights * pairs.closeness(bandwidth))[:, None]
     moments = grid.moments(pairs.midpoint, products)
-    sums = grid.gaussian(midpoint_bandwidth(bandwidth), 0)(moments)[:, :, 0, 0]
-    gram = jnp.stack([sums[..., 0:2], sums[..., 1:3]], axis=-1)
-    bread, determined = node_inverse(gram, products[:, 0].sum() + products[:, 2].sum())
-    slopes = (bread * sums[..., None, 3:5]).sum(axis=-1)
-    mass = grid.interpolate(sums[..., 5])
-    return RepeatSales(grid.interpolate(slopes), grid.interpolate(bread), mass, determined)
+    sums = grid.gaussian(midpoint_bandwidth(bandwidth), 2 * (degree - 1))(moments)
+
+    def cross_product(left: _Term, right: _Term) -> Array:
+        parts = [sums[:, :, i + k, j + m, a + b] for a, i, j in left for b, k, m in right]
+        return functools.reduce(jnp.add, parts)
+
+    terms = _TERMS[degree]
+    with_price = [(3, 0, 0)]  # its products with the two steps are the fourth and fifth sums
+    rows = [jnp.stack([cross_product(left, right) for right in terms], axis=-1) for left in terms]
+    outcome = jnp.stack([cross_product(term, with_price) for term in terms], axis=-1)
+    total = products[:, 0].sum() + products[:, 2].sum()
+    bread, determined = node_inverse(jnp.stack(rows, axis=-1), total)
+    slopes = (bread * outcome[..., None, :]).sum(axis=-1)
+    mass = grid.interpolate(sums[:, :, 0, 0, 5])
+    return RepeatSales(
+        grid.interpolate(slopes), grid.interpolate(bread[:, :, :2]), mass, determined
+    )

@@ -9,6 +9,7 @@ from hedojax.core import estimating
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.core.maximise import FLAT
+from hedojax.demand.control import in_centred
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.problem import Problem
@@ -80,15 +81,17 @@ class Sandwich:
         if errors.dependence.vcov.kind != "iid":
             return self.around(self.equations.covariance(errors))
         meat = self.classical_meat()
-        if errors.pieces:
-            meat = meat + self.equations.covariance(errors, first_stage_only=True)
+        if errors.pieces or self._problem.control:  # add what estimating them adds
+            own = errors.dependence.among_buyers.meat(self.equations.scores())
+            meat = meat + self.equations.covariance(errors) - own
         return self.around(meat)
 
     def skips_intercepts(self, errors: TwoStageErrors) -> bool:
         """Whether a market has too many intercepts to follow each through both stages."""
         if self.equations.groups <= MAX_INTERCEPTS_PER_MARKET:
             return False
-        counts = (len(np.unique(self.equations.codes[piece.rows])) for piece in errors.pieces)
+        pieces = self._problem.pieces if self._problem.control else errors.pieces
+        counts = (len(np.unique(self.equations.codes[piece.rows])) for piece in pieces)
         return any(count > MAX_INTERCEPTS_PER_MARKET for count in counts)
 
     def in_equations(self, statistic: Statistic) -> np.ndarray:
@@ -101,10 +104,15 @@ class Sandwich:
         parameters = self._solution.parameters
         mix = np.zeros(parameters.flat().size)
         mix[: len(self.bread)] = self.in_equations(statistic)
-        found = _mixed(self.equations.function, parameters, problem.buyers, parameters.like(mix))
+        mixed = jax.tree_util.Partial(_mixed, self.equations.function, parameters.like(mix))
+        found = _linearised(mixed, parameters, problem.buyers)
         weights = problem.trimmed(problem.weights)
         each, gradient, curvature = ((problem.trimmed(part).T * weights).T for part in found)
-        return Influence(each + statistic.buyers, gradient + statistic.in_gradient, curvature)
+        influence = Influence(each + statistic.buyers, gradient + statistic.in_gradient, curvature)
+        if not problem.control:
+            return influence
+        moves = problem.trimmed(in_centred(mixed, parameters, problem.buyers))
+        return problem.control.added_to(influence, moves * weights)
 
     def _small_sample_factor(self, dependence: Dependence) -> float:
         nobs = self._problem.nobs
@@ -141,13 +149,9 @@ def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.n
     return inverse, redundant
 
 
-@jax.jit
-def _mixed(
-    equations: RowFunction, parameters: Parameters, buyers: Buyers, mix: Parameters
-) -> tuple[Array, Array, Array]:
-    """One combination of each buyer's equations, and its derivatives in her P′ and P″."""
+def _mixed(equations: RowFunction, mix: Parameters, own: Parameters, buyer: Buyers) -> Array:
+    """One combination of a buyer's equations."""
+    return jnp.sum(mix.of(buyer).flat() * equations(own, buyer))
 
-    def combination(own: Parameters, buyer: Buyers) -> Array:
-        return jnp.sum(mix.of(buyer).flat() * equations(own, buyer))
 
-    return estimating.linearised(combination, parameters, buyers)
+_linearised = jax.jit(estimating.linearised)

@@ -1,5 +1,6 @@
 """The covariance of summed estimating equations, counting each sale's influence on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from hedojax.core import estimating
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.data.padding import pad
+from hedojax.demand.control import in_centred
 from hedojax.demand.problem import Problem
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import TwoStageErrors
@@ -25,16 +27,20 @@ class MarketScores(NamedTuple):
     Attributes:
         columns: the positions of these equations among all.
         gradient, curvature: the derivatives in each buyer's own P′ and P″.
+        rest: and in the rest of her log price, if that is controlled for.
     """
 
     columns: np.ndarray
     buyers: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
+    rest: np.ndarray | None = None
 
     def cotangents(self) -> list[Derivatives]:
         """What `Piece.influence` takes."""
-        return list(map(Derivatives, self.gradient, self.curvature))
+        if self.rest is None:
+            return list(map(Derivatives, self.gradient, self.curvature))
+        return list(map(Derivatives, self.gradient, self.curvature, self.rest))
 
 
 class Links(NamedTuple):
@@ -44,16 +50,13 @@ class Links(NamedTuple):
     bought: np.ndarray
 
 
-def market_meat(
-    buyers: np.ndarray, sales: np.ndarray, links: Links, first_stage_only: bool = False
-) -> np.ndarray:
+def market_meat(buyers: np.ndarray, sales: np.ndarray, links: Links) -> np.ndarray:
     """Covariance of one market's sums, when rows are independent but for a buyer and her sale.
 
     ``buyers`` and ``sales`` hold each row's influence, with a row for each sum.
     """
     cross = sales.take(links.sold, axis=1) @ buyers.take(links.bought, axis=1).T
-    meat = sales @ sales.T + cross + cross.T
-    return meat if first_stage_only else meat + buyers @ buyers.T
+    return sales @ sales.T + cross + cross.T + buyers @ buyers.T
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Equations:
         return self.common + self.groups * self.local
 
     def scores(self) -> Scores:
-        """Each buyer's share of every sum."""
+        """Each buyer's own share of every sum, with any control taken as known."""
         problem = self.problem
         each = problem.trimmed(_by_row(self.function, self.parameters, problem.buyers))
         each = each * problem.trimmed(problem.weights)[:, None]
@@ -95,51 +98,71 @@ class Equations:
         buyers = jax.tree.map(lambda a: np.asarray(a).take(padded, axis=0), self.problem.buyers)
         weights = pad(self.problem.weights[rows], size, 0)
         parts = on_host(_linearised(self.function, self.parameters, buyers, weights))
+        control = self.problem.control
+        if control:
+            parts.append(np.asarray(in_centred(self.function, self.parameters, buyers)).T * weights)
         if len(groups) > 1:
             members = self.codes[padded] == groups[:, None]
             parts = [self._by_group(part, members) for part in parts]
         local = self.common + groups[:, None] * self.local + np.arange(self.local)
-        return MarketScores(np.append(np.arange(self.common), local), *parts)
+        scores = MarketScores(np.append(np.arange(self.common), local), *parts[:3])
+        if not control:
+            return scores
+        found = np.zeros((2, *scores.buyers.shape))
+        for j, derivatives in enumerate(parts[3]):
+            found[:, j, : len(rows)] = control.through_centring(derivatives[: len(rows)], rows)
+        through_means, in_rest = found
+        return scores._replace(buyers=scores.buyers + through_means, rest=in_rest)
 
-    def covariance(self, errors: TwoStageErrors, first_stage_only: bool = False) -> np.ndarray:
-        """Of the sums; or only what the first stage adds to that."""
-        dependence = errors.dependence
+    def covariance(self, errors: TwoStageErrors) -> np.ndarray:
+        """Of the sums."""
+        by_row = errors.pieces and errors.dependence.by_row
+        if by_row and (links := _links_within_markets(errors)) is not None:
+            return self._market_by_market(errors.pieces, links)
         if not errors.pieces:
-            return dependence.among_buyers.meat(self.scores())
-        if dependence.by_row and (links := _links_within_markets(errors)) is not None:
-            return self._market_by_market(errors.pieces, links, first_stage_only)
-        buyers = self.scores()
-        meat = dependence.meat(buyers, self._sales(errors.pieces))
-        return meat - dependence.among_buyers.meat(buyers) if first_stage_only else meat
+            return errors.dependence.among_buyers.meat(self._buyers())
+        return errors.dependence.meat(self._buyers(), self._sales(errors.pieces))
 
     def _of_piece(self, piece: Piece) -> MarketScores:
         groups = np.flatnonzero(np.bincount(self.codes[piece.rows]))
         return self.of_market(piece.rows, piece.size, groups)
 
-    def _market_by_market(
-        self, pieces: list[Piece], links: list[Links], first_stage_only: bool
-    ) -> np.ndarray:
+    def _market_by_market(self, pieces: list[Piece], links: list[Links]) -> np.ndarray:
         """Independent rows need no matrix of all their scores at once."""
 
         def block(m: int) -> tuple[np.ndarray, np.ndarray]:
             scores = self._of_piece(pieces[m])
             sales = pieces[m].influence(scores.cotangents())
-            return scores.columns, market_meat(scores.buyers, sales, links[m], first_stage_only)
+            return scores.columns, market_meat(scores.buyers, sales, links[m])
 
         meat = np.zeros((self.size, self.size))
         for columns, values in concurrently(block, range(len(pieces))):
             meat[np.ix_(columns, columns)] += values
         return meat
 
+    def _buyers(self) -> Scores:
+        """Each buyer's influence on every sum. Through a control she moves all of her market's."""
+        if not self.problem.control:
+            return self.scores()
+        pieces = self.problem.pieces
+        stacked = self._stacked(pieces, lambda piece, scores: scores.buyers[:, : len(piece.rows)])
+        return stacked[np.argsort(np.concatenate([piece.rows for piece in pieces]))]
+
     def _sales(self, pieces: list[Piece]) -> Scores:
         """Each sale's influence on every sum."""
+        return self._stacked(pieces, lambda piece, scores: piece.influence(scores.cotangents()))
+
+    def _stacked(
+        self, pieces: list[Piece], influence: Callable[[Piece, MarketScores], np.ndarray]
+    ) -> Scores:
+        """Some rows' ``influence`` (a market's sums × rows), one piece after another."""
         c = self.common
 
         def of_piece(piece: Piece) -> Scores:
             scores = self._of_piece(piece)
-            sales = piece.influence(scores.cotangents()).T
-            columns = np.tile(scores.columns[c:] - c, (len(sales), 1))
-            return Scores.grouped(sales[:, :c], sales[:, c:], columns, self.size - c)
+            rows = influence(piece, scores).T
+            columns = np.tile(scores.columns[c:] - c, (len(rows), 1))
+            return Scores.grouped(rows[:, :c], rows[:, c:], columns, self.size - c)
 
         return Scores.concatenate(list(concurrently(of_piece, pieces)))
 

@@ -16,10 +16,7 @@ from hedojax.demand.result import MWTPFit
 from hedojax.demand.state import CrossSection
 from hedojax.errors import check_option
 from hedojax.inference.dependence import Vcov, VcovOption, warn_if_few_clusters
-from hedojax.inference.joint import JointDependence
-from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import sales_rows
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 
@@ -49,6 +46,7 @@ def fit_mwtp(
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
+    rest_of_house: str = "independent",
 ) -> MWTPFit:
     """Estimate the marginal-willingness-to-pay (MWTP) curve for an amenity.
 
@@ -82,6 +80,10 @@ def fit_mwtp(
             with one amenity and normal tastes use more than the first.
         precision: ``"double"``, or for those same methods ``"mixed"``: float32 rows with float64
             sums and solves.
+        rest_of_house: ``"independent"`` of the taste for the amenity, as the papers assume, or
+            ``"chosen"`` with it. Then s and exp(s) shift MWTP, where s is the log price less the
+            amenity's part, centred on the market's buyers. It needs a log price, and a method
+            that estimates a slope without a module as ``form``.
 
     Raises:
         NotIdentifiedError: if the data do not determine the slope.
@@ -92,32 +94,25 @@ def fit_mwtp(
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     placement = Placement.read(devices, precision)
     options = Options(
-        form, tastes, sigma, cross_terms, pole, optimizer, steps, batch_size, placement
+        form,
+        tastes,
+        sigma,
+        cross_terms,
+        pole,
+        optimizer,
+        steps,
+        batch_size,
+        placement,
+        rest_of_house,
     )
     parsed = Vcov.parse(vcov)
     with placement.on_first_device():
         frequency = weights_type == "fweights"
         problem = Problem(formula, data, prices, weights, frequency, METHODS[method].kind.at)
         problem.sample.warn_of_dropped()
-        errors = _sources_of_error(problem, parsed, first_stage_error, link)
+        errors = problem.sources_of_error(parsed, link, first_stage_error)
+        warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
         problem, estimator = set_up(method, problem, options)
         solution = estimator.estimate(problem, options)
         raise_unless_solved(problem, estimator, solution)
         return MWTPFit(method, CrossSection(problem, errors, estimator, solution))
-
-
-def _sources_of_error(
-    problem: Problem, vcov: Vcov, first_stage_error: bool, link: str | bool | None
-) -> TwoStageErrors:
-    pieces = problem.pieces if first_stage_error else []
-    dependence = JointDependence(
-        vcov,
-        buyers=problem.sample,
-        buyer_rows=problem.rows,
-        counts=problem.counts,
-        sales=problem.prices.sales,
-        sales_rows=sales_rows(piece.fit for piece in pieces),
-        link=link,
-    )
-    warn_if_few_clusters(vcov, dependence.among_buyers.cluster_count())
-    return TwoStageErrors(dependence, pieces)

@@ -17,9 +17,13 @@ from hedojax.data.formula.parse import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
 from hedojax.data.padding import empty_aligned, pad, padded_size
 from hedojax.data.sample import PerRow, Sample
-from hedojax.errors import DataError, FormulaError
-from hedojax.prices.interface import THIN, FirstStage, check_first_stage, count_flags
-from hedojax.prices.market import kept_pieces, renumbered
+from hedojax.demand.control import NAMES, Control
+from hedojax.errors import DataError, FormulaError, NoControlError
+from hedojax.inference.dependence import Vcov
+from hedojax.inference.joint import JointDependence
+from hedojax.prices.influence import TwoStageErrors
+from hedojax.prices.interface import OWN_PRICE, THIN, FirstStage, check_first_stage, count_flags
+from hedojax.prices.market import kept_pieces, renumbered, sales_rows
 from hedojax.runtime.placement import on_host
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
@@ -38,6 +42,7 @@ class Problem:
         basis: the slope terms, as a function of the amenity.
         absorbed: the columns whose combinations form the groups of buyers.
         intercepts: whether each group has an intercept.
+        control: for the rest of the house, if its terms are the last of the attributes.
         slope_names, attribute_names, group_names, market_names: the terms, and the markets.
     """
 
@@ -104,6 +109,7 @@ class Problem:
         self.buyers: Buyers = jax.device_put(buyers)
         own = np.ones(len(self.rows)) if row_weights is None else row_weights[self.rows]
         self.weights = pad(own, self.size, 0)
+        self.control: Control | None = None
         self.nobs = int(self.weights.sum()) if frequency else len(self.rows)
         if not self.basis.straight and len(self.amenities) == 1:
             moving.check(self.implicit.z[:, 0], inputs, evaluated, self.rows)
@@ -114,6 +120,47 @@ class Problem:
     @property
     def padded_groups(self) -> int:
         return padded_size(len(self.group_names), 16)
+
+    @property
+    def markets(self) -> Labels:
+        """Each buyer's market as the first stage defines it, even `with_markets_split`."""
+        return Labels(self._in_use(self._markets.codes), self._markets.levels)
+
+    def sources_of_error(
+        self, vcov: Vcov, link: str | bool | None, first_stage: bool = True
+    ) -> TwoStageErrors:
+        """How these buyers, and with ``first_stage`` the sales behind their prices, are sampled."""
+        pieces = self.pieces if first_stage else []
+        dependence = JointDependence(
+            vcov,
+            buyers=self.sample,
+            buyer_rows=self.rows,
+            counts=self.counts,
+            sales=self.prices.sales,
+            sales_rows=sales_rows(piece.fit for piece in pieces),
+            link=link,
+        )
+        return TwoStageErrors(dependence, pieces)
+
+    def rest_of_house(self) -> Control | None:
+        """The control for it, if gradients grow with it and it varies."""
+        if self.implicit.rest is None:
+            return None
+        rest = self._in_use(self.implicit.rest)
+        control = Control.of(rest, self.markets.codes, self.trimmed(self.weights))
+        return control if control.varies else None
+
+    def with_control(self) -> Self:
+        """The same, with the rest of the house among the attributes."""
+        control = self.rest_of_house()
+        if control is None:
+            raise NoControlError(f"rest_of_house='chosen' {_why_no_control(self.prices)}")
+        controlled = copy.copy(self)
+        controlled.control = control
+        controlled.attribute_names = [*self.attribute_names, *NAMES]
+        x = np.hstack([self.buyers.x, pad(control.columns(), self.size)])
+        controlled.buyers = self.buyers._replace(x=jax.device_put(x))
+        return controlled
 
     def with_markets_split(self) -> Self:
         """The same, with buyers in one market but with different intercepts as two markets."""
@@ -185,6 +232,20 @@ class Problem:
 @jax.jit
 def _transposed(matrix: Array) -> Array:
     return matrix.T
+
+
+def _why_no_control(prices: FirstStage) -> str:
+    if not prices.log_price:
+        return (
+            "needs a first stage from fit_prices with log(price) on the left, where the gradient "
+            "grows with the value of the house. Use one, or leave the option out."
+        )
+    if prices.at not in OWN_PRICE:
+        return "needs each house's own price. Fit the first stage with at='fitted'."
+    return (
+        "has nothing to control for: houses in a market differ only in the amenity. Add their "
+        "other attributes to the price formula, or leave the option out."
+    )
 
 
 def _terms(parsed: ParsedFormula, amenities: tuple[str, ...]) -> list[Term]:

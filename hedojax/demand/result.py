@@ -7,17 +7,20 @@ import pandas as pd
 
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.drawing import draw_buyer
+from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.welfare import Values, Welfare
 from hedojax.core.likelihood import Form
 from hedojax.demand.covariance import MAX_INTERCEPTS_PER_MARKET
 from hedojax.demand.estimators.custom_form import Custom
 from hedojax.demand.estimators.interface import table_of_tests
+from hedojax.demand.identification.departures.checks import departures, leaves_out_first_stage
+from hedojax.demand.identification.departures.evidence import Finding
 from hedojax.demand.identification.diagnosis import Diagnosis
 from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.identification.normality import caution_unless_normal
-from hedojax.demand.identification.strength import warn_if_weak
+from hedojax.demand.identification.strength import caution_of_form, warn_if_weak
 from hedojax.demand.state import CrossSection
-from hedojax.errors import CollinearityWarning, OptionError, warn
+from hedojax.errors import ClusteringWarning, CollinearityWarning, OptionError, warn
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
@@ -46,8 +49,16 @@ class MWTPFit(tables.Printable, export.Tabular):
         self._notes = [
             *state.estimator.check(state.problem, state.solution),
             *_check_covariance(state),
-            *warn_if_weak(state),
         ]
+        # The checks read the sales again, which first_stage_error=False asks to be spared.
+        found = [] if leaves_out_first_stage(state) else self._departures
+        for finding in found:
+            warn(finding.message, finding.category)
+        self._notes += warn_if_weak(state, too_steep=any(finding.steep for finding in found))
+
+    @functools.cached_property
+    def _departures(self) -> list[Finding]:
+        return departures(self.state)
 
     @functools.cached_property
     @float64
@@ -110,13 +121,24 @@ class MWTPFit(tables.Printable, export.Tabular):
     @float64
     def diagnose(self) -> Diagnosis:
         """Examine what identifies the slope. Print the result, or call its ``plot()``."""
-        return Diagnosis(self.state)
+        return Diagnosis(self.state, self._departures)
 
     @float64
     def notes(self) -> list[str]:
         """The cautions that end the `summary`."""
-        notes = [*self._notes, *caution_unless_normal(self.state)]
-        if self.state.estimator.kind.structural and self.prices.market_fits:
+        state = self.state
+        notes = [finding.message for finding in self._departures]
+        notes += self._notes
+        notes += caution_of_signs(state.curves(), state.amenities)
+        notes += caution_of_form(state)
+        if not self._departures:  # a departure makes tastes look less normal than they are
+            notes += caution_unless_normal(state)
+        if len(state.amenities) > 1:
+            notes.append(
+                "The checks on the rest of the house, markets' tastes, noisy gradients and tracts "
+                "look at one amenity. Fit each alone to run them."
+            )
+        if state.estimator.kind.structural and self.prices.market_fits:
             notes.append(
                 "The errors take the first stage's form as right. Other forms can move the slope "
                 "by far more, or leave it with no estimate: see hedojax.sensitivity."
@@ -183,7 +205,7 @@ class MWTPFit(tables.Printable, export.Tabular):
 
 
 def _check_covariance(state: CrossSection) -> list[str]:
-    """Warn of terms that have no estimate or no error, and return notes for the summary."""
+    """Warn of missing estimates and doubtful errors, and return notes for the summary."""
     notes = []
     if lost := state.terms.collinear:
         notes.append(f"Dropped as collinear with other terms or the intercepts: {', '.join(lost)}.")
@@ -195,6 +217,13 @@ def _check_covariance(state: CrossSection) -> list[str]:
         )
     elif is_indefinite(state.parameter_covariance):
         notes.append(warn_indefinite(state.errors.dependence.vcov))
+    sales = state.prices.sales
+    if sales and sales.clustered_by_choice and state.errors.dependence.among_buyers.independent:
+        notes.append(
+            f"The first stage's errors are {sales.dependence.vcov}, but the second stage takes "
+            "buyers as independent, so its errors may be too small. Give fit_mwtp the same vcov=."
+        )
+        warn(notes[-1], ClusteringWarning)
     if state.sandwich.skips_intercepts(state.errors):
         notes.append(
             f"With more than {MAX_INTERCEPTS_PER_MARKET} intercepts in a market, their own errors "

@@ -24,6 +24,7 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
 from hedojax.core.partial_out import Partialled
 from hedojax.data.padding import pad
+from hedojax.demand.control import NAMES, Control
 from hedojax.demand.covariance import Sandwich
 from hedojax.demand.curves import Additive
 from hedojax.demand.estimators.interface import Estimator, Solution
@@ -31,6 +32,7 @@ from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.problem import Problem
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.prices.market import Derivatives
 from hedojax.runtime.placement import on_host
 
 
@@ -144,10 +146,21 @@ class CrossSection(FittedState):
         buyers = self.problem.buyers
         if draw.prices is None:
             return buyers
+        if self.problem.control:
+            buyers = buyers._replace(x=self._with_control_redone(draw.prices, draw.multipliers))
         return buyers._replace(
             gradient=np.asarray(draw.prices.gradient).reshape(buyers.gradient.shape),
             curvature=np.asarray(draw.prices.curvature).reshape(buyers.curvature.shape),
         )
+
+    def _with_control_redone(self, prices: Derivatives, multipliers: np.ndarray) -> np.ndarray:
+        """The attributes, with the rest of the house as a draw prices and centres it."""
+        problem = self.problem
+        assert prices.rest is not None
+        weights = problem.trimmed(problem.weights) * multipliers
+        control = Control.of(problem.trimmed(prices.rest), problem.markets.codes, weights)
+        columns = pad(control.columns(), self.size)
+        return np.hstack([np.asarray(problem.buyers.x)[:, : -len(NAMES)], columns])
 
     def _runaway(self, curve: Additive, solution: Solution) -> Refit:
         """A draw whose first slope runs to infinity, with the limits of whatever else has one."""

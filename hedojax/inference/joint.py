@@ -15,11 +15,22 @@ from hedojax.inference.scores import Scores
 
 @dataclass(frozen=True)
 class SalesTable:
-    """The sales behind a first stage. ``dependence`` covers every row of the table."""
+    """The sales behind a first stage.
+
+    Attributes:
+        dependence: covers every row of the table.
+        inherent: whether it follows from the method, as when a house's pairs share a sale.
+    """
 
     sample: Sample
     dependence: Dependence
     columns: SaleColumns
+    inherent: bool = False
+
+    @property
+    def clustered_by_choice(self) -> bool:
+        """Whether the user said that sales depend on each other, as their buyers then may."""
+        return not (self.inherent or self.dependence.independent)
 
 
 @dataclass(frozen=True)
@@ -119,6 +130,12 @@ class JointDependence:
             return together - self.among_buyers.meat(own_sale) + self.among_sales.meat(sales)
         others = np.flatnonzero(~linked)
         return together + self.among_sales[others].meat(sales[others])
+
+    def meat_of_sales(self, sales: Scores) -> np.ndarray:
+        """`meat`, if the buyers have no scores of their own."""
+        if self.among_buyers.independent:
+            return self.among_sales.meat(sales)
+        return self.meat(Scores.zeros(len(self.buyer_rows), like=sales), sales)
 
     def units(self) -> list[Units]:
         """Who shares a weight in the bootstrap, in each way of clustering."""

@@ -116,7 +116,8 @@ class Dots:
     def _in_draw(self, draw: BootstrapDraw) -> Buyers:
         dots = self._dots
         if draw.prices is not None:
-            gradient, curvature = map(np.ravel, draw.prices)
+            gradient = np.ravel(draw.prices.gradient)
+            curvature = np.ravel(draw.prices.curvature)
             dots = dots._replace(gradient=gradient, curvature=curvature)
         if not self.segmentation:
             return dots

@@ -40,6 +40,7 @@ class DotsFit(tables.Printable):
         self.curves = state.by_household().assign(status=status)
         self.counts = state.counts.copy()
         self.dropped = state.purchases.sample.dropped
+        self._cautions = state.prices.panel_cautions(state.purchases.sample)
 
     @property
     def segmentation(self) -> pd.DataFrame | None:
@@ -75,7 +76,7 @@ class DotsFit(tables.Printable):
         notes = [
             "Slopes are ratios with heavy tails, so prefer medians to means. MWTP and its "
             f"elasticity are at the {state.purchase} purchase.",
-            *self.prices.panel_cautions(purchases.sample),
+            *self._cautions,
         ]
         if segmentation := state.dots.segmentation:
             parts.append(f"Segmentation equation for {amenity}: household effects and clusters")

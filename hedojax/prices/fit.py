@@ -42,6 +42,7 @@ def fit_prices(
         formula: such as ``"log(price) ~ crime + sqft | tract"``. The left side is a price or its
             log. The amenity may enter in any differentiable way, or by kernel regression as
             ``smooth(crime, bandwidth=2.15, degree=1, adaptive=0)``. Fixed effects follow ``|``.
+            Before maximum likelihood, use ``smooth(crime, bandwidth="likelihood")``.
             Formulas are run as Python code: use only ones that you trust.
         data: one row a sale. It is never changed.
         amenity: the amenity's column, or a list of them.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from hedojax.inference.joint import JointDependence
@@ -19,12 +20,26 @@ class Influence(NamedTuple):
         buyers: each buyer's own share of its error.
         gradient, curvature: its derivatives in the P′ and P″ of each row that was priced.
         auxiliary: its derivatives in any other estimates.
+        rest: its derivatives in the rest of each house's log price, if it depends on that.
     """
 
     buyers: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
     auxiliary: np.ndarray = np.zeros(0)
+    rest: np.ndarray | None = None
+
+    def cotangent(self, rows: np.ndarray) -> Derivatives:
+        """What `Piece.influence` takes, for a piece that has these ``rows``."""
+        rest = None if self.rest is None else self.rest[rows]
+        return Derivatives(self.gradient[rows], self.curvature[rows], rest)
+
+
+class MarketErrors(NamedTuple):
+    """Covariances (markets × markets): through both stages, and from the sales alone."""
+
+    both: np.ndarray
+    first_stage: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -55,12 +70,48 @@ class TwoStageErrors:
         buyers = Scores.dense(np.transpose([one.buyers for one in influences]))
         moves = np.array([one.auxiliary for one in influences])
         auxiliary = moves @ self.auxiliary @ moves.T
+        return self.meat(buyers, self.of_sales(influences)) + auxiliary
+
+    def of_sales(self, influences: Sequence[Influence]) -> Scores:
+        """Each sale's share of the statistics' errors."""
+
+        def of_piece(piece: Piece) -> np.ndarray:
+            return piece.influence([one.cotangent(piece.rows) for one in influences])
+
+        none = np.zeros((len(influences), 0))
+        return Scores.dense(np.hstack([none, *concurrently(of_piece, self.pieces)]).T)
+
+    def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:
+        """Of the parts of one statistic that each of ``count`` markets' buyers supply.
+
+        ``market`` is each buyer's, or −1 to leave her out.
+        """
+        column = np.maximum(market, 0)[:, None]
+        own = np.where(market >= 0, influence.buyers, 0)[:, None]
+        buyers = Scores.grouped(own[:, :0], own, column, count)
         if not self.pieces:
-            return self.dependence.among_buyers.meat(buyers) + auxiliary
+            return MarketErrors(self.dependence.among_buyers.meat(buyers), np.zeros((count, count)))
 
-        def of_sales(piece: Piece) -> np.ndarray:
-            at = piece.rows
-            return piece.influence(Derivatives(i.gradient[at], i.curvature[at]) for i in influences)
+        def of_piece(piece: Piece) -> Scores:
+            codes = market[piece.rows]
+            present = np.flatnonzero(np.bincount(codes + 1)[1:])
+            cotangent = influence.cotangent(piece.rows)
+            parts = [_masked(cotangent, codes == m) for m in present]
+            sales = piece.influence(parts).T if parts else np.zeros((len(piece.fit.rows), 0))
+            return Scores.grouped(sales[:, :0], sales, np.tile(present, (len(sales), 1)), count)
 
-        sales = np.concatenate(list(concurrently(of_sales, self.pieces)), axis=1)
-        return self.dependence.meat(buyers, Scores.dense(sales.T)) + auxiliary
+        sales = Scores.concatenate(list(concurrently(of_piece, self.pieces)))
+        first_stage = self.dependence.meat_of_sales(sales)
+        if not own.any():
+            return MarketErrors(first_stage, first_stage)
+        return MarketErrors(self.dependence.meat(buyers, sales), first_stage)
+
+    def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
+        """Covariance of the scores' sums. The sales count only if their error does."""
+        if not self.pieces:
+            return self.dependence.among_buyers.meat(buyers)
+        return self.dependence.meat(buyers, sales)
+
+
+def _masked(cotangent: Derivatives, keep: np.ndarray) -> Derivatives:
+    return cotangent if keep.all() else jax.tree.map(lambda a: (a.T * keep).T, cotangent)

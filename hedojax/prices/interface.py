@@ -23,6 +23,8 @@ THIN = "too few sales near their amenity level"
 FAR = "an amenity level far outside the range of sales"
 UNDETERMINED = "no other sales near enough to give a gradient"
 
+OWN_PRICE = ("fitted", "observed")  # the values of ``at`` that use each house's own price
+
 
 @dataclass
 class ImplicitPrices:
@@ -34,6 +36,7 @@ class ImplicitPrices:
         markets: each row's market.
         flags: masks of rows whose values deserve doubt, by reason.
         pieces: how an estimated first stage priced the rows, for errors and the bootstrap.
+        rest: each log price less the amenities' part of it, if P′ grows with that.
     """
 
     z: np.ndarray
@@ -42,6 +45,7 @@ class ImplicitPrices:
     markets: Labels
     flags: dict[str, np.ndarray] = field(default_factory=dict)
     pieces: list[Piece] = field(default_factory=list)
+    rest: np.ndarray | None = None
 
     @classmethod
     def blank(cls, z: np.ndarray, markets: Labels) -> "ImplicitPrices":
@@ -56,9 +60,13 @@ class ImplicitPrices:
         implicit = cls.blank(z, markets)
         implicit.pieces = pieces
         started = [piece.derivatives() for piece in pieces]  # JAX works on while we copy
-        for piece, (gradient, curvature) in zip(pieces, started, strict=True):
+        if started and started[0].rest is not None:
+            implicit.rest = np.full(len(z), np.nan)
+        for piece, (gradient, curvature, rest) in zip(pieces, started, strict=True):
             implicit.gradient[piece.rows] = np.asarray(gradient)[: len(piece.rows)]
             implicit.curvature[piece.rows] = np.asarray(curvature)[: len(piece.rows)]
+            if implicit.rest is not None:
+                implicit.rest[piece.rows] = np.asarray(rest)[: len(piece.rows)]
         implicit.drop_undefined(sample)
         return implicit
 
@@ -93,6 +101,8 @@ class FirstStage(ABC):
         market: the column that names each row's market, if there are several.
         annualize: yearly rent per unit of sale price, if that is known.
         at: the price that turns the slope of a log price into money, if there is a choice.
+        log_price: whether it is a regression of the log price.
+        kernel: whether it smooths over the amenity.
         one_function: whether rows in one market are known to face the same gradient.
         warns_outside: whether the shape is too flexible to extrapolate.
     """
@@ -103,6 +113,8 @@ class FirstStage(ABC):
     at: str | None = None
     sales: SalesTable | None = None
     market_fits: Sequence[MarketFit] = ()
+    log_price = False
+    kernel = False
     one_function = True
     warns_outside = False
 
@@ -116,8 +128,12 @@ class FirstStage(ABC):
     def describe(self) -> str:
         """One line for a summary."""
 
+    def smoother(self) -> str:
+        """What to use instead, if P″ is too noisy for the likelihood."""
+        return "a smoother first stage"
+
     def panel_cautions(self, sample: Sample) -> list[str]:
-        """What could bias comparisons of these rows' gradients over time."""
+        """Notes, and any warning, on what could bias these rows' gradients over time."""
         return []
 
     @float64

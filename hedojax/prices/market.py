@@ -28,10 +28,14 @@ H_contra = TypeVar("H_contra", contravariant=True)
 
 
 class Derivatives(NamedTuple):
-    """P′ and P″ for each of n houses and K amenities, or a statistic's derivatives in those."""
+    """P′ and P″ for each of n houses and K amenities, or a statistic's derivatives in those.
+
+    ``rest`` is the log price less the amenities' part of it, if P′ grows with a house's own price.
+    """
 
     gradient: Float[Array, "n K"]
     curvature: Float[Array, "n K K"]
+    rest: Float[Array, " n"] | None = None
 
 
 class PriceFunction(Protocol[H_contra]):
@@ -122,20 +126,22 @@ class Piece(Generic[H]):
         """Covariance (pairs × amenities) of the ``gradient`` at pairs of this piece's own rows."""
         return self.fit.gradient_errors(self, gradient, pairs).between(pairs)
 
-    def influence(self, cotangents: Iterable[Derivatives]) -> np.ndarray:
+    def influence(self, cotangents: Sequence[Derivatives]) -> np.ndarray:
         """Each sale's influence (statistics × sales), from statistics' derivatives in P′ and P″.
 
-        With one amenity, those may lack the amenities' axes.
+        With one amenity, those may lack the amenities' axes. All have a ``rest``, or none does.
         """
-        to_function = _derivatives_pullback(self.fit.function, self.houses)
+        with_rest = cotangents[0].rest is not None
+        to_function = _derivatives_pullback(self.fit.function, self.houses, with_rest)
         return self.fit.influence([_pull(to_function, self._shaped(each)) for each in cotangents])
 
     def _shaped(self, cotangent: Derivatives) -> Derivatives:
         gradient = cotangent.gradient.reshape(len(cotangent.gradient), -1)
         curvature = cotangent.curvature.reshape(*gradient.shape, -1)
+        shaped = Derivatives(gradient, curvature, cotangent.rest)
         if len(gradient) == self.size:
-            return Derivatives(gradient, curvature)
-        return Derivatives(pad(gradient, self.size, 0), pad(curvature, self.size, 0))
+            return shaped
+        return jax.tree.map(lambda values: pad(values, self.size, 0), shaped)
 
 
 def kept_pieces(pieces: list[Piece[H]], keep: np.ndarray) -> list[Piece[H]]:
@@ -185,11 +191,15 @@ def _fit_pullback(sales: Sales[H], weights: Array) -> Callable[[PriceFunction[H]
     return jax.vjp(sales.fit, weights, has_aux=True)[1]
 
 
-@jax.jit
+@jax.jit(static_argnames="with_rest")
 def _derivatives_pullback(
-    function: PriceFunction[H], houses: H
+    function: PriceFunction[H], houses: H, with_rest: bool
 ) -> Callable[[Derivatives], tuple[PriceFunction[H]]]:
-    return jax.vjp(lambda function: function.derivatives(houses), function)[1]
+    def priced(function: PriceFunction[H]) -> Derivatives:
+        found = function.derivatives(houses)
+        return found if with_rest else found._replace(rest=None)
+
+    return jax.vjp(priced, function)[1]
 
 
 @jax.jit

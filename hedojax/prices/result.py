@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import (
@@ -65,6 +66,7 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         self.market = spec.market
         self.sales = sales
         self.market_fits = regressions
+        self.log_price = spec.outcome.log
         self.warns_outside = spec.moving.has_knots
         self.nobs = sum(fit.counts.nobs for fit in regressions)
         self.dropped = sales.sample.dropped
@@ -154,6 +156,11 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
             parts.append(f"at={self.at!r}")
         parts.append(f"annualize={self.annualize:g}")
         return ", ".join(parts)
+
+    def smoother(self) -> str:
+        if len(self.amenities) > 1:
+            return super().smoother()
+        return f"smooth({quote(self.amenities[0])}, bandwidth='likelihood') in the price formula"
 
     def price(
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None

@@ -9,7 +9,6 @@ from hedojax.errors import OptionError
 
 # Magnitudes follow Bishop and Timmins' (2018) ozone estimates, in dollars a year.
 _YEARS = np.arange(1991, 2004)
-_SALE_YEARS = np.arange(1989, 2006)  # a kernel gradient is biased in the first and last years
 _CURVATURE = 40.0
 _CHILD = -70.0
 _INCOME = -1.5
@@ -46,6 +45,7 @@ def panel(
     changes: bool = False,
     heterogeneity: float = 0.4,
     noise: float = 3000.0,
+    extra_years: int = 2,
 ) -> Panel:
     """Simulate repeat sales and repeat buyers who choose their days of high ozone, 1991–2003.
 
@@ -54,11 +54,15 @@ def panel(
 
     Args:
         households: how many; each makes ``purchases`` in different years.
-        houses: how many; each sells twice in 1989–2005. They are not the households' own.
+        houses: how many; each sells twice. They are not the households' own.
         changes: let children and income, which shift MWTP, change between purchases.
         heterogeneity: slopes are spread evenly within this share of −200.
         noise: standard deviation of the error in sale prices, in dollars.
+        extra_years: of sales before the first purchase and after the last. With none, as in most
+            real data, a local-linear gradient is biased at both ends.
     """
+    if not (isinstance(extra_years, int | np.integer) and extra_years >= 0):
+        raise OptionError(f"extra_years={extra_years!r} must be a whole number, zero or more.")
     if (
         min(households, houses) < 1
         or not 1 <= purchases <= len(_YEARS)
@@ -96,7 +100,7 @@ def panel(
         }
     )
     truth = pd.DataFrame({"intercept": intercept[:, 0], "slope": slope}).rename_axis("household")
-    return Panel(_sales(random, houses, noise), buyers, truth)
+    return Panel(_sales(random, houses, noise, extra_years), buyers, truth)
 
 
 def _level(year: np.ndarray | int) -> np.ndarray:
@@ -108,8 +112,8 @@ def _distinct(random: np.random.Generator, years: np.ndarray, rows: int, count: 
     return np.sort(random.permuted(np.tile(years, (rows, 1)), axis=1)[:, :count], axis=1)
 
 
-def _sales(random: np.random.Generator, houses: int, noise: float) -> pd.DataFrame:
-    year = _distinct(random, _SALE_YEARS, houses, 2)
+def _sales(random: np.random.Generator, houses: int, noise: float, extra: int) -> pd.DataFrame:
+    year = _distinct(random, np.arange(_YEARS[0] - extra, _YEARS[-1] + extra + 1), houses, 2)
     usual = random.uniform(1, 10, (houses, 1))
     ozone = usual + random.uniform(-1, 1, year.shape)
     quality = 650_000 - 15_000 * usual + random.uniform(-120_000, 120_000, usual.shape)

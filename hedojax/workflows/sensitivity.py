@@ -20,6 +20,7 @@ from hedojax.errors import (
     ConvergenceError,
     DataError,
     HedojaxWarning,
+    NoControlError,
     NotIdentifiedError,
     OptionError,
 )
@@ -57,6 +58,9 @@ class _Row:
                 self.values["mean curvature"] = error.mean_curvature
                 if error.upper_bound is not None:
                     self.values |= {"low": -np.inf, "high": error.upper_bound}
+            except NoControlError as error:
+                self.values["status"] = "does not apply"
+                self.notes.append(str(error))
             except (ConvergenceError, DataError) as error:
                 self.values.setdefault("status", FAILED)
                 self.notes.append(str(error))
@@ -91,6 +95,7 @@ def sensitivity(
     scale: Amount = None,
     to: Amount = None,
     progress: bool | None = None,
+    rest_of_house: str | Sequence[str] = "independent",
 ) -> "Sensitivity":
     """Fit every second stage on every first stage. One with no estimate is a row, not an error.
 
@@ -103,9 +108,11 @@ def sensitivity(
         vcov: for every second stage that does not give its own.
         change, scale, to: a change to value, as in ``welfare()``.
         progress: show a bar; by default only on a terminal or in a notebook.
+        rest_of_house: for every second stage that does not give its own. With
+            ``["independent", "chosen"]``, each is fitted both ways.
     """
     firsts = _named(prices, "prices")
-    seconds = _named(mwtp, "mwtp")
+    seconds = _with_rest_of_house(_named(mwtp, "mwtp"), rest_of_house)
     sales = as_frame(sales, "sales")
     buyers = sales if buyers is None else as_frame(buyers, "buyers")
     shared: Arguments = {"amenity": amenity, "market": market, "annualize": annualize}
@@ -119,8 +126,6 @@ def sensitivity(
                 with common.recording():
                     first = fit_prices(data=sales, **{**shared, **first})
             for second_name, second in seconds.items():
-                if isinstance(second, FirstStage):
-                    raise _not_a_formula("mwtp")
                 row = copy.deepcopy(common)
                 if isinstance(first, FirstStage):
                     with row.recording():
@@ -156,6 +161,26 @@ def _named(given: Stages, argument: str) -> dict[str, Arguments | FirstStage]:
             raise _not_a_formula(argument)
         named[f"{name} ({len(named) + 1})" if name in named else name] = stage
     return named
+
+
+def _with_rest_of_house(
+    seconds: dict[str, Arguments | FirstStage], rest_of_house: str | Sequence[str]
+) -> dict[str, Arguments]:
+    """Each second stage under each of those choices, unless it makes its own."""
+    choices = list(rest_of_house) if isinstance(rest_of_house, list | tuple) else [rest_of_house]
+    if not choices:
+        raise OptionError("rest_of_house= is empty.")
+    stages: dict[str, Arguments] = {}
+    for name, second in seconds.items():
+        if isinstance(second, FirstStage):
+            raise _not_a_formula("mwtp")
+        if "rest_of_house" in second:
+            stages[name] = second
+            continue
+        for choice in choices:
+            label = name if choice == "independent" else f"{name}, rest_of_house={choice!r}"
+            stages[label] = {**second, "rest_of_house": choice}
+    return stages
 
 
 def _not_a_formula(argument: str) -> OptionError:

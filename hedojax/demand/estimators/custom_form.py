@@ -20,7 +20,7 @@ from hedojax.demand.estimators.flexible import Flexible
 from hedojax.demand.estimators.interface import Names, Solution
 from hedojax.demand.estimators.iterative import Ridge, Scales, linear_start
 from hedojax.demand.estimators.modules import Flattened
-from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.options import SEARCH, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, IdentificationWarning, OptionError, warn
 from hedojax.runtime.placement import on_host
@@ -51,7 +51,7 @@ class CustomForm(Flexible):
     the module is first fitted under a weak ridge, which stays only if the fit needs it.
     """
 
-    kind = replace(Flexible.kind, redundant=True)
+    kind = replace(Flexible.kind, options=("form", "tastes", "sigma", *SEARCH), redundant=True)
 
     curve: Custom
     shifts: bool = eqx.field(static=True)

@@ -13,7 +13,7 @@ from hedojax.demand.estimators.additive import additive_curve
 from hedojax.demand.estimators.interface import Kind, Names, Solution
 from hedojax.demand.estimators.iterative import Iterative, Scales, linear_start
 from hedojax.demand.estimators.likelihood import Likelihood
-from hedojax.demand.estimators.options import SEARCH, Options
+from hedojax.demand.estimators.options import LINEAR, SEARCH, Options
 from hedojax.demand.estimators.tastes import Tastes, read_tastes
 from hedojax.demand.problem import Problem
 
@@ -28,7 +28,7 @@ class Flexible(Iterative):
 
     kind = Kind(
         Likelihood.kind.title,
-        options=("form", "tastes", "sigma", *SEARCH),
+        options=(*LINEAR, "tastes", "sigma", *SEARCH),
         likelihood=True,
         structural=True,
         warm_starts=True,

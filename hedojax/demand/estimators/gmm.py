@@ -25,7 +25,7 @@ from hedojax.demand.estimators.additive import (
 )
 from hedojax.demand.estimators.cells import Cells, generalised_inverse
 from hedojax.demand.estimators.interface import Estimator, Kind, Solution, Test
-from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import NotIdentifiedError
 from hedojax.prices.influence import TwoStageErrors
@@ -111,7 +111,7 @@ class GMM(AdditiveEstimator[Weighting]):
 
     kind = Kind(
         "GMM (no assumption of normality)",
-        options=("form",),
+        options=LINEAR,
         structural=True,
         compares_markets=True,
     )

@@ -16,7 +16,7 @@ from hedojax.core.partial_out import partial_out
 from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
 from hedojax.demand.estimators.cells import Cells
 from hedojax.demand.estimators.interface import Estimator, Kind, Solution, Test
-from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn
 from hedojax.prices.influence import TwoStageErrors
@@ -36,7 +36,11 @@ class Bartik(AdditiveEstimator[FirstStep]):
     """Instruments: market dummies and their products with the attributes (April note 12)."""
 
     kind = Kind(
-        "Bartik's instruments (2SLS)", options=("form",), regression=True, compares_markets=True
+        "Bartik's instruments (2SLS)",
+        options=LINEAR,
+        regression=True,
+        instrumented=True,
+        compares_markets=True,
     )
     cubic: ClassVar[bool] = False
     sources: ClassVar[str] = "several markets, and either a common intercept or buyer attributes"

@@ -35,6 +35,7 @@ class Kind:
         likelihood: every buyer's P″ bounds the slope.
         regression: it uses a regression's small-sample corrections.
         structural: it finds the slope by how far that lies below P″.
+        instrumented: it finds the slope by instruments.
         compares_markets: buyers with different intercepts must count as different markets.
         warm_starts: ``solve`` uses its ``start``.
         shards: ``solve`` works on rows that are split over devices, or in single precision.
@@ -47,11 +48,17 @@ class Kind:
     likelihood: bool = False
     regression: bool = False
     structural: bool = False
+    instrumented: bool = False
     compares_markets: bool = False
     warm_starts: bool = False
     shards: bool = False
     redundant: bool = False
     at: str | None = None
+
+    @property
+    def recovers_slope(self) -> bool:
+        """Whether it gives the true slope when its assumptions hold."""
+        return self.structural or self.instrumented
 
 
 class Solution(NamedTuple, Generic[Details]):

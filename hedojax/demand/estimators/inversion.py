@@ -23,7 +23,7 @@ from hedojax.errors import DataError, IdentificationWarning, warn
 class Flat(Rosen):
     """Each buyer's MWTP is her own P′ at every level (Bajari and Benkard, with linear utility)."""
 
-    kind = replace(Rosen.kind, title="flat curve (each buyer's own gradient)")
+    kind = replace(Rosen.kind, title="flat curve (each buyer's own gradient)", options=("form",))
 
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None

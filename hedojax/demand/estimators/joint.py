@@ -35,7 +35,7 @@ class JointLikelihood(Iterative):
     L·(ν/d) is standard normal, so any values give a valid Σ.
     """
 
-    kind = replace(Flexible.kind, options=("cross_terms", *SEARCH))
+    kind = replace(Flexible.kind, options=("cross_terms", "rest_of_house", *SEARCH))
 
     curve: Joint
     crossed: tuple[str, ...] = eqx.field(static=True)

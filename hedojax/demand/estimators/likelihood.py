@@ -11,6 +11,7 @@ from hedojax.core.partial_out import Partialled
 from hedojax.core.sums import accumulate
 from hedojax.demand.estimators.additive import AdditiveEstimator
 from hedojax.demand.estimators.interface import Kind, Solution
+from hedojax.demand.estimators.options import LINEAR
 
 
 class Likelihood(AdditiveEstimator[Partialled]):
@@ -22,7 +23,7 @@ class Likelihood(AdditiveEstimator[Partialled]):
 
     kind = Kind(
         "maximum likelihood (Bishop-Timmins)",
-        options=("form",),
+        options=LINEAR,
         likelihood=True,
         structural=True,
         shards=True,

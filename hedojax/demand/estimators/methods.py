@@ -9,10 +9,10 @@ from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.estimators.inversion import Flat, Simple, UnitElasticity
 from hedojax.demand.estimators.joint import JointLikelihood
 from hedojax.demand.estimators.likelihood import Likelihood
-from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, OptionError
+from hedojax.errors import FormulaError, NoControlError, OptionError
 
 METHODS: dict[str, type[Estimator]] = {
     "ml": Likelihood,
@@ -36,14 +36,19 @@ def set_up(method: str, problem: Problem, options: Options) -> tuple[Problem, Es
     if chosen is Likelihood:
         chosen = JointLikelihood if several else _likelihood_for(options)
         request += " with several amenities" if several else " with one amenity"
+        if chosen is CustomForm:
+            request += " and a module as form="
     elif several:
         raise FormulaError("Only method='ml' fits several amenities at once. Fit one at a time.")
 
     kind = chosen.kind
     if extra := [name for name in options.given() if name not in kind.options]:
-        raise OptionError(f"{extra[0]}= does not apply to {request}. Leave it out.")
+        error = NoControlError if extra == ["rest_of_house"] else OptionError
+        raise error(f"{extra[0]}= does not apply to {request}. Leave it out.")
     if options.placement.mixed and not kind.shards:
         raise OptionError("This second stage needs precision='double'.")
+    if options.rest_of_house == "chosen":
+        problem = problem.with_control()
     if kind.compares_markets:
         problem = problem.with_markets_split()
     return problem, chosen.build(problem, options)
@@ -55,4 +60,4 @@ def _likelihood_for(options: Options) -> type[Estimator]:
         return CustomForm
     if callable(options.tastes):
         return GivenTastes
-    return Flexible if set(options.given()) - {"form"} else Likelihood
+    return Flexible if set(options.given()) - set(LINEAR) else Likelihood

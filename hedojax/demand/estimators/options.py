@@ -13,6 +13,7 @@ from hedojax.runtime.placement import Placement
 if TYPE_CHECKING:
     import optax
 
+LINEAR = ("form", "rest_of_house")  # they keep a curve linear in its parameters
 SEARCH = ("optimizer", "steps", "batch_size")
 _CROSS_TERMS = ("slopes", "tastes", "prices")
 
@@ -30,10 +31,12 @@ class Options:
     steps: int | None = None
     batch_size: int | None = None
     placement: Placement = field(default_factory=Placement)
+    rest_of_house: str = "independent"
 
     def __post_init__(self) -> None:
         if not callable(self.form):
             check_option("form", self.form, ["linear", "multiplicative"])
+        check_option("rest_of_house", self.rest_of_house, ["independent", "chosen"])
         check_option("sigma", self.sigma, ["common", "market"])
         for kind in self.crossed:
             check_option("cross_terms", kind, _CROSS_TERMS)

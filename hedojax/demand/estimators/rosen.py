@@ -8,13 +8,14 @@ from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.partial_out import Partialled
 from hedojax.demand.estimators.additive import AdditiveEstimator
 from hedojax.demand.estimators.interface import Kind, Solution
+from hedojax.demand.estimators.options import LINEAR
 
 
 class Rosen(AdditiveEstimator[Partialled]):
     """OLS of P′ on the amenity and the attributes: the likelihood without its Jacobian."""
 
     kind = Kind(
-        "Rosen's regression (biased towards P'')", options=("form",), regression=True, shards=True
+        "Rosen's regression (biased towards P'')", options=LINEAR, regression=True, shards=True
     )
 
     def solve(

@@ -11,10 +11,12 @@ from hedojax.demand.curves import Multiplicative
 from hedojax.demand.estimators.interface import Test, table_of_tests
 from hedojax.demand.estimators.methods import METHODS, set_up
 from hedojax.demand.estimators.options import Options
+from hedojax.demand.identification.departures.checks import departures
+from hedojax.demand.identification.departures.evidence import Finding
 from hedojax.demand.identification.existence import gap
 from hedojax.demand.identification.interval import allowed_fall, profile_of
 from hedojax.demand.identification.normality import hausman_test, normality_test, shape_of_tastes
-from hedojax.demand.identification.strength import closest_buyers, share_between_markets
+from hedojax.demand.identification.strength import Margins, closest_buyers, share_between_markets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, NotIdentifiedError, OptionError, warn
 from hedojax.report import figures, tables
@@ -49,13 +51,14 @@ class Diagnosis(tables.Printable):
     """What identifies the slope under normal maximum likelihood, whatever the fit's method.
 
     Attributes:
-        statistics: every figure in the text, by name.
+        statistics: the figures behind the text, by name.
+        departures: what the fit's checks found, by the name of each warning's class.
         tests: of normal tastes, of ML against GMM, and of GMM's own conditions.
         profile: the log-likelihood below its maximum, by slope; empty unless there is one slope.
         closest: the buyers whose P″ is nearest the slope.
     """
 
-    def __init__(self, state: CrossSection) -> None:
+    def __init__(self, state: CrossSection, findings: list[Finding]) -> None:
         problem = state.problem
         if len(problem.amenities) > 1:
             raise OptionError("diagnose() looks at one slope. Fit and diagnose each amenity alone.")
@@ -74,6 +77,9 @@ class Diagnosis(tables.Printable):
         if ml := _refitted(state, "ml"):
             found |= self._examine(ml) | self._trace_profile(ml)
             tests[_NORMAL] = normality_test(ml)
+            if not state.estimator.kind.recovers_slope:
+                findings = departures(ml)
+        self.departures = {one.category.__name__: one.message for one in findings}
         if gmm := _refitted(state, "gmm"):
             found["gmm slope"] = gmm.slope
             tests |= gmm.estimator.tests(gmm.problem, gmm.solution, gmm.errors)
@@ -81,16 +87,21 @@ class Diagnosis(tables.Printable):
             tests[_HAUSMAN] = hausman_test(ml, gmm)
         self.statistics = pd.Series(found, dtype=float)
         self.tests = table_of_tests(tests)
-        if _HAUSMAN in tests and tests[_HAUSMAN].p_value < 0.05:
+        if _HAUSMAN in tests and tests[_HAUSMAN].p_value < 0.05 and not findings:
             warn(self._against_gmm(), IdentificationWarning)
 
     def summary(self) -> tables.Summary:
         """The findings, in words."""
         found = self.statistics
         facts = {"A maximum?": self._existence()}
+        facts["Checks"] = " ".join(self.departures.values()) or (
+            "None found a departure that matters. They look at the rest of the house, markets' "
+            "tastes, noisy gradients and tracts."
+        )
         if "profile low" in found:
             facts["Interval"] = (
-                f"The slope is {number(found['ml slope'])}. The profile likelihood, widened to "
+                f"The slope is {number(found['ml slope'])}, which is {found['margin']:.1f} "
+                "standard errors below mean P''. The profile likelihood, widened to "
                 f"count what the fit's errors count, gives {number(found['profile low'])} to "
                 f"{number(found['profile high'])} at 95%."
             )
@@ -106,6 +117,8 @@ class Diagnosis(tables.Printable):
                 f"Skewness is {found['skewness']:.2f} and excess kurtosis "
                 f"{found['excess kurtosis']:.2f}: normality is {verdict} (p = {p:.3f})."
             )
+            if p < 0.05 and self.departures:
+                facts["Tastes"] += " What the checks found can do that, even if tastes are normal."
             facts["Extremes"] = (
                 "Without the 1% of buyers whose P'' is closest to it, the slope is "
                 f"{number(found['slope without closest 1%'])}. The five closest are listed below."
@@ -140,6 +153,7 @@ class Diagnosis(tables.Printable):
             "skewness": skewness,
             "excess kurtosis": excess,
             "ml slope": ml.slope,
+            "margin": Margins.of(ml).errors,
             "between markets": share_between_markets(ml),
         }
 
@@ -166,11 +180,7 @@ class Diagnosis(tables.Printable):
         )
         if found["gap"] <= 1e-9 * abs(found["mean curvature"]):
             return f"{rule} It is not, so the likelihood gives no estimate."
-        distance = found["gap"] / max(found["gap se"], 1e-300)
-        verdict = "most samples would have one"
-        if distance < 3:
-            verdict = "another sample could well have none"
-        return f"{rule} It is, by {distance:.1f} standard errors: {verdict}."
+        return f"{rule} It is."
 
     def _against_gmm(self) -> str:
         found = self.statistics
@@ -182,9 +192,12 @@ class Diagnosis(tables.Printable):
         p = self.tests["p-value"][_HAUSMAN]
         if p >= 0.05:
             return f"{text} That is compatible with maximum likelihood (p = {p:.3f})."
+        advice = "prefer method='gmm' or tastes='skewed'"
+        if self.departures:
+            advice = "first mend what the checks found, which affects both"
         return (
             f"{text} That disagrees with maximum likelihood's {number(found['ml slope'])} (p = "
-            f"{p:.3f}): prefer method='gmm' or tastes='skewed'."
+            f"{p:.3f}): {advice}."
         )
 
     def _draw_profile(self, ax: "Axes") -> None:

@@ -17,14 +17,17 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.partial_out import Partialled, partial_out
 from hedojax.core.sums import total
+from hedojax.data.formula.parse import quote
 from hedojax.demand.curves import Multiplicative
 from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.estimators.joint import JointLikelihood
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.problem import Problem
 from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.prices.interface import OWN_PRICE
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
 
 _REASONS = {Status.FLAT: "flat likelihood", Status.NO_MAXIMUM: "no finite maximum"}
@@ -73,7 +76,15 @@ def gap(problem: Problem, errors: TwoStageErrors) -> dict[str, float]:
     share = problem.trimmed(problem.weights) / problem.weights.sum()
     pull = share * z / line.partialled.covariance[0, 0]  # of each buyer's P′ on Rosen's slope
     each = share * (buyers.curvature - line.mean_curvature) - pull * (gradient - line.slope * z)
-    variance = errors.covariance([Influence(each, -pull, share)])
+    influence = Influence(each, -pull, share)
+    if problem.control:
+        # Each s moves her two residuals, through the terms s and exp(s).
+        coef = line.partialled.coef
+        in_z, in_gradient = -(coef[-2] + buyers.x[:, -1:] * coef[-1]).T
+        moves = z * in_gradient + (gradient - 2 * line.slope * z) * in_z
+        in_slope = share * moves / line.partialled.covariance[0, 0]
+        influence = problem.control.added_to(influence, -in_slope)
+    variance = errors.covariance([influence])
     return {
         "rosen slope": float(line.slope),
         "mean curvature": float(line.mean_curvature),
@@ -91,10 +102,13 @@ def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Soluti
         raise not_converged(problem, estimator, solution)
     if len(problem.amenities) > 1:
         found = "a flat likelihood" if status is Status.FLAT else "no finite maximum"
+        remedies = _controlling(problem, estimator) if status is Status.NO_MAXIMUM else []
+        if isinstance(estimator, JointLikelihood) and estimator.crossed:
+            remedies.append("cross_terms=False")
+        remedies += _more_variation(problem, "markets whose gradients differ more")
         raise NotIdentifiedError(
-            f"The slopes of MWTP are not identified: there is {found}. Fit each amenity alone to "
-            "see which is at fault, or try cross_terms=False, a common intercept, or markets whose "
-            "gradients differ more.",
+            f"The slopes of MWTP are not identified: there is {found}. Try: {'; '.join(remedies)}; "
+            "or fit each amenity alone, to see which is at fault.",
             _REASONS[status],
         )
     line = RosenLine.of(problem, Placement())
@@ -132,6 +146,14 @@ def not_identified(
     return NotIdentifiedError(message, _REASONS[status], slope, float(line.mean_curvature), bound)
 
 
+def _controlling(problem: Problem, estimator: Estimator) -> list[str]:
+    """The control for the rest of the house, if it applies and is not in use."""
+    offered = "rest_of_house" in estimator.kind.options and not problem.control
+    if offered and problem.rest_of_house():
+        return ["rest_of_house='chosen', since buyers choose the size of the house too"]
+    return []
+
+
 def _more_variation(problem: Problem, markets: str) -> list[str]:
     remedies = [markets]
     if problem.absorbed:
@@ -141,7 +163,8 @@ def _more_variation(problem: Problem, markets: str) -> list[str]:
 
 def _flat_likelihood(problem: Problem, line: RosenLine) -> str:
     remedies = _more_variation(problem, "several markets whose gradients differ")
-    remedies.append("a curved gradient (log price, a spline or smooth())")
+    if not (problem.prices.log_price or problem.prices.kernel):
+        remedies.append("a curved gradient (log price, a spline or smooth())")
     return (
         f"The likelihood is flat: every slope of MWTP for {problem.amenities[0]} fits equally "
         f"well, because other parameters can make up for any change in it. {line}. This happens "
@@ -161,14 +184,17 @@ def _no_maximum(
         )
     if bound is not None:
         evidence += f". Taking prices as known, the slope is below {bound:.4g} with 95% confidence"
-    remedies = []
-    if problem.prices.at in ("fitted", "observed"):
+    prices = problem.prices
+    remedies = _controlling(problem, estimator)
+    if prices.log_price and prices.at in OWN_PRICE and not problem.control:
         remedies.append("at='typical' or a price in levels")
-    remedies.append(f"a kernel first stage, smooth({name})")
+    if not prices.kernel:
+        remedies.append(f"a kernel first stage, smooth({quote(name)})")
     remedies += _more_variation(problem, "markets whose gradients differ more")
     return (
         f"There is no finite maximum: the fit keeps improving as the slope of MWTP for {name} "
         f"falls towards -inf. {evidence}. This is a finding about the data, not a numerical "
         "failure: buyers' choices do not respond to the price differences that they face. Try: "
-        f"{'; '.join(remedies)}; or method='flat' as a bound on welfare."
+        f"{'; '.join(remedies)}. hedojax.bound_slope gives the slopes that the markets allow, and "
+        "method='flat' a bound on welfare."
     )

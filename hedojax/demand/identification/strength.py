@@ -1,5 +1,7 @@
 """How firmly do the data pin the slope down, and which data do it?"""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.sums import accumulate
 from hedojax.data.labels import rows_by_code
-from hedojax.demand.curves import Curve
+from hedojax.demand.curves import Additive, Curve
+from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, warn
 from hedojax.runtime.placement import on_host
@@ -24,35 +27,82 @@ _USELESS = 2.5
 _PINNED = 0.02  # the lowest P″ − slope, as a share of the mean
 
 
-def warn_if_weak(state: CrossSection) -> list[str]:
-    """The data measure 1/(P″ − slope). Unless that is precise, the slope is far from normal."""
+class Margins(NamedTuple):
+    """P″ − slope, for the amenity where it is least sure.
+
+    Attributes:
+        errors: its mean, in standard errors of the slope.
+        lowest: the lowest buyer's, as a share of the mean.
+    """
+
+    errors: float
+    lowest: float
+
+    @classmethod
+    def of(cls, state: CrossSection) -> "Margins":
+        problem = state.problem
+        found = _margins(state.estimator.curve, state.theta, problem.buyers, problem.weights)
+        mean, moves, lowest = on_host(found)
+        variance = ((moves @ state.theta_covariance) * moves).sum(axis=1)
+        errors = mean / np.sqrt(np.maximum(variance, 1e-300))
+        return cls(float(errors.min()), float(np.min(lowest / mean)))
+
+
+def warn_if_weak(state: CrossSection, too_steep: bool) -> list[str]:
+    """The data measure 1/(P″ − slope). Unless that is precise, the slope is far from normal.
+
+    ``too_steep`` says that some check has found the slope to be biased that way.
+    """
     kind = state.estimator.kind
     if not kind.structural:
         return []
-    problem = state.problem
-    found = _margins(state.estimator.curve, state.theta, problem.buyers, problem.weights)
-    margin, moves, lowest = on_host(found)
-    if kind.likelihood and np.min(lowest / margin) < _PINNED:
+    margins = Margins.of(state)
+    if kind.likelihood and margins.lowest < _PINNED:
         note = (
             "The slope is set by a few buyers: it must lie below everybody's P'', and it is "
             "pressed against the lowest. If that P'' is noise, as in the tails of a narrow kernel "
-            "or a spline, the slope is far too steep. Use a smoother first stage (a wider "
-            "bandwidth, or 'monotone') or method='gmm'; diagnose() lists those buyers."
+            f"or a spline, the slope is far too steep. Use {state.prices.smoother()}, or "
+            "method='gmm'; diagnose() lists those buyers."
         )
         warn(note, IdentificationWarning)
         return [note]
-    variance = ((moves @ state.theta_covariance) * moves).sum(axis=1)
-    ratio = np.min(margin / np.sqrt(np.maximum(variance, 1e-300)))
-    if not ratio < _LOPSIDED:
+    if not margins.errors < _LOPSIDED:
         return []
     note = (
-        f"The slope is weakly identified: it lies only {ratio:.1f} standard errors below mean "
-        "P'', so it could be much steeper than +/-1.96 errors suggest. Use profile_interval() or "
-        "hedojax.bootstrap for it and for welfare."
+        f"The slope is weakly identified: it lies only {margins.errors:.1f} standard errors below "
+        "mean P''"
     )
-    if ratio < _USELESS:
+    if too_steep:
+        note += ". Neither profile_interval() nor the bootstrap allows for its bias."
+    else:
+        note += (
+            ", so it could be much steeper than +/-1.96 errors suggest. Use profile_interval() or "
+            "hedojax.bootstrap for it and for welfare."
+        )
+    if margins.errors < _USELESS:
         warn(note, IdentificationWarning)
     return [note]
+
+
+def caution_of_form(state: CrossSection) -> list[str]:
+    """A note if most of the information on the slope is not from differences between markets."""
+    kind = state.estimator.kind
+    if not kind.recovers_slope or len(state.amenities) > 1:
+        return []
+    if len(state.problem.market_names) == 1:
+        source = "there is one market, so nothing shows how buyers respond to other prices"
+    elif state.problem.control and not BetweenMarkets(state.problem).free:
+        source = "markets' own intercepts and the control absorb most differences in prices"
+    elif not (kind.likelihood and isinstance(state.estimator.curve, Additive)):
+        return []
+    elif (share := share_between_markets(state)) < 0.5:
+        source = f"only {share:.0%} of the information on it comes from differences between markets"
+    else:
+        return []
+    return [
+        f"The slope rests mostly on functional form: {source}. Its error takes the forms of prices "
+        "and of tastes as right. hedojax.bound_slope shows what can be said without them."
+    ]
 
 
 def share_between_markets(ml: CrossSection) -> float:

@@ -10,11 +10,13 @@ from numpy.polynomial import Polynomial
 from hedojax.core.kernel import kernel_cells
 from hedojax.errors import DataError, DataWarning, HedojaxError, OptionError, did_you_mean, warn
 
+LIKELIHOOD = "likelihood"
 RULES = {
     "rule": "the rule of thumb for a gradient",
     "cv": "leave-one-out cross-validation",
     "monotone": "the smallest at which the gradient is monotone",
     "one-sign": "the smallest at which the gradient keeps one sign",
+    LIKELIHOOD: "the rule for the likelihood, which aims at P''",
 }
 SHAPES = ("monotone", "one-sign")  # the rules that ask for a shape
 NARROWEST = 0.05

@@ -22,6 +22,7 @@ class SmoothFit(PriceFit):
 
     bandwidth: float
     market_fits: Sequence[SmoothRegression]
+    kernel = True
 
     def __init__(
         self,
@@ -51,12 +52,19 @@ class SmoothFit(PriceFit):
         name = self.amenities[0]
         facts["Bandwidth"] = rules.describe(term.bandwidth, self.bandwidth, self._units, name)
         facts["Kernel"] = f"Gaussian, degree {term.degree}, adaptive={term.adaptive:g}"
+        limit = "zero" if term.degree == 1 else "a polynomial's"
         notes = [
             *self._notes,
-            "A wide bandwidth pulls P'' towards zero, which moves the slope of MWTP: try several.",
+            f"A wide bandwidth pulls P'' towards {limit}, which moves the slope of MWTP: try "
+            "several.",
             "gradient() and plot() show the curve; tidy() has the controls.",
         ]
         return tables.summary("Hedonic prices (partially linear)", facts, [self.by_market()], notes)
+
+    def smoother(self) -> str:
+        if self._term.bandwidth == rules.LIKELIHOOD:
+            return "a quadratic in the price formula"
+        return super().smoother()
 
     def price(
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None

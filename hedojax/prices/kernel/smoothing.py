@@ -11,6 +11,7 @@ from hedojax.core.smoother import Kernel
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.inference.regression import Counts
 from hedojax.prices.kernel import bandwidth as rules
+from hedojax.prices.kernel import curvature
 from hedojax.prices.kernel.robinson import SmoothRegression, SmoothSales
 from hedojax.prices.kernel.support import Support, covering_grid, interpolated
 from hedojax.prices.kernel.term import SmoothTerm
@@ -77,6 +78,8 @@ class Smoothing:
             for z, pilot, counts, extent in markets
         ]
         thumb = rules.plug_in(np.sum(terms, axis=0), self.term.degree, self._narrowest)
+        if rule == rules.LIKELIHOOD:
+            return self._for_likelihood(thumb)
         return thumb if rule == "rule" else self._cross_validated(thumb)
 
     def regressions(self, bandwidth: float, placement: Placement) -> list[SmoothRegression]:
@@ -186,8 +189,18 @@ class Smoothing:
         if not trial.solution.converged or trial.support.check(z.T).undetermined.any():
             return False
         houses = trial.function.typical_houses(z, 1.0, "typical" if trial.sales.log else None)
-        gradient, curvature = on_host(price_houses(trial.function, houses))
-        return rules.has_shape(rule, gradient, curvature, high - low)
+        found = on_host(price_houses(trial.function, houses))
+        return rules.has_shape(rule, found.gradient, found.curvature, high - low)
+
+    def _for_likelihood(self, thumb: float) -> float:
+        """P″ needs more smoothing than P′, so the search starts from the rule of thumb for that."""
+        markets = [
+            curvature.Binned.of(
+                self._z[m], self._pilots[m].partial_residual(), self._counts[m], self.extents[m].sd
+            )
+            for m in curvature.examined(len(self._pilots))
+        ]
+        return curvature.for_curvature(markets, self.term.degree, thumb)
 
     def _cross_validated(self, start: float) -> float:
         """Leave one sale out of the smoothing, with the controls as fitted at ``start``."""

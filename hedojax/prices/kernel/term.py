@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from hedojax.data.formula.parse import ParsedFormula, quote
 from hedojax.errors import FormulaError
-from hedojax.prices.kernel.bandwidth import check_bandwidth
+from hedojax.prices.kernel.bandwidth import LIKELIHOOD, check_bandwidth
 
 _USAGE = "Write smooth(amenity, bandwidth=2.15, degree=1, adaptive=0) as a term of its own."
 
@@ -46,6 +46,8 @@ def _read(text: str, amenity: str) -> SmoothTerm:
         assert isinstance(node, ast.Call)
         options = {str(word.arg): ast.literal_eval(word.value) for word in node.keywords}
         term = SmoothTerm(*map(ast.literal_eval, node.args), **options)
+        if term.bandwidth == LIKELIHOOD and len(node.args) < 2 and "degree" not in options:
+            term = replace(term, degree=2)  # a wide local line would pull P″ towards zero
     except (SyntaxError, TypeError, ValueError, AssertionError):
         raise FormulaError(
             f"Cannot read the options of {text}, which must be numbers or quoted words. {_USAGE}"

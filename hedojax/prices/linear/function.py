@@ -12,6 +12,7 @@ from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.core.sums import CHUNK, across, total
 from hedojax.data.padding import pad, padded_size
+from hedojax.prices.interface import OWN_PRICE
 from hedojax.prices.market import Derivatives
 
 # One house's amenities and other inputs → the outcome's level and its slope in each amenity.
@@ -86,7 +87,8 @@ class HedonicFunction(eqx.Module):
             return Derivatives(value, curvature)
 
         offset = jnp.broadcast_to(self._offset(houses), houses.z.shape[1:])
-        return jax.lax.map(one_house, (houses.z.T, houses.inputs.T, offset), batch_size=CHUNK)
+        found = jax.lax.map(one_house, (houses.z.T, houses.inputs.T, offset), batch_size=CHUNK)
+        return found._replace(rest=offset) if houses.at in OWN_PRICE else found
 
     @jax.jit
     def log_price(self, houses: Houses) -> Float[Array, " n"]:

@@ -9,6 +9,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import Labels, factorize, show
 from hedojax.data.sample import Sample
+from hedojax.errors import ExtrapolationWarning, OptionError, warn
 from hedojax.inference.dependence import Vcov, VcovOption, standard_errors, warn_if_few_clusters
 from hedojax.inference.joint import SalesTable
 from hedojax.inference.link import SaleColumns
@@ -22,6 +23,8 @@ from hedojax.prices.repeat_sales.surface import PairedFit
 from hedojax.report import figures, tables
 from hedojax.runtime.precision import float64
 
+_MANY_AT_THE_ENDS = 0.1  # of the purchases
+
 
 @float64
 def fit_repeat_sales(
@@ -34,6 +37,7 @@ def fit_repeat_sales(
     bandwidth: Choice | Sequence[Choice] = "rule",
     annualize: float = 1.0,
     vcov: VcovOption | None = None,
+    degree: int = 1,
 ) -> "RepeatSalesFit":
     """Estimate the price gradient over amenity and time from houses that sold more than once.
 
@@ -50,13 +54,17 @@ def fit_repeat_sales(
         annualize: yearly rent per unit of sale price; the papers use 0.05.
         vcov: as in `fit_prices`, with a pair of sales placed at the later one. By default errors
             are clustered by house.
+        degree: of the local polynomial. The papers' 1 flattens the gradient near the first and last
+            sales and the extreme levels; 2 does not.
     """
+    if degree not in (1, 2):
+        raise OptionError(f"degree={degree!r} must be 1 (a local line) or 2 (a local quadratic).")
     choices = read_choices(bandwidth)
     sample = Sample(data, "sales")
     sample.column(house)
     errors = Vcov.parse({"CRV1": quote(house)} if vcov is None else vcov)
     columns = PairColumns(price, amenity, house, time)
-    return RepeatSalesFit(sample, columns, choices, check_annualize(annualize), errors)
+    return RepeatSalesFit(sample, columns, choices, check_annualize(annualize), errors, int(degree))
 
 
 class RepeatSalesFit(FirstStage, tables.Printable):
@@ -64,6 +72,7 @@ class RepeatSalesFit(FirstStage, tables.Printable):
 
     Attributes:
         bandwidth: (amenity, time), in standard deviations over all repeat sales.
+        degree: of the local polynomial.
         nobs: sales that are in a pair.
         dropped: the other rows, counted by reason.
     """
@@ -71,6 +80,7 @@ class RepeatSalesFit(FirstStage, tables.Printable):
     annualize: float
     market: str
     sales: SalesTable
+    kernel = True
     warns_outside = True
 
     def __init__(
@@ -80,10 +90,12 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         choices: tuple[Choice, Choice],
         annualize: float,
         vcov: Vcov,
+        degree: int = 1,
     ) -> None:
         self.amenities = (columns.amenity,)
         self.market = columns.time
         self.annualize = annualize
+        self.degree = degree
         self._columns = columns
         self._choices = choices
         self._pairing = Pairing(sample, columns)
@@ -92,13 +104,14 @@ class RepeatSalesFit(FirstStage, tables.Printable):
 
         numbers = [columns.price, columns.amenity]
         identity = SaleColumns(numbers, [columns.house, columns.time], columns.price)
-        self.sales = SalesTable(sample, vcov.read(sample), identity)
+        by_house = vcov.columns == [columns.house]
+        self.sales = SalesTable(sample, vcov.read(sample), identity, inherent=by_house)
         among_pairs = self.sales.dependence[self._pairing.rows]
         among_pairs.require_clusters()
         warn_if_few_clusters(vcov, among_pairs.cluster_count())
 
-        self.bandwidth = Search(self._pairing, among_pairs).choose(*choices)
-        self._fit = PairedFit.of(self._pairing, among_pairs, self.bandwidth)
+        self.bandwidth = Search(self._pairing, among_pairs, degree).choose(*choices)
+        self._fit = PairedFit.of(self._pairing, among_pairs, self.bandwidth, degree)
         self.market_fits = [self._fit]
         advice = (
             "Its changes must differ from the passing of time (a house's age does not). If they "
@@ -118,6 +131,7 @@ class RepeatSalesFit(FirstStage, tables.Printable):
             "Dropped": tables.describe_dropped(self.dropped),
             "Errors": str(self.sales.dependence.vcov),
             "Bandwidths": "; ".join(bandwidths),
+            "Kernel": f"Gaussian, degree {self.degree}",
         }
         notes = [*self._pairing.notes, "gradient() and plot() show the curves."]
         return tables.summary("Hedonic prices (repeat sales)", facts, [], notes)
@@ -157,17 +171,23 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         price, amenity, _, time = self._columns
         return f"repeat sales of {price} over {amenity} and {time}, annualize={self.annualize:g}"
 
+    def smoother(self) -> str:
+        return "a wider bandwidth for the amenity"
+
     def panel_cautions(self, sample: Sample) -> list[str]:
         time = sample.times(self.market)[sample.keep] / self._pairing.sd[1]
         sold = self._pairing.extents[1]
         near = np.mean(np.minimum(time - sold.low, sold.high - time) < self.bandwidth[1])
-        if not near:
+        if not near or self.degree > 1:
             return []
-        return [
+        caution = (
             f"{tables.percent(near)} of purchases lie within a bandwidth of the first or last "
-            "sale, where smoothing understates how gradients change over time, and so flattens "
-            "slopes. Try a narrower time bandwidth."
-        ]
+            "sale, where a local line understates how gradients change over time, and so flattens "
+            "slopes. Use degree=2 in fit_repeat_sales."
+        )
+        if near >= _MANY_AT_THE_ENDS:
+            warn(caution, ExtrapolationWarning)
+        return [caution]
 
     def price(
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None

@@ -10,13 +10,19 @@ from jaxtyping import Float
 
 from hedojax.core.arrays import Array
 from hedojax.core.kernel import Grid, Interpolant
-from hedojax.core.repeat_sales import Pairs, RepeatSales, midpoint_bandwidth, repeat_sales
+from hedojax.core.repeat_sales import (
+    Pairs,
+    RepeatSales,
+    midpoint_bandwidth,
+    regressors,
+    repeat_sales,
+)
 from hedojax.data.padding import pad, padded_size
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
-from hedojax.prices.kernel.bandwidth import cells_for
+from hedojax.prices.kernel.bandwidth import MAX_CELLS, cells_for
 from hedojax.prices.kernel.lattice import lattice_axis, lattice_errors
 from hedojax.prices.kernel.support import Support, covering_grid, interpolated
 from hedojax.prices.market import Derivatives, MarketFit, Piece
@@ -58,6 +64,7 @@ class PairedSales(eqx.Module):
     pairs: Pairs
     bandwidth: Float[Array, " 2"]
     grid: Grid
+    degree: int = eqx.field(static=True)
 
     def fit(self, weights: Array) -> tuple[Surface, Array]:
         return self.solve(weights)[0], jnp.array(True)
@@ -65,7 +72,7 @@ class PairedSales(eqx.Module):
     @jax.jit
     def solve(self, weights: Array) -> tuple[Surface, RepeatSales]:
         """The gradient, and the solution behind it."""
-        solution = repeat_sales(self.pairs, weights, self.bandwidth, self.grid)
+        solution = repeat_sales(self.pairs, weights, self.bandwidth, self.grid, self.degree)
         return Surface(Interpolant(self.grid, solution.slopes.coef[..., 0])), solution
 
 
@@ -80,15 +87,16 @@ class PairedFit(MarketFit[DatedHouses]):
 
     @classmethod
     def of(
-        cls, pairing: Pairing, dependence: Dependence, bandwidth: tuple[float, float]
+        cls, pairing: Pairing, dependence: Dependence, bandwidth: tuple[float, float], degree: int
     ) -> "PairedFit":
         """Fit the pairs, among which ``dependence`` holds."""
         both = np.array(bandwidth, float)
         low = np.array([extent.low for extent in pairing.extents])
         high = np.array([extent.high for extent in pairing.extents])
         at_midpoint = np.asarray(midpoint_bandwidth(both))
-        grid = covering_grid(low, high, at_midpoint, cells_for(pairing.extents, at_midpoint))
-        sales = PairedSales(pairing.pairs, both, grid)
+        most = MAX_CELLS // degree**2  # a quadratic takes several times the memory in each
+        grid = covering_grid(low, high, at_midpoint, cells_for(pairing.extents, at_midpoint, most))
+        sales = PairedSales(pairing.pairs, both, grid, degree)
         function, solution = on_host(sales.solve(pairing.weights))
         end = high + low - np.asarray(grid.origin)
         support = Support(solution.mass, solution.determined, end, ENOUGH_PAIRS)
@@ -121,7 +129,8 @@ class PairedFit(MarketFit[DatedHouses]):
         bandwidth = np.asarray(midpoint_bandwidth(self.sales.bandwidth))
         levels, times = map(lattice_axis, self.support.low, self.support.high, bandwidth)
         times = min(times, np.unique(points[:, 1]), key=len)  # whole years need no interpolation
-        factor = Counts.of(self.dependence, None, range(len(self.rows))).factor(2)
+        terms = self.solution.slopes.coef.shape[-1]
+        factor = Counts.of(self.dependence, None, range(len(self.rows))).factor(terms)
 
         def influence(nodes: np.ndarray) -> np.ndarray:
             padded = pad(nodes, padded_size(len(nodes), 64))
@@ -144,14 +153,13 @@ def _slope_influence(sales: PairedSales, nodes: Array, slopes: Array, bread: Arr
     """Each pair's influence (nodes × pairs) on the amenity's slope, given the fit at the nodes."""
     pairs = sales.pairs
     h = midpoint_bandwidth(sales.bandwidth)
-    z, t = pairs.midpoint.T
-    dz, dt = pairs.step.T
     closeness = pairs.closeness(sales.bandwidth)
 
     def at(node: Array, slope: Array, inverse: Array) -> Array:
-        distance = ((z - node[0]) / h[0]) ** 2 + ((t - node[1]) / h[1]) ** 2
-        residual = pairs.price_change - dz * slope[0] - dt * slope[1]
-        pull = dz * inverse[0, 0] + dt * inverse[0, 1]
-        return closeness * jnp.exp(-distance / 2) * pull * residual
+        apart = pairs.midpoint - node[None]
+        kernel = jnp.exp(-((apart / h[None]) ** 2).sum(axis=1) / 2)
+        x = regressors(pairs.step, apart / sales.grid.width[None], sales.degree)
+        residual = pairs.price_change - (x * slope[None]).sum(axis=1)
+        return closeness * kernel * (x * inverse[:1]).sum(axis=1) * residual
 
     return jax.vmap(at)(nodes, slopes, bread)

@@ -1,0 +1,28 @@
+"""Gradients whose sign is unlike the rest. They turn a gain into a loss."""
+
+import numpy as np
+
+from hedojax.analysis.curves import BuyerCurves
+from hedojax.report import tables
+
+_MANY = 0.05  # of the buyers
+
+
+def caution_of_signs(curves: BuyerCurves, amenities: tuple[str, ...]) -> list[str]:
+    """A note for each amenity in which many gradients have the minority sign."""
+    n = len(curves.weights)
+    gradients = np.asarray(curves.buyers.gradient)[:n].reshape(n, -1)
+    share = curves.weights / curves.weights.sum()
+    notes = []
+    for name, gradient in zip(amenities, gradients.T, strict=True):
+        positive = share @ (gradient > 0)
+        negative = share @ (gradient < 0)
+        if min(positive, negative) >= _MANY:
+            notes.append(
+                f"{tables.percent(min(positive, negative))} of buyers' gradients in {name} have "
+                f"the minority sign ({'negative' if negative < positive else 'positive'}). What "
+                "the others value as a gain counts as a loss to them, so mean welfare may have "
+                "the wrong sign. Look at the first stage's plot(); a simpler or smoother one may "
+                "keep one sign."
+            )
+    return notes

@@ -1,0 +1,1 @@
+"""Bounds on the slope from differences between markets. Private."""

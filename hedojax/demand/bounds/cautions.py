@@ -1,0 +1,43 @@
+"""Signs that markets' tastes are not independent of what shifts their gradients."""
+
+import numpy as np
+import pandas as pd
+
+from hedojax.demand.problem import Problem
+from hedojax.errors import IdentificationWarning, warn
+
+_WIDELY = 1.3  # the dearest market's median price over the cheapest's
+_TRENDING = 0.8  # correlation of the instrument with the year
+_YEARS = (1800, 2200)
+
+
+def warn_of_price_levels(problem: Problem, informative: bool) -> list[str]:
+    """A note if price levels differ widely. It is a warning too if that could mislead."""
+    sales = problem.prices.sales
+    if sales is None or len(problem.pieces) < 2:
+        return []
+    price = sales.sample.values(sales.columns.price)
+    medians = np.array([np.median(price[piece.fit.rows]) for piece in problem.pieces])
+    if not medians.max() > _WIDELY * medians.min() > 0:
+        return []
+    ratio = medians.max() / medians.min()
+    note = (
+        f"Markets' price levels differ widely: the highest median is {ratio:.2f} times the lowest. "
+        "If that is inflation or income, it moves gradients and tastes together, and the bounds "
+        "need not hold. Deflate prices (hedojax.prepare.deflate), and put income in the formula."
+    )
+    if informative and problem.prices.log_price:  # the level then passes straight into P′
+        warn(note, IdentificationWarning)
+    return [note]
+
+
+def caution_of_trend(markets: pd.Index, instrument: np.ndarray) -> list[str]:
+    """A note if markets are years, and their gradients move steadily with time."""
+    if markets.dtype.kind not in "iuf" or not instrument.any():
+        return []
+    years = markets.to_numpy(float)
+    if not (_YEARS[0] < years.min() and years.max() < _YEARS[1]):
+        return []
+    if abs(np.corrcoef(years, instrument)[0, 1]) < _TRENDING:
+        return []
+    return ["The gradients trend over the years, so a trend in tastes would pass for the slope."]

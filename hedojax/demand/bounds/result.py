@@ -1,0 +1,179 @@
+"""`bound_slope` and its result."""
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.files.table import Table
+from hedojax.data.labels import show
+from hedojax.data.sample import PerRow
+from hedojax.demand.bounds.cautions import caution_of_trend, warn_of_price_levels
+from hedojax.demand.bounds.lines import Lines
+from hedojax.demand.bounds.markets import common_gradient, net_means
+from hedojax.demand.identification.between import BetweenMarkets
+from hedojax.demand.problem import Problem
+from hedojax.errors import FormulaError, check_option
+from hedojax.inference.dependence import Vcov, VcovOption
+from hedojax.prices.influence import TwoStageErrors
+from hedojax.prices.interface import FirstStage
+from hedojax.report import figures, tables
+from hedojax.report.tables import number
+from hedojax.runtime.precision import float64
+
+_MAX_NAMED = 16  # markets in a figure
+
+
+@float64
+def bound_slope(
+    formula: str,
+    data: Table,
+    prices: FirstStage,
+    *,
+    weights: PerRow | None = None,
+    weights_type: str = "aweights",
+    vcov: VcovOption = "hetero",
+    link: str | bool | None = None,
+) -> "SlopeBounds":
+    """Bound the slope of MWTP by how markets' mean choices differ with their mean gradients.
+
+    It assumes nothing about the density of tastes or the rest of the house, and lets markets differ
+    in taste. Those differences must be unrelated to each other and to what shifts supply.
+
+    Args:
+        formula: as in `fit_mwtp`, with one amenity and one slope. Intercepts for the markets
+            themselves are ignored, since they would leave nothing to compare.
+        data: one row a buyer. It is never changed.
+        prices: the first stage. Its markets are the ones compared.
+        weights, weights_type: as in `fit_mwtp`. They act within markets; each market counts once.
+        vcov, link: as in `fit_mwtp`, for the errors of the markets' means. The bounds and their
+            interval do not depend on them.
+    """
+    check_option("weights_type", weights_type, ["aweights", "fweights"])
+    parsed = Vcov.parse(vcov)
+    problem = Problem(formula, data, prices, weights, weights_type == "fweights")
+    if len(problem.slope_names) > 1:
+        raise FormulaError(
+            f"bound_slope bounds one slope of one amenity, so {problem.slope_names[-1]} cannot be "
+            "a term. Leave it out, or bound each group of buyers alone."
+        )
+    problem.sample.warn_of_dropped()
+    return SlopeBounds(problem, problem.sources_of_error(parsed, link))
+
+
+class SlopeBounds(tables.Printable):
+    """The slopes of MWTP that differences between markets allow. Made by `bound_slope`.
+
+    Slopes are in money per year and unit of the amenity, squared.
+
+    Attributes:
+        lower, upper: the estimated bounds. The first may be −∞, and the second is at most zero.
+        markets: a row a market: its ``buyers``; their mean ``amenity`` and ``gradient``, net of
+            attributes, with ``amenity se`` and ``gradient se``; and the ``instrument``, which is
+            its typical house's gradient at the mean level of all buyers.
+        nobs: buyers used.
+        dropped: the other rows, counted by reason.
+    """
+
+    def __init__(self, problem: Problem, errors: TwoStageErrors) -> None:
+        self.formula = problem.formula
+        self.prices = problem.prices
+        self.nobs = problem.nobs
+        self.dropped = problem.sample.dropped
+        self._amenity = problem.amenities[0]
+
+        between = BetweenMarkets(problem)
+        z, gradient = net_means(problem, between, errors)
+        instrument, extrapolated = common_gradient(problem, between, problem.mean(problem.buyers.z))
+        counts = None if problem.counts is None else problem.counts[problem.rows]
+        columns = {
+            "buyers": np.bincount(between.codes, counts).astype(int),
+            "amenity": z.value,
+            "amenity se": z.error,
+            "gradient": gradient.value,
+            "gradient se": gradient.error,
+            "instrument": instrument,
+        }
+        labels = problem.markets.levels
+        if labels.nlevels == 1:
+            labels = labels.rename(self.prices.market or "market")
+        self.markets = pd.DataFrame(columns, labels)
+
+        terms = between.terms if between.free else np.full((between.count, 1), between.count**-0.5)
+        self._lines = Lines.of(z.value, gradient.value, instrument, terms)
+        self.lower, self.upper = self._lines.bounds()
+        self._notes = [self._verdict()]
+        if self._lines.df < 1:
+            return
+        if not between.free:
+            self._notes.append("The formula's intercepts for markets are ignored here.")
+        if extrapolated:
+            self._notes.append(
+                f"In {extrapolated} market(s) too few sales lie near the common level, so the "
+                "instrument follows the buyers' tangents there."
+            )
+        self._notes.append(
+            "The bounds assume that MWTP slopes down, and that markets' tastes are independent of "
+            "each other and of what shifts supply. Prices that are not deflated, or a trend in "
+            "tastes, break that."
+        )
+        self._notes += warn_of_price_levels(problem, informative=self.confint() != (-np.inf, 0))
+        self._notes += caution_of_trend(labels, self._lines.instrument)
+
+    def confint(self, alpha: float = 0.05) -> tuple[float, float]:
+        """A 1 − alpha interval for the slope, from the scatter of the markets. It may reach −∞."""
+        return self._lines.interval(alpha)
+
+    def summary(self) -> tables.Summary:
+        """The bounds, their interval, the markets, and what the bounds assume."""
+        low, high = self.confint()
+        facts = {
+            "Model": self.formula,
+            "Prices": self.prices.describe(),
+            "Buyers": f"{self.nobs:,} in {len(self.markets):,} market(s)",
+            "Dropped": tables.describe_dropped(self.dropped),
+            "Bounds": f"{number(self.lower)} to {number(self.upper)}",
+            "95% interval": f"{number(low)} to {number(high)}",
+        }
+        title = f"Bounds on the slope of MWTP for {self._amenity}"
+        return tables.summary(title, facts, [self.markets], self._notes)
+
+    def plot(self, ax: figures.Canvas = None, *, alpha: float = 0.05) -> figures.Drawn:
+        """Draw each market's mean amenity and gradient, with 1 − alpha bars, and both lines.
+
+        Returns the axes.
+        """
+        panel = figures.panels(ax)[0]
+        table = self.markets
+        critical = tables.critical_value(alpha)
+        x = table["amenity"].to_numpy()
+        y = table["gradient"].to_numpy()
+        across = critical * table["amenity se"].to_numpy()
+        up = critical * table["gradient se"].to_numpy()
+        panel.errorbar(x, y, up, across, fmt="o", color="0.25", ecolor="0.65", lw=1, ms=4)
+        if len(table) <= _MAX_NAMED:
+            for label, point in zip(table.index, zip(x, y, strict=True), strict=True):
+                text = figures.literal(show(label))
+                panel.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
+        lines = [
+            ("Least squares", self._lines.ols, figures.BLUE, "-"),
+            ("Instrumented", self._lines.iv, figures.ORANGE, "--"),
+        ]
+        for name, slope, colour, style in lines:
+            if np.isfinite(slope):
+                label = f"{name}: slope {number(slope)}"
+                panel.axline((x.mean(), y.mean()), slope=slope, color=colour, ls=style, label=label)
+        unit = f"{figures.money(self.prices.annualize)} per unit of {self._amenity}"
+        return figures.finish(panel, f"Mean {self._amenity}", f"Mean gradient ({unit})")
+
+    def _verdict(self) -> str:
+        count = len(self.markets)
+        if count < 3:
+            return f"With fewer than three markets ({count} here), the bounds say nothing."
+        if self._lines.df < 1:
+            return "The formula's terms for markets leave too few markets to compare."
+        low, high = self.confint()
+        if np.isfinite(low):
+            return "Differences between markets bound the slope on both sides."
+        reason = "Buyers do not clearly take less where the amenity is dearer"
+        if high < 0:
+            return f"{reason}, so the slope could be of any steepness beyond {number(high)}."
+        return f"{reason}, so these markets do not determine the slope."

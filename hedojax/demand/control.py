@@ -1,0 +1,79 @@
+"""The control function for buyers who choose the rest of the house too.
+
+With a log price, P′ grows with the value of the house, and people who buy large houses also care
+more about the amenity. Let s be the log price less the amenity's part, centred within the market.
+Then s and exp(s) shift MWTP. Centring leaves differences between markets to identify the slope.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters, RowFunction
+from hedojax.prices.influence import Influence
+
+NAMES = ("rest_of_house", "exp(rest_of_house)")
+
+
+@dataclass(frozen=True)
+class Control:
+    """Arrays have an entry for each buyer.
+
+    Attributes:
+        centred: her s.
+        market: the first stage's market.
+        share: her share of the weight in it.
+    """
+
+    centred: np.ndarray
+    market: np.ndarray
+    share: np.ndarray
+
+    @classmethod
+    def of(cls, rest: np.ndarray, market: np.ndarray, weights: np.ndarray) -> "Control":
+        """From each buyer's log price less the amenity's part."""
+        share = weights / np.bincount(market, weights)[market]
+        return cls(rest - np.bincount(market, share * rest)[market], market, share)
+
+    @property
+    def varies(self) -> bool:
+        """Whether s is more than rounding error."""
+        return bool(np.abs(self.centred).max() > 1e-9)
+
+    def columns(self) -> np.ndarray:
+        """The terms that `NAMES` lists (buyers × 2)."""
+        return np.column_stack([self.centred, np.exp(self.centred)])
+
+    def through_centring(
+        self, in_centred: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Follow a statistic's derivatives in each s through the estimated means.
+
+        Returns each buyer's influence through her market's mean, and the derivatives in each
+        uncentred value. ``rows`` are whole markets.
+        """
+        market = self.market[rows]
+        through_mean = -self.share[rows] * np.bincount(market, in_centred)[market]
+        return through_mean * self.centred[rows], in_centred + through_mean
+
+    def added_to(self, influence: Influence, in_centred: np.ndarray) -> Influence:
+        """``influence``, with what reaches the statistic through s."""
+        buyers, rest = self.through_centring(in_centred)
+        return influence._replace(buyers=influence.buyers + buyers, rest=rest)
+
+
+@jax.jit
+def in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Array:
+    """Each buyer's derivative of ``function`` in her s. The terms are her last two attributes."""
+
+    def derivative(buyer: Buyers) -> Array:
+        def at(x: Array) -> Array:
+            return function(parameters.of(buyer), buyer._replace(x=x))
+
+        direction = jnp.zeros_like(buyer.x).at[-2].set(1).at[-1].set(buyer.x[-1])
+        return jax.jvp(at, (buyer.x,), (direction,))[1]
+
+    return jax.vmap(derivative)(buyers)

@@ -1,0 +1,156 @@
+"""What the checks read off a fit. Each part is computed when a check first needs it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedojax.analysis.interface import Statistic
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.demand.control import in_centred
+from hedojax.demand.estimators.interface import Estimator
+from hedojax.demand.identification.between import BetweenMarkets
+from hedojax.demand.state import CrossSection
+from hedojax.errors import HedojaxWarning
+from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
+from hedojax.runtime.placement import on_host
+
+# A bias of this many standard errors, or errors too small by this factor, takes a 95% interval's
+# coverage down to about 88%.
+BIAS_THAT_MATTERS = 0.8
+FACTOR_THAT_MATTERS = 1.25
+
+_MAX_MARKETS = 100  # more would add time, and little power
+
+
+class Finding(NamedTuple):
+    """A departure that matters. ``steep`` says that it makes the slope too steep."""
+
+    category: type[HedojaxWarning]
+    message: str
+    steep: bool = False
+
+
+class Tastes(NamedTuple):
+    """A fit's tastes, to first order.
+
+    Attributes:
+        nu, per_gradient: each buyer's ν, and its derivative in her P′.
+        margin: the mean of P″ less the slope.
+        in_parameters: derivatives of the mean slope, and then of ν's mean product with each term
+            of the control for the rest of the house, if there could be one.
+    """
+
+    nu: np.ndarray
+    per_gradient: np.ndarray
+    margin: float
+    in_parameters: np.ndarray
+
+
+class Evidence:
+    """A fit of one amenity. Its slope is the mean over buyers, where theirs differ.
+
+    Attributes:
+        errors: count the first stage, even if the fit's own do not.
+        share: each buyer's share of the weight.
+    """
+
+    def __init__(self, state: CrossSection, errors: TwoStageErrors) -> None:
+        self.state = state
+        self.problem = state.problem
+        self.errors = errors
+        self.share = self.problem.trimmed(self.problem.weights) / self.problem.weights.sum()
+
+    @functools.cached_property
+    def between(self) -> BetweenMarkets:
+        return BetweenMarkets(self.problem)
+
+    @functools.cached_property
+    def omitted(self) -> np.ndarray:
+        """The control's terms (buyers × 2), standardised; no columns unless it is omitted."""
+        control = None if self.problem.control else self.problem.rest_of_house()
+        if control is None:
+            return np.zeros((len(self.share), 0))
+        columns = control.columns()
+        return columns / np.sqrt(self.share @ (columns - self.share @ columns) ** 2)
+
+    @functools.cached_property
+    def tastes(self) -> Tastes:
+        problem = self.problem
+        n = len(self.share)
+        columns = np.zeros((problem.size, self.omitted.shape[1]))
+        columns[:n] = self.omitted
+        share = problem.weights / problem.weights.sum()
+        parameters = self.state.solution.parameters
+        found = _linearised(self.state.estimator, parameters, problem.buyers, share, columns)
+        nu, per_gradient, margin, in_parameters = on_host(found)
+        in_parameters = in_parameters[:, : len(self.state.sandwich.bread)]
+        return Tastes(nu[:n], per_gradient[:n], float(margin), in_parameters)
+
+    @functools.cached_property
+    def slope(self) -> Influence:
+        """How the data move it."""
+        return self.state.influence(Statistic(self.tastes.in_parameters[0]))
+
+    @functools.cached_property
+    def variance(self) -> float:
+        """Of the slope."""
+        if self.errors is self.state.errors:
+            return self.of_slope(self.state.parameter_covariance)
+        return self.errors.covariance([self.slope]).item()
+
+    def of_slope(self, covariance: np.ndarray) -> float:
+        """The slope's variance, under a ``covariance`` of the parameters."""
+        k = self.state.theta.size
+        moves = self.tastes.in_parameters[0, :k]
+        return float(moves @ covariance[:k, :k] @ moves)
+
+    @functools.cached_property
+    def examined(self) -> np.ndarray:
+        """The markets whose means are compared: all, or an even spread of them."""
+        count = self.between.count
+        return np.unique(np.linspace(0, count - 1, min(count, _MAX_MARKETS)).round().astype(int))
+
+    @functools.cached_property
+    def mean_tastes(self) -> MarketErrors:
+        """The errors in those markets' mean ν, at the fit's parameters."""
+        share = self.between.share
+        tastes = self.tastes
+        influence = Influence(share * tastes.nu, share * tastes.per_gradient, np.zeros_like(share))
+        if control := self.problem.control:
+            taste = jax.tree_util.Partial(Estimator.taste, self.state.estimator)
+            moves = in_centred(taste, self.state.solution.parameters, self.problem.buyers)
+            influence = control.added_to(influence, share * self.problem.trimmed(moves))
+        return self.by_market(influence)
+
+    def by_market(self, influence: Influence) -> MarketErrors:
+        """The errors in each examined market's part of a statistic."""
+        position = np.full(self.between.count, -1)
+        position[self.examined] = np.arange(len(self.examined))
+        return self.errors.by_market(influence, position[self.between.codes], len(self.examined))
+
+    def per_market_taste(self, influence: Influence) -> np.ndarray:
+        """A statistic's derivative in a shift of every taste in each market."""
+        moves = influence.gradient / self.tastes.per_gradient
+        return np.bincount(self.between.codes, moves, self.between.count)
+
+
+@jax.jit
+def _linearised(
+    estimator: Estimator, parameters: Parameters, buyers: Buyers, share: Array, columns: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The fields of `Tastes`."""
+    curve = estimator.curve
+
+    def means(flat: Array) -> tuple[Array, tuple[Array, Array]]:
+        at = parameters.like(flat)
+        nu = by_row(estimator.taste, at, buyers)
+        slope = share @ jax.vmap(curve.slope, (None, 0))(at.curve, buyers)
+        return jnp.append(slope, (share * nu) @ columns), (nu, slope)
+
+    in_parameters, (nu, slope) = jax.jacrev(means, has_aux=True)(parameters.flat())
+    per_gradient, _ = jax.vmap(curve.partials, (None, 0))(parameters.curve, buyers)
+    return nu, per_gradient, share @ buyers.curvature - slope, in_parameters

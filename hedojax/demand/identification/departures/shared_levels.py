@@ -1,0 +1,85 @@
+"""Is the amenity measured by area, so that rows which share a level are not independent?"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from hedojax.data.formula.parse import quote
+from hedojax.data.labels import rows_by_code
+from hedojax.demand.identification.departures.evidence import (
+    FACTOR_THAT_MATTERS,
+    Evidence,
+    Finding,
+)
+from hedojax.errors import ClusteringWarning
+from hedojax.inference.dependence import Vcov
+from hedojax.inference.scores import Scores
+from hedojax.prices.influence import TwoStageErrors
+
+_LEVEL = 0.01  # of the test
+_TIED = 0.05  # with a smaller share of the buyers tied, clusters cannot matter
+_EVEN = 0.25  # chance alone makes a ninth of neighbouring gaps nearly equal
+
+
+def clustered_by_level(evidence: Evidence) -> TwoStageErrors:
+    """The errors, clustered on market × level of the amenity."""
+    problem = evidence.problem
+    columns = [problem.prices.market, problem.amenities[0]]
+    vcov = Vcov("cluster", (tuple(name for name in columns if name),))
+    return replace(evidence.errors, dependence=replace(evidence.errors.dependence, vcov=vcov))
+
+
+def check_shared_levels(evidence: Evidence) -> Finding | None:
+    """Compare the slope's error with one that is `clustered_by_level`."""
+    problem = evidence.problem
+    z = problem.trimmed(problem.buyers.z)
+    if np.mean(np.diff(np.sort(z)) == 0) < _TIED or not evidence.variance > 0:
+        return None
+    clustered = clustered_by_level(evidence)
+    buyers = Scores.dense(evidence.slope.buyers[:, None])
+    sales = clustered.of_sales([evidence.slope])
+    own = evidence.errors.meat(buyers, sales).item()
+    rounded = _is_rounded(z, evidence.between.codes)
+    if not rounded:
+        wider = clustered.meat(buyers, sales).item()
+    elif clustered.pieces:
+        # The amenity is the second stage's outcome, so buyers who round to one level have like
+        # scores however independent they are. Only their prices are evidence.
+        wider = own + clustered.dependence.meat_of_sales(sales).item()
+        wider -= evidence.errors.dependence.meat_of_sales(sales).item()
+    else:
+        return None
+
+    (cells,) = clustered.dependence.among_buyers.clusters
+    by_cell = np.bincount(cells.codes, evidence.slope.buyers**2)
+    df = by_cell.sum() ** 2 / (by_cell**2).sum()  # Satterthwaite's
+    if not wider > own * max(FACTOR_THAT_MATTERS**2, special.chdtri(df, _LEVEL) / df):
+        return None
+    name = problem.amenities[0]
+    (way,) = clustered.dependence.vcov.ways
+    cause = f"Rows with the same {name} are not independent, as when it is measured by tract."
+    if rounded:
+        cause = (
+            f"Sales with the same {name} share errors in their prices: either it is measured by "
+            "tract, or the price formula misses some of its shape, which a spline would mend."
+        )
+    message = (
+        f"{cause} Dependence does not bias the slope, but its error is too small: clustering on "
+        f"{' and '.join(way)} makes it {np.sqrt(wider / own):.1f} times as large. Cluster both "
+        "stages on the area, as in vcov={'CRV1': 'tract'}, or else use "
+        f"vcov={{'CRV1': {'^'.join(map(quote, way))!r}}}."
+    )
+    return Finding(ClusteringWarning, message)
+
+
+def _is_rounded(z: np.ndarray, market: np.ndarray) -> bool:
+    """Whether levels lie evenly, like ages in years, and not irregularly, like areas' own."""
+    even = 0.0
+    total = 0.0
+    for rows in rows_by_code(market, market >= 0):
+        levels, counts = np.unique(z[rows], return_counts=True)
+        gaps = np.diff(levels)
+        even += counts[1:-1] @ (np.abs(np.diff(np.log(gaps))) < np.log(1.25))
+        total += counts[1:-1].sum()
+    return total > 0 and even > _EVEN * total
