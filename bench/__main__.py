@@ -19,6 +19,7 @@ BENCHMARKS = (
     "repeat_sales",
     "monte_carlo",
     "inference",
+    "checks",
     "coverage",
     "panel",
     "interpolation",

@@ -19,7 +19,8 @@ CHECKS = (
     hj.NoisyGradientsWarning,
     hj.ClusteringWarning,
 )
-STRENGTHS = (0.0, 0.05, 0.1, 0.15, 0.25, 0.5)
+PRICES = {"formula": "log(price) ~ crime + log(size)", "amenity": "crime", "annualize": 0.05}
+STRENGTHS = (0.0, 0.1, 0.15, 0.25, 0.5)
 
 
 class Sample(NamedTuple):
@@ -41,8 +42,7 @@ class Design(NamedTuple):
 
 def untidy(name: str, seed: int, strength: float = 1.0) -> Sample:
     simulated = hj.simulate.departure(name, seed, strength=strength)
-    prices = {"formula": "log(price) ~ crime + log(size)", "amenity": "crime", "annualize": 0.05}
-    return Sample(simulated.buyers, prices, "crime ~ income", simulated.truth.slope)
+    return Sample(simulated.buyers, PRICES, "crime ~ income", simulated.truth.slope)
 
 
 def rounded(seed: int) -> Sample:
@@ -52,6 +52,12 @@ def rounded(seed: int) -> Sample:
     beta = np.linspace(-0.002, -0.005, 10)[sample.table["market"] - 1]
     price = sample.table["price"] * np.exp(beta * (crime.round() - crime))
     return sample._replace(table=sample.table.assign(crime=crime.round(), price=price))
+
+
+def noisy_tracts(seed: int) -> Sample:
+    """Tracts whose price errors make gradients noisy too, which clustering does not mend."""
+    simulated = hj.simulate.markets(seed=seed, tract_size=40, tract_noise=0.03)
+    return Sample(simulated.buyers, PRICES, "crime ~ income", simulated.truth.slope)
 
 
 def papers(markets: int, each: int, noise: float, seed: int) -> Sample:
@@ -89,8 +95,9 @@ SCANNED = {
 UNTIDY = {
     **SCANNED,
     "all": preset("all"),
+    "noisy tracts": Design(noisy_tracts, hj.ClusteringWarning),
     "papers, 50 noisy markets": Design(
-        functools.partial(papers, 50, 400, 1.0), hj.NoisyGradientsWarning
+        functools.partial(papers, 50, 400, 2.0), hj.NoisyGradientsWarning
     ),
 }
 CLEAN = {
@@ -137,7 +144,7 @@ def rates(pool: Executor, design: Design, samples: int, whole: bool) -> pd.Serie
 
 
 def show(rows: dict[Any, pd.Series]) -> pd.DataFrame:
-    table = pd.DataFrame(rows).T
+    table = pd.DataFrame(rows.values(), list(rows))
     print(table.to_string(float_format="{:.1%}".format, na_rep=""), flush=True)
     return table
 

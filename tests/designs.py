@@ -12,6 +12,7 @@ import hedojax as hj
 
 PRICES = "log(price) ~ crime + sqft + baths | tract"
 MWTP = "crime ~ income + C(race) | year"
+UNTIDY = "crime ~ income"  # for simulate.markets
 ODD = r"=1+<b>&\input{x}$^$"  # text that a spreadsheet, a browser or LaTeX would run
 KNOWN = hj.known_prices("gradient", "curvature", market="market")
 
@@ -19,6 +20,10 @@ KNOWN = hj.known_prices("gradient", "curvature", market="market")
 def fit_prices(sales, formula=PRICES, **options):
     options = {"amenity": "crime", "market": "year", "annualize": 0.05, **options}
     return hj.fit_prices(formula, sales, **options)
+
+
+def untidy_prices(sales, formula="log(price) ~ crime + log(size)", **options):
+    return fit_prices(sales, formula, **{"market": "market", **options})
 
 
 def repickled(result):

@@ -32,17 +32,23 @@ def robinson(y, x, z, bandwidth, degree=1, weights=None):
     return coef, y - x @ coef
 
 
-def repeat_sales(sales, at, bandwidth, weights=1.0):
+def repeat_sales(sales, at, bandwidth, weights=1.0, degree=1):
     """Panel eq. 6 at each (z, time) of ``at``, from a table of house, time, z and price."""
     sales = sales[sales.duplicated("house", keep=False)].sort_values(["house", "time"])
     h = np.multiply(bandwidth, sales[["z", "time"]].std().to_numpy())
     values, later = sales[["z", "time", "price"]].to_numpy(), sales.duplicated("house").to_numpy()
     new, old = values[later], values[np.roll(later, -1)]
     step, slopes = new - old, []
+
+    def polynomial(apart):
+        z, t = apart.T
+        return np.column_stack([z, t] if degree == 1 else [z, t, z * z, z * t, t * t])
+
     for point in at:
         kernels = np.exp(
             -(((new[:, :2] - point) / h) ** 2 + ((old[:, :2] - point) / h) ** 2).sum(1) / 2
         )
-        left = step[:, :2].T * kernels * weights
-        slopes.append(np.linalg.solve(left @ step[:, :2], left @ step[:, 2])[0])
+        x = polynomial(new[:, :2] - point) - polynomial(old[:, :2] - point)
+        left = x.T * kernels * weights
+        slopes.append(np.linalg.solve(left @ x, left @ step[:, 2])[0])
     return np.array(slopes)

@@ -42,11 +42,13 @@ class SecondStage:
         table: pd.DataFrame,
         examples: int,
         policy: Policy,
+        log_price: bool,
     ) -> None:
         self._examples = examples
         with processes.together():
             prices = known_prices(GRADIENT, CURVATURE, amenity=model.amenity)
-            prices.at = model.at  # for the advice in an error
+            prices.at = model.at  # these two are for the advice in an error
+            prices.log_price = log_price
             problem, estimator = set_up(method, Problem(formula, table, prices), Options())
         self.nobs = int(processes.summed(len(table) - examples))
         size = int(processes.gathered(problem.size).max())
@@ -125,7 +127,7 @@ def _raise_unless_solved(
         # The bound on the slope needs every buyer in one place.
         line = RosenLine.of(problem, placement)
         error = not_identified(problem, estimator, status, line, bound=None)
-        error.add_note("fit_mwtp on a subsample says more.")
+        error.add_note("fit_mwtp on a subsample says more, and has more remedies.")
         raise error
 
 

@@ -72,7 +72,7 @@ class DatasetFit(tables.Printable):
             facts["Mean value"] = (
                 f"{tables.number(self.welfare)} (error {tables.number(self.welfare_se)})"
             )
-        note = "fit_mwtp on a subsample checks what identifies the slope: see its diagnose()."
+        note = "None of fit_mwtp's checks has run. Use it on a subsample, and see its diagnose()."
         return tables.summary(
             "MWTP from a data set", facts, [self.tidy().rename_axis(None)], [note]
         )
@@ -128,6 +128,7 @@ def fit_dataset(
     for label in sold.markets:
         first = reader.market(label, count=True)
         coefficients[label] = first.coefficients()
+        log_price = first.log_price
         if reader.has_buyers(label):
             needed = [*bought.named_in(mwtp), GRADIENT, CURVATURE]
             parts[label] = reader.buyers(label, first, count=True)[needed].copy()
@@ -136,7 +137,8 @@ def fit_dataset(
     table = pd.concat(parts.values(), ignore_index=True)
     del parts
     table, examples = with_examples(table, model.groupings(model.mwtp, bought))
-    second = SecondStage(model, mwtp, method, table, examples, Policy(change, scale, to))
+    policy = Policy(change, scale, to)
+    second = SecondStage(model, mwtp, method, table, examples, policy, log_price)
 
     # The second pass follows each market's sales through to the estimates.
     start = 0

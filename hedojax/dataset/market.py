@@ -81,6 +81,10 @@ class Market:
         rows = np.arange(examples, len(table))
         self._fit = SharedFit(sales, weights, rows, INDEPENDENT, function, model.placement)
 
+    @property
+    def log_price(self) -> bool:
+        return self._spec.outcome.log
+
     def coefficients(self) -> pd.DataFrame:
         """Check the regression, and give its estimates and robust errors."""
         spec = self._spec

@@ -1,7 +1,7 @@
 """Covariances of statistics through both stages: each sale moves them through the prices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -64,6 +64,9 @@ class TwoStageErrors:
         if not self.pieces:
             return f"{vcov}; second stage only, without the first stage's error"
         return f"{vcov}; both stages. {self.dependence.describe()}"
+
+    def with_prices_exact(self) -> "TwoStageErrors":
+        return replace(self, pieces=[])
 
     def covariance(self, influences: Sequence[Influence]) -> np.ndarray:
         """Of the statistics, before any small-sample correction."""

@@ -49,7 +49,7 @@ def markets(
     *,
     count: int = 10,
     spread: float = 0.0015,
-    noise: float = 0.03,
+    noise: float = 0.02,
     size_taste: float = 0.0,
     size_elasticity: float = 0.0,
     market_taste: float = 0.0,
@@ -135,17 +135,18 @@ def departure(name: str, seed: int = 0, *, n: int = 20_000, strength: float = 1.
     if not strength >= 0:
         raise OptionError(f"strength={strength!r} must be zero or more.")
     rest, tastes, tracts, noisy = (strength * (name in (one, "all")) for one in _DEPARTURES)
+    many = name in ("noisy_gradients", "all")
     return markets(
         n,
         seed,
-        count=40 if name in ("noisy_gradients", "all") else 10,
-        noise=0.02 + 0.08 * noisy,
+        count=40 if many else 10,
+        noise=0.1 * noisy if many else 0.02,
         size_taste=3 * rest,
         size_elasticity=0.7 * min(4 * rest, 1),
         market_taste=1.5 * tastes,
         pass_through=0.3,
-        tract_size=1 + round(39 * tracts),
-        tract_noise=0.03 * tracts,
+        tract_size=1 + round(49 * tracts),
+        tract_noise=0.01 * tracts,
     )
 
 

@@ -131,3 +131,28 @@ def test_replicate_prints_every_published_row_beside_ours(capsys):
     published = hj.simulate.published()
     assert_allclose(theirs, published["mean_slope"], atol=1e-4)
     assert (np.abs(ours - theirs) < published["sd_slope"]).all()
+
+
+@pytest.mark.filterwarnings("default::hedojax.HedojaxWarning")
+@pytest.mark.parametrize(
+    ("cluster", "of_sales"),
+    [("block", "block"), ("block+year", "block"), ("year", None), ("own", None)],
+)
+def test_cluster_covers_both_stages_where_it_can(tmp_path, city, capsys, cluster, of_sales):
+    sales = city.sales.assign(block=city.sales.index % 40)
+    sales.to_csv(tmp_path / "sales.csv", index=False)
+    buyers = city.buyers.assign(block=sales["block"], own=sales.index % 50)
+    buyers.to_csv(tmp_path / "buyers.csv", index=False)
+    more = ["--buyers", tmp_path / "buyers.csv", "--cluster", cluster, "--out", tmp_path / "run"]
+    assert fit(tmp_path / "sales.csv", *more) == 0
+    assert ("Only the second stage" in capsys.readouterr().err) == (cluster != "block")
+    expected = fit_prices(sales, vcov={"CRV1": of_sales} if of_sales else "hetero")
+    written = pd.read_csv(tmp_path / "run" / "prices.csv")
+    assert_allclose(written["Std. Error"], expected.tidy()["Std. Error"])
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
+def test_rest_of_house(file, city, capsys):
+    assert fit(file, "--rest-of-house", "chosen", "--json") == 0
+    expected = hj.fit_mwtp(MWTP, city.buyers, fit_prices(city.buyers), rest_of_house="chosen")
+    assert json.loads(capsys.readouterr().out)["se"] == pytest.approx(expected.se().to_dict())

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests import direct
-from tests.designs import repickled
+from tests.designs import curved_markets, linear_markets, repickled
 
 FORMULA = "price ~ smooth(z, bandwidth={}) + x | tract"
 
@@ -185,3 +185,39 @@ def test_integer_weights_units_and_pickling(sales):
     inner = sales["z"].between(1, 3)
     expected = repeated.gradient(scaled[inner]) * [1e12, 1e18, 1e12]
     assert_allclose(weighted.gradient(sales[inner]), expected, rtol=1e-6)
+
+
+def test_the_likelihoods_rule_narrows_only_for_curvature_that_the_data_show(sales):
+    quadratic = sales.eval("price = price + 3 * exp(-z / 2) - z**2 / 5")
+    assert fit(quadratic, "'likelihood'").bandwidth == pytest.approx(10)
+    curved = fit(simulate(noise=0.001), "'likelihood'")
+    assert fit(simulate(noise=0.001), "'rule', degree=2").bandwidth < curved.bandwidth < 1
+    assert "degree 2" in curved.summary()
+    assert "degree 3" in fit(sales, "'likelihood', degree=3").summary()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
+@pytest.mark.parametrize("curved", [False, True])
+def test_the_likelihoods_rule_covers(curved):
+    covered = []
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        table = (
+            curved_markets(random.normal(0, 0.5, 5000)) if curved else linear_markets(5000, 5, seed)
+        )
+        exact = table["gradient"] ** 2 / table["curvature"] if curved else table["price"]
+        table["price"] = exact + random.normal(0, 0.25, 5000)
+        prices = fit(table, formula="price ~ smooth(z, 'likelihood')", market="market")
+        low, high = hj.fit_mwtp("z ~ x", table, prices).confint().loc["z"]
+        covered.append(low < -0.3 < high)
+    assert np.mean(covered) >= 0.875  # 35 of 40, which a true 95% gives 99 times in 100
+
+
+def test_a_slope_pinned_by_the_default_bandwidth_names_the_likelihoods_rule():
+    table = linear_markets(5000)
+    table["price"] += np.random.default_rng(0).normal(0, 0.25, 5000)
+    prices = fit(table, formula="price ~ smooth(z)", market="market")
+    with pytest.warns(hj.HedojaxWarning) as caught:
+        hj.fit_mwtp("z ~ x", table, prices, first_stage_error=False)
+    assert any("smooth(z, bandwidth='likelihood')" in str(one.message) for one in caught)

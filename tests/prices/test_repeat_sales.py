@@ -41,24 +41,46 @@ def at(sales):
     return sales[sales["z"].between(1, 3)].iloc[:20]
 
 
-def test_equals_direct_sums_with_errors_by_house(sales, at):
-    prices, points, h = (
-        repickled(fit(sales, annualize=0.05)),
-        at[["z", "time"]].to_numpy(),
-        (1.5, 1.8),
-    )
-    table, slopes = prices.gradient(at), direct.repeat_sales(sales, points, h)
-    assert_allclose(table["gradient"], 0.05 * slopes, rtol=1e-9)
-    ahead, behind = (
-        direct.repeat_sales(sales, points + np.array([s, 0]), h) for s in (1e-4, -1e-4)
-    )
-    assert_allclose(table["curvature"], 0.05 * (ahead - behind) / 2e-4, rtol=1e-6)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_equals_direct_sums_with_errors_by_house(sales, at, degree):
+    prices = repickled(fit(sales, annualize=0.05, degree=degree))
+    table = prices.gradient(at)
+
+    def by_sums(shift=0.0, weights=1.0):
+        points = at[["z", "time"]].to_numpy() + np.array([shift, 0])
+        return 0.05 * direct.repeat_sales(sales, points, (1.5, 1.8), weights, degree)
+
+    slopes = by_sums()
+    assert_allclose(table["gradient"], slopes, rtol=1e-9)
+    assert_allclose(table["curvature"], (by_sums(1e-4) - by_sums(-1e-4)) / 2e-4, rtol=1e-6)
     assert prices.dropped == {"a house that sold only once": len(sales) - prices.nobs}
 
     house = np.sort(sales["house"][sales.duplicated("house")])
-    nudged = [direct.repeat_sales(sales, points, h, 1 + 1e-6 * (house == i)) for i in set(house)]
+    nudged = [by_sums(weights=1 + 1e-6 * (house == i)) for i in set(house)]
     jackknife = np.sqrt((((nudged - slopes) / 1e-6) ** 2).sum(axis=0))
-    assert_allclose(table["se"], 0.05 * jackknife, rtol=0.015)
+    assert_allclose(table["se"], jackknife, rtol=0.015)
+
+
+@pytest.mark.slow
+def test_a_local_quadratic_has_no_edge_bias():
+    panel = hj.simulate.panel(extra_years=0)
+    names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}
+
+    def median_slope(degree):
+        prices = hj.fit_repeat_sales(panel.sales, annualize=0.05, degree=degree, **names)
+        dots = hj.connect_the_dots(panel.buyers, prices, buyer="household", time="year")
+        return dots.curves["slope"].median() / panel.truth["slope"].median()
+
+    with pytest.warns(hj.ExtrapolationWarning, match="degree=2"):
+        assert median_slope(1) < 0.94
+    assert median_slope(2) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_cross_validating_a_quadratic_smooths_more_where_prices_are_noisy():
+    found = (fit(simulate(noise=noise), ("cv", 1.8), degree=2) for noise in (0.001, 10))
+    quiet, noisy = (prices.bandwidth[0] for prices in found)
+    assert quiet < noisy
 
 
 def test_recovers_the_gradient_despite_house_effects():
@@ -119,7 +141,7 @@ def test_bad_sales(sales, edit, message):
         fit(edit(sales))
 
 
-@pytest.mark.parametrize("bandwidth", [(0, 1), (1, -1), (1, 1, 1), "silverman"])
+@pytest.mark.parametrize("bandwidth", [(0, 1), (1, -1), (1, 1, 1), "silverman", "likelihood"])
 def test_bad_bandwidths(sales, bandwidth):
     with pytest.raises(hj.OptionError, match="bandwidth="):
         fit(sales, bandwidth)

@@ -49,7 +49,7 @@ def net_means(
         none = np.zeros_like(net)
         own = between.share * (net - mean[between.codes])
         influence = Influence(own, none if in_gradient is None else in_gradient, none)
-        counted = TwoStageErrors(errors.dependence, []) if in_gradient is None else errors
+        counted = errors.with_prices_exact() if in_gradient is None else errors
         covariance = counted.by_market(influence, between.codes, between.count).both
         return Means(mean, standard_errors(np.diag(covariance)))
 

@@ -146,12 +146,15 @@ def not_identified(
     return NotIdentifiedError(message, _REASONS[status], slope, float(line.mean_curvature), bound)
 
 
-def _controlling(problem: Problem, estimator: Estimator) -> list[str]:
-    """The control for the rest of the house, if it applies and is not in use."""
+def can_control(problem: Problem, estimator: Estimator) -> bool:
+    """Whether the control for the rest of the house applies, and is not yet in use."""
     offered = "rest_of_house" in estimator.kind.options and not problem.control
-    if offered and problem.rest_of_house():
-        return ["rest_of_house='chosen', since buyers choose the size of the house too"]
-    return []
+    return offered and problem.rest_of_house() is not None
+
+
+def _controlling(problem: Problem, estimator: Estimator) -> list[str]:
+    remedy = "rest_of_house='chosen', since buyers choose the size of the house too"
+    return [remedy] if can_control(problem, estimator) else []
 
 
 def _more_variation(problem: Problem, markets: str) -> list[str]:

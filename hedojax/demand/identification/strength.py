@@ -15,6 +15,7 @@ from hedojax.core.sums import accumulate
 from hedojax.data.labels import rows_by_code
 from hedojax.demand.curves import Additive, Curve
 from hedojax.demand.identification.between import BetweenMarkets
+from hedojax.demand.identification.existence import can_control
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, warn
 from hedojax.runtime.placement import on_host
@@ -99,10 +100,16 @@ def caution_of_form(state: CrossSection) -> list[str]:
         source = f"only {share:.0%} of the information on it comes from differences between markets"
     else:
         return []
-    return [
+    note = (
         f"The slope rests mostly on functional form: {source}. Its error takes the forms of prices "
         "and of tastes as right. hedojax.bound_slope shows what can be said without them."
-    ]
+    )
+    if can_control(state.problem, state.estimator):
+        note += (
+            " Even a link between taste and the size of the house that is too slight to detect can "
+            "move it by several errors: compare rest_of_house='chosen'."
+        )
+    return [note]
 
 
 def share_between_markets(ml: CrossSection) -> float:

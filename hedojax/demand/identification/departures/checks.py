@@ -1,10 +1,7 @@
 """Run the four checks, so that each departure is blamed only for what it does."""
 
 from hedojax.demand.identification.departures.evidence import Evidence, Finding
-from hedojax.demand.identification.departures.market_tastes import (
-    check_market_tastes,
-    taste_variance,
-)
+from hedojax.demand.identification.departures.market_tastes import check_market_tastes
 from hedojax.demand.identification.departures.noisy_gradients import check_noisy_gradients
 from hedojax.demand.identification.departures.rest_of_house import check_rest_of_house
 from hedojax.demand.identification.departures.shared_levels import (
@@ -25,12 +22,11 @@ def departures(state: CrossSection) -> list[Finding]:
         return [shared] if shared else []
     if shared:  # errors that are too small would set off the other checks
         evidence = Evidence(state, clustered_by_level(evidence))
-    spread = taste_variance(evidence)
     noise = check_noisy_gradients(evidence)
-    rest = check_rest_of_house(evidence, spread)
+    rest = check_rest_of_house(evidence)
     if noise and rest and not rest.steep:  # noise alone makes the control's slope the steeper
         rest = None
-    found = (rest, check_market_tastes(evidence, spread), noise, shared)
+    found = (rest, check_market_tastes(evidence), noise, shared)
     return [finding for finding in found if finding]
 
 

@@ -15,6 +15,7 @@ from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import HedojaxWarning
+from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
 from hedojax.runtime.placement import on_host
 
@@ -75,7 +76,8 @@ class Evidence:
         if control is None:
             return np.zeros((len(self.share), 0))
         columns = control.columns()
-        return columns / np.sqrt(self.share @ (columns - self.share @ columns) ** 2)
+        columns -= self.share @ columns
+        return columns / np.sqrt(self.share @ columns**2)
 
     @functools.cached_property
     def tastes(self) -> Tastes:
@@ -115,8 +117,8 @@ class Evidence:
         return np.unique(np.linspace(0, count - 1, min(count, _MAX_MARKETS)).round().astype(int))
 
     @functools.cached_property
-    def mean_tastes(self) -> MarketErrors:
-        """The errors in those markets' mean ν, at the fit's parameters."""
+    def mean_taste(self) -> Influence:
+        """Each buyer's influence on her market's mean ν, at the fit's parameters."""
         share = self.between.share
         tastes = self.tastes
         influence = Influence(share * tastes.nu, share * tastes.per_gradient, np.zeros_like(share))
@@ -124,13 +126,24 @@ class Evidence:
             taste = jax.tree_util.Partial(Estimator.taste, self.state.estimator)
             moves = in_centred(taste, self.state.solution.parameters, self.problem.buyers)
             influence = control.added_to(influence, share * self.problem.trimmed(moves))
-        return self.by_market(influence)
+        return influence
 
-    def by_market(self, influence: Influence) -> MarketErrors:
+    @functools.cached_property
+    def mean_tastes(self) -> MarketErrors:
+        """The errors in the examined markets' mean ν."""
+        return self.by_market(self.mean_taste)
+
+    def among_buyers(self, influence: Influence) -> float:
+        """A statistic's variance if prices were exact, which is quick to find."""
+        scores = Scores.dense(influence.buyers[:, None])
+        return self.errors.dependence.among_buyers.meat(scores).item()
+
+    def by_market(self, influence: Influence, first_stage: bool = True) -> MarketErrors:
         """The errors in each examined market's part of a statistic."""
+        errors = self.errors if first_stage else self.errors.with_prices_exact()
         position = np.full(self.between.count, -1)
         position[self.examined] = np.arange(len(self.examined))
-        return self.errors.by_market(influence, position[self.between.codes], len(self.examined))
+        return errors.by_market(influence, position[self.between.codes], len(self.examined))
 
     def per_market_taste(self, influence: Influence) -> np.ndarray:
         """A statistic's derivative in a shift of every taste in each market."""

@@ -15,16 +15,17 @@ _LEVEL = 0.025  # of the test
 
 
 def taste_variance(evidence: Evidence) -> float:
-    """The variance of markets' mean ν beyond their errors; zero unless it is significant.
-
-    This is Cochran's Q and DerSimonian and Laird's estimate, net of what the fit's own
-    coefficients could absorb.
-    """
-    between = evidence.between
-    if between.free < 2:
+    """The variance of markets' mean ν beyond their errors; zero unless it is significant."""
+    if evidence.between.free < 2:
         return 0.0
+    return _beyond(evidence, evidence.mean_tastes.both)
+
+
+def _beyond(evidence: Evidence, covariance: np.ndarray) -> float:
+    """Cochran's Q and DerSimonian and Laird's estimate, net of what the fit could absorb."""
+    between = evidence.between
     at = evidence.examined
-    variance = np.diag(evidence.mean_tastes.both)
+    variance = np.diag(covariance)
     if not (variance > 0).all():
         return 0.0
     z = between.means(evidence.problem.trimmed(evidence.problem.buyers.z))
@@ -39,12 +40,20 @@ def taste_variance(evidence: Evidence) -> float:
     return float((q - df) / ((1 - (basis**2).sum(axis=1)) / variance).sum())
 
 
-def check_market_tastes(evidence: Evidence, spread: float) -> Finding | None:
-    """Add to the slope's error what a `taste_variance` of ``spread`` would."""
-    if not spread:
+def check_market_tastes(evidence: Evidence) -> Finding | None:
+    """Add to the slope's error what the `taste_variance` would."""
+    if evidence.between.free < 2 or not evidence.variance > 0:
         return None
-    added = spread * (evidence.per_market_taste(evidence.slope) ** 2).sum()
-    factor = np.sqrt(1 + added / evidence.variance)
+    # With prices taken as exact, their errors pass for tastes. That needs no pass over the sales,
+    # and often shows that both together are no more than the fit's error allows for.
+    at_most = _beyond(evidence, evidence.by_market(evidence.mean_taste, first_stage=False).both)
+    if not at_most:
+        return None
+    exposure = (evidence.per_market_taste(evidence.slope) ** 2).sum()
+    rough = evidence.among_buyers(evidence.slope) + at_most * exposure
+    if not rough > FACTOR_THAT_MATTERS**2 * evidence.variance:
+        return None
+    factor = np.sqrt(1 + taste_variance(evidence) * exposure / evidence.variance)
     if not factor > FACTOR_THAT_MATTERS:
         return None
     message = (

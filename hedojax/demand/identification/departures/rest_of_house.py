@@ -11,8 +11,8 @@ import numpy as np
 
 from hedojax.analysis.interface import Statistic
 from hedojax.demand.identification.departures.evidence import BIAS_THAT_MATTERS, Evidence, Finding
+from hedojax.demand.identification.departures.market_tastes import taste_variance
 from hedojax.errors import RestOfHouseWarning
-from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence
 from hedojax.report import tables
 
@@ -20,13 +20,13 @@ _LEVEL = 0.01  # of the test
 _ABSORBED = 1e-8  # of a term's variance: the formula's own attributes leave no more than rounding
 
 
-def check_rest_of_house(evidence: Evidence, spread: float) -> Finding | None:
-    """``spread`` is the variance of markets' tastes, which could move the slope as far."""
+def check_rest_of_house(evidence: Evidence) -> Finding | None:
+    """See how far the control would move the slope, without fitting it."""
     if not evidence.omitted.size or not evidence.variance > 0:
         return None
     scores = _Scores(evidence)
     steps = (scores.step(terms) for terms in (1, 2))
-    change = next((step.change for step in steps if _matters(step, evidence, spread)), None)
+    change = next((step.change for step in steps if _matters(step, evidence)), None)
     if change is None:
         return None
     remedy = "rest_of_house='chosen'"
@@ -59,9 +59,9 @@ class _Scores:
             for moves, term in zip(tastes.in_parameters[1:], weighted, strict=True)
         ]
         # Giving a term a coefficient is like taking that much of it out of each buyer's ν.
-        as_gradient = evidence.omitted / tastes.per_gradient[:, None]
-        self._jacobian = np.array([one.gradient @ as_gradient for one in self._influences])
-        self._of_slope = evidence.slope.gradient @ as_gradient
+        self._as_gradient = evidence.omitted / tastes.per_gradient[:, None]
+        self._jacobian = np.array([one.gradient @ self._as_gradient for one in self._influences])
+        self._of_slope = evidence.slope.gradient @ self._as_gradient
 
     def step(self, terms: int) -> _Step:
         """Towards the fit that has the first so many terms."""
@@ -70,20 +70,24 @@ class _Scores:
         inverse = right[kept].T / values[kept] @ left[:, kept].T
         mix = -self._of_slope[:terms] @ inverse
         influence = jax.tree.map(lambda *each: mix @ np.stack(each), *self._influences[:terms])
+        # The link itself is no error. Left in, it would hide behind a few large clusters.
+        linked = self._as_gradient[:, :terms] @ (inverse @ self._values[:terms])
+        influence = influence._replace(buyers=influence.buyers - influence.gradient * linked)
         return _Step(float(mix @ self._values[:terms]), influence)
 
 
-def _matters(step: _Step, evidence: Evidence, spread: float) -> bool:
+def _matters(step: _Step, evidence: Evidence) -> bool:
     """Whether it is large beside the slope's error, and beyond its own."""
     if not abs(step.change) > BIAS_THAT_MATTERS * np.sqrt(evidence.variance):
         return False
-    among_buyers = evidence.errors.dependence.among_buyers
-    clusters = among_buyers.cluster_count()
+    clusters = evidence.errors.dependence.among_buyers.cluster_count()
     critical = tables.critical_value(_LEVEL, None if clusters is None else clusters - 1)
     allowed = (step.change / critical) ** 2
-    if spread:
-        allowed -= spread * (evidence.per_market_taste(step.influence) ** 2).sum()
-    # The buyers' part of the variance is quick to find, and often settles it.
-    if among_buyers.meat(Scores.dense(step.influence.buyers[:, None])).item() > allowed:
+    if evidence.among_buyers(step.influence) > allowed:
         return False
-    return bool(evidence.errors.covariance([step.influence]).item() < allowed)
+    variance = evidence.errors.covariance([step.influence]).item()
+    if variance > allowed:
+        return False
+    # Markets' own tastes could move the two fits apart too.
+    exposure = (evidence.per_market_taste(step.influence) ** 2).sum()
+    return bool(variance + taste_variance(evidence) * exposure < allowed)

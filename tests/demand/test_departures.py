@@ -1,0 +1,162 @@
+"""The checks that `fit_mwtp` runs unasked, and the cautions in its summary."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import hedojax as hj
+from bench import departures
+from tests.designs import KNOWN, UNTIDY, curved_markets, linear_markets, untidy_prices
+
+
+def checked(buyers, prices=None, formula=UNTIDY, **options):
+    """A fit, and its warnings' messages by class."""
+    prices = prices or untidy_prices(buyers)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = hj.fit_mwtp(formula, buyers, prices, **options)
+    return fit, {one.category: str(one.message) for one in caught}
+
+
+def text(summary):
+    return " ".join(summary.split())
+
+
+@pytest.mark.parametrize(
+    ("name", "category", "words"),
+    [
+        ("rest_of_house", hj.RestOfHouseWarning, ["too steep", "rest_of_house='chosen'"]),
+        ("market_tastes", hj.MarketTastesWarning, ["too steep", "| market", "bound_slope"]),
+        ("tracts", hj.ClusteringWarning, ["too small", "'market^crime'"]),
+        ("noisy_gradients", hj.NoisyGradientsWarning, ["too steep", "bound_slope"]),
+    ],
+)
+def test_each_departure_is_named_alone(name, category, words):
+    fit, found = checked(hj.simulate.departure(name).buyers)
+    assert list(found) == [category]
+    assert all(word in found[category] for word in words)
+    assert found[category] in fit.notes()
+    assert "could be much steeper" not in text(fit.summary())
+
+
+@pytest.mark.parametrize(
+    ("name", "remedy"),
+    [
+        ("none", {}),
+        ("rest_of_house", {"rest_of_house": "chosen"}),
+        ("market_tastes", {"formula": "crime ~ income | market"}),
+        ("tracts", {"vcov": {"CRV1": "tract"}}),
+        ("tracts", {"vcov": {"CRV1": "market^crime"}}),
+    ],
+)
+def test_the_remedy_ends_the_warning(name, remedy):
+    fit, found = checked(hj.simulate.departure(name).buyers, **remedy)
+    assert not found
+    assert abs(fit.coef()["crime"] + 0.6) < 3 * fit.se()["crime"]
+
+
+def test_diagnose_blames_the_house_and_not_the_tastes():
+    fit, _ = checked(hj.simulate.markets(size_taste=10, size_elasticity=0.7).buyers)
+    diagnosis = fit.diagnose()
+    assert "RestOfHouseWarning" in diagnosis.departures
+    printed = text(diagnosis.summary())
+    assert "rest_of_house='chosen'" in printed
+    assert printed.count("standard errors") == 1
+    assert "tastes='skewed'" not in printed + text(fit.summary())
+
+
+def test_a_few_large_clusters_do_not_hide_the_link():
+    buyers = hj.simulate.departure("rest_of_house").buyers
+    assert hj.RestOfHouseWarning in checked(buyers, vcov={"CRV1": "market"})[1]
+
+
+def test_the_direction_follows_the_link():
+    fit, found = checked(hj.simulate.markets(size_taste=-2).buyers)
+    assert fit.coef()["crime"] > -0.55
+    assert "too flat" in found[hj.RestOfHouseWarning]
+
+
+def test_the_stated_bias_from_noise_is_about_the_real_one():
+    stated, real = [], []
+    for seed in range(8):
+        fit, found = checked(hj.simulate.departure("noisy_gradients", seed).buyers)
+        stated.append(float(found[hj.NoisyGradientsWarning].split("roughly ")[1].split(",")[0]))
+        real.append(-0.6 - fit.coef()["crime"])
+    assert np.mean(stated) == pytest.approx(np.mean(real), rel=0.3)
+
+
+def test_differences_in_taste_that_the_formula_absorbs_are_let_be():
+    buyers = linear_markets(20_000)
+    shifted = buyers.assign(gradient=buyers["gradient"] + 0.1 * (buyers["market"] % 2))
+    assert hj.MarketTastesWarning in checked(shifted, KNOWN, "z ~ x")[1]
+    assert not checked(shifted, KNOWN, "z ~ x | market")[1]
+    assert not checked(shifted, KNOWN, "z ~ x + C(market)")[1]
+    assert not checked(shifted.eval("odd = market % 2"), KNOWN, "z ~ x | odd")[1]
+
+
+def test_a_rounded_amenity_is_not_taken_for_tracts():
+    buyers = departures.rounded(0).table
+    assert not checked(buyers)[1]
+    shocks = np.random.default_rng(0).normal(0, 0.02, (11, 300))
+    shared = np.exp(shocks[buyers["market"], buyers["crime"].astype(int)])
+    _, found = checked(buyers.assign(price=buyers["price"] * shared))
+    assert "share errors in their prices" in found[hj.ClusteringWarning]
+
+
+def test_findings_ignore_units_order_and_the_scale_of_weights():
+    buyers = hj.simulate.departure("all").buyers
+    buyers["w"] = np.random.default_rng(0).uniform(0.5, 2, len(buyers))
+    other = buyers.eval("price = price * 1000").eval("w = w * 37").sample(frac=1, random_state=0)
+    first, second = (checked(one, weights="w")[1] for one in (buyers, other))
+    assert first
+    assert {c: m[:120] for c, m in first.items()} == {c: m[:120] for c, m in second.items()}
+
+
+def test_without_the_first_stages_error_the_summary_still_checks():
+    buyers = hj.simulate.departure("rest_of_house").buyers
+    fit, found = checked(buyers, first_stage_error=False)
+    assert not found
+    assert "Use rest_of_house='chosen'" in text(fit.summary())
+
+
+def test_a_clustered_first_stage_asks_for_a_clustered_second():
+    buyers = hj.simulate.departure("none").buyers
+    buyers["block"] = buyers.index // 20
+    prices = untidy_prices(buyers, vcov={"CRV1": "block"})
+    fit, found = checked(buyers, prices)
+    assert "clustered by block" in found[hj.ClusteringWarning]
+    assert found[hj.ClusteringWarning] in fit.notes()
+    assert not checked(buyers, prices, vcov={"CRV1": "block"})[1]
+
+
+def test_one_market_rests_on_functional_form():
+    buyers = curved_markets(np.random.default_rng(0).normal(0, 0.9, 5000))
+    alone, _ = checked(buyers.query("market == 4"), KNOWN, "z ~ x")
+    assert "functional form: there is one market" in text(alone.summary())
+    assert "functional form" not in text(checked(linear_markets(), KNOWN, "z ~ x")[0].summary())
+
+
+def test_minority_signs_are_counted_in_the_fit_and_in_welfare():
+    buyers = linear_markets().eval("gradient = gradient - 2.2")
+    share = (buyers["gradient"] < 0).mean()
+    assert 0.05 < share < 0.5
+    words = f"{100 * share:.3g}% of buyers' gradients in z have the minority sign (negative)"
+    fit = hj.fit_mwtp("z ~ x", buyers, KNOWN)
+    assert words in text(fit.summary())
+    with pytest.warns(hj.DataWarning, match="minority sign"):
+        assert words in text(repr(fit.welfare(change=0.1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", departures.UNTIDY)
+def test_few_intervals_miss_in_silence(name):
+    found = [departures.trial(departures.UNTIDY[name], False, seed) for seed in range(1000, 1030)]
+    assert np.mean([one["in silence"] for one in found]) <= 0.1
+
+
+@pytest.mark.slow
+def test_few_clean_samples_warn():
+    designs = departures.CLEAN.values()
+    found = [departures.trial(one, False, seed) for one in designs for seed in range(1000, 1025)]
+    assert np.mean([one["warned"] for one in found]) <= 0.1
