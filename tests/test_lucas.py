@@ -44,5 +44,7 @@ def test_second_stage(lucas, expected, number):
     }
     assert ours == pytest.approx({name: model[name] for name in ours}, rel=rel)
     assert fit.nobs == len(lucas)
-    both = hj.fit_mwtp(model["mwtp"], lucas, prices)
+    with pytest.warns(hj.HedojaxWarning) as caught:
+        both = hj.fit_mwtp(model["mwtp"], lucas, prices)
+    assert "misses some of its shape" in str(caught.pop(hj.ClusteringWarning).message)
     assert both.se()["age"] == pytest.approx(model["slope_se_both_stages"], rel=0.01)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import hedojax as hj
 from tests.designs import MWTP, PRICES, fit_prices, repickled
 
+# The fits have one intercept, though the city's tastes differ by year.
+pytestmark = pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
 FORMULAS = [PRICES, "log(price) ~ crime + I(crime**2) + sqft + baths | tract"]
 
 

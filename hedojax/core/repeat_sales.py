@@ -55,7 +55,7 @@ def midpoint_bandwidth(bandwidth: Array) -> Array:
 def regressors(
     step: Float[Array, "n 2"], distance: Float[Array, "n 2"], degree: int
 ) -> Float[Array, "n terms"]:
-    """Each pair's, given how many of the grid's cells its midpoint lies from the point."""
+    """Each pair's, given its midpoint's distance from the point."""
     u, v = distance.T
 
     def column(term: _Term) -> Array:
@@ -73,7 +73,10 @@ def repeat_sales(
     products = jnp.stack([dz * dz, dz * dt, dt * dt, dz * dp, dt * dp, jnp.ones_like(dp)], axis=1)
     products = products * (weights * pairs.closeness(bandwidth))[:, None]
     moments = grid.moments(pairs.midpoint, products)
-    sums = grid.gaussian(midpoint_bandwidth(bandwidth), 2 * (degree - 1))(moments)
+    order = 2 * (degree - 1)
+    sums = grid.gaussian(midpoint_bandwidth(bandwidth), order)(moments)
+    of_z, of_t = jnp.vander(grid.width, order + 1, increasing=True)  # the sums count in cells
+    sums = sums * jnp.outer(of_z, of_t)[None, None, :, :, None]
 
     def cross_product(left: _Term, right: _Term) -> Array:
         parts = [sums[:, :, i + k, j + m, a + b] for a, i, j in left for b, k, m in right]

@@ -47,7 +47,8 @@ def test_draws_depend_only_on_the_seed_and_their_number(fit):
 def test_clusters_share_a_weight():
     buyers = linear_markets(200)
     copies = pd.concat([buyers] * 5).reset_index(names="family")
-    fit = hj.fit_mwtp("z ~ x", copies, KNOWN)
+    with pytest.warns(hj.ClusteringWarning, match="2.2 times"):  # the root of five
+        fit = hj.fit_mwtp("z ~ x", copies, KNOWN)
     honest = hj.fit_mwtp("z ~ x", buyers, KNOWN).se()
     assert_allclose(hj.bootstrap(fit, draws=400, cluster="family").se(), honest, rtol=0.15)
 

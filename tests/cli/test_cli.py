@@ -76,6 +76,7 @@ def test_a_failed_run_leaves_nothing(file, tmp_path, monkeypatch, capsys):
     assert fit(file, "--method", "mle") == fit(tmp_path / "none.csv") == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*first or last sale")
 def test_panel(tmp_path, capsys):
     panel = hj.simulate.panel(300, houses=1500, changes=True)
     buyers = panel.buyers.assign(household=ODD + panel.buyers["household"].astype(str))

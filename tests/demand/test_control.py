@@ -87,10 +87,18 @@ def test_the_error_of_rosens_gap_equals_finite_differences(table):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("several", [False, True])
-def test_other_likelihoods_equal_the_terms_written_by_hand(table, several):
-    other = hj.simulate.markets(900, 4, count=3).buyers.sample(frac=1, random_state=0)
-    rows = table.assign(ozone=other["crime"].to_numpy())
-    rows["price"] *= np.exp(-(0.0005 + 0.0015 * rows["market"]) * rows["ozone"])
+def test_other_likelihoods_equal_the_terms_written_by_hand(several):
+    random = np.random.default_rng(1)
+    market = np.arange(6000) % 6
+    space, *nu = random.normal(size=(3, 6000))
+    beta = np.array([-0.002 - 0.0006 * market, -0.002 - 0.0006 * (5 * market % 6)])
+    z = np.zeros((2, 6000))
+    for _ in range(60):  # both first-order conditions
+        rent = 5000 * np.exp(0.4 * space + (beta * z).sum(axis=0))
+        z = (z + (25 - space + 3 * np.array(nu) - beta * rent) / 0.6) / 2
+    price = 20 * rent * np.exp(random.normal(0, 0.005, 6000))
+    rows = pd.DataFrame({"crime": z[0], "ozone": z[1], "market": market, "price": price})
+    rows = rows.assign(size=np.exp(0.4 * space), income=random.normal(size=6000))
     amenities = ["crime", "ozone"] if several else ["crime"]
     prices = untidy_prices(rows, "log(price) ~ crime + ozone + log(size)", amenity=amenities)
     coef = prices.coef().loc[rows["market"]].set_axis(rows.index)

@@ -7,7 +7,7 @@ import pytest
 
 import hedojax as hj
 from bench import departures
-from tests.designs import KNOWN, UNTIDY, curved_markets, linear_markets, untidy_prices
+from tests.designs import KNOWN, UNTIDY, curved_markets, fit_prices, linear_markets, untidy_prices
 
 
 def checked(buyers, prices=None, formula=UNTIDY, **options):
@@ -64,6 +64,14 @@ def test_diagnose_blames_the_house_and_not_the_tastes():
     assert "rest_of_house='chosen'" in printed
     assert printed.count("standard errors") == 1
     assert "tastes='skewed'" not in printed + text(fit.summary())
+
+
+def test_tastes_that_trend_with_gradients_are_not_blamed_on_the_house():
+    buyers = hj.simulate.city(20_000, noise=0.05).buyers
+    fit, found = checked(buyers, fit_prices(buyers), "crime ~ income + C(race)")
+    assert fit.coef()["crime"] < -0.1 - 3 * fit.se()["crime"]
+    assert list(found) == [hj.MarketTastesWarning]
+    assert "'| year'" in found[hj.MarketTastesWarning]
 
 
 def test_a_few_large_clusters_do_not_hide_the_link():

@@ -58,6 +58,7 @@ def test_known_gradients_give_every_curve(purchases):
         ("income + z:income", ["z * income", "income"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*minority sign")
 def test_more_terms_with_more_purchases(terms, columns):
     random, count = np.random.default_rng(0), len(columns) + 2
     buyers = pd.DataFrame(random.uniform(1, 5, (50 * count, 2)), columns=["z", "income"])

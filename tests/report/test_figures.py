@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import hedojax as hj
-from tests.designs import MWTP, PRICES, fit_prices
+from tests.designs import KNOWN, MWTP, PRICES, fit_prices, linear_markets
 
 
 @pytest.fixture(scope="module")
@@ -19,9 +19,10 @@ def dots():
     panel = hj.simulate.panel(300, houses=1500, changes=True)
     names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}
     prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, annualize=0.05, **names)
-    return hj.connect_the_dots(
-        panel.buyers, prices, buyer="household", time="year", adjust="income"
-    )
+    with pytest.warns(hj.ExtrapolationWarning, match="degree=2"):
+        return hj.connect_the_dots(
+            panel.buyers, prices, buyer="household", time="year", adjust="income"
+        )
 
 
 def rendered(axes):
@@ -50,7 +51,7 @@ def shaded_area(ax):
 def test_every_result_with_a_plot_is_drawn_here():
     drawn = {name for name in hj.__all__ if hasattr(getattr(hj, name), "plot")}
     cross_section = {"PriceFit", "MWTPFit", "Welfare", "Diagnosis", "Bootstrap", "Comparison"}
-    assert drawn == cross_section | {"Sensitivity", "RepeatSalesFit", "DotsFit"}
+    assert drawn == cross_section | {"Sensitivity", "RepeatSalesFit", "DotsFit", "SlopeBounds"}
 
 
 @pytest.mark.parametrize("formula", [PRICES, PRICES.replace("crime", "smooth(crime, 3)")])
@@ -113,6 +114,13 @@ def test_sensitivity(city, fit):
     slope, value = rendered(result.plot())
     assert slope.lines[0].get_xdata() == pytest.approx(fit.coef()["crime"])
     assert value.lines[0].get_xdata() == pytest.approx(fit.welfare(scale=0.7).mean)
+
+
+def test_bounds():
+    buyers = linear_markets()
+    bounds = hj.bound_slope("z ~ x", buyers, KNOWN)
+    points = rendered(bounds.plot()).lines[0].get_xydata()
+    assert_allclose(points, bounds.markets[["amenity", "gradient"]])
 
 
 def test_households(dots):

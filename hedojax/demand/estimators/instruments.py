@@ -21,6 +21,8 @@ from hedojax.demand.problem import Problem
 from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn
 from hedojax.prices.influence import TwoStageErrors
 
+WEAK_F = 10
+
 
 class FirstStep(NamedTuple):
     """The regressions of the slope terms on the instruments."""
@@ -95,11 +97,11 @@ class Bartik(AdditiveEstimator[FirstStep]):
 
     def check(self, problem: Problem, solution: Solution[FirstStep]) -> list[str]:
         f = self._first_stage_f(problem, solution).statistic
-        if f >= 10:
+        if f >= WEAK_F:
             return []
         message = (
-            f"The instruments are weak: the first-stage F is {f:.3g}, below 10. The slope is "
-            "biased towards Rosen's, and its standard error is unreliable."
+            f"The instruments are weak: the first-stage F is {f:.3g}, below {WEAK_F}. The slope "
+            "is biased towards Rosen's, and its standard error is unreliable."
         )
         warn(message, IdentificationWarning)
         return [message]

@@ -158,7 +158,7 @@ def _slope_influence(sales: PairedSales, nodes: Array, slopes: Array, bread: Arr
     def at(node: Array, slope: Array, inverse: Array) -> Array:
         apart = pairs.midpoint - node[None]
         kernel = jnp.exp(-((apart / h[None]) ** 2).sum(axis=1) / 2)
-        x = regressors(pairs.step, apart / sales.grid.width[None], sales.degree)
+        x = regressors(pairs.step, apart, sales.degree)
         residual = pairs.price_change - (x * slope[None]).sum(axis=1)
         return closeness * kernel * (x * inverse[:1]).sum(axis=1) * residual
 

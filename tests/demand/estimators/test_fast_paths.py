@@ -94,6 +94,7 @@ def skewed(p):
     ],
     ids=["concave", "bent", "multiplicative", "searched"],
 )
+@pytest.mark.filterwarnings("ignore::hedojax.MarketTastesWarning")  # the logs do not fit these
 def test_estimate_and_information(buyers, formula, options, model):
     ours = fit(formula, buyers, **options)
     assert_is_the_maximum(ours, one_amenity(model, ours.coef().index, buyers))

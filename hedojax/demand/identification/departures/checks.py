@@ -1,14 +1,16 @@
 """Run the four checks, so that each departure is blamed only for what it does."""
 
+from hedojax.demand.estimators.instruments import WEAK_F
 from hedojax.demand.identification.departures.evidence import Evidence, Finding
 from hedojax.demand.identification.departures.market_tastes import check_market_tastes
 from hedojax.demand.identification.departures.noisy_gradients import check_noisy_gradients
-from hedojax.demand.identification.departures.rest_of_house import check_rest_of_house
+from hedojax.demand.identification.departures.omitted import check_omitted_terms
 from hedojax.demand.identification.departures.shared_levels import (
     check_shared_levels,
     clustered_by_level,
 )
 from hedojax.demand.state import CrossSection
+from hedojax.errors import MarketTastesWarning
 from hedojax.prices.influence import TwoStageErrors
 
 
@@ -18,16 +20,24 @@ def departures(state: CrossSection) -> list[Finding]:
         return []
     evidence = Evidence(state, _through_both_stages(state))
     shared = check_shared_levels(evidence)
-    if not state.estimator.kind.recovers_slope:
+    if not state.estimator.kind.recovers_slope or _has_weak_instruments(state):
         return [shared] if shared else []
     if shared:  # errors that are too small would set off the other checks
         evidence = Evidence(state, clustered_by_level(evidence))
     noise = check_noisy_gradients(evidence)
-    rest = check_rest_of_house(evidence)
-    if noise and rest and not rest.steep:  # noise alone makes the control's slope the steeper
-        rest = None
-    found = (rest, check_market_tastes(evidence), noise, shared)
-    return [finding for finding in found if finding]
+    tastes = check_market_tastes(evidence)
+    omitted = check_omitted_terms(evidence)
+    if omitted and omitted.category is MarketTastesWarning and (tastes or noise):
+        omitted = None  # either explains it
+    return [finding for finding in (omitted, tastes, noise, shared) if finding]
+
+
+def _has_weak_instruments(state: CrossSection) -> bool:
+    """Then the fit has its own warning, and its tastes are too wrong to test."""
+    if not state.estimator.kind.instrumented:
+        return False
+    (f,) = state.estimator.tests(state.problem, state.solution, state.errors).values()
+    return f.statistic < WEAK_F
 
 
 def leaves_out_first_stage(state: CrossSection) -> bool:

@@ -10,12 +10,11 @@ import numpy as np
 from hedojax.analysis.interface import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
-from hedojax.demand.control import in_centred
+from hedojax.demand.control import NAMES, in_centred
 from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import HedojaxWarning
-from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
 from hedojax.runtime.placement import on_host
 
@@ -23,6 +22,8 @@ from hedojax.runtime.placement import on_host
 # coverage down to about 88%.
 BIAS_THAT_MATTERS = 0.8
 FACTOR_THAT_MATTERS = 1.25
+
+MEAN_LEVEL = "the market's mean level of the amenity"
 
 _MAX_MARKETS = 100  # more would add time, and little power
 
@@ -41,8 +42,8 @@ class Tastes(NamedTuple):
     Attributes:
         nu, per_gradient: each buyer's ν, and its derivative in her P′.
         margin: the mean of P″ less the slope.
-        in_parameters: derivatives of the mean slope, and then of ν's mean product with each term
-            of the control for the rest of the house, if there could be one.
+        in_parameters: derivatives of the mean slope, and then of ν's mean product with each of
+            the omitted terms.
     """
 
     nu: np.ndarray
@@ -70,21 +71,28 @@ class Evidence:
         return BetweenMarkets(self.problem)
 
     @functools.cached_property
-    def omitted(self) -> np.ndarray:
-        """The control's terms (buyers × 2), standardised; no columns unless it is omitted."""
-        control = None if self.problem.control else self.problem.rest_of_house()
-        if control is None:
-            return np.zeros((len(self.share), 0))
-        columns = control.columns()
-        columns -= self.share @ columns
-        return columns / np.sqrt(self.share @ columns**2)
+    def omitted(self) -> dict[str, np.ndarray]:
+        """Standardised terms that the fit could have had: the control's, and `MEAN_LEVEL`."""
+        problem = self.problem
+        if problem.control:  # it leaves too little within markets to compare with
+            return {}
+        terms = {}
+        if control := problem.rest_of_house():
+            terms = dict(zip(NAMES, control.columns().T, strict=True))
+        if self.between.free:
+            means = self.between.means(problem.trimmed(problem.buyers.z))
+            if np.ptp(means):
+                terms[MEAN_LEVEL] = means[self.between.codes]
+        centred = {name: values - self.share @ values for name, values in terms.items()}
+        return {name: values / np.sqrt(self.share @ values**2) for name, values in centred.items()}
 
     @functools.cached_property
     def tastes(self) -> Tastes:
         problem = self.problem
         n = len(self.share)
-        columns = np.zeros((problem.size, self.omitted.shape[1]))
-        columns[:n] = self.omitted
+        columns = np.zeros((len(self.omitted), problem.size))
+        for column, values in zip(columns, self.omitted.values(), strict=True):
+            column[:n] = values
         share = problem.weights / problem.weights.sum()
         parameters = self.state.solution.parameters
         found = _linearised(self.state.estimator, parameters, problem.buyers, share, columns)
@@ -133,11 +141,6 @@ class Evidence:
         """The errors in the examined markets' mean ν."""
         return self.by_market(self.mean_taste)
 
-    def among_buyers(self, influence: Influence) -> float:
-        """A statistic's variance if prices were exact, which is quick to find."""
-        scores = Scores.dense(influence.buyers[:, None])
-        return self.errors.dependence.among_buyers.meat(scores).item()
-
     def by_market(self, influence: Influence, first_stage: bool = True) -> MarketErrors:
         """The errors in each examined market's part of a statistic."""
         errors = self.errors if first_stage else self.errors.with_prices_exact()
@@ -162,7 +165,7 @@ def _linearised(
         at = parameters.like(flat)
         nu = by_row(estimator.taste, at, buyers)
         slope = share @ jax.vmap(curve.slope, (None, 0))(at.curve, buyers)
-        return jnp.append(slope, (share * nu) @ columns), (nu, slope)
+        return jnp.append(slope, columns @ (share * nu)), (nu, slope)
 
     in_parameters, (nu, slope) = jax.jacrev(means, has_aux=True)(parameters.flat())
     per_gradient, _ = jax.vmap(curve.partials, (None, 0))(parameters.curve, buyers)

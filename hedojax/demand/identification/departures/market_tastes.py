@@ -50,7 +50,8 @@ def check_market_tastes(evidence: Evidence) -> Finding | None:
     if not at_most:
         return None
     exposure = (evidence.per_market_taste(evidence.slope) ** 2).sum()
-    rough = evidence.among_buyers(evidence.slope) + at_most * exposure
+    among_buyers = evidence.errors.with_prices_exact().covariance([evidence.slope]).item()
+    rough = among_buyers + at_most * exposure
     if not rough > FACTOR_THAT_MATTERS**2 * evidence.variance:
         return None
     factor = np.sqrt(1 + taste_variance(evidence) * exposure / evidence.variance)
@@ -60,7 +61,11 @@ def check_market_tastes(evidence: Evidence) -> Finding | None:
         "Markets differ in taste, but share an intercept. The sample that matters is then the "
         f"{evidence.between.count:,} markets, so the slope's error should be about {factor:.1f} "
         "times as large; and if those tastes move prices too, the slope is too steep. Use "
-        f"hedojax.bound_slope, or add '| {quote(evidence.problem.prices.market or 'market')}' to "
-        "the formula."
+        f"hedojax.bound_slope, or add {own_intercepts(evidence)}."
     )
     return Finding(MarketTastesWarning, message)
+
+
+def own_intercepts(evidence: Evidence) -> str:
+    """What to add to give each market one."""
+    return f"'| {quote(evidence.problem.prices.market or 'market')}' to the formula"

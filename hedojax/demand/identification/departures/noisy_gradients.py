@@ -6,10 +6,14 @@ information on the slope that is noise is also the share by which P″ − slope
 
 import numpy as np
 
-from hedojax.demand.identification.departures.evidence import BIAS_THAT_MATTERS, Evidence, Finding
+from hedojax.demand.identification.departures.evidence import Evidence, Finding
 from hedojax.errors import NoisyGradientsWarning
 from hedojax.prices.influence import Influence
 from hedojax.report import tables
+
+# Every estimated first stage has some of this bias, so more is let pass than of the others. This
+# many standard errors take a 95% interval's coverage down to 78%.
+_TOLERATED = 1.2
 
 # Each noisy dimension biases the slope by about its variance over P″ − slope. A market has two or
 # three, so this bound is generous. Where it is small, the sales need not be read again.
@@ -24,17 +28,17 @@ def check_noisy_gradients(evidence: Evidence) -> Finding | None:
         return None
     margin = evidence.tastes.margin
     error = np.sqrt(max(evidence.variance, 0))
-    if not _DIMENSIONS * count * error / margin > BIAS_THAT_MATTERS:
+    if not _DIMENSIONS * count * error / margin > _TOLERATED:
         return None
     classical = evidence.of_slope(state.sandwich.around(state.sandwich.classical_meat()))
     information = margin**2 / (state.nobs * classical)  # a buyer, on log(P″ − slope)
     share = min(_noise(evidence) / information, 1)
-    if not share * margin > BIAS_THAT_MATTERS * error:
+    if not share * margin > _TOLERATED * error:
         return None
     message = (
         f"Markets' gradients differ partly by estimation error: about {share:.0%} of the "
-        "information on the slope is noise, to which buyers do not respond. So the slope is too "
-        f"steep, by roughly {tables.number(float(f'{share * margin:.2g}'))}, and its interval does "
+        "information on the slope is noise, to which buyers do not respond. That makes the slope "
+        f"too steep, by roughly {tables.number(float(f'{share * margin:.2g}'))}, and its interval does "
         "not allow for that. Use hedojax.bound_slope, or fewer and larger markets."
     )
     return Finding(NoisyGradientsWarning, message, steep=True)

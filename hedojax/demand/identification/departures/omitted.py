@@ -1,0 +1,163 @@
+"""Would a term that the formula omits move the slope?
+
+These are score tests, with the size of the move from one Newton step. The rest of the house and a
+taste that rises with markets' mean amenity leave similar traces: both make buyers seem to respond
+differently within markets than between them. The stronger trace is blamed.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hedojax.analysis.interface import Statistic
+from hedojax.demand.identification.departures.evidence import (
+    BIAS_THAT_MATTERS,
+    MEAN_LEVEL,
+    Evidence,
+    Finding,
+)
+from hedojax.demand.identification.departures.market_tastes import own_intercepts, taste_variance
+from hedojax.demand.identification.normality import caution_unless_normal
+from hedojax.errors import MarketTastesWarning, RestOfHouseWarning
+
+_LEVEL = 0.002  # of each test
+_ABSORBED = 1e-8  # of a term's variance: the formula's own attributes leave no more than rounding
+
+
+class _Trace(NamedTuple):
+    """How far some terms would move the slope, and their scores' χ²."""
+
+    change: float
+    statistic: float
+
+    @property
+    def direction(self) -> str:
+        """Of the fit's bias."""
+        return "steep" if self.change > 0 else "flat"
+
+
+def check_omitted_terms(evidence: Evidence) -> Finding | None:
+    """See how far each would move the slope, without fitting it."""
+    names = list(evidence.omitted)
+    if not names or not evidence.variance > 0:
+        return None
+    scores = _Scores(evidence)
+    control = [i for i, name in enumerate(names) if name != MEAN_LEVEL]
+    house = None
+    if control:  # the first test has the more power, and the second assumes less
+        house = scores.trace(control, moving=control[:1]) or scores.trace(control, control)
+    market = None
+    if MEAN_LEVEL in names:
+        level = [names.index(MEAN_LEVEL)]
+        market = scores.trace(level, level)
+    if house and not (market and market.statistic > house.statistic):
+        return _of_house(evidence, house)
+    # Tastes that are not normal also set the two kinds of evidence at odds.
+    if market and not caution_unless_normal(evidence.state):
+        return _of_markets(evidence, market)
+    return _of_house(evidence, house) if house else None
+
+
+def _of_house(evidence: Evidence, trace: _Trace) -> Finding:
+    remedy = "rest_of_house='chosen'"
+    if "rest_of_house" not in evidence.state.estimator.kind.options:
+        remedy += " with form='linear'"
+    message = (
+        f"Buyers' taste for {evidence.problem.amenities[0]} goes with the value of the rest of "
+        "their house, which the fit takes to be independent of it. That makes the slope too "
+        f"{trace.direction}, by more than its interval allows for. Use {remedy}."
+    )
+    return Finding(RestOfHouseWarning, message, steep=trace.change > 0)
+
+
+def _of_markets(evidence: Evidence, trace: _Trace) -> Finding:
+    message = (
+        "Markets differ in taste, in step with their mean "
+        f"{evidence.problem.amenities[0]}, but share an intercept. That makes the slope too "
+        f"{trace.direction}, by more than its interval allows for. Add {own_intercepts(evidence)}."
+    )
+    return Finding(MarketTastesWarning, message, steep=trace.change > 0)
+
+
+class _Scores:
+    """The mean product of ν with each omitted term, allowing for the fit's own estimates."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
+        tastes = evidence.tastes
+        terms = np.array(list(evidence.omitted.values()))
+        weighted = terms * evidence.share
+        self._values = weighted @ tastes.nu
+        influences = [
+            evidence.state.influence(Statistic(moves, term * tastes.nu, term * tastes.per_gradient))
+            for moves, term in zip(tastes.in_parameters[1:], weighted, strict=True)
+        ]
+        # Giving a term a coefficient is like taking that much of it out of each buyer's ν.
+        as_gradient = terms / tastes.per_gradient
+        self._jacobian = np.array([as_gradient @ one.gradient for one in influences])
+        self._of_slope = as_gradient @ evidence.slope.gradient
+
+        # What the terms explain is no error. Left in, it would hide behind a few large clusters.
+        basis = _unabsorbed(self._jacobian)
+        coef = np.linalg.pinv(basis.T @ self._jacobian) @ basis.T @ self._values
+        explained = coef @ as_gradient
+        self._influences = [
+            one._replace(buyers=one.buyers - one.gradient * explained) for one in influences
+        ]
+
+    def trace(self, terms: list[int], moving: list[int]) -> _Trace | None:
+        """From the scores of ``terms``, if those that are ``moving`` had coefficients.
+
+        None unless it is both significant and large beside the slope's error.
+        """
+        if not _unabsorbed(self._jacobian[np.ix_(moving, moving)]).size:
+            return None
+        for covariance in self._covariances():
+            found, df = self._test(terms, moving, covariance)
+            if not found.statistic > self._critical_value(df):
+                return None
+        large = abs(found.change) > BIAS_THAT_MATTERS * np.sqrt(self._evidence.variance)
+        return found if large else None
+
+    def _test(
+        self, terms: list[int], moving: list[int], covariance: np.ndarray
+    ) -> tuple[_Trace, int]:
+        """Efficient GMM on the scores, and the degrees of freedom of its coefficients' χ²."""
+        basis = _unabsorbed(self._jacobian[np.ix_(terms, terms)])
+        weighting = basis @ np.linalg.pinv(basis.T @ covariance[np.ix_(terms, terms)] @ basis)
+        jacobian = self._jacobian[np.ix_(terms, moving)]
+        pull = jacobian.T @ weighting @ basis.T
+        score = pull @ self._values[terms]
+        coef = np.linalg.pinv(pull @ jacobian, rtol=1e-10) @ score
+        found = _Trace(float(-self._of_slope[moving] @ coef), float(score @ coef))
+        return found, min(basis.shape[1], len(moving))
+
+    def _critical_value(self, df: int) -> float:
+        clusters = self._evidence.errors.dependence.among_buyers.cluster_count()
+        if clusters is None:
+            return special.chdtri(df, _LEVEL)
+        return df * special.fdtri(df, clusters - 1, 1 - _LEVEL)
+
+    def _covariances(self) -> Iterator[np.ndarray]:
+        """Of the scores. Each counts more than the last, and costs more to find."""
+        yield self._among_buyers
+        yield self._through_both_stages
+        shifts = np.array([self._evidence.per_market_taste(one) for one in self._influences])
+        yield self._through_both_stages + taste_variance(self._evidence) * shifts @ shifts.T
+
+    @functools.cached_property
+    def _among_buyers(self) -> np.ndarray:
+        return self._evidence.errors.with_prices_exact().covariance(self._influences)
+
+    @functools.cached_property
+    def _through_both_stages(self) -> np.ndarray:
+        return self._evidence.errors.covariance(self._influences)
+
+
+def _unabsorbed(jacobian: np.ndarray) -> np.ndarray:
+    """A basis for the combinations of terms that the formula does not already have."""
+    left, values, _ = np.linalg.svd(jacobian)
+    return left[:, values > _ABSORBED]
