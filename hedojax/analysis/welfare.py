@@ -27,6 +27,7 @@ class Values:
     Attributes:
         each: in money per year; NaN for a row that is not valued.
         weights: the fit's; zero for a row that is not in it.
+        cautions: what was warned of.
     """
 
     state: FittedState
@@ -35,6 +36,7 @@ class Values:
     clip: bool
     each: np.ndarray
     weights: np.ndarray
+    cautions: list[str]
 
     @classmethod
     @float64
@@ -47,7 +49,10 @@ class Values:
         change.require_values(each, curves.demand.undefined)
         each[~change.sample.keep] = np.nan
         weights = households.by_row(curves.weights, 0.0)
-        return cls(state, households, change, bool(clip), each, weights)
+        cautions = caution_of_signs(curves, state.amenities)
+        for caution in cautions:
+            warn(caution, DataWarning)
+        return cls(state, households, change, bool(clip), each, weights, cautions)
 
     @property
     def unit(self) -> str:
@@ -99,9 +104,6 @@ class Welfare:
         self.mean = float(np.average(values.each[self._rows], weights=weights))
         self.outside_range = float(np.average(self._outside[self._rows], weights=weights))
         self.dropped = values.households.left_out | change.sample.dropped
-        self._cautions = caution_of_signs(values.state.curves(), values.state.amenities)
-        for caution in self._cautions:
-            warn(caution, DataWarning)
 
     @functools.cached_property
     def se(self) -> float:
@@ -168,7 +170,7 @@ class Welfare:
             "MWTP": "held at zero once it reaches zero" if values.clip else "may change sign",
             "Dropped": tables.describe_dropped(self.dropped),
         }
-        notes = list(self._cautions)
+        notes = list(values.cautions)
         if self.outside_range > 0:
             notes.append(
                 f"{tables.percent(self.outside_range)} of the changes leave the range of the data, "

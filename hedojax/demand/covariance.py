@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedojax.analysis.interface import Statistic
-from hedojax.core import estimating
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.core.maximise import FLAT
+from hedojax.core.sums import even_chunk
 from hedojax.demand.control import in_centred
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
@@ -20,6 +20,7 @@ from hedojax.prices.influence import Influence, TwoStageErrors
 
 # Each intercept among one price function's buyers costs a pass over its sales.
 MAX_INTERCEPTS_PER_MARKET = 64
+_CHUNK = 1024  # buyers whose equations stay in cache
 
 
 class Sandwich:
@@ -105,14 +106,13 @@ class Sandwich:
         mix = np.zeros(parameters.flat().size)
         mix[: len(self.bread)] = self.in_equations(statistic)
         mixed = jax.tree_util.Partial(_mixed, self.equations.function, parameters.like(mix))
-        found = _linearised(mixed, parameters, problem.buyers)
-        weights = problem.trimmed(problem.weights)
-        each, gradient, curvature = ((problem.trimmed(part).T * weights).T for part in found)
+        found = _linearised(mixed, parameters, problem.buyers, problem.weights)
+        each, gradient, curvature = map(problem.trimmed, found)
         influence = Influence(each + statistic.buyers, gradient + statistic.in_gradient, curvature)
         if not problem.control:
             return influence
         moves = problem.trimmed(in_centred(mixed, parameters, problem.buyers))
-        return problem.control.added_to(influence, moves * weights)
+        return problem.control.added_to(influence, moves * problem.trimmed(problem.weights))
 
     def _small_sample_factor(self, dependence: Dependence) -> float:
         nobs = self._problem.nobs
@@ -154,4 +154,20 @@ def _mixed(equations: RowFunction, mix: Parameters, own: Parameters, buyer: Buye
     return jnp.sum(mix.of(buyer).flat() * equations(own, buyer))
 
 
-_linearised = jax.jit(estimating.linearised)
+@jax.jit
+def _linearised(
+    function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Each buyer's weighted value of a scalar ``function``, and its derivatives in P′ and P″."""
+
+    def one_buyer(row: tuple[Buyers, Array]) -> tuple[Array, Array, Array]:
+        buyer, weight = row
+
+        def at(gradient: Array, curvature: Array) -> Array:
+            priced = buyer._replace(gradient=gradient, curvature=curvature)
+            return weight * function(parameters.of(buyer), priced)
+
+        value, derivatives = jax.value_and_grad(at, (0, 1))(buyer.gradient, buyer.curvature)
+        return value, *derivatives
+
+    return jax.lax.map(one_buyer, (buyers, weights), batch_size=even_chunk(len(weights), _CHUNK))

@@ -103,6 +103,12 @@ def test_differences_in_taste_that_the_formula_absorbs_are_let_be():
     assert not checked(shifted.eval("odd = market % 2"), KNOWN, "z ~ x | odd")[1]
 
 
+@pytest.mark.slow
+def test_tracts_are_found_among_many_buyers():
+    buyers = hj.simulate.markets(60_000, tract_size=10).buyers
+    assert hj.ClusteringWarning in checked(buyers)[1]
+
+
 def test_a_rounded_amenity_is_not_taken_for_tracts():
     buyers = departures.rounded(0).table
     assert not checked(buyers)[1]

@@ -35,11 +35,12 @@ def check_noisy_gradients(evidence: Evidence) -> Finding | None:
     share = min(_noise(evidence) / information, 1)
     if not share * margin > _TOLERATED * error:
         return None
+    bias = tables.number(float(f"{share * margin:.2g}"))
     message = (
         f"Markets' gradients differ partly by estimation error: about {share:.0%} of the "
         "information on the slope is noise, to which buyers do not respond. That makes the slope "
-        f"too steep, by roughly {tables.number(float(f'{share * margin:.2g}'))}, and its interval does "
-        "not allow for that. Use hedojax.bound_slope, or fewer and larger markets."
+        f"too steep, by roughly {bias}, and its interval does not allow for that. Use "
+        "hedojax.bound_slope, or fewer and larger markets."
     )
     return Finding(NoisyGradientsWarning, message, steep=True)
 

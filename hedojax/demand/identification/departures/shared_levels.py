@@ -19,6 +19,7 @@ from hedojax.prices.influence import TwoStageErrors
 
 _LEVEL = 0.01  # of the test
 _TIED = 0.05  # with a smaller share of the buyers tied, clusters cannot matter
+_SORTED = 50_000
 _EVEN = 0.25  # chance alone makes a ninth of neighbouring gaps nearly equal
 
 
@@ -34,7 +35,7 @@ def check_shared_levels(evidence: Evidence) -> Finding | None:
     """Compare the slope's error with one that is `clustered_by_level`."""
     problem = evidence.problem
     z = problem.trimmed(problem.buyers.z)
-    if np.mean(np.diff(np.sort(z)) == 0) < _TIED or not evidence.variance > 0:
+    if _share_tied(z) < _TIED or not evidence.variance > 0:
         return None
     clustered = clustered_by_level(evidence)
     buyers = Scores.dense(evidence.slope.buyers[:, None])
@@ -71,6 +72,15 @@ def check_shared_levels(evidence: Evidence) -> Finding | None:
         f"vcov={{'CRV1': {'^'.join(map(quote, way))!r}}}."
     )
     return Finding(ClusteringWarning, message)
+
+
+def _share_tied(z: np.ndarray) -> float:
+    """Of the buyers. With very many, it is of those nearest the median, who are quick to sort."""
+    if len(z) > _SORTED:
+        half = _SORTED / len(z) / 2
+        low, high = np.quantile(z[:: len(z) // _SORTED], [0.5 - half, 0.5 + half], method="nearest")
+        z = z[(z >= low) & (z <= high)]
+    return float(np.mean(np.diff(np.sort(z)) == 0))
 
 
 def _is_rounded(z: np.ndarray, market: np.ndarray) -> bool:
