@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test studies lowest lint notebooks check-notebooks bench install-check
+.PHONY: demo test studies lowest lint notebooks check-notebooks figures bench install-check
 
 demo: .venv/.runtime
 	$(BIN)/hedojax demo
@@ -28,6 +28,9 @@ notebooks: .venv/.dev
 
 check-notebooks: .venv/.dev
 	$(EXECUTE) notebooks/*.ipynb
+
+figures: .venv/.dev
+	$(BIN)/python docs/figures/draw.py
 
 bench: .venv/.dev
 	$(BIN)/python -m bench

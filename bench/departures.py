@@ -60,13 +60,13 @@ def noisy_tracts(seed: int) -> Sample:
     return Sample(simulated.buyers, PRICES, "crime ~ income", simulated.truth.slope)
 
 
-def papers(markets: int, each: int, noise: float, seed: int) -> Sample:
-    """The papers' design at γ = 3, with noise in quadratic prices."""
+def papers(markets: int, each: int, gamma: float, noise: float, seed: int) -> Sample:
+    """The papers' design, with noise in quadratic prices."""
     random = np.random.default_rng(seed)
     market = np.arange(markets * each) % markets
     u = 2 * (market + 1) / (markets + 1) - 1
-    b1 = 2 + 0.9 * u
-    b2 = 0.7 + 0.45 * u
+    b1 = 2 + 0.3 * gamma * u
+    b2 = 0.7 + 0.15 * gamma * u
     z = (random.normal(3, 0.5, len(u)) - b1) / (b2 + 0.3)
     price = b1 * z + b2 * z**2 / 2 + random.normal(0, noise, len(u))
     table = pd.DataFrame({"z": z, "market": market, "price": price})
@@ -96,14 +96,19 @@ UNTIDY = {
     **SCANNED,
     "all": preset("all"),
     "noisy tracts": Design(noisy_tracts, hj.ClusteringWarning),
-    "papers, 50 noisy markets": Design(
-        functools.partial(papers, 50, 400, 2.0), hj.NoisyGradientsWarning
+    "papers, 50 markets, noise 0.5": Design(
+        functools.partial(papers, 50, 400, 1, 0.5), hj.NoisyGradientsWarning
+    ),
+    "papers, 50 markets, noise 2": Design(
+        functools.partial(papers, 50, 400, 1, 2.0), hj.NoisyGradientsWarning
     ),
 }
 CLEAN = {
     "none": preset("none"),
     "none, amenity rounded": Design(rounded),
-    "papers, 5 markets": Design(functools.partial(papers, 5, 1000, 0.25)),
+    "papers, 5 markets": Design(functools.partial(papers, 5, 1000, 3, 0.25)),
+    "papers, 50 markets": Design(functools.partial(papers, 50, 400, 1, 0.1)),
+    "none, 40 markets": Design(functools.partial(untidy, "noisy_gradients", strength=0.05)),
     "simulate.city": Design(city),
 }
 

@@ -54,12 +54,16 @@ def test_data_page():
 
 
 def test_identification_page():
-    found = example("identification")
-    assert_near_the_truth(found["demand"])
-    fitted, observed, levels = found["table"].table.itertuples()
-    assert (fitted.low, fitted.high) == pytest.approx(found["demand"].profile_interval())
-    assert observed.slope < fitted.low  # noise in observed prices steepens the slope
-    assert levels.status == "flat likelihood"
+    with pytest.warns(hj.RestOfHouseWarning):
+        found = example("identification")
+    low, high = found["bounds"].confint()
+    assert -1 < low < -0.6 < high < -0.4
+    assert found["usual"].coef()["crime"] == pytest.approx(-0.81, abs=0.005)
+    demand = found["demand"]
+    assert abs(demand.coef()["crime"] + 0.6) < 3 * demand.se()["crime"] < 0.05
+    table = found["table"].table
+    assert tuple(table[["low", "high"]].iloc[1]) == pytest.approx(demand.profile_interval())
+    assert table["status"].iloc[-1] == "does not apply"
 
 
 def test_inference_page():

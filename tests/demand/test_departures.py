@@ -94,6 +94,22 @@ def test_the_stated_bias_from_noise_is_about_the_real_one():
     assert np.mean(stated) == pytest.approx(np.mean(real), rel=0.3)
 
 
+def test_a_slope_that_noise_makes_many_times_too_steep_is_not_said_to_be_perhaps_steeper():
+    sample = departures.papers(50, 400, 1, 2.0, seed=0)
+    prices = hj.fit_prices(data=sample.table, market="market", **sample.prices)
+    fit, found = checked(sample.table, prices, sample.formula)
+    assert fit.coef()["z"] < 3 * sample.slope
+    assert "too steep" in found[hj.NoisyGradientsWarning]
+    assert "weakly identified" in text(fit.summary())
+    assert "could be much steeper" not in text(fit.summary())
+
+
+@pytest.mark.slow
+def test_many_similar_markets_are_not_taken_for_a_trend_in_tastes():
+    design = departures.CLEAN["papers, 50 markets"]
+    assert sum(departures.trial(design, False, seed)["warned"] for seed in range(12)) <= 2
+
+
 def test_differences_in_taste_that_the_formula_absorbs_are_let_be():
     buyers = linear_markets(20_000)
     shifted = buyers.assign(gradient=buyers["gradient"] + 0.1 * (buyers["market"] % 2))

@@ -41,14 +41,14 @@ class Tastes(NamedTuple):
 
     Attributes:
         nu, per_gradient: each buyer's ν, and its derivative in her P′.
-        margin: the mean of P″ less the slope.
+        margin: her P″ less her slope.
         in_parameters: derivatives of the mean slope, and then of ν's mean product with each of
             the omitted terms.
     """
 
     nu: np.ndarray
     per_gradient: np.ndarray
-    margin: float
+    margin: np.ndarray
     in_parameters: np.ndarray
 
 
@@ -98,7 +98,7 @@ class Evidence:
         found = _linearised(self.state.estimator, parameters, problem.buyers, share, columns)
         nu, per_gradient, margin, in_parameters = on_host(found)
         in_parameters = in_parameters[:, : len(self.state.sandwich.bread)]
-        return Tastes(nu[:n], per_gradient[:n], float(margin), in_parameters)
+        return Tastes(nu[:n], per_gradient[:n], margin[:n], in_parameters)
 
     @functools.cached_property
     def slope(self) -> Influence:
@@ -164,9 +164,9 @@ def _linearised(
     def means(flat: Array) -> tuple[Array, tuple[Array, Array]]:
         at = parameters.like(flat)
         nu = by_row(estimator.taste, at, buyers)
-        slope = share @ jax.vmap(curve.slope, (None, 0))(at.curve, buyers)
-        return jnp.append(slope, columns @ (share * nu)), (nu, slope)
+        slope = jax.vmap(curve.slope, (None, 0))(at.curve, buyers)
+        return jnp.append(share @ slope, columns @ (share * nu)), (nu, slope)
 
     in_parameters, (nu, slope) = jax.jacrev(means, has_aux=True)(parameters.flat())
     per_gradient, _ = jax.vmap(curve.partials, (None, 0))(parameters.curve, buyers)
-    return nu, per_gradient, share @ buyers.curvature - slope, in_parameters
+    return nu, per_gradient, buyers.curvature - slope, in_parameters

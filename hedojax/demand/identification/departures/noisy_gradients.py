@@ -19,6 +19,8 @@ _TOLERATED = 1.2
 # three, so this bound is generous. Where it is small, the sales need not be read again.
 _DIMENSIONS = 6
 
+_PRESSED = 2  # errors from the slope up to a market's mean P″, within which that P″ holds it down
+
 
 def check_noisy_gradients(evidence: Evidence) -> Finding | None:
     """Compare the bias that the first stage's errors imply with the slope's error."""
@@ -26,39 +28,56 @@ def check_noisy_gradients(evidence: Evidence) -> Finding | None:
     count = len(evidence.problem.markets.levels)
     if not (state.estimator.kind.structural and evidence.errors.pieces and count > 2):
         return None
-    margin = evidence.tastes.margin
+    margin = float(evidence.share @ evidence.tastes.margin)
     error = np.sqrt(max(evidence.variance, 0))
     if not _DIMENSIONS * count * error / margin > _TOLERATED:
         return None
+
+    between = evidence.between
+    none = np.zeros_like(between.share)
+    of_curvature = evidence.by_market(Influence(none, none, between.share)).first_stage
+    margins = between.means(evidence.tastes.margin)[evidence.examined]
+    if (margins**2 < _PRESSED**2 * np.diag(of_curvature)).any():  # far beyond second order
+        return _finding(
+            "the slope must lie below every market's P'', and is held down by one that is within "
+            f"{_PRESSED} errors of it. That makes the slope too steep, perhaps many times over"
+        )
+
     classical = evidence.of_slope(state.sandwich.around(state.sandwich.classical_meat()))
     information = margin**2 / (state.nobs * classical)  # a buyer, on log(P″ − slope)
-    share = min(_noise(evidence) / information, 1)
-    if not share * margin > _TOLERATED * error:
+    share = min(_noise(evidence, of_curvature, margin) / information, 1)
+    # Compared as 1/(P″ − slope), which the data measure. The slope's own error grows with its bias.
+    if not share * margin > _TOLERATED * error * (1 - share):
         return None
     bias = tables.number(float(f"{share * margin:.2g}"))
+    return _finding(
+        f"about {share:.0%} of the information on the slope is noise, to which buyers do not "
+        f"respond. That makes the slope too steep, by roughly {bias}"
+    )
+
+
+def _finding(effect: str) -> Finding:
     message = (
-        f"Markets' gradients differ partly by estimation error: about {share:.0%} of the "
-        "information on the slope is noise, to which buyers do not respond. That makes the slope "
-        f"too steep, by roughly {bias}, and its interval does not allow for that. Use "
-        "hedojax.bound_slope, or fewer and larger markets."
+        f"Markets' gradients differ partly by estimation error: {effect}, and its interval does "
+        "not allow for that. Use hedojax.bound_slope, or fewer and larger markets."
     )
     return Finding(NoisyGradientsWarning, message, steep=True)
 
 
-def _noise(evidence: Evidence) -> float:
+def _noise(evidence: Evidence, of_curvature: np.ndarray, margin: float) -> float:
     """The information a buyer that errors in markets' mean P′ and P″ would seem to supply."""
     problem = evidence.problem
     between = evidence.between
     tastes = evidence.tastes
-    none = np.zeros_like(between.share)
-    mass = between.mass[evidence.examined] / between.mass[evidence.examined].sum()
+    at = evidence.examined
+    mass = between.mass[at] / between.mass[at].sum()
 
     def spread(covariance: np.ndarray) -> np.ndarray:
         """Each market's variance about the mean of all. Shared errors are not differences."""
         return np.diag(covariance) - 2 * covariance @ mass + mass @ covariance @ mass
 
     level = spread(evidence.mean_tastes.first_stage)
-    curvature = spread(evidence.by_market(Influence(none, none, between.share)).first_stage)
+    curvature = spread(of_curvature)
 
     # An error in the level moves ν between markets, unless intercepts absorb it. With a log price
     # it moves ν within them too, in proportion to each house's value.
@@ -66,9 +85,8 @@ def _noise(evidence: Evidence) -> float:
     if control := problem.rest_of_house():
         value = np.exp(control.centred)
         reach += between.variances(value) / between.means(value) ** 2
-    tilt = between.variances(problem.trimmed(problem.buyers.z)) * between.means(
-        tastes.per_gradient**2
-    )
-    in_tastes = level * reach[evidence.examined] + curvature * tilt[evidence.examined]
-    each = in_tastes / (evidence.share @ tastes.nu**2) + curvature / tastes.margin**2
+    z = problem.trimmed(problem.buyers.z)
+    tilt = between.variances(z) * between.means(tastes.per_gradient**2)
+    in_tastes = level * reach[at] + curvature * tilt[at]
+    each = in_tastes / (evidence.share @ tastes.nu**2) + curvature / margin**2
     return float(mass @ each * (between.count - 2) / (between.count - 1))  # the slope takes one

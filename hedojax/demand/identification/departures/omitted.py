@@ -23,7 +23,8 @@ from hedojax.demand.identification.departures.market_tastes import own_intercept
 from hedojax.demand.identification.normality import caution_unless_normal
 from hedojax.errors import MarketTastesWarning, RestOfHouseWarning
 
-_LEVEL = 0.002  # of each test
+_LEVEL = 0.002  # of each test on the house
+_SCHEFFE = 0.025  # and of that on the markets, which is conservative
 _ABSORBED = 1e-8  # of a term's variance: the formula's own attributes leave no more than rounding
 
 
@@ -52,7 +53,8 @@ def check_omitted_terms(evidence: Evidence) -> Finding | None:
     market = None
     if MEAN_LEVEL in names:
         level = [names.index(MEAN_LEVEL)]
-        market = scores.trace(level, level)
+        # Mean z depends on the tastes too, so the data picked this contrast from all there are.
+        market = scores.trace(level, level, among=evidence.between.free)
     if house and not (market and market.statistic > house.statistic):
         return _of_house(evidence, house)
     # Tastes that are not normal also set the two kinds of evidence at odds.
@@ -108,16 +110,18 @@ class _Scores:
             one._replace(buyers=one.buyers - one.gradient * explained) for one in influences
         ]
 
-    def trace(self, terms: list[int], moving: list[int]) -> _Trace | None:
+    def trace(self, terms: list[int], moving: list[int], among: int = 0) -> _Trace | None:
         """From the scores of ``terms``, if those that are ``moving`` had coefficients.
 
-        None unless it is both significant and large beside the slope's error.
+        None unless it is both significant and large beside the slope's error. ``among`` is the
+        degrees of freedom of Scheffé's test, for terms that were picked from so many.
         """
         if not _unabsorbed(self._jacobian[np.ix_(moving, moving)]).size:
             return None
+        level = _SCHEFFE if among else _LEVEL
         for covariance in self._covariances():
             found, df = self._test(terms, moving, covariance)
-            if not found.statistic > self._critical_value(df):
+            if not found.statistic > self._critical_value(among or df, level):
                 return None
         large = abs(found.change) > BIAS_THAT_MATTERS * np.sqrt(self._evidence.variance)
         return found if large else None
@@ -135,11 +139,11 @@ class _Scores:
         found = _Trace(float(-self._of_slope[moving] @ coef), float(score @ coef))
         return found, min(basis.shape[1], len(moving))
 
-    def _critical_value(self, df: int) -> float:
+    def _critical_value(self, df: int, level: float) -> float:
         clusters = self._evidence.errors.dependence.among_buyers.cluster_count()
         if clusters is None:
-            return special.chdtri(df, _LEVEL)
-        return df * special.fdtri(df, clusters - 1, 1 - _LEVEL)
+            return special.chdtri(df, level)
+        return df * special.fdtri(df, clusters - 1, 1 - level)
 
     def _covariances(self) -> Iterator[np.ndarray]:
         """Of the scores. Each counts more than the last, and costs more to find."""
