@@ -95,8 +95,8 @@ class Diagnosis(tables.Printable):
         found = self.statistics
         facts = {"A maximum?": self._existence()}
         facts["Checks"] = " ".join(self.departures.values()) or (
-            "None found a departure that matters. They look at the rest of the house, markets' "
-            "tastes, noisy gradients and tracts."
+            "None found a departure that is large beside the slope's error. They look at the rest "
+            "of the house, markets' tastes, noisy gradients and tracts."
         )
         if "profile low" in found:
             facts["Interval"] = (
