@@ -48,6 +48,7 @@ def test_market_labels(table, relabel):
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.filterwarnings("ignore::hedojax.ClusteringWarning")  # copies share a level
 def test_integer_weights_equal_repeated_rows(table, formula):
     table = table.assign(copies=np.random.default_rng(0).choice([1, 2, 3], 3000, p=[0.8, 0.1, 0.1]))
     repeated = results(table.loc[table.index.repeat(table["copies"])], formula)

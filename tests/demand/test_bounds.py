@@ -102,6 +102,7 @@ def test_markets_that_do_not_differ_say_nothing():
     assert hj.bound_slope("z ~ x", buyers, KNOWN).confint()[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_a_kernel_with_no_sales_at_the_common_level_follows_the_tangents():
     buyers = linear_markets(gamma=4).eval("z = z - 3 * market").drop(columns="gradient")
     buyers["price"] = 50 + buyers.eval("(2 + market) * z + z**2 / 20")

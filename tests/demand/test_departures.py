@@ -56,6 +56,7 @@ def test_the_remedy_ends_the_warning(name, remedy):
     assert abs(fit.coef()["crime"] + 0.6) < 3 * fit.se()["crime"]
 
 
+@pytest.mark.slow
 def test_diagnose_blames_the_house_and_not_the_tastes():
     fit, _ = checked(hj.simulate.markets(size_taste=10, size_elasticity=0.7).buyers)
     diagnosis = fit.diagnose()
@@ -85,6 +86,7 @@ def test_the_direction_follows_the_link():
     assert "too flat" in found[hj.RestOfHouseWarning]
 
 
+@pytest.mark.slow
 def test_the_stated_bias_from_noise_is_about_the_real_one():
     stated, real = [], []
     for seed in range(8):
