@@ -149,7 +149,7 @@ def test_frequency_weights_equal_repeated_rows(table):
         ({}, {}),
         ({}, {"method": "gmm"}),
         ({}, {"method": "bartik"}),
-        ({}, {"tastes": "t"}),
+        ({}, {"sigma": "market"}),
         ({"at": "observed"}, {}),
         ({"formula": "log(price) ~ smooth(crime, 'likelihood') + log(size)"}, {}),
     ],

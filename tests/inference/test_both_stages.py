@@ -155,6 +155,7 @@ def test_an_indefinite_covariance_is_reported_unrepaired(table):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hedojax.MarketTastesWarning")  # by chance, in a few samples
 def test_coverage():
     covered = coverage.study(coverage.five_markets, 150)
     assert covered["both stages"].between(0.9, 0.995).all()

@@ -188,6 +188,7 @@ def test_from_raw_sales():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*first or last sale")
 def test_errors_agree_with_the_bootstrap_when_both_purchases_share_a_first_stage():
     panel = simulate(changes=True, noise=500)
     prices = repeat_sales(panel.sales, bandwidth=(1.5, 1.5))

@@ -202,7 +202,7 @@ def test_the_likelihoods_rule_narrows_only_for_curvature_that_the_data_show(sale
 def test_the_likelihoods_rule_covers(curved):
     covered = []
     for seed in range(40):
-        random = np.random.default_rng(seed)
+        random = np.random.default_rng([seed, 1])  # not the stream that draws the buyers' x
         table = (
             curved_markets(random.normal(0, 0.5, 5000)) if curved else linear_markets(5000, 5, seed)
         )
@@ -216,7 +216,7 @@ def test_the_likelihoods_rule_covers(curved):
 
 def test_a_slope_pinned_by_the_default_bandwidth_names_the_likelihoods_rule():
     table = linear_markets(5000)
-    table["price"] += np.random.default_rng(0).normal(0, 0.25, 5000)
+    table["price"] += np.random.default_rng([0, 1]).normal(0, 0.25, 5000)
     prices = fit(table, formula="price ~ smooth(z)", market="market")
     with pytest.warns(hj.HedojaxWarning) as caught:
         hj.fit_mwtp("z ~ x", table, prices, first_stage_error=False)

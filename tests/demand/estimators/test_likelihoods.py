@@ -172,7 +172,8 @@ def test_a_small_network_learns_a_bent_curve():
     buyers = curved_markets(0.2 * NORMAL, mwtp)
     form = Network(eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)))
     fit = hj.fit_mwtp("z ~ x", buyers, KNOWN, form=form)
-    assert fit.loglik > hj.fit_mwtp("z ~ x", buyers, KNOWN).loglik + 20
+    with pytest.warns(hj.MarketTastesWarning):  # a line misses the markets' means
+        assert fit.loglik > hj.fit_mwtp("z ~ x", buyers, KNOWN).loglik + 20
     steps = np.linspace(0, -0.5, 51)[:, None]
     z, x = buyers["z"].to_numpy(), buyers["x"].to_numpy()
     truth = integrate.trapezoid(mwtp(z + steps, x, 0.2 * NORMAL), steps, axis=0).mean()

@@ -75,6 +75,7 @@ def test_nls_equals_scipy(buyers):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hedojax.MarketTastesWarning")  # by chance, in a few samples
 def test_gmm_errors_and_test_have_their_nominal_size():
     results = []
     for seed in range(200):
