@@ -198,6 +198,7 @@ def test_the_likelihoods_rule_narrows_only_for_curvature_that_the_data_show(sale
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
+@pytest.mark.filterwarnings("ignore:.*too few sales near")  # a lone buyer in some samples
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_likelihoods_rule_covers(curved):
     covered = []
