@@ -157,6 +157,18 @@ def rows_by_code(codes: np.ndarray, keep: np.ndarray, size: int = 0) -> list[np.
     return np.split(order if positions is None else positions[order], np.cumsum(counts)[:-1])
 
 
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether rows that share an ``inner`` code always share an ``outer`` one."""
+    example = np.zeros(inner.max(initial=0) + 1, outer.dtype)
+    example[inner] = outer
+    return np.array_equal(example[inner], outer)
+
+
+def even_spread(count: int, most: int) -> np.ndarray:
+    """All the codes below ``count``, or ``most`` of them at even steps."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 def show(level: object) -> str:
     """A level as a person would write it."""
     if isinstance(level, tuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.formula.parse import parse_groups
-from hedojax.data.labels import Labels, combine
+from hedojax.data.labels import Labels, combine, is_nested
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, InferenceWarning, OptionError, check_option, warn
 from hedojax.inference.conley import Window
@@ -132,12 +132,7 @@ class Dependence:
 
     def nests(self, codes: np.ndarray) -> bool:
         """Whether every group of rows lies within one cluster, in some way of clustering."""
-        for way in self.clusters:
-            one_cluster = np.zeros(codes.max(initial=0) + 1, way.codes.dtype)
-            one_cluster[codes] = way.codes
-            if (one_cluster[codes] == way.codes).all():
-                return True
-        return False
+        return any(is_nested(codes, way.codes) for way in self.clusters)
 
     def meat(self, scores: Scores) -> np.ndarray:
         """Σ sᵢsⱼ′ over all pairs of rows that may be correlated."""

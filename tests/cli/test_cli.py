@@ -98,6 +98,18 @@ def test_panel(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "run" / "curves.csv")["household"].str.startswith("'=").all()
 
 
+def test_panel_degree(tmp_path, capsys):
+    panel = hj.simulate.panel(300, houses=1500)
+    panel.sales.to_csv(tmp_path / "sales.csv")
+    panel.buyers.to_csv(tmp_path / "buyers.csv")
+    files = ["panel", str(tmp_path / "sales.csv"), "--buyers", str(tmp_path / "buyers.csv")]
+    options = "--amenity ozone --time year --buyer household --degree 2"
+    assert main([*files, *options.split(), "--house", "house", "--bandwidth", "1.5"]) == 0
+    assert "Gaussian, degree 2" in capsys.readouterr().out
+    assert main([*files, *options.split(), "--prices", "price ~ ozone"]) == 1
+    assert "--degree is for repeat sales" in capsys.readouterr().err
+
+
 def test_help_needs_no_jax():
     script = """
 import sys

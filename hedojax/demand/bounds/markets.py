@@ -9,6 +9,7 @@ import numpy as np
 from hedojax.core import FixedEffects, least_squares
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
+from hedojax.data.labels import is_nested
 from hedojax.data.padding import pad, padded_size
 from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.problem import Problem
@@ -81,13 +82,7 @@ def common_gradient(
 def _groups_cross_markets(problem: Problem, between: BetweenMarkets) -> bool:
     """Whether the formula's groups are more than the markets, or parts or sets of them."""
     group = problem.trimmed(problem.buyers.group)
-
-    def nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-        example = np.zeros(inner.max() + 1, outer.dtype)
-        example[inner] = outer
-        return np.array_equal(example[inner], outer)
-
-    return not (nested(group, between.codes) or nested(between.codes, group))
+    return not (is_nested(group, between.codes) or is_nested(between.codes, group))
 
 
 @jax.jit

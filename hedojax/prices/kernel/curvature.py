@@ -13,10 +13,11 @@ from scipy import special
 
 from hedojax.prices.kernel.bandwidth import WIDEST
 
+MAX_MARKETS = 20  # to choose on
+
 _BINS = 200
 _POINTS = 31
 _SPARED = 4  # sales at each end; buyers beyond them are too thinly supported to be used
-_MAX_MARKETS = 20
 _PILOT_DEGREES = (2, 3, 4, 5)
 _PILOT_LEVEL = 0.01  # of the test for a higher degree
 _STEP = 1e-3  # of a central difference
@@ -73,11 +74,6 @@ class Binned:
         design = distance[..., None] ** np.arange(degree + 1)
         weighted = design.mT * kernel[:, None]
         return (np.linalg.pinv(weighted @ design, hermitian=True) @ weighted)[:, 1]
-
-
-def examined(count: int) -> np.ndarray:
-    """Which of so many markets to choose on: all, or an even spread of them."""
-    return np.linspace(0, count - 1, min(count, _MAX_MARKETS)).round().astype(int)
 
 
 def for_curvature(markets: Sequence[Binned], degree: int, narrowest: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from hedojax.core.arrays import Array
 from hedojax.core.robinson import PartiallyLinear
 from hedojax.core.smoother import Kernel
+from hedojax.data.labels import even_spread
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.inference.regression import Counts
 from hedojax.prices.kernel import bandwidth as rules
@@ -198,7 +199,7 @@ class Smoothing:
             curvature.Binned.of(
                 self._z[m], self._pilots[m].partial_residual(), self._counts[m], self.extents[m].sd
             )
-            for m in curvature.examined(len(self._pilots))
+            for m in even_spread(len(self._pilots), curvature.MAX_MARKETS)
         ]
         return curvature.for_curvature(markets, self.term.degree, thumb)
 

@@ -10,6 +10,7 @@ import numpy as np
 from hedojax.analysis.interface import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.data.labels import even_spread
 from hedojax.demand.control import NAMES, in_centred
 from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.identification.between import BetweenMarkets
@@ -121,8 +122,7 @@ class Evidence:
     @functools.cached_property
     def examined(self) -> np.ndarray:
         """The markets whose means are compared: all, or an even spread of them."""
-        count = self.between.count
-        return np.unique(np.linspace(0, count - 1, min(count, _MAX_MARKETS)).round().astype(int))
+        return even_spread(self.between.count, _MAX_MARKETS)
 
     @functools.cached_property
     def mean_taste(self) -> Influence:
