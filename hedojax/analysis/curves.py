@@ -11,8 +11,9 @@ from jaxtyping import Float
 
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
-from hedojax.core.sums import CHUNK
+from hedojax.core.sums import each_row
 from hedojax.data.padding import pad
+from hedojax.runtime.compiling import compiled, compiled_for
 from hedojax.runtime.placement import on_host
 
 STEEP = 1e120  # stands in for an infinite slope, so that signs and limits come out right
@@ -115,17 +116,17 @@ class BuyerCurves:
         return pad(new, len(self.buyers.z)).reshape(self.buyers.z.shape)
 
 
-@jax.jit(static_argnames="clip")
+@compiled_for("clip")
 def _values(demand: Demand, theta: Array, buyers: Buyers, new: Array, clip: bool) -> Array:
     def one_buyer(row: tuple[Array | None, Buyers, Array]) -> Array:
         own, buyer, level = row
         return demand.value(theta if own is None else own, buyer, level, clip)
 
     rows = (theta if theta.ndim == 2 else None, buyers, new)
-    return jax.lax.map(jax.checkpoint(one_buyer), rows, batch_size=CHUNK)
+    return each_row(jax.checkpoint(one_buyer), rows)
 
 
-@jax.jit(static_argnames="clip")
+@compiled_for("clip")
 def _mean_value(
     demand: Demand, theta: Array, buyers: Buyers, new: Array, share: Array, clip: bool
 ) -> tuple[Array, Array, Array]:
@@ -137,13 +138,13 @@ def _mean_value(
     return each, in_theta, in_gradient
 
 
-@jax.jit
+@compiled
 def _along(demand: Demand, theta: Array, buyer: Buyers, levels: Array) -> tuple[Array, Array]:
     along = jax.vmap(demand.mwtp, in_axes=(None, None, 0))
     return along(theta, buyer, levels), jax.jacfwd(along)(theta, buyer, levels)
 
 
-@jax.jit
+@compiled
 def _all_along(demand: Demand, theta: Array, buyers: Buyers, levels: Array) -> Array:
     everybody = jax.vmap(demand.mwtp, in_axes=(0, 0, None))
     return jax.lax.map(lambda z: everybody(theta, buyers, z), levels)

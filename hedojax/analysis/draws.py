@@ -16,12 +16,15 @@ from hedojax.inference.weighting import Weighting
 from hedojax.prices.draws import Repricer, refit
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import PriceFunction, sales_rows
+from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
 
 Result = TypeVar("Result")
 
 _BYTES_PER_ROW = 120  # held by one draw while it runs
 _AGREEMENT = 1.15  # a larger ratio of the draws' error to the analytic one draws a warning
+# Compiled as if for this many, so that a draw's digits do not depend on how many others there are.
+_DRAWS = 16
 
 
 class DrawResult(NamedTuple):
@@ -121,7 +124,7 @@ class Resampler:
             )
             return DrawResult(refitted, functions if keep_functions else None)
 
-        return concurrently(one_draw, numbers, devices, self._at_once)
+        return concurrently(repeated(_DRAWS)(one_draw), numbers, devices, self._at_once)
 
     def replay(
         self,
@@ -142,7 +145,8 @@ class Resampler:
             return function(BootstrapDraw(multipliers.buyers, prices, result.refit.theta))
 
         good = [number for number, result in results.items() if result.refit.status != FAILED]
-        return zip(good, concurrently(one_draw, good, most=self._at_once), strict=True)
+        made = concurrently(repeated(_DRAWS)(one_draw), good, most=self._at_once)
+        return zip(good, made, strict=True)
 
 
 def _describe(buyers: Vcov, sales: Vcov) -> str:

@@ -1,7 +1,9 @@
 """Fixed effects as a linear operator: no dummy matrix is ever built."""
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +12,11 @@ from jaxtyping import Bool, Float, Int
 
 from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import conjugate_gradient
-from hedojax.core.sums import across, divide, group_totals, take
+from hedojax.core.sums import across, add_by_group, divide, fold, group_totals, on_each_device, take
+
+Rows = TypeVar("Rows")
+
+_MOST_TABULATED = 128  # levels of a second set; the table's product grows with their square
 
 
 class FixedEffects(eqx.Module):
@@ -36,7 +42,14 @@ class FixedEffects(eqx.Module):
         """How many of the sets are not slopes."""
         return len(self.sizes) - len(self.slopes)
 
-    def spread(self, values: Float[Array, " levels"]) -> Float[Array, " n"]:
+    @property
+    def tabulated(self) -> bool:
+        """Whether two sets have so few levels that a table of them is no larger than the rows."""
+        if len(self.sizes) != 2 or self.slopes or self.sizes[1] > _MOST_TABULATED:
+            return False
+        return self.sizes[0] * self.sizes[1] <= min(2 * len(self.codes[0]), 2**31 - 1)
+
+    def spread(self, values: Float[Array, "levels *k"]) -> Float[Array, "n *k"]:
         """Each row's sum of effects."""
         parts = jnp.split(values, list(itertools.accumulate(self.sizes[:-1])))
         each = [take(part, code) for part, code in zip(parts, self.codes, strict=True)]
@@ -47,6 +60,26 @@ class FixedEffects(eqx.Module):
         """Each level's sum over rows: the transpose of ``spread``."""
         return self._by_level(self._scaled([rows] * len(self.sizes), self.slopes))
 
+    def totals_of(
+        self,
+        values: Callable[[Rows], Float[Array, "chunk k"]],
+        rows: Rows,
+        like: Float[Array, " k"],
+    ) -> Float[Array, "levels k"]:
+        """The `totals` of several columns, which ``values`` makes from each chunk of ``rows``.
+
+        The rows lie along the last axis of that tree's arrays. A level's total is ``like`` that.
+        """
+
+        def add(totals: list[Array], chunk: tuple[FixedEffects, Rows]) -> list[Array]:
+            effects, part = chunk
+            each = self._scaled([values(part)] * len(self.sizes), effects.slopes)
+            return list(map(add_by_group, totals, each, effects.codes))
+
+        zeros: list[Array] = [jnp.zeros((size, len(like)), like.dtype) for size in self.sizes]
+        totals = fold(add, on_each_device(zeros, self.codes[0]), (self, rows), axis=-1)
+        return across(jnp.concatenate(totals))
+
     def mass(self, weights: Float[Array, " n"]) -> Float[Array, " levels"]:
         """The diagonal of the normal equations: without slopes, each level's total weight."""
         squares = [slope**2 for slope in self.slopes]
@@ -55,7 +88,8 @@ class FixedEffects(eqx.Module):
     def _scaled(self, each: Sequence[Array], factors: Sequence[Array]) -> list[Array]:
         """Rows for each set, with those of the slopes multiplied by ``factors``."""
         k = self.intercepts
-        return [*each[:k], *(rows * factor for rows, factor in zip(each[k:], factors, strict=True))]
+        pairs = zip(each[k:], factors, strict=True)
+        return [*each[:k], *(jax.vmap(jnp.multiply)(rows, factor) for rows, factor in pairs)]
 
     def _by_level(self, each: Sequence[Array]) -> Array:
         return across(jnp.concatenate(list(map(group_totals, each, self.codes, self.sizes))))
@@ -71,6 +105,8 @@ class FixedEffects(eqx.Module):
         """
         if len(self.sizes) == 1:
             return divide(right, mass), jnp.array(True)
+        if self.tabulated:
+            return self._solve_by_table(right, weights, mass)
         if self.cell is not None:
             codes = (jnp.zeros(self.cells, c.dtype).at[self.cell].set(c) for c in self.codes)
             weights = group_totals(weights, self.cell, self.cells)
@@ -87,11 +123,40 @@ class FixedEffects(eqx.Module):
             return rest.totals(weights * (rows - first.spread(first_means(rows))))
 
         alone = divide(right[:split], mass[:split])
-        others, converged = conjugate_gradient(
-            schur_complement,
-            right[split:] - rest.totals(weights * first.spread(alone)),
-            lambda residual: divide(residual, mass[split:]),
-            size=jnp.vdot(right, divide(right, mass)),
-            max_steps=1000 + 10 * sum(rest.sizes),
-        )
+        left = right[split:] - rest.totals(weights * first.spread(alone))
+        others, converged = self._later_sets(schur_complement, left, right, mass)
         return jnp.concatenate([alone - first_means(rest.spread(others)), others]), converged
+
+    def solve_each(
+        self, right: Float[Array, "k levels"], weights: Float[Array, " n"], mass: Array
+    ) -> tuple[Float[jax.Array, "k levels"], Bool[Array, " k"]]:
+        """`solve` for several columns: at once, unless each needs its own passes over the rows."""
+        solve = functools.partial(self.solve, weights=weights, mass=mass)
+        if len(self.sizes) == 1 or self.tabulated:
+            return jax.vmap(solve)(right)
+        return jax.lax.map(solve, right)
+
+    def _solve_by_table(self, right: Array, weights: Array, mass: Array) -> tuple[jax.Array, Array]:
+        """With the weight in each pair of levels, the solver needs no more passes over the rows."""
+        split, width = self.sizes
+        pair = self.codes[0].astype(jnp.int32) * width + self.codes[1].astype(jnp.int32)
+        table = across(group_totals(weights, pair, split * width)).reshape(split, width)
+        shares = divide(table, mass[:split, None])
+        links = table.T @ shares
+        schur_complement = jnp.diag(links.sum(axis=1)) - links
+        left = right[split:] - right[:split] @ shares
+        others, converged = self._later_sets(lambda v: schur_complement @ v, left, right, mass)
+        first = divide(right[:split], mass[:split]) - shares @ others
+        return jnp.concatenate([first, others]), converged
+
+    def _later_sets(
+        self, schur_complement: Callable[[Array], Array], left: Array, right: Array, mass: Array
+    ) -> tuple[Array, Array]:
+        """Their values, from what is ``left`` of the equations once the first set is eliminated."""
+        return conjugate_gradient(
+            schur_complement,
+            left,
+            lambda residual: divide(residual, mass[self.sizes[0] :]),
+            size=jnp.vdot(right, divide(right, mass)),
+            max_steps=1000 + 10 * sum(self.sizes[1:]),
+        )

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from hedojax.core.arrays import Array
-from hedojax.core.sums import CHUNK, divide, fold, take
+from hedojax.core.sums import CHUNK, divide, each_row, fold, take
 
 TERMS = 12  # powers in a cell, and nodes, along each axis
 BLOCK = 16  # cells whose sums come from one matrix product
@@ -130,7 +130,7 @@ class Interpolant(eqx.Module):
         return _horner(_horner(square, place[0]), place[1])
 
     def at(self, points: Float[Array, "n d"]) -> Array:
-        return jax.lax.map(self, points, batch_size=self.grid.chunk)
+        return each_row(self, points, self.grid.chunk)
 
 
 def node_inverse(gram: Float[Array, "cells nodes p p"], total: Array) -> tuple[Array, Array]:

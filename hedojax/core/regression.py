@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from hedojax.core.absorb import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
-from hedojax.core.sums import CHUNK, accumulate, across, on_each_device, total
+from hedojax.core.sums import accumulate, across, on_each_device, total
 
 Tree = TypeVar("Tree")
 
@@ -64,23 +64,29 @@ def absorb(
     """Take the effects out of each column."""
     columns, w = jax.lax.stop_gradient((columns, weights))
     if effects is None:
-        within = columns
-        projection = jnp.zeros((columns.shape[0], 0), w.dtype)
+        projection: Array = jnp.zeros((columns.shape[0], 0), w.dtype)
         mass: Array = jnp.zeros(0, w.dtype)
-        converged = jnp.array(True)
+        converged: Array = jnp.array(True)
     else:
         mass = effects.mass(w)
-        within, projection, converged = jax.lax.map(
-            lambda column: _absorb(column, w, effects, mass), columns
-        )
+        projection, converged = _projection(columns, w, effects, mass)
 
-    def products(chunk: tuple[Array, Array]) -> Array:
-        return ((chunk[0].T * chunk[1].astype(columns.dtype)[None]) @ chunk[0]).astype(w.dtype)
+    def products(chunk: tuple[Array, FixedEffects | None, Array]) -> Array:
+        within = net_of(chunk[0], chunk[1], projection)
+        return ((within * chunk[2].astype(within.dtype)[None]) @ within.T).astype(w.dtype)
 
-    # Only single-precision rows need short partial sums.
-    gram = accumulate(products, (within.T, w), len(w) if columns.dtype == w.dtype else CHUNK)
+    gram = accumulate(products, (columns, effects, w), axis=-1)
     raw = jnp.diag(gram) + projection**2 @ mass
-    return Absorbed(within, projection, mass, gram, raw, jnp.all(converged))
+    return Absorbed(net_of(columns, effects, projection), projection, mass, gram, raw, converged)
+
+
+def net_of(
+    columns: Float[Array, "k n"], effects: FixedEffects | None, projection: Float[Array, "k levels"]
+) -> Float[Array, "k n"]:
+    """The columns less their own effects. It is cheaper to redo this by chunks than to store it."""
+    if effects is None:
+        return columns
+    return (columns.astype(projection.dtype) - effects.spread(projection.T).T).astype(columns.dtype)
 
 
 def least_squares(
@@ -94,18 +100,25 @@ def least_squares(
     Differentiable, implicitly, in ``y``, ``x`` and ``weights``. Sums and results take the
     weights' precision, so float32 rows with float64 weights give mixed precision.
     """
+    return regress_last(jnp.concatenate([x.T, y[None]]), weights, effects)
+
+
+def regress_last(
+    columns: Float[Array, "k+1 n"], weights: Float[Array, " n"], effects: FixedEffects | None
+) -> LeastSquares:
+    """`least_squares` of the last column on the others, without a copy of either."""
     w = jax.lax.stop_gradient(weights)
-    columns = jnp.concatenate([x.T, y[None]])
     within, projection, mass, gram, raw, converged = absorb(columns, w, effects)
-    kept = independent_columns(gram[:-1, :-1], raw[:-1], x.dtype.type)
+    kept = independent_columns(gram[:-1, :-1], raw[:-1], columns.dtype.type)
     bread = masked_inverse(gram[:-1, :-1], kept)
     coef = bread @ gram[:-1, -1]
     solution = (coef, projection[-1] - coef @ projection[:-1])
 
     def fitted(values: tuple[Array, Array]) -> Array:
-        return (x @ values[0].astype(x.dtype)).astype(w.dtype) + (
-            0 if effects is None else effects.spread(values[1])
-        )
+        rows = (jnp.pad(values[0], (0, 1)).astype(columns.dtype) @ columns).astype(w.dtype)
+        return rows if effects is None else rows + effects.spread(values[1])
+
+    residual = columns[-1].astype(w.dtype) - fitted(solution)
 
     # custom_linear_solve needs all that it closes over to be split alike.
     small = on_each_device((kept, bread, projection[:-1], mass), w)
@@ -113,7 +126,7 @@ def least_squares(
     def totals(rows: Array) -> tuple[Array, Array]:
         # JAX cannot transpose the solve below if even an empty part of it is a constant.
         by_level = across(rows[:0]) if effects is None else effects.totals(rows)
-        return jnp.where(small[0], total(x.T, rows), 0), by_level
+        return jnp.where(small[0], total(columns, rows)[:-1], 0), by_level
 
     def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
         _, bread, projection, mass = small
@@ -122,7 +135,7 @@ def least_squares(
         return step, alone - step @ projection
 
     # The normal equations hold at the solution, so this step is zero; it carries the derivatives.
-    imbalance = only_tangents(totals(weights * (y.astype(w.dtype) - fitted(solution))))
+    imbalance = only_tangents(totals(weights * residual))
     step = jax.lax.custom_linear_solve(
         lambda values: on_each_device(totals(weights * fitted(values)), w),
         on_each_device(imbalance, w),
@@ -134,7 +147,7 @@ def least_squares(
     return LeastSquares(
         coef=solution[0],
         effects=solution[1],
-        residual=y.astype(w.dtype) - fitted(solution),
+        residual=residual - only_tangents(fitted(step)),
         kept=kept,
         within=within[:-1].T,
         bread=bread,
@@ -152,12 +165,21 @@ def only_tangents(value: Tree) -> Tree:
 only_tangents.defjvp(lambda primals, tangents: (only_tangents(*primals), tangents[0]))
 
 
-def _absorb(
-    column: Array, weights: Array, effects: FixedEffects, mass: Array
-) -> tuple[Array, Array, Array]:
+def _projection(
+    columns: Array, weights: Array, effects: FixedEffects, mass: Array
+) -> tuple[Array, Array]:
+    """Each column's own effects, and whether they were all found."""
+    first = effects.sizes[0]
+
+    def sums(chunk: tuple[Array, Array]) -> Array:
+        return chunk[0].astype(weights.dtype) @ chunk[1]
+
     # Centring first keeps a large mean out of the solver's stopping rule.
-    mean = total(column, weights) / mass[: effects.sizes[0]].sum()
-    centred = column.astype(weights.dtype) - mean
-    values, converged = effects.solve(effects.totals(weights * centred), weights, mass)
-    within = (centred - effects.spread(values)).astype(column.dtype)
-    return within, values.at[: effects.sizes[0]].add(mean), converged
+    means = accumulate(sums, (columns, weights), axis=-1) / mass[:first].sum()
+
+    def centred(chunk: tuple[Array, Array]) -> Array:
+        return ((chunk[0].astype(weights.dtype) - means[:, None]) * chunk[1][None]).T
+
+    totals = effects.totals_of(centred, (columns, weights), like=means)
+    values, converged = effects.solve_each(totals.T, weights, mass)
+    return values.at[:, :first].add(means[:, None]), converged.all()

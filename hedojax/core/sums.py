@@ -13,6 +13,7 @@ Tree = TypeVar("Tree")
 Rows = TypeVar("Rows")
 
 CHUNK = 4096  # rows at a time: a chunk's temporaries stay in cache
+_FEW_CHUNKS = 8  # so few go as one: a loop would take longer to compile than it saves
 ROWS = "rows"  # the mesh axis that rows are split over, under `jax.shard_map`
 
 
@@ -47,6 +48,16 @@ def group_totals(
     return jax.ops.segment_sum(values, group, size, mode="promise_in_bounds")
 
 
+def add_by_group(
+    totals: Float[Array, "size *shape"], values: Float[Array, "n *shape"], group: Int[Array, " n"]
+) -> Float[Array, "size *shape"]:
+    """``totals`` plus the `group_totals`, in time that does not grow with the groups."""
+    if len(totals) == 1:
+        return totals + values.sum(axis=0, keepdims=True)
+    rows = jnp.asarray(totals).at[group]
+    return rows.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def take(table: Array, index: Int[Array, "..."]) -> jax.Array:
     """Rows of ``table``, for indices known to be in range."""
     rows = jnp.asarray(table).at[index]
@@ -70,32 +81,61 @@ def even_chunk(n: int, chunk: int) -> int:
 
 
 def fold(
-    function: Callable[[Tree, Rows], Tree], state: Tree, rows: Rows, chunk: int = CHUNK
+    function: Callable[[Tree, Rows], Tree],
+    state: Tree,
+    rows: Rows,
+    chunk: int = CHUNK,
+    axis: int = 0,
 ) -> Tree:
-    """Update ``state`` with each chunk of ``rows``, a tree of arrays with rows first."""
-    n = jax.tree.leaves(rows)[0].shape[0]
-    if n <= chunk:
+    """Update ``state`` with each chunk of ``rows``, a tree of arrays with rows on that ``axis``."""
+    n = jax.tree.leaves(rows)[0].shape[axis]
+    if n <= _FEW_CHUNKS * chunk:
         return function(state, rows)
     chunk = even_chunk(n, chunk)
     whole = n - n % chunk
     if whole < n:
-        state = function(state, jax.tree.map(lambda a: a[whole:], rows))
+        state = function(state, _part(rows, whole, n - whole, axis))
+    if axis:
+        return jax.lax.fori_loop(
+            0,
+            n // chunk,
+            lambda i, sums: function(sums, _part(rows, i * chunk, chunk, axis)),
+            state,
+        )
     chunks = jax.tree.map(lambda a: a[:whole].reshape(n // chunk, chunk, *a.shape[1:]), rows)
     return jax.lax.scan(lambda state, part: (function(state, part), None), state, chunks)[0]
 
 
-def accumulate(function: Callable[[Rows], Tree], rows: Rows, chunk: int = CHUNK) -> Tree:
+def accumulate(
+    function: Callable[[Rows], Tree], rows: Rows, chunk: int = CHUNK, axis: int = 0
+) -> Tree:
     """Add up ``function`` over chunks of ``rows``, and `across` devices."""
-    n = jax.tree.leaves(rows)[0].shape[0]
-    if n <= chunk:
+    n = jax.tree.leaves(rows)[0].shape[axis]
+    if n <= _FEW_CHUNKS * chunk:
         return across(function(rows))
     chunk = even_chunk(n, chunk)
 
     def zero(like: Array) -> Array:
         return on_each_device(jnp.zeros(like.shape, like.dtype), like)
 
+    def add(sums: Tree, part: Rows) -> Tree:
+        return jax.tree.map(jnp.add, sums, traced(part))
+
     traced = jax.jit(function)  # once, for its result's types and for the loop
-    zeros = jax.tree.map(zero, traced(jax.tree.map(lambda a: a[:chunk], rows)))
-    return across(
-        fold(lambda sums, part: jax.tree.map(jnp.add, sums, traced(part)), zeros, rows, chunk)
-    )
+    zeros = jax.tree.map(zero, traced(_part(rows, 0, chunk, axis)))
+    return across(fold(add, zeros, rows, chunk, axis))
+
+
+def each_row(function: Callable[[Rows], Tree], rows: Rows, chunk: int = CHUNK) -> Tree:
+    """`jax.vmap` over the first axis, a chunk at a time."""
+    n = jax.tree.leaves(rows)[0].shape[0]
+    if n <= _FEW_CHUNKS * chunk:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=even_chunk(n, chunk))
+
+
+def _part(rows: Rows, start: Array | int, count: int, axis: int) -> Rows:
+    def part(array: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, start, count, axis % array.ndim)
+
+    return jax.tree.map(part, rows)

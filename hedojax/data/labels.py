@@ -34,6 +34,20 @@ class Labels:
         position = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
         return Labels(position.astype(np.int32)[self.codes], self.levels[present])
 
+    def in_order_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These rows' codes, numbered afresh as they first occur, and what each number was."""
+        codes = self.codes[rows]
+        size = len(self.levels) + 1  # the last place is for −1
+        if size > len(codes):
+            own, found = pd.factorize(codes)
+            return own.astype(np.int32), found
+        first = np.full(size, len(codes), np.int32)
+        np.minimum.at(first, codes, np.arange(len(codes), dtype=np.int32))
+        found = codes[np.sort(first[first < len(codes)])]
+        position = np.zeros(size, np.int32)
+        position[found] = np.arange(len(found))
+        return position.take(codes), found
+
     def recode(self, levels: pd.Index) -> np.ndarray:
         """Each row's position in another table's ``levels``, or −1."""
         if self.levels is levels:
@@ -45,7 +59,7 @@ def factorize(column: pd.Series) -> Labels:
     """Sorted levels. 1994, 1994.0 and "1994" are one level; blanks and infinities are missing."""
     if (direct := _by_counting(column)) is not None:
         return direct
-    codes, found = pd.factorize(column)
+    codes, found = pd.factorize(column, size_hint=1024)  # a small table stays in cache
     levels = pd.Index(found)
     first = np.arange(len(levels))  # each level's first spelling
     if isinstance(levels, pd.CategoricalIndex):

@@ -1,4 +1,4 @@
-"""Pad rows to a few sizes, so that similar problems share one compiled program."""
+"""Pad rows and columns to a few sizes, so that similar problems share one compiled program."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hedojax.core.arrays import Array
+from hedojax.runtime.compiling import SMALL
 from hedojax.runtime.parallel import concurrently
 
 _SMALLEST = 1024
+_MOST_WITH_SPARE = 2**19
+_IN_CACHE = 8192  # rows
 
 
 def padded_size(n: int, smallest: int = _SMALLEST) -> int:
@@ -17,6 +20,18 @@ def padded_size(n: int, smallest: int = _SMALLEST) -> int:
     power = max(1 << max(int(n) - 1, 0).bit_length(), smallest)
     step = power if power <= 2**15 else power // 16
     return -(-max(int(n), 1) // step) * step
+
+
+def spare_columns(count: int, rows: int, step: int) -> int:
+    """How many columns of zeros bring ``count`` to a multiple of ``step``.
+
+    More ``rows`` get half the step, and very many get none: there it would cost more to carry the
+    zeros than to compile again.
+    """
+    if rows > _MOST_WITH_SPARE:
+        return 0
+    step = step if rows <= SMALL else step // 2
+    return -count % step if count else step
 
 
 def shared_sizes(counts: Sequence[int]) -> list[int]:
@@ -51,6 +66,20 @@ def pad(values: Array, size: int, fill: float | None = None) -> np.ndarray:
     return out
 
 
+def side_by_side(columns: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """A (size × columns) array, padded with copies of the first row."""
+    out = empty_aligned((size, len(columns)))
+    if not columns:
+        return out
+    n = len(columns[0])
+    for start in range(0, n, _IN_CACHE):
+        rows = slice(start, min(start + _IN_CACHE, n))
+        for j, column in enumerate(columns):
+            out[rows, j] = column[rows]
+    out[n:] = out[0]
+    return out
+
+
 def gather(
     sets: Sequence[Sequence[np.ndarray]], rows: Sequence[np.ndarray], sizes: Sequence[int]
 ) -> list[list[np.ndarray]]:
@@ -64,21 +93,26 @@ def gather(
     for size in set(sizes):
         markets = [m for m, own in enumerate(sizes) if own == size]
         out = empty_aligned((len(markets), len(columns), size))
-        target = np.full(len(columns[0]), -1)
-        for i, m in enumerate(markets):
-            target[rows[m]] = np.arange(len(rows[m])) + i * len(columns) * size
-        _deal(columns, target, out.reshape(-1), size)
+        _deal(columns, [rows[m] for m in markets], out)
         for m, block in zip(markets, out, strict=True):
             block[:, len(rows[m]) :] = block[:, :1]
             blocks[m] = np.split(block, ends)
     return [blocks[m] for m in range(len(rows))]
 
 
-def _deal(columns: Sequence[np.ndarray], target: np.ndarray, out: np.ndarray, size: int) -> None:
-    used = slice(None) if target.min() >= 0 else np.flatnonzero(target >= 0)
-    target = target[used]
+def _deal(columns: Sequence[np.ndarray], rows: list[np.ndarray], out: np.ndarray) -> None:
+    """Fill ``out`` (markets × columns × size). Each market's ``rows`` are in ascending order."""
+    n = len(columns[0])
+    used: np.ndarray | slice = slice(None)
+    target: np.ndarray | slice = slice(n)
+    if len(rows[0]) < n:
+        places = np.full(n, -1)
+        for i, own in enumerate(rows):
+            places[own] = np.arange(len(own)) + i * out[0].size
+        used = slice(None) if places.min() >= 0 else np.flatnonzero(places >= 0)
+        target = places[used]
 
     def deal(j: int) -> None:
-        out[j * size :][target] = columns[j][used]
+        out.reshape(-1)[j * out.shape[2] :][target] = columns[j][used]
 
-    list(concurrently(deal, range(len(columns)), most=8 if len(target) > 2**17 else 1))
+    list(concurrently(deal, range(len(columns)), most=8 if sum(map(len, rows)) > 2**17 else 1))

@@ -49,7 +49,8 @@ class SecondStage:
             prices = known_prices(GRADIENT, CURVATURE, amenity=model.amenity)
             prices.at = model.at  # these two are for the advice in an error
             prices.log_price = log_price
-            problem, estimator = set_up(method, Problem(formula, table, prices), Options())
+            problem = Problem(formula, table, prices)
+            problem, estimator = set_up(method, problem, Options(), roomy=False)
         self.nobs = int(processes.summed(len(table) - examples))
         size = int(processes.gathered(problem.size).max())
         weights = pad((np.arange(len(table)) >= examples).astype(float), size, 0)

@@ -1,7 +1,7 @@
 """One market's first stage, with its rows split over every process's devices."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import jax
@@ -25,6 +25,7 @@ from hedojax.prices.linear.function import Houses
 from hedojax.prices.linear.sales import LinearSales
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import Derivatives, MarketFit, Piece, PriceFunction
+from hedojax.runtime.batches import Batch
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, own_rows
 
 INDEPENDENT = Dependence(Vcov("hetero"))
@@ -37,9 +38,9 @@ class SharedFit(MarketFit[Houses]):
     sales: LinearSales
     placement: Placement
 
-    def influence(self, cotangents: Sequence[PriceFunction[Houses]]) -> np.ndarray:
+    def batched_influence(self, batches: Iterable[Batch[PriceFunction[Houses]]]) -> np.ndarray:
         """On statistics over every process's buyers, so every process must call it together."""
-        stacked = jax.tree.map(lambda *each: np.stack(each), *cotangents)
+        stacked = jax.tree.map(lambda *each: np.concatenate(each), *map(Batch.in_use, batches))
         summed = jax.tree.map(lambda a: processes.summed(a) if a.size else a, stacked)
         layout = (self.sales.layout(), WHOLE, FIRST)
         found = self.placement.run(_influence, (self.sales, summed, self.weights), layout, FIRST)

@@ -14,6 +14,7 @@ import numpy as np
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.prices.influence import Influence
+from hedojax.runtime.compiling import compiled
 
 NAMES = ("rest_of_house", "exp(rest_of_house)")
 
@@ -65,7 +66,7 @@ class Control:
         return influence._replace(buyers=influence.buyers + buyers, rest=rest)
 
 
-@jax.jit
+@compiled
 def in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Array:
     """Each buyer's derivative of ``function`` in her s. The terms are her last two attributes."""
 

@@ -8,7 +8,7 @@ from hedojax.analysis.interface import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.core.maximise import FLAT
-from hedojax.core.sums import even_chunk
+from hedojax.core.sums import each_row
 from hedojax.demand.control import in_centred
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
@@ -17,10 +17,10 @@ from hedojax.errors import DataError
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import small_sample_factor
 from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.runtime.compiling import compiled
 
 # Each intercept among one price function's buyers costs a pass over its sales.
 MAX_INTERCEPTS_PER_MARKET = 64
-_CHUNK = 1024  # buyers whose equations stay in cache
 
 
 class Sandwich:
@@ -54,6 +54,7 @@ class Sandwich:
             local=solution.parameters.intercept.shape[1],
             codes=problem.trimmed(problem.buyers.group),
             groups=len(problem.group_names),
+            spare=problem.spare_parameters,
         )
         size = self.equations.size
         self.factor = self._small_sample_factor(dependence)
@@ -75,9 +76,11 @@ class Sandwich:
         """Of the parameters. Under `skips_intercepts` theirs is NaN."""
         if self.skips_intercepts(errors):
             c = self.equations.common
-            influences = [self.influence(Statistic(unit)) for unit in np.eye(c)]
+            used = self.equations.common_in_use
+            influences = [self.influence(Statistic(unit)) for unit in np.eye(c)[used]]
             covariance = np.full_like(self.bread, np.nan)
-            covariance[:c, :c] = self.factor * errors.covariance(influences)
+            covariance[:c, :c] = 0
+            covariance[np.ix_(used, used)] = self.factor * errors.covariance(influences)
             return covariance
         if errors.dependence.vcov.kind != "iid" or not self._estimator.kind.classical:
             return self.around(self.equations.covariance(errors))
@@ -154,7 +157,7 @@ def _mixed(equations: RowFunction, mix: Parameters, own: Parameters, buyer: Buye
     return jnp.sum(mix.of(buyer).flat() * equations(own, buyer))
 
 
-@jax.jit
+@compiled
 def _linearised(
     function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> tuple[Array, Array, Array]:
@@ -170,4 +173,4 @@ def _linearised(
         value, derivatives = jax.value_and_grad(at, (0, 1))(buyer.gradient, buyer.curvature)
         return value, *derivatives
 
-    return jax.lax.map(one_buyer, (buyers, weights), batch_size=even_chunk(len(weights), _CHUNK))
+    return each_row(one_buyer, (buyers, weights))

@@ -17,7 +17,8 @@ from hedojax.demand.problem import Problem
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import Derivatives, Piece, by_fit
-from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.compiling import compiled
+from hedojax.runtime.parallel import for_markets
 from hedojax.runtime.placement import on_host
 
 
@@ -68,6 +69,7 @@ class Equations:
         common: how many of its values, the first, are summed over everybody.
         local: how many are summed within each group.
         codes, groups: each buyer's group, and how many there are.
+        spare: the positions among its values of any that are always zero.
     """
 
     problem: Problem
@@ -77,11 +79,17 @@ class Equations:
     local: int
     codes: np.ndarray
     groups: int
+    spare: range = range(0)
 
     @property
     def size(self) -> int:
         """The number of sums."""
         return self.common + self.groups * self.local
+
+    @property
+    def common_in_use(self) -> np.ndarray:
+        """The positions of the common sums that are not spare."""
+        return np.setdiff1d(np.arange(self.common), self.spare)
 
     def scores(self) -> Scores:
         """Each buyer's own share of every sum, with any control taken as known."""
@@ -101,11 +109,15 @@ class Equations:
         control = self.problem.control
         if control:
             parts.append(np.asarray(in_centred(self.function, self.parameters, buyers)).T * weights)
+        used = np.delete(np.arange(self.common + self.local), self.spare)
+        common, local = np.split(used, [np.searchsorted(used, self.common)])
+        if self.spare:
+            parts = [part[used] for part in parts]
         if len(groups) > 1:
             members = self.codes[padded] == groups[:, None]
-            parts = [self._by_group(part, members) for part in parts]
-        local = self.common + groups[:, None] * self.local + np.arange(self.local)
-        scores = MarketScores(np.append(np.arange(self.common), local), *parts[:3])
+            parts = [_by_group(part, len(common), members) for part in parts]
+        columns = np.append(common, groups[:, None] * self.local + local)
+        scores = MarketScores(columns, *parts[:3])
         if not control:
             return scores
         found = np.zeros((2, *scores.buyers.shape))
@@ -136,7 +148,7 @@ class Equations:
             return scores.columns, market_meat(scores.buyers, sales, links[m])
 
         meat = np.zeros((self.size, self.size))
-        for columns, values in concurrently(block, range(len(pieces))):
+        for columns, values in for_markets(block, range(len(pieces))):
             meat[np.ix_(columns, columns)] += values
         return meat
 
@@ -157,19 +169,24 @@ class Equations:
     ) -> Scores:
         """Some rows' ``influence`` (a market's sums × rows), one piece after another."""
         c = self.common
+        used = self.common_in_use
+        k = len(used)
 
         def of_piece(piece: Piece) -> Scores:
             scores = self._of_piece(piece)
             rows = influence(piece, scores).T
-            columns = np.tile(scores.columns[c:] - c, (len(rows), 1))
-            return Scores.grouped(rows[:, :c], rows[:, c:], columns, self.size - c)
+            common = np.zeros((len(rows), c))
+            common[:, used] = rows[:, :k]
+            columns = np.tile(scores.columns[k:] - c, (len(rows), 1))
+            return Scores.grouped(common, rows[:, k:], columns, self.size - c)
 
-        return Scores.concatenate(list(concurrently(of_piece, pieces)))
+        return Scores.concatenate(for_markets(of_piece, pieces))
 
-    def _by_group(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Repeat the local equations for each group, counting only that group's buyers."""
-        masks = members.reshape(len(members), 1, -1, *[1] * (values.ndim - 2))
-        return np.concatenate([values[: self.common], *(values[self.common :] * m for m in masks)])
+
+def _by_group(values: np.ndarray, common: int, members: np.ndarray) -> np.ndarray:
+    """Repeat the local equations for each group, counting only that group's buyers."""
+    masks = members.reshape(len(members), 1, -1, *[1] * (values.ndim - 2))
+    return np.concatenate([values[:common], *(values[common:] * mask for mask in masks)])
 
 
 def _links_within_markets(errors: TwoStageErrors) -> list[Links] | None:
@@ -190,10 +207,10 @@ def _links_within_markets(errors: TwoStageErrors) -> list[Links] | None:
     return links
 
 
-_by_row = jax.jit(estimating.by_row)
+_by_row = compiled(estimating.by_row)
 
 
-@jax.jit
+@compiled
 def _linearised(
     function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> list[Array]:

@@ -1,7 +1,6 @@
 """An MWTP formula, a buyers' table and a first stage, turned into padded arrays."""
 
 import copy
-from collections.abc import Iterable
 from typing import Self
 
 import jax
@@ -16,7 +15,7 @@ from hedojax.data.formula.design import Design
 from hedojax.data.formula.expression import Expression
 from hedojax.data.formula.parse import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
-from hedojax.data.padding import empty_aligned, pad, padded_size
+from hedojax.data.padding import pad, padded_size, side_by_side, spare_columns
 from hedojax.data.sample import PerRow, Sample
 from hedojax.demand.control import NAMES, Control
 from hedojax.errors import DataError, FormulaError, NoControlError
@@ -28,6 +27,7 @@ from hedojax.prices.market import kept_pieces, renumbered, sales_rows
 from hedojax.runtime.placement import on_host
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
+_ATTRIBUTES_AT_A_TIME = 8
 
 
 class Problem:
@@ -44,6 +44,7 @@ class Problem:
         absorbed: the columns whose combinations form the groups of buyers.
         intercepts: whether each group has an intercept.
         control: for the rest of the house, if its terms are the last of the attributes.
+        spare: how many columns of zeros come before the attributes in ``buyers.x``.
         slope_names, attribute_names, group_names, market_names: the terms, and the markets.
     """
 
@@ -101,13 +102,13 @@ class Problem:
         self.rows = np.flatnonzero(sample.keep)
         self.size = padded_size(len(self.rows))
         inputs = moving.inputs(sample, pooled, evaluated)
-        attributes = (column.values(evaluated) for column in moving.others)
+        attributes = [column.values(evaluated) for column in moving.others]
         buyers = Buyers(
             z=self._by_amenity(self.implicit.z),
             gradient=self._by_amenity(self.implicit.gradient),
             curvature=self._by_amenity(self.implicit.curvature),
-            x=self._matrix(attributes, len(moving.others)),
-            inputs=self._matrix(inputs, len(inputs)),
+            x=self._matrix(attributes),
+            inputs=self._matrix(inputs),
             group=self._padded(self._groups.codes),
             market=self._padded(self._markets.codes),
         )
@@ -115,6 +116,7 @@ class Problem:
         own = np.ones(len(self.rows)) if row_weights is None else row_weights[self.rows]
         self.weights = pad(own, self.size, 0)
         self.control: Control | None = None
+        self.spare = 0
         self.nobs = int(self.weights.sum()) if frequency else len(self.rows)
         if not self.basis.straight and len(self.amenities) == 1:
             moving.check(self.implicit.z[:, 0], inputs, evaluated, self.rows)
@@ -130,6 +132,16 @@ class Problem:
     def markets(self) -> Labels:
         """Each buyer's market as the first stage defines it, even `with_markets_split`."""
         return Labels(self._in_use(self._markets.codes), self._markets.levels)
+
+    @property
+    def attributes(self) -> np.ndarray:
+        """Each buyer's (buyers × `attribute_names`)."""
+        return self.trimmed(self.buyers.x)[:, self.spare :]
+
+    @property
+    def spare_parameters(self) -> range:
+        """The positions of the spare attributes' coefficients, which stay at zero."""
+        return range(len(self.slope_names), len(self.slope_names) + self.spare)
 
     def sources_of_error(
         self, vcov: Vcov, link: str | bool | None, first_stage: bool = True
@@ -166,6 +178,18 @@ class Problem:
         x = np.hstack([self.buyers.x, pad(control.columns(), self.size)])
         controlled.buyers = self.buyers._replace(x=jax.device_put(x))
         return controlled
+
+    def with_room(self, wanted: bool = True) -> Self:
+        """The same, in arrays that a few more attributes would fit too; or with no `spare`."""
+        count = len(self.attribute_names)
+        spare = spare_columns(count, self.size, _ATTRIBUTES_AT_A_TIME) if wanted else 0
+        if spare == self.spare:
+            return self
+        roomy = copy.copy(self)
+        roomy.spare = spare
+        x = np.pad(np.asarray(self.buyers.x)[:, self.spare :], ((0, 0), (spare, 0)))
+        roomy.buyers = self.buyers._replace(x=jax.device_put(x))
+        return roomy
 
     def with_markets_split(self) -> Self:
         """The same, with buyers in one market but with different intercepts as two markets."""
@@ -206,13 +230,8 @@ class Problem:
         """`_padded`, without the amenities' axes if there is one amenity."""
         return self._padded(values.reshape(-1) if len(self.amenities) == 1 else values)
 
-    def _matrix(self, columns: Iterable[np.ndarray], count: int) -> Array:
-        n = len(self.rows)
-        by_column = empty_aligned((count, self.size))
-        for j, column in enumerate(columns):
-            by_column[j, :n] = self._in_use(column)
-        by_column[:, n:] = by_column[:, :1]
-        return _transposed(by_column)
+    def _matrix(self, columns: list[np.ndarray]) -> np.ndarray:
+        return side_by_side([self._in_use(column) for column in columns], self.size)
 
     def _markets_in_use(self) -> Labels:
         if (
@@ -234,11 +253,6 @@ class Problem:
                 "belong in the price formula."
             )
         return [f"{crossed}[{show(level)}]" for level in levels] if crossed else ["Intercept"]
-
-
-@jax.jit
-def _transposed(matrix: Array) -> Array:
-    return matrix.T
 
 
 def _why_no_control(prices: FirstStage) -> str:

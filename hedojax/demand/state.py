@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -33,6 +32,7 @@ from hedojax.demand.problem import Problem
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.market import Derivatives
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 _KEY_PARAMETERS = 6  # each costs a pass through both stages
@@ -129,7 +129,8 @@ class CrossSection(FittedState):
     def key_statistics(self) -> list[Statistic]:
         """The first parameters, and mean MWTP, which with the slope makes up mean welfare."""
         problem = self.problem
-        units = np.eye(self.sandwich.equations.common)[:_KEY_PARAMETERS]
+        equations = self.sandwich.equations
+        units = np.eye(equations.common)[equations.common_in_use[:_KEY_PARAMETERS]]
         share = problem.trimmed(problem.weights) / problem.weights.sum()
         gradient = problem.trimmed(problem.buyers.gradient)
         in_gradient = np.zeros(gradient.shape)
@@ -188,17 +189,17 @@ class CrossSection(FittedState):
         return Refit(as_limit(self.terms.in_order(limits)), NO_MAXIMUM, theta)
 
 
-@jax.jit
+@compiled
 def _information(estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array) -> Array:
     return estimator.information(solution, buyers, weights)
 
 
-@jax.jit
+@compiled
 def _tastes(estimator: Estimator, parameters: Parameters, buyers: Buyers) -> Array:
     return by_row(estimator.taste, parameters, buyers)
 
 
-@jax.jit
+@compiled
 def _log_likelihood(
     estimator: Estimator, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> Array:

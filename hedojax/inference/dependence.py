@@ -128,7 +128,7 @@ class Dependence:
     def __getitem__(self, rows: np.ndarray) -> "Dependence":
         clusters = []
         for way in self.clusters:
-            codes, found = pd.factorize(way.codes[rows])
+            codes, found = way.in_order_of(rows)
             clusters.append(Labels(codes, way.levels[found]))
         counts = None if self.counts is None else self.counts[rows]
         places = None if self.places is None else self.places[rows]

@@ -11,6 +11,7 @@ from hedojax.core.estimating import Buyers
 from hedojax.core.panel import household_curves
 from hedojax.core.sums import group_totals, take
 from hedojax.demand.curves import Additive
+from hedojax.runtime.compiling import compiled
 
 STATUSES = (
     "ok",
@@ -92,7 +93,7 @@ def connect(
     return Connected(fit.coef, status, fit.loadings, slope, mwtp)
 
 
-@jax.jit
+@compiled
 def elasticity_derivatives(demand: HouseholdDemand, theta: Array, buyers: Buyers) -> Array:
     """Of each household's elasticity at one of its purchases, in its ``theta``."""
     return jax.vmap(jax.grad(demand.elasticity))(theta, buyers)

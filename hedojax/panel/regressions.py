@@ -1,6 +1,5 @@
 """The pooled regressions around the dots: Hansen's segmentation equation, Rosen's, and eq. 16."""
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,10 +12,11 @@ from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.panel.purchases import Purchases
 from hedojax.report import tables
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 _MAX_PERIODS = 200
-_least_squares = jax.jit(least_squares)
+_least_squares = compiled(least_squares)
 
 
 class Pooled:

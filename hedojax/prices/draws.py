@@ -16,6 +16,7 @@ from hedojax.prices.market import (
     by_fit,
     fit_sales,
 )
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 
@@ -57,6 +58,6 @@ class Repricer:
         return _gathered([piece.derivatives(functions[m]) for piece, m in each], self._source)
 
 
-@jax.jit
+@compiled
 def _gathered(parts: list[Derivatives], source: Array) -> Derivatives:
     return jax.tree.map(lambda *each: jnp.concatenate(each)[source], *parts)

@@ -104,7 +104,8 @@ def fit_prices(
 
     frequency = weights_type == "fweights"
     row_weights = sample.weights(weights, counts=frequency)
-    spec = Specification(parsed, sample, amenities, markets, pooled, outcome)
+    alone = smooth is not None and len(parsed.terms) == 1  # has a faster way without controls
+    spec = Specification(parsed, sample, amenities, markets, pooled, outcome, roomy=not alone)
     _check_box_cox(spec, placement)
     dependence = errors.read(sample, row_weights if frequency else None)
     regressions = regress(spec, sample, row_weights, dependence, placement)

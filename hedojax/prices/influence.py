@@ -10,7 +10,7 @@ import numpy as np
 from hedojax.inference.joint import JointDependence
 from hedojax.inference.scores import Scores
 from hedojax.prices.market import Derivatives, Piece
-from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.parallel import for_markets
 
 
 class Influence(NamedTuple):
@@ -82,7 +82,7 @@ class TwoStageErrors:
             return piece.influence([one.cotangent(piece.rows) for one in influences])
 
         none = np.zeros((len(influences), 0))
-        return Scores.dense(np.hstack([none, *concurrently(of_piece, self.pieces)]).T)
+        return Scores.dense(np.hstack([none, *for_markets(of_piece, self.pieces)]).T)
 
     def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:
         """Of the parts of one statistic that each of ``count`` markets' buyers supply.
@@ -98,12 +98,13 @@ class TwoStageErrors:
         def of_piece(piece: Piece) -> Scores:
             codes = market[piece.rows]
             present = np.flatnonzero(np.bincount(codes + 1)[1:])
+            if not present.size:
+                return Scores.zeros(len(piece.fit.rows), like=buyers)
             cotangent = influence.cotangent(piece.rows)
-            parts = [_masked(cotangent, codes == m) for m in present]
-            sales = piece.influence(parts).T if parts else np.zeros((len(piece.fit.rows), 0))
+            sales = piece.influence([_masked(cotangent, codes == m) for m in present]).T
             return Scores.grouped(sales[:, :0], sales, np.tile(present, (len(sales), 1)), count)
 
-        sales = Scores.concatenate(list(concurrently(of_piece, self.pieces)))
+        sales = Scores.concatenate(for_markets(of_piece, self.pieces))
         first_stage = self.dependence.meat_of_sales(sales)
         if not own.any():
             return MarketErrors(first_stage, first_stage)

@@ -26,6 +26,7 @@ from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.market import MarketFit, Piece
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
+from hedojax.runtime.compiling import repeated
 from hedojax.runtime.precision import float64
 
 # Why a row's gradient deserves doubt, and why a row has none.
@@ -72,7 +73,8 @@ class ImplicitPrices:
         """The pieces' derivatives in the sample's order. Rows that have none are dropped."""
         implicit = cls.blank(z, markets)
         implicit.pieces = pieces
-        started = [piece.derivatives() for piece in pieces]  # JAX works on while we copy
+        with repeated(len(pieces)):
+            started = [piece.derivatives() for piece in pieces]  # JAX works on while we copy
         if started and started[0].rest is not None:
             implicit.rest = np.full(len(z), np.nan)
         for piece, (gradient, curvature, rest) in zip(pieces, started, strict=True):

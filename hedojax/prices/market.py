@@ -15,11 +15,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from hedojax.core.arrays import Array
-from hedojax.data.padding import pad
+from hedojax.data.padding import empty_aligned, pad
 from hedojax.errors import ConvergenceError
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
+from hedojax.runtime.batches import Batch, batched, places_for
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
@@ -83,11 +85,15 @@ class MarketFit(Generic[H]):
 
         ``cotangents`` are the statistics' derivatives in the price function.
         """
+        return self.batched_influence(batched(cotangents, places_for(len(self.weights))))
+
+    def batched_influence(self, batches: Iterable[Batch[PriceFunction[H]]]) -> np.ndarray:
+        """`influence`, of cotangents that are already in batches."""
         n = len(self.rows)
         to_weights = _fit_pullback(self.sales, self.weights)
-        influence = np.empty((len(cotangents), n))
-        for row, cotangent in zip(influence, cotangents, strict=True):
-            np.multiply(np.asarray(_pull(to_weights, cotangent))[:n], self.weights[:n], out=row)
+        found = [_pull(to_weights, batch).in_use()[:, :n] for batch in batches]
+        influence = np.concatenate(found)
+        influence *= self.weights[:n]
         return influence
 
     def gradient_errors(
@@ -131,17 +137,28 @@ class Piece(Generic[H]):
 
         With one amenity, those may lack the amenities' axes. All have a ``rest``, or none does.
         """
-        with_rest = cotangents[0].rest is not None
-        to_function = _derivatives_pullback(self.fit.function, self.houses, with_rest)
-        return self.fit.influence([_pull(to_function, self._shaped(each)) for each in cotangents])
+        places = places_for(max(self.size, len(self.fit.weights)))
+        starts = range(0, len(cotangents), places)
+        batches = (self._batch(cotangents[start : start + places], places) for start in starts)
+        function = self.fit.function
+        return self.fit.batched_influence(_in_function(function, self.houses, b) for b in batches)
 
-    def _shaped(self, cotangent: Derivatives) -> Derivatives:
-        gradient = cotangent.gradient.reshape(len(cotangent.gradient), -1)
-        curvature = cotangent.curvature.reshape(*gradient.shape, -1)
-        shaped = Derivatives(gradient, curvature, cotangent.rest)
-        if len(gradient) == self.size:
-            return shaped
-        return jax.tree.map(lambda values: pad(values, self.size, 0), shaped)
+    def _batch(self, cotangents: Sequence[Derivatives], places: int) -> Batch[Derivatives]:
+        """With the amenities' axes, and the houses' padding."""
+        size = self.size
+        n = len(cotangents[0].gradient)
+        k = cotangents[0].gradient.size // n
+
+        def stack(each: Sequence[Array], *axes: int) -> np.ndarray:
+            stacked = empty_aligned((places, size, *axes))
+            stacked[: len(each), n:] = 0
+            for place, values in zip(stacked, each, strict=False):
+                place[:n] = values.reshape(n, *axes)
+            return stacked
+
+        gradient, curvature, rest = zip(*cotangents, strict=True)
+        rests = None if rest[0] is None else stack(rest)
+        return Batch(Derivatives(stack(gradient, k), stack(curvature, k, k), rests), len(gradient))
 
 
 def kept_pieces(pieces: list[Piece[H]], keep: np.ndarray) -> list[Piece[H]]:
@@ -174,34 +191,39 @@ def by_fit(values: np.ndarray, fits: Sequence[MarketFit[H]]) -> list[np.ndarray]
     return np.split(values, ends)[:-1]
 
 
-@jax.jit
+@compiled
 def fit_sales(sales: Sales[H], weights: Array) -> tuple[PriceFunction[H], Array]:
     """`Sales.fit`, compiled."""
     return sales.fit(weights)
 
 
-@jax.jit
+@compiled
 def price_houses(function: PriceFunction[H], houses: H) -> Derivatives:
     """`PriceFunction.derivatives`, compiled."""
     return function.derivatives(houses)
 
 
-@jax.jit
+@compiled
 def _fit_pullback(sales: Sales[H], weights: Array) -> Callable[[PriceFunction[H]], tuple[Array]]:
     return jax.vjp(sales.fit, weights, has_aux=True)[1]
 
 
-@jax.jit(static_argnames="with_rest")
-def _derivatives_pullback(
-    function: PriceFunction[H], houses: H, with_rest: bool
-) -> Callable[[Derivatives], tuple[PriceFunction[H]]]:
+@compiled
+def _in_function(
+    function: PriceFunction[H], houses: H, cotangents: Batch[Derivatives]
+) -> Batch[PriceFunction[H]]:
+    """From statistics' derivatives in P′ and P″ to those in the price function."""
+
     def priced(function: PriceFunction[H]) -> Derivatives:
         found = function.derivatives(houses)
-        return found if with_rest else found._replace(rest=None)
+        return found._replace(rest=None) if cotangents.stacked.rest is None else found
 
-    return jax.vjp(priced, function)[1]
+    pullback = jax.vjp(priced, function)[1]
+    return cotangents.map(lambda cotangent: pullback(cotangent)[0])
 
 
-@jax.jit
-def _pull(pullback: Callable[[object], tuple[object]], cotangent: object) -> object:
-    return pullback(cotangent)[0]
+@compiled
+def _pull(
+    pullback: Callable[[PriceFunction[H]], tuple[Array]], cotangents: Batch[PriceFunction[H]]
+) -> Batch[Array]:
+    return cotangents.map(lambda cotangent: pullback(cotangent)[0])

@@ -12,7 +12,8 @@ from jaxtyping import Float, PyTree
 from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
 from hedojax.prices.market import Piece, PriceFunction
-from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.compiling import compiled_for
+from hedojax.runtime.parallel import for_markets
 
 # A price function, its houses and their new levels (amenities × houses) → each change in price.
 Path: TypeAlias = Callable[[PyTree, PyTree, Array], Array]
@@ -43,7 +44,7 @@ def moved(path: Path, pieces: Sequence[Piece], new: np.ndarray, share: np.ndarra
         each[piece.rows] = np.asarray(values)[: len(piece.rows)]
         return piece.fit.influence([cotangent])[0]
 
-    return PriceChange(each, np.concatenate(list(concurrently(influence, pieces))))
+    return PriceChange(each, np.concatenate(for_markets(influence, pieces)))
 
 
 def along_gradient(
@@ -60,7 +61,7 @@ def along_gradient(
     return jnp.asarray(weights / 2) @ jax.lax.map(jax.checkpoint(at), (nodes + 1) / 2)
 
 
-@jax.jit(static_argnames="path")
+@compiled_for("path")
 def _with_pullback(
     path: Path, function: PriceFunction, houses: PyTree, new: Array, share: Array
 ) -> tuple[Array, PriceFunction]:

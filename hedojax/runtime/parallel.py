@@ -1,6 +1,7 @@
 """Run independent pieces of work at once, on the machine's cores or on several devices."""
 
 import collections
+import contextvars
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -8,6 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+
+from hedojax.runtime.compiling import repeated
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -45,10 +48,21 @@ def concurrently(
     with ThreadPoolExecutor(workers) as pool:
         try:
             for item, device in zip(items, itertools.cycle(devices)):
-                pending.append(pool.submit(run, item, device))
+                pending.append(pool.submit(contextvars.copy_context().run, run, item, device))
                 if len(pending) > workers:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def for_markets(
+    function: Callable[[Item], Result],
+    markets: Sequence[Item],
+    devices: Sequence[jax.Device] = (),
+    most: int = 8,
+) -> list[Result]:
+    """`concurrently`, with programs that are compiled for all the markets' rows together."""
+    with repeated(len(markets)):
+        return list(concurrently(function, markets, devices, most))

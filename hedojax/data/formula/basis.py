@@ -20,6 +20,7 @@ from hedojax.data.formula.expression import Learned
 from hedojax.data.formula.rewrite import ELEMENTWISE
 from hedojax.data.sample import Sample
 from hedojax.errors import FormulaError
+from hedojax.runtime.compiling import compiled
 
 _NAMESPACE = {"np": jnp, "I": lambda x: x, **{name: getattr(jnp, name) for name in ELEMENTWISE}}
 
@@ -94,7 +95,7 @@ class Basis(eqx.Module):
         return jnp.concatenate(blocks)
 
 
-@jax.jit
+@compiled
 def basis_terms(
     basis: Basis, z: Float[Array, "K n"], inputs: Float[Array, "a n"]
 ) -> tuple[Float[Array, "n m"], Float[Array, "n m K"]]:

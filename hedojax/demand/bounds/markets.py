@@ -17,6 +17,7 @@ from hedojax.errors import ConvergenceError, DataError
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import THIN
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 
@@ -40,7 +41,7 @@ def net_means(
         codes.append(np.asarray(problem.buyers.group))
         sizes.append(problem.padded_groups)
     effects = FixedEffects(tuple(codes), tuple(sizes))
-    shifts, converged = on_host(_shifts(problem.buyers, problem.weights, effects))
+    shifts, converged = on_host(_shifts(problem.with_room().buyers, problem.weights, effects))
     if not converged.all():
         raise ConvergenceError("The formula's intercepts could not be absorbed. Use coarser ones.")
 
@@ -85,7 +86,7 @@ def _groups_cross_markets(problem: Problem, between: BetweenMarkets) -> bool:
     return not (is_nested(group, between.codes) or is_nested(between.codes, group))
 
 
-@jax.jit
+@compiled
 def _shifts(buyers: Buyers, weights: Array, effects: FixedEffects) -> tuple[Array, Array]:
     """What each buyer's attributes and group add to her z and her P′. Markets come first."""
 

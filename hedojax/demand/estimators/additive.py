@@ -96,7 +96,7 @@ def additive_curve(problem: Problem, form: str | Form = "linear") -> Additive:
     """The formula's curve in the linear or the multiplicative form."""
     if callable(form):
         raise OptionError("Only method='ml' takes a module as form=.")
-    size = len(problem.slope_names) + len(problem.attribute_names)
+    size = len(problem.slope_names) + problem.buyers.x.shape[1]
     if form == "linear":
         return Additive(basis=problem.basis, size=size)
     return Multiplicative(basis=problem.basis, size=size, sign=_sign_of_gradients(problem))

@@ -1,6 +1,7 @@
 """A straight MWTP curve whose slope comes from elsewhere."""
 
 import numbers
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ _CENTRED = 0.1  # a mean within this many standard deviations of zero
 class Assumed(Rosen):
     """Least squares gives everything but the slope, which is ``given``."""
 
-    kind = Kind("an assumed slope", options=("elasticity", "slope"), regression=True)
+    kind = Kind("an assumed slope", options=("elasticity", "slope"), regression=True, roomy=True)
 
     given: Float[Array, ""]
 
@@ -78,7 +79,7 @@ class AssumedElasticity(Assumed):
         sign: of mean P′ over the mean level.
     """
 
-    kind = Kind("an assumed elasticity", Assumed.kind.options, regression=True, classical=False)
+    kind = replace(Assumed.kind, title="an assumed elasticity", classical=False)
 
     sign: Float[Array, ""]
 

@@ -114,6 +114,7 @@ class GMM(AdditiveEstimator[Weighting]):
         options=LINEAR,
         structural=True,
         compares_markets=True,
+        roomy=True,
     )
 
     markets: int = eqx.field(static=True)
@@ -190,7 +191,7 @@ class GMM(AdditiveEstimator[Weighting]):
     ) -> dict[str, Test]:
         """Hansen's J, at the efficient step under the fit's own errors, first stage included."""
         details = solution.details
-        if details.kept.size > _MAX_TESTED:
+        if details.kept.size - self.markets * problem.spare > _MAX_TESTED:
             return {}
         equations = Equations(
             problem,
@@ -200,6 +201,7 @@ class GMM(AdditiveEstimator[Weighting]):
             local=details.kept.shape[1],
             codes=problem.trimmed(problem.buyers.market),
             groups=self.markets,
+            spare=range(1, 1 + problem.spare),
         )
         kept = np.ravel(details.kept)
         totals = equations.scores().local.sum(axis=0)[kept]

@@ -43,6 +43,7 @@ class Bartik(AdditiveEstimator[FirstStep]):
         regression=True,
         instrumented=True,
         compares_markets=True,
+        roomy=True,
     )
     cubic: ClassVar[bool] = False
     sources: ClassVar[str] = "several markets, and either a common intercept or buyer attributes"
@@ -124,6 +125,8 @@ class Bartik(AdditiveEstimator[FirstStep]):
 class EHN(Bartik):
     """Instrument: E[z | x] in each market, as a cubic in the attributes."""
 
-    kind = replace(Bartik.kind, title="Ekeland, Heckman and Nesheim's instrument (2SLS)")
+    kind = replace(
+        Bartik.kind, title="Ekeland, Heckman and Nesheim's instrument (2SLS)", roomy=False
+    )
     cubic = True
     sources = "a continuous buyer attribute in the formula, or several markets"

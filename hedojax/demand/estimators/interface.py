@@ -20,6 +20,7 @@ from hedojax.demand.curves import Curve
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import TwoStageErrors
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import FIRST, WHOLE, on_host
 
 Details = TypeVar("Details")
@@ -39,6 +40,7 @@ class Kind:
         compares_markets: buyers with different intercepts must count as different markets.
         warm_starts: ``solve`` uses its ``start``.
         shards: ``solve`` works on rows that are split over devices, or in single precision.
+        roomy: an attribute that is all zero changes nothing, so formulas can share one width.
         redundant: parameters may be unidentified at no cost to MWTP, as a network's are.
         classical: its model gives its equations' variance. If not, even "iid" errors are robust.
         at: overrides the first stage's own.
@@ -53,6 +55,7 @@ class Kind:
     compares_markets: bool = False
     warm_starts: bool = False
     shards: bool = False
+    roomy: bool = False
     redundant: bool = False
     classical: bool = True
     at: str | None = None
@@ -179,7 +182,7 @@ class Estimator(eqx.Module, Generic[Details]):
         layout = (WHOLE, FIRST, FIRST)
         return on_host(placement.run(_solved_afresh, arguments, layout, WHOLE))
 
-    @jax.jit
+    @compiled
     def solved(
         self, buyers: Buyers, weights: Array, start: Solution[Details] | None
     ) -> Solution[Details]:

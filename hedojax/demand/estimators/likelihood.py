@@ -27,6 +27,7 @@ class Likelihood(AdditiveEstimator[Partialled]):
         likelihood=True,
         structural=True,
         shards=True,
+        roomy=True,
     )
 
     def log_likelihood(self, own: Parameters, buyer: Buyers) -> Array:

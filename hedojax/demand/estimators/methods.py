@@ -30,8 +30,13 @@ METHODS: dict[str, type[Estimator]] = {
 }
 
 
-def set_up(method: str, problem: Problem, options: Options) -> tuple[Problem, Estimator]:
-    """The problem as the method needs it, and the estimator for it."""
+def set_up(
+    method: str, problem: Problem, options: Options, roomy: bool = True
+) -> tuple[Problem, Estimator]:
+    """The problem as the method needs it, and the estimator for it.
+
+    Unless ``roomy``, the arrays' widths are the formula's own, whatever the number of buyers.
+    """
     several = len(problem.amenities) > 1
     chosen = METHODS[method]
     request = f"method={method!r}"
@@ -54,6 +59,7 @@ def set_up(method: str, problem: Problem, options: Options) -> tuple[Problem, Es
         problem = problem.with_control()
     if kind.compares_markets:
         problem = problem.with_markets_split()
+    problem = problem.with_room(roomy and kind.roomy)
     return problem, chosen.build(problem, options)
 
 

@@ -15,7 +15,11 @@ class Rosen(AdditiveEstimator[Partialled]):
     """OLS of P′ on the amenity and the attributes: the likelihood without its Jacobian."""
 
     kind = Kind(
-        "Rosen's regression (biased towards P'')", options=LINEAR, regression=True, shards=True
+        "Rosen's regression (biased towards P'')",
+        options=LINEAR,
+        regression=True,
+        shards=True,
+        roomy=True,
     )
 
     def solve(

@@ -9,6 +9,7 @@ from hedojax.core.estimating import Parameters
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError
+from hedojax.runtime.compiling import compiled
 
 
 class Terms:
@@ -23,7 +24,9 @@ class Terms:
         self._estimator = estimator
         self._parameters = solution.parameters
         names = estimator.names(problem)
-        stored = [*names.slopes, *names.attributes, *names.sigma, *names.shape, *names.intercept]
+        self._spare = problem.spare_parameters
+        of_curve = [*names.slopes, *[None] * problem.spare, *names.attributes]
+        stored = [*of_curve, *names.sigma, *names.shape, *names.intercept]
         self._stored = stored
         curve = range(solution.parameters.curve.size)
         tastes = range(curve.stop, solution.parameters.common)
@@ -35,7 +38,7 @@ class Terms:
             raise FormulaError(
                 f"The term {clash!r} has the name of a parameter. Rename that column."
             )
-        kept = solution.free.curve[len(names.slopes) :]
+        kept = solution.free.curve[len(names.slopes) + problem.spare :]
         self.collinear = [
             name for name, keep in zip(names.attributes, kept, strict=True) if not keep
         ]
@@ -54,7 +57,8 @@ class Terms:
     def as_stored(self) -> pd.Series:
         """The solution's values in the solver's own order, with nothing left out."""
         values = self._reported(self._parameters)[: len(self._stored)]
-        return pd.Series(values, pd.Index(self._stored))
+        used = np.delete(np.arange(len(values)), self._spare)
+        return pd.Series(values[used], pd.Index([self._stored[i] for i in used]))
 
     def estimates(self) -> pd.Series:
         """Each term's value in the solution."""
@@ -79,7 +83,7 @@ class Terms:
         return np.asarray(flat)
 
 
-@jax.jit
+@compiled
 def _report(estimator: Estimator, parameters: Parameters) -> tuple[Array, Array]:
     """The parameters as they are shown, and the Jacobian of the common ones."""
     common = parameters._replace(intercept=parameters.intercept[:0])

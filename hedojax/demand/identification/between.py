@@ -57,7 +57,7 @@ class BetweenMarkets:
 
     def _constant_attributes(self) -> np.ndarray:
         """Their values by market, scaled to about one."""
-        x = self._problem.trimmed(self._problem.buyers.x)
+        x = self._problem.attributes
         example = np.zeros(self.count, int)
         example[self.codes] = np.arange(len(self.codes))
         values = x[example]

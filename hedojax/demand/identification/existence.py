@@ -28,6 +28,7 @@ from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
 
 _REASONS = {Status.FLAT: "flat likelihood", Status.NO_MAXIMUM: "no finite maximum"}
@@ -53,7 +54,7 @@ class RosenLine(NamedTuple):
 
 @functools.cache
 def _line_fitter(groups: int) -> Callable[[Buyers, Array], RosenLine]:
-    @jax.jit
+    @compiled
     def fit(buyers: Buyers, weights: Array) -> RosenLine:
         terms = jnp.stack([buyers.z, buyers.gradient], axis=1)
         partialled = partial_out(terms, buyers.x, weights, buyers.group, groups)

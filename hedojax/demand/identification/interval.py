@@ -11,6 +11,7 @@ from hedojax.demand.curves import Additive
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.likelihood import Likelihood
 from hedojax.demand.problem import Problem
+from hedojax.runtime.compiling import compiled
 
 _EDGE = 1 - 1e-12
 
@@ -79,6 +80,6 @@ def profile_of(problem: Problem, estimator: Estimator, solution: Solution) -> Pr
     return None
 
 
-@jax.jit
+@compiled
 def _derivatives(curve: Additive, buyers: Buyers) -> Array:
     return jax.vmap(curve.derivatives)(buyers)

@@ -12,6 +12,7 @@ from hedojax.demand.estimators.interface import Estimator, Test
 from hedojax.demand.estimators.likelihood import Likelihood
 from hedojax.demand.identification.strength import FIRST_SLOPE
 from hedojax.demand.state import CrossSection
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 
@@ -70,7 +71,7 @@ def hausman_test(ml: CrossSection, gmm: CrossSection) -> Test:
     return Test(statistic, 1, special.chdtrc(1, statistic))
 
 
-@jax.jit
+@compiled
 def _hermite_moments(
     estimator: Estimator, parameters: Parameters, buyers: Buyers, share: Array
 ) -> tuple[Array, Array, Array]:

@@ -18,6 +18,7 @@ from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.identification.existence import can_control
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, warn
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 FIRST_SLOPE = Statistic(in_parameters=np.ones(1))
@@ -124,7 +125,7 @@ def share_between_markets(ml: CrossSection) -> float:
     score = ml.influence(FIRST_SLOPE).buyers / root
     nu = ml.tastes()
     u = nu / np.sqrt(problem.mean(nu**2))
-    x = problem.trimmed(problem.buyers.x)
+    x = problem.attributes
     market = problem.trimmed(problem.buyers.market)
 
     def unexplained(rows: np.ndarray | slice) -> float:
@@ -164,12 +165,12 @@ def closest_buyers(ml: CrossSection, count: int = 5) -> tuple[pd.DataFrame, floa
     return table, slope_without(order[: max(len(order) // 100, 1)])
 
 
-@jax.jit
+@compiled
 def _slopes(curve: Curve, theta: Array, buyers: Buyers) -> Array:
     return jax.vmap(curve.slope, (None, 0))(theta, buyers)
 
 
-@jax.jit
+@compiled
 def _margins(
     curve: Curve, theta: Array, buyers: Buyers, weights: Array
 ) -> tuple[Array, Array, Array]:

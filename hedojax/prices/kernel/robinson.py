@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass, replace
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +19,7 @@ from hedojax.prices.kernel.support import Support
 from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.regression import Regression
 from hedojax.prices.market import Derivatives, Piece
+from hedojax.runtime.compiling import compiled
 
 
 class KernelShape(eqx.Module):
@@ -47,7 +47,7 @@ class SmoothSales(eqx.Module):
         function, solution = self.solve(weights)
         return function, solution.converged
 
-    @jax.jit
+    @compiled
     def solve(self, weights: Array) -> tuple[HedonicFunction, PartiallyLinear]:
         """The price function, and the solution behind it."""
         fit = robinson(self.outcome, self.controls.T, self.z.T, weights, self.effects, self.kernel)
@@ -92,8 +92,8 @@ class SmoothRegression(Regression):
         """The coefficients' derivatives in each sale's weighted outcome."""
         n = len(self.rows)
         rows = np.zeros((n, len(self.kept)))
-        if len(self.kept) > 1:
-            rows[:, :-1] = np.asarray(_coefficient_rows(self.sales, self.weights))[:n]
+        if controls := len(self.kept) - 1:
+            rows[:, :-1] = np.asarray(_coefficient_rows(self.sales, self.weights))[:n, -controls:]
         return rows
 
     def gradient_errors(
@@ -124,6 +124,6 @@ class SmoothRegression(Regression):
         return replace(errors, loadings=loadings, own=own)
 
 
-@jax.jit
+@compiled
 def _coefficient_rows(sales: SmoothSales, weights: Array) -> Array:
     return coefficient_rows(sales.controls.T, sales.z.T, weights, sales.effects, sales.kernel)

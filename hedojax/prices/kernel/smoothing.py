@@ -130,7 +130,7 @@ class Smoothing:
             dependence=pilot.dependence,
             function=trial.function,
             counts=counts,
-            coef=np.append(trial.function.coef, np.nan),
+            coef=np.append(trial.function.coef[self.spec.spare :], np.nan),
             kept=pilot.kept,
             omitted=pilot.omitted,
             squares=squares,
@@ -145,7 +145,7 @@ class Smoothing:
         assert linear.effects is not None  # smooth() always has a constant
         controls = linear.columns[: linear.controls]
         if not pilot.kept.all():
-            controls = controls * pilot.kept[: linear.controls, None]
+            controls = controls * np.pad(pilot.kept[:-1], (self.spec.spare, 0))[:, None]
         kernel = self._kernel(m, bandwidth)
         sales = SmoothSales(
             controls,

@@ -13,6 +13,7 @@ from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError
 from hedojax.prices.interface import FAR, THIN, UNDETERMINED, ImplicitPrices
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 
@@ -89,11 +90,11 @@ def interpolated(function: Interpolant, points: np.ndarray) -> np.ndarray:
     return np.asarray(_at(function, pad(points, padded_size(len(points)))))[: len(points)]
 
 
-_at = jax.jit(Interpolant.at)
-_covering = jax.jit(Grid.covering, static_argnums=3)
+_at = compiled(Interpolant.at)
+_covering = compiled(Grid.covering, static=("cells",))
 
 
-@jax.jit
+@compiled
 def _read(mass: Interpolant, determined: Array, points: Array) -> tuple[Array, Array]:
     cells, _ = jax.vmap(mass.grid.locate)(points)
     return mass.at(points), take(determined, cells)

@@ -27,7 +27,7 @@ def check_formula(spec: Specification, sample: Sample) -> None:
     k = len(spec.controls)
     at = probe(len(spec.rows[largest]))
     z = np.asarray(sales.z)[:, at]
-    columns = np.asarray(sales.columns)[:-1, at]
+    columns = spec.regressors(largest)[:, at]
     names = [column.name for column in spec.columns]
     check_basis(sales.basis, z, np.asarray(sales.inputs)[:, at], columns[k:], names[k:])
     check_controls(spec, sample, largest)
@@ -108,10 +108,12 @@ class Undetermined:
 
     def __init__(self, sales: LinearSales, weights: np.ndarray, omitted: np.ndarray) -> None:
         x = np.asarray(sales.columns)[:-1]
+        self._spare = len(x) - len(omitted)
+        used = x[self._spare :]
         random = np.random.default_rng(0)
-        size = np.where(np.ptp(x, axis=1) > 0, x.std(axis=1), np.abs(x[:, 0]))
-        coef = random.uniform(1, 2, len(x)) / np.where(size > 0, size, 1)
-        coef[omitted] = 0
+        size = np.where(np.ptp(used, axis=1) > 0, used.std(axis=1), np.abs(used[:, 0]))
+        coef = random.uniform(1, 2, len(used)) / np.where(size > 0, size, 1)
+        coef = np.pad(np.where(omitted, 0, coef), (self._spare, 0))
         effects = random.normal(size=sum(sales.effects.sizes) if sales.effects else 0)
         outcome = coef @ x + effects_by_row(sales.effects, effects[None])[0]
         arbitrary = replace(sales, columns=np.vstack([x, outcome]), power=None, counted=None)
@@ -124,7 +126,7 @@ class Undetermined:
     @property
     def columns(self) -> np.ndarray:
         """Mask of the coefficients that move."""
-        return np.abs(self._coef) > 1e-4 * self._truth
+        return (np.abs(self._coef) > 1e-4 * self._truth)[self._spare :]
 
     def gradient(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Mask, rows × amenities, of gradients that move."""

@@ -65,12 +65,12 @@ class EffectCoding:
         """The coding of ``groups`` in each market's ``rows``, and each market's effects."""
         labels = groups.labels
         names = tuple(sorted(labels, key=lambda crossed: -len(labels[crossed].levels)))
-        coded = [[pd.factorize(labels[crossed].codes[at]) for crossed in names] for at in rows]
+        coded = [[labels[crossed].in_order_of(at) for crossed in names] for at in rows]
         codes = [[own for own, _ in sets] for sets in coded]
         present = [[pd.Index(found) for _, found in sets] for sets in coded]
         most = np.max([[len(found) for found in sets] for sets in present], axis=0)
-        smallest = 64 if any(names) else 1  # a lone intercept is a set with one level
-        sizes = tuple(padded_size(int(count), smallest) for count in most)
+        first = 64 if any(names) else 1  # a lone intercept is a set with one level
+        sizes = tuple(padded_size(int(count), 16 if i else first) for i, count in enumerate(most))
         centres = [
             [_means(x[at], own[names.index(slope.groups)]) for slope, x in groups.slopes.items()]
             for at, own in zip(rows, codes, strict=True)
@@ -94,7 +94,7 @@ class EffectCoding:
         owners = self._owners()
         each = zip(variables, self.centres[m], owners, strict=True)
         slopes = tuple(pad(x - centres[codes[i]], size) for x, centres, i in each)
-        own = [pad(levels.astype(np.int32), size) for levels in codes]
+        own = [pad(levels.astype(np.int32, copy=False), size) for levels in codes]
         sets = [*range(len(own)), *owners]
         return FixedEffects(
             tuple(own[i] for i in sets), tuple(self.sizes[i] for i in sets), slopes=slopes
@@ -155,6 +155,8 @@ def _means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 def _with_cells(markets: list[FixedEffects]) -> list[FixedEffects]:
     """Number the combinations of levels, if they are far fewer than the sales."""
+    if all(effects.tabulated for effects in markets):
+        return markets
     cells = []
     for effects in markets:
         cell = np.asarray(effects.codes[0])

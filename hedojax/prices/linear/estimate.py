@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from hedojax.data.padding import pad
+from hedojax.core import FixedEffects
+from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
@@ -22,7 +22,7 @@ from hedojax.prices.linear.instruments import instrument_tests
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import Estimates
 from hedojax.prices.linear.specification import Specification
-from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.parallel import for_markets
 from hedojax.runtime.placement import Placement
 
 
@@ -35,6 +35,7 @@ def regress(
 ) -> list[LinearRegression]:
     """Fit and check every market. ``weights`` and ``dependence`` cover the whole table."""
     check_formula(spec, sample)
+    most_clusters = padded_size(max((len(way.levels) for way in dependence.clusters), default=0))
 
     def one_market(m: int) -> LinearRegression:
         rows = spec.rows[m]
@@ -45,7 +46,12 @@ def regress(
         counts = spec.counts(m, among)
         if spec.outcome.estimated:
             sales = replace(sales, counted=pad(counts.counted, sales.size))
-        function, estimates = sales.estimate(placement, padded, _kind_of_errors(among))
+        clusters = None
+        if len(among.clusters) == 1:
+            codes = pad(among.clusters[0].codes, sales.size)
+            clusters = FixedEffects((codes,), (min(most_clusters, sales.size),))
+        function, estimates = sales.estimate(placement, padded, _kind_of_errors(among), clusters)
+        estimates = estimates.without(spec.spare)
 
         if spec.outcome.estimated and counts.residual_degrees(len(estimates.kept)) > 0:
             check_power(function.power, spec.where(m))
@@ -55,6 +61,9 @@ def regress(
         check_identified(spec, sample, m, padded, estimates.kept, omitted)
         if counts.clusters is not None and counts.clusters < 2:
             among[counts.counted].require_clusters(spec.where(m))
+
+        if spec.outcome.estimated:
+            sales = replace(sales, power=function.power)  # where any later search starts
 
         coef = estimates.coef
         reported = np.eye(1 + len(coef))[1:]
@@ -66,7 +75,7 @@ def regress(
         if spec.endogenous:
             tests = instrument_tests(estimates, spec.endogenous, own, counts, among)
         return LinearRegression(
-            sales=replace(sales, power=function.power),  # where any later search starts
+            sales=sales,
             weights=padded,
             rows=rows,
             dependence=among,
@@ -78,13 +87,13 @@ def regress(
             squares=float(estimates.squares),
             within_squares=float(estimates.within_squares),
             coef_covariance=reported @ sandwich(estimates, counts, among) @ reported.T,
-            bread=reported @ block_diag(1, estimates.bread),
+            bread=reported @ _bread(estimates),
             projection=estimates.projection,
             instruments=tests,
         )
 
     # Collectives must be launched in one order, so sharded markets go one at a time.
-    return list(concurrently(one_market, range(len(spec.rows)), most=1 if placement.devices else 8))
+    return for_markets(one_market, range(len(spec.rows)), most=1 if placement.devices else 8)
 
 
 def sandwich(estimates: Estimates, counts: Counts, dependence: Dependence) -> np.ndarray:
@@ -92,13 +101,20 @@ def sandwich(estimates: Estimates, counts: Counts, dependence: Dependence) -> np
     rank = int(estimates.kept.sum())
     if dependence.vcov.kind == "iid":
         meat = estimates.squares / counts.residual_degrees(rank) * estimates.meat
-    elif dependence.independent:
+    elif estimates.meat.size:
         meat = counts.factor(rank) * estimates.meat
     else:
         scores = Scores.dense(estimates.scores[: len(counts.counted)])
         meat = counts.factor(rank) * dependence.meat(scores)
-    bread = block_diag(1, estimates.bread)
+    bread = _bread(estimates)
     return bread @ meat @ bread.T
+
+
+def _bread(estimates: Estimates) -> np.ndarray:
+    """With a first row and column that pass the sum of the errors through."""
+    bread = np.eye(1 + len(estimates.bread))
+    bread[1:, 1:] = estimates.bread
+    return bread
 
 
 def _kind_of_errors(dependence: Dependence) -> str:

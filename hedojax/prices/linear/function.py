@@ -12,10 +12,11 @@ from jaxtyping import Float, Int
 from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.core.box_cox import box_cox, log_price_of
-from hedojax.core.sums import CHUNK, across, divide, group_totals, take, total
+from hedojax.core.sums import across, divide, each_row, group_totals, take, total
 from hedojax.data.padding import pad, padded_size
 from hedojax.prices.interface import OWN_PRICE
 from hedojax.prices.market import Derivatives
+from hedojax.runtime.compiling import compiled
 
 # One house's amenities and other inputs → the outcome's level and its slope in each amenity.
 Shape = Callable[[Array, Array], tuple[Array, Array]]
@@ -111,7 +112,7 @@ class HedonicFunction(eqx.Module):
 
         offset = self._offset(houses)
         rows = (houses.z.T, self.inputs(houses).T, offset)
-        found = jax.lax.map(one_house, rows, batch_size=CHUNK)
+        found = each_row(one_house, rows)
         return found._replace(rest=self._rest(houses, offset)) if houses.at in OWN_PRICE else found
 
     def price_change(self, houses: Houses, new: Float[Array, "K n"]) -> Float[Array, " n"]:
@@ -130,12 +131,12 @@ class HedonicFunction(eqx.Module):
         """The houses' own, or their markets' typical ones."""
         return self.typical.for_each(houses).inputs.T if houses.at == "typical" else houses.inputs
 
-    @jax.jit
+    @compiled
     def outcome(self, houses: Houses) -> Float[Array, " n"]:
         """The outcome, for a whole house, that turns each slope into money."""
         return self._levels(houses.z, self.inputs(houses)) + self._offset(houses)
 
-    @jax.jit
+    @compiled
     def typical_outcome(self, z: Float[Array, "K n"]) -> Float[Array, " n"]:
         """The outcome of the only market's typical house at each ``z``."""
         level = jax.vmap(lambda z: self.shape(z, self.typical.inputs[0])[0], in_axes=1)(z)

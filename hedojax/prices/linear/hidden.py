@@ -31,7 +31,7 @@ def check_controls(spec: Specification, sample: Sample, m: int) -> None:
     """Refuse a function of an amenity, or its product with another column, in market ``m``."""
     n = len(spec.rows[m])
     sales = spec.sales[m]
-    columns = np.asarray(sales.columns)[: sales.controls, :n]
+    columns = spec.regressors(m)[: len(spec.controls), :n]
     levels = np.asarray(sales.z)[:, :n]
     at = np.unique(probe(n))
     for amenity, level in zip(spec.amenities, levels, strict=True):
@@ -82,9 +82,8 @@ def _partners(
     spec: Specification, sample: Sample, m: int, suspects: list[int], at: np.ndarray
 ) -> Iterator[_Partner]:
     """The same ones, in the same order, for any positions ``at`` among market ``m``'s sales."""
-    sales = spec.sales[m]
     rows = spec.rows[m][at]
-    columns = np.asarray(sales.columns)
+    columns = spec.regressors(m)
     for j, column in enumerate(spec.controls[:_MOST_PARTNERS]):
         yield _Partner(column.name, columns[j, at], True)
     model = spec.sale_columns(sample)

@@ -20,6 +20,7 @@ from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
 from hedojax.prices.market import MarketFit, Piece
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
 
 
@@ -114,7 +115,7 @@ class LinearRegression(Regression):
 
     def scores(self) -> np.ndarray:
         _, estimates = self.sales.estimate(Placement(), self.weights, "rows")
-        return estimates.scores[: len(self.rows)] @ self.bread.T
+        return estimates.without(self._spare).scores[: len(self.rows)] @ self.bread.T
 
     def outcome(self) -> np.ndarray:
         return np.asarray(box_cox(self.sales.columns[-1], self.function.power))[: len(self.rows)]
@@ -164,6 +165,10 @@ class LinearRegression(Regression):
         effects = effects_by_row(self.sales.effects, self.function.effects[None])[0]
         return np.asarray(self.sales.columns[-1] - (controls + effects))[: len(self.rows)]
 
+    @property
+    def _spare(self) -> int:
+        return len(self.sales.columns) - len(self.kept) - 1
+
     def _shares(self) -> np.ndarray:
         """Each sale's share (sales × markets) of the weight behind each typical house."""
         n = len(self.rows)
@@ -174,10 +179,14 @@ class LinearRegression(Regression):
         weights = members * self.weights[:n, None]
         return weights / weights.sum(axis=0)
 
+    def _moving(self) -> np.ndarray:
+        """The columns that move with the amenity (columns × sales)."""
+        return np.asarray(self.sales.columns)[self.sales.controls : -1, : len(self.rows)]
+
     def _rest(self) -> np.ndarray:
         """Each sale's outcome for the whole house, less the amenity's part."""
         n = len(self.rows)
-        moving = np.asarray(self.sales.columns)[self.sales.controls : -1, :n]
+        moving = self._moving()
         size = 0 if self.sales.log_size is None else self.sales.log_size[:n]
         return self.outcome() + size - self.coef[-len(moving) :] @ moving
 
@@ -196,7 +205,8 @@ class LinearRegression(Regression):
     def _loadings(self, houses: Houses, stretch: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Derivatives of the gradients in the coefficients: rows × amenities × columns."""
         n = len(moves)
-        k = self.sales.controls
+        spare = self._spare
+        k = self.sales.controls - spare
         inputs = self.function.inputs(houses)
         levels, slopes = (
             np.asarray(a)[:n] for a in basis_terms(self.sales.basis, houses.z, inputs)
@@ -206,11 +216,12 @@ class LinearRegression(Regression):
 
         # The outcome that turns the slope into money moves with the coefficients unless observed.
         if houses.at == "fitted":
-            columns = np.vstack([houses.others[:, :n], levels.T])
-            within = columns - effects_by_row(houses.effects, self.projection)[:, :n]
+            columns = np.vstack([houses.others[spare:, :n], levels.T])
+            projection = np.pad(self.projection, ((spare, 0), (0, 0)))
+            within = columns - effects_by_row(houses.effects, projection)[spare:, :n]
             loadings += moves[..., None] * within.T[:, None]
         elif houses.at == "typical":
-            means = np.asarray(self.sales.columns)[k:-1, : len(self.rows)] @ self._shares()
+            means = self._moving() @ self._shares()
             centred = levels - _members(houses.market, means.shape[1], n) @ means.T
             loadings[..., k:] += moves[..., None] * centred[:, None]
         return loadings
@@ -221,7 +232,7 @@ def _members(codes: Array | None, count: int, n: int) -> np.ndarray:
     return np.ones((n, 1)) if codes is None else np.eye(count)[codes[:n]]
 
 
-@jax.jit
+@compiled
 def _in_power(sales: LinearSales, weights: Array, houses: Houses) -> Array:
     """The gradients' derivatives in the Box–Cox power, with the regression following it."""
 

@@ -14,10 +14,14 @@ from hedojax.core import FixedEffects, LeastSquares, least_squares
 from hedojax.core.arrays import Array
 from hedojax.core.box_cox import best_power, box_cox
 from hedojax.core.instrumented import TwoStage, two_stage_least_squares
-from hedojax.core.sums import across, total
+from hedojax.core.regression import net_of, regress_last
+from hedojax.core.sums import accumulate, total
 from hedojax.data.formula.basis import Basis
 from hedojax.prices.linear.function import HedonicFunction, PooledMarkets, Typical
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import FIRST, LAST, WHOLE, Placement, on_host
+
+_Chunk = tuple[tuple[Array, FixedEffects | None], Array]  # columns and effects, and a factor
 
 
 class LinearShape(eqx.Module):
@@ -55,18 +59,34 @@ class Estimates(NamedTuple):
     converged: Bool[np.ndarray, ""]
     squares: Float[np.ndarray, ""]  # Σ weight × residual²
     within_squares: Float[np.ndarray, ""]  # the same for the outcome net of the effects alone
-    meat: Float[np.ndarray, "1+k 1+k"]  # if rows are independent; otherwise empty
+    meat: Float[np.ndarray, "1+k 1+k"]  # empty if it needs the scores
     identified: Bool[np.ndarray, " k"]
     usable: Bool[np.ndarray, " q"]
-    scores: Float[np.ndarray, "n 1+k"]  # if rows are not independent; otherwise without columns
+    scores: Float[np.ndarray, "n 1+k"]  # without columns if there is a meat
     instrumented: Float[np.ndarray, "n 1+p+q"]  # the residual, endogenous columns and instruments
+
+    def without(self, spare: int) -> "Estimates":
+        """With no trace of the first columns, which were only padding."""
+        if not spare:
+            return self
+        used = np.r_[0, 1 + spare : 1 + len(self.coef)]
+        return self._replace(
+            coef=self.coef[spare:],
+            kept=self.kept[spare:],
+            bread=self.bread[spare:, spare:],
+            projection=self.projection[spare:],
+            meat=self.meat[np.ix_(used, used)] if self.meat.size else self.meat,
+            identified=self.identified[spare:],
+            scores=self.scores[:, used] if self.scores.size else self.scores,
+        )
 
 
 class LinearSales(eqx.Module):
     """``columns`` holds the controls, then the moving columns, then the left side.
 
-    With the amenity last, a control that duplicates it is reported as a failure to identify the
-    gradient instead of being dropped as if it did not matter.
+    The first controls may be spare: all zero, and so never kept. With the amenity last, a control
+    that duplicates it is reported as a failure to identify the gradient instead of being dropped as
+    if it did not matter.
 
     Attributes:
         log: whether that left side is a log.
@@ -89,7 +109,7 @@ class LinearSales(eqx.Module):
 
     @property
     def controls(self) -> int:
-        """How many of the columns are controls."""
+        """How many of the columns are controls, spare or not."""
         return self.columns.shape[0] - len(self.basis.columns) - 1
 
     @property
@@ -103,7 +123,6 @@ class LinearSales(eqx.Module):
 
     def regress(self, weights: Array) -> tuple[HedonicFunction, LeastSquares]:
         """The price function, and the regression behind it."""
-        x = self.columns[:-1]
         left = self.columns[-1]
         k = self.controls
         power, found = self._power(weights)
@@ -112,7 +131,7 @@ class LinearSales(eqx.Module):
         regression = replace(regression, converged=regression.converged & found)
 
         size = 0 if self.log_size is None else self.log_size
-        rest = outcome + size - regression.coef[k:].astype(x.dtype) @ x[k:]
+        rest = outcome + size - regression.coef[k:].astype(left.dtype) @ self.columns[k:-1]
         price = jnp.exp(left + size) if self.log else left
         typical = Typical.of(rest, self.inputs, price, weights, self.markets)
         shape = LinearShape(self.basis, regression.coef[k:])
@@ -126,6 +145,8 @@ class LinearSales(eqx.Module):
         return best_power(self.columns[-1], x, weights, self.effects, self.counted, self.power)
 
     def _regression(self, outcome: Array, weights: Array) -> LeastSquares:
+        if self.instruments is None and self.power is None:
+            return regress_last(self.columns, weights, self.effects)
         x = self.columns[:-1].T
         if self.instruments is None:
             return least_squares(outcome, x, weights, self.effects)
@@ -141,35 +162,82 @@ class LinearSales(eqx.Module):
         return replace(self, **specs)
 
     def estimate(
-        self, placement: Placement, weights: np.ndarray, errors: str
+        self,
+        placement: Placement,
+        weights: np.ndarray,
+        errors: str,
+        clusters: FixedEffects | None = None,
     ) -> tuple[HedonicFunction, Estimates]:
-        """``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows"."""
-        sales = replace(self, columns=placement.in_precision(self.columns))
-        layout = (self.layout(), FIRST)
+        """``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows".
+
+        With "rows" and one set of ``clusters``, the scores are added up here instead of returned.
+        """
+        # Making a module takes as long as a small market's regression, so none is made in vain.
+        sales = self
+        if placement.mixed:
+            sales = replace(self, columns=placement.in_precision(self.columns))
+        layout = (self.layout() if placement.devices else None, FIRST, FIRST)
         function, parts, by_row = placement.run(
-            _SOLVERS[errors], (sales, weights), layout, (WHOLE, WHOLE, FIRST)
+            _SOLVERS[errors], (sales, clusters, weights), layout, (WHOLE, WHOLE, FIRST)
         )
         # Rows lie on other processes' devices too, so they are fetched only if they exist.
         by_row = [np.asarray(rows) if rows.size else np.zeros(rows.shape) for rows in by_row]
         return on_host(function), Estimates._make([*on_host(parts), *by_row])
 
 
+class _Regressors(NamedTuple):
+    """A constant and `LeastSquares.within`, made a chunk of rows at a time."""
+
+    rows: tuple[Array, FixedEffects | None]
+    projection: Array
+
+    @classmethod
+    def of(cls, sales: LinearSales, fit: LeastSquares) -> "_Regressors":
+        if isinstance(fit, TwoStage):
+            return cls((fit.within.T, None), fit.projection)
+        return cls((sales.columns, sales.effects), fit.projection)
+
+    def meat(self, size: Array) -> Array:
+        """Σ size × each row's outer product."""
+
+        def products(chunk: _Chunk) -> Array:
+            values = self._values(chunk)
+            return (values * chunk[1][None]) @ values.T
+
+        return accumulate(products, (self.rows, size), axis=-1)
+
+    def clustered_meat(self, weighted: Array, clusters: FixedEffects) -> Array:
+        """Σ over clusters of the outer product of the sums of ``weighted`` residual × row."""
+
+        def scores(chunk: _Chunk) -> Array:
+            return (self._values(chunk) * chunk[1][None]).T
+
+        like = jnp.zeros(1 + len(self.projection), weighted.dtype)
+        totals = clusters.totals_of(scores, (self.rows, weighted), like)
+        return totals.T @ totals
+
+    def _values(self, chunk: _Chunk) -> Array:
+        (columns, effects), factor = chunk
+        within = net_of(columns[: len(self.projection)], effects, self.projection)
+        return jnp.concatenate([jnp.ones_like(factor)[None], within.astype(factor.dtype)])
+
+
 def _solve(
-    errors: str, sales: LinearSales, weights: Array
+    errors: str, sales: LinearSales, clusters: FixedEffects | None, weights: Array
 ) -> tuple[HedonicFunction, list[Array], list[Array]]:
     """The function, and the fields of `Estimates`: those without rows, and those with."""
     function, fit = sales.regress(weights)
     weighted = weights * fit.residual
     none = jnp.zeros((len(weights), 0))
-    if errors == "rows":
-        meat = jnp.zeros((0, 0))
+    meat: Array = jnp.zeros((0, 0))
+    scores: Array = none
+    if clusters is not None:
+        meat = _Regressors.of(sales, fit).clustered_meat(weighted, clusters)
+    elif errors == "rows":
         scores = jnp.column_stack([weighted, fit.within * weighted[:, None]])
     else:
         size = {"iid": weights, "hetero": weighted**2, "counted": weighted * fit.residual}[errors]
-        side = fit.within.T @ size
-        corner = (fit.within.T * size[None]) @ fit.within
-        meat = across(jnp.block([[size.sum(), side], [side[:, None], corner]]))
-        scores = none
+        meat = _Regressors.of(sales, fit).meat(size)
     within = box_cox(sales.columns[-1], function.power)
     if sales.effects is not None:
         within -= sales.effects.spread(fit.effects + fit.coef @ fit.projection)
@@ -182,7 +250,7 @@ def _solve(
 
 
 _SOLVERS = {
-    kind: jax.jit(functools.partial(_solve, kind)) for kind in ("iid", "hetero", "counted", "rows")
+    kind: compiled(functools.partial(_solve, kind)) for kind in ("iid", "hetero", "counted", "rows")
 }
 
 
@@ -191,6 +259,6 @@ def effects_by_row(effects: FixedEffects | None, values: Array) -> np.ndarray:
     return np.zeros((len(values), 1)) if effects is None else np.asarray(_by_row(effects, values))
 
 
-@jax.jit
+@compiled
 def _by_row(effects: FixedEffects, values: Array) -> Array:
-    return jax.vmap(effects.spread)(values)
+    return effects.spread(values.T).T

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.formula.basis import MovingColumns
-from hedojax.data.formula.design import Design, Evaluated
+from hedojax.data.formula.design import Column, Design, Evaluated
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.labels import Labels, rows_by_code, show
-from hedojax.data.padding import gather, pad, shared_sizes
+from hedojax.data.padding import gather, pad, shared_sizes, spare_columns
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, FormulaError
 from hedojax.inference.dependence import Dependence
@@ -25,18 +25,22 @@ from hedojax.prices.linear.pooling import crossed_factors, implied_markets
 from hedojax.prices.linear.sales import Instruments, LinearSales
 from hedojax.prices.markets import find_markets
 
+_CONTROLS_AT_A_TIME = 16
+
 
 class Specification:
     """What the formula means on these sales. Constructing it drops the unusable rows.
 
-    ``market``, ``pooled`` and ``outcome`` are as in `fit_prices`.
+    ``market``, ``pooled`` and ``outcome`` are as in `fit_prices`. A ``roomy`` one has arrays that
+    a formula with a few more controls would fit too, so that neither compiles after the other.
 
     Attributes:
         split_by, markets: the columns whose combinations each have a regression, and their labels.
         pooled_by, pooled: the same for markets that share the only one.
         discrete: the amenities that take only a few values.
         columns: the ``controls``, then the columns that move with the amenities.
-        endogenous: the positions among those of any that are instrumented.
+        spare: how many columns of zeros come before those in the arrays.
+        endogenous: the positions among ``columns`` of any that are instrumented.
         effects: the columns that each set of fixed effects crosses. An intercept crosses none.
         rows, sales: each regression's positions in the table, and its arrays.
         cautions: warnings about the formula.
@@ -50,6 +54,7 @@ class Specification:
         market: tuple[str, ...] = (),
         pooled: bool | None = False,
         outcome: str | None = None,
+        roomy: bool = False,
     ) -> None:
         self.amenities = amenities
         self.split_by = () if pooled else market
@@ -87,7 +92,11 @@ class Specification:
         self.effects = self.coding.names
         self._redundant = groups.redundant_slopes(sample.keep)
 
-        columns = [*(column.values(evaluated) for column in self.columns), left]
+        self.spare = 0
+        if roomy:
+            self.spare = spare_columns(len(self.controls), len(sample), _CONTROLS_AT_A_TIME)
+        endogenous = tuple(self.spare + j for j in self.endogenous)
+        columns = [*self._after_spare(self.columns, evaluated, len(sample)), left]
         inputs = self.moving.inputs(sample, markets.codes, evaluated)
         plain = _position_among(z, columns)  # a plain amenity needs no second copy
         sets = [columns, z if plain is None else [], inputs, log_size, instruments]
@@ -103,7 +112,7 @@ class Specification:
                 log=self.outcome.log,
                 log_size=own_size[0] if log_size else None,
                 power=None if self.outcome.power is None else np.asarray(self.outcome.power),
-                instruments=Instruments(own_instruments, self.endogenous) if instruments else None,
+                instruments=Instruments(own_instruments, endogenous) if instruments else None,
             )
             if shared is not None:
                 codes = pad(shared.codes[self.rows[m]], sizes[m])
@@ -131,6 +140,10 @@ class Specification:
         parts = market if isinstance(market, tuple) else (market,)
         named = zip(self.split_by or self.pooled_by, parts, strict=True)
         return ", ".join(f"{column} {show(part)}" for column, part in named)
+
+    def regressors(self, m: int) -> np.ndarray:
+        """Regression ``m``'s values of the `columns` (columns × padded rows)."""
+        return np.asarray(self.sales[m].columns)[self.spare : -1]
 
     def counts(self, m: int, dependence: Dependence, keep_singletons: bool = False) -> Counts:
         """For regression ``m``, with the ``dependence`` among its rows."""
@@ -170,7 +183,7 @@ class Specification:
             paid_for = [sample.origin.get(name, level) for name, level in named]
             others = [sum(self.outcome.log_size(sample), self.outcome.values(sample)), *paid_for]
         elif at == "fitted":
-            others = [column.values(evaluated) for column in self.controls]
+            others = self._after_spare(self.controls, evaluated, len(sample))
             effects = self.coding.find(sample, split.codes)
             slopes = [sample.numeric(slope.column) for slope in self.coding.slopes]
             log_size = self.outcome.log_size(sample)
@@ -222,6 +235,12 @@ class Specification:
             name for name in (price, self.outcome.size, *used) if name and name not in labels
         ]
         return SaleColumns(_distinct(numbers), _distinct(labels), price, self.outcome.logged)
+
+    def _after_spare(
+        self, columns: list[Column], evaluated: Evaluated, rows: int
+    ) -> list[np.ndarray]:
+        zeros = [np.broadcast_to(0.0, rows)] * self.spare
+        return [*zeros, *(column.values(evaluated) for column in columns)]
 
     def _instrumented(self, formula: ParsedFormula) -> tuple[int, ...]:
         if self.excluded is None:

@@ -17,6 +17,7 @@ from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import HedojaxWarning
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
 # A bias of this many standard errors, or errors too small by this factor, takes a 95% interval's
@@ -154,7 +155,7 @@ class Evidence:
         return np.bincount(self.between.codes, moves, self.between.count)
 
 
-@jax.jit
+@compiled
 def _linearised(
     estimator: Estimator, parameters: Parameters, buyers: Buyers, share: Array, columns: Array
 ) -> tuple[Array, Array, Array, Array]:

@@ -1,0 +1,82 @@
+"""Compile quickly for small jobs, and thoroughly for large ones.
+
+On a few thousand sales, XLA takes far longer to optimise a program than to run it. The choice rests
+on sizes alone, never on timings, so the same call always gives the same digits.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+SMALL = 2**16  # rows, over all calls
+_MOST_CALLS = 64
+
+# These compile about five times as fast, and give code that runs about half as fast.
+_QUICK: dict[str, int | bool] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+_calls = contextvars.ContextVar("calls", default=1)
+
+
+def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
+    """`jax.jit`, for a function whose work is in proportion to its arguments' longest axis.
+
+    ``static`` names its static arguments.
+    """
+    thorough = jax.jit(function, static_argnames=static)
+    quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        small = _is_small((args, kwargs)) and _can_hurry()
+        return (quick if small else thorough)(*args, **kwargs)
+
+    return call
+
+
+def compiled_for(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`compiled`, as a decorator that names the static arguments."""
+    return functools.partial(compiled, static=static)
+
+
+@contextlib.contextmanager
+def repeated(times: int) -> Iterator[None]:
+    """Count every call within as that many, as in a loop over markets or draws."""
+    token = _calls.set(_calls.get() * max(times, 1))
+    try:
+        yield
+    finally:
+        _calls.reset(token)
+
+
+def _is_small(arguments: object) -> bool:
+    if _calls.get() > _MOST_CALLS:
+        return False
+    most = SMALL // _calls.get()
+    for leaf in jax.tree.leaves(arguments):
+        # Only an outermost program can have options of its own.
+        if isinstance(leaf, jax.core.Tracer) or max(getattr(leaf, "shape", ()), default=0) > most:
+            return False
+    return True
+
+
+@functools.cache
+def _can_hurry() -> bool:
+    """The options are for a CPU, and another version of XLA may not have them."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None, compiler_options=_QUICK).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
