@@ -114,7 +114,16 @@ def jacobian(
 
     # Halve the chunk until its per-row matrices fit in cache.
     chunk = max(CHUNK >> ((c + q) ** 2 // 64).bit_length(), 16)
-    corner, right, below = accumulate(part, (buyers, weights), chunk)
+    return from_blocks(*accumulate(part, (buyers, weights), chunk))
+
+
+def from_blocks(
+    corner: Float[Array, "c c"],
+    right: Float[Array, "groups c q"],
+    below: Float[Array, "groups q c+q"],
+) -> Float[Array, "p p"]:
+    """A matrix over all parameters, in which no group's intercepts meet another's."""
+    groups, c, q = right.shape
     diagonal = jnp.einsum("gab,gh->gahb", below[:, :, c:], jnp.eye(groups, dtype=corner.dtype))
     return jnp.block(
         [
@@ -129,12 +138,12 @@ def linearised(
 ) -> tuple[Array, Array, Array]:
     """Each buyer's ``function``, and its derivatives in her own P′ and in her own P″."""
 
-    def derivatives(buyer: Buyers) -> tuple[Array, Array]:
-        def at(gradient: Array, curvature: Array) -> Array:
-            priced = buyer._replace(gradient=gradient, curvature=curvature)
-            return function(parameters.of(buyer), priced)
+    def one_buyer(own: Parameters, buyer: Buyers) -> tuple[Array, Array, Array]:
+        def at(gradient: Array, curvature: Array) -> tuple[Array, Array]:
+            value = function(own, buyer._replace(gradient=gradient, curvature=curvature))
+            return value, value
 
-        return jax.jacfwd(at, argnums=(0, 1))(buyer.gradient, buyer.curvature)
+        derivatives, value = jax.jacfwd(at, (0, 1), has_aux=True)(buyer.gradient, buyer.curvature)
+        return value, *derivatives
 
-    in_gradient, in_curvature = jax.vmap(derivatives)(buyers)
-    return by_row(function, parameters, buyers), in_gradient, in_curvature
+    return jax.vmap(lambda buyer: one_buyer(parameters.of(buyer), buyer))(buyers)

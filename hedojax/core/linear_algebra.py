@@ -25,6 +25,8 @@ def independent_columns(
     gram, raw = jax.lax.stop_gradient((gram, raw))
     eps = float(jnp.finfo(rows or gram.dtype).eps)
     floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
+    if raw.size == 1:  # as for one slope; a loop is slow to compile
+        return jnp.diag(gram) > floor
 
     def eliminate(left: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         keep = left[j, j] > floor[j]
@@ -37,6 +39,8 @@ def independent_columns(
 def masked_inverse(matrix: Float[Array, "k k"], kept: Bool[Array, " k"]) -> Float[Array, "k k"]:
     """Inverse of the ``kept`` block, zero elsewhere. Scaled first, so that units never matter."""
     both = kept[:, None] & kept[None, :]
+    if kept.size == 1:
+        return jnp.where(both, 1 / jnp.where(both, matrix, 1), 0)
     size = jax.lax.stop_gradient(jnp.where(kept, jnp.abs(jnp.diag(matrix)), 1))
     scale = jnp.outer(size**-0.5, size**-0.5)
     unit = jnp.where(both, matrix * scale, jnp.eye(kept.size, dtype=matrix.dtype))

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hedojax.core.arrays import Array
@@ -35,14 +36,29 @@ class Partialled(eqx.Module):
     gram: Float[Array, "k+m+1 k+m+1"]
     rows: type = eqx.field(static=True)  # their dtype, which sets what counts as rounding
 
-    def normal_log_likelihood(
-        self, slope: Array, coef: Array, intercept: Array, sigma: Array
-    ) -> Float[Array, ""]:
-        """Σ weight × log normal density of the residuals, less a constant, without the rows."""
-        mix = jnp.concatenate([-coef, -slope, jnp.ones_like(sigma)[None]])
-        between = self.mass @ (self.means @ mix - intercept) ** 2
-        squares = self.mass.sum() * (mix @ self.gram @ mix) + between
-        return -0.5 * squares / sigma**2 - self.mass.sum() * jnp.log(sigma)
+    def normal_information(self, curve: Array, sigma: Array, intercept: Array) -> jax.Array:
+        """Minus the Hessian of Σ weight × log normal density of the residuals, without the rows.
+
+        It is in these parameters, in this order. ``curve`` is the slopes, then the coefficients;
+        ``intercept`` has an entry for each group, or is empty.
+        """
+        k = len(self.coef)
+        order = np.r_[k : curve.size, :k, curve.size]  # slope terms, attributes, gradient
+        count = self.mass.sum()
+        gram = count * self.gram[np.ix_(order, order)]
+        means = self.means[:, order]
+        mix = jnp.append(-curve, 1)
+        misses = means @ mix - (intercept if intercept.size else 0)  # each group's mean residual
+
+        # Sums of products of each parameter's column: its term, or for σ twice the residual over σ.
+        within = jnp.column_stack([jnp.eye(len(mix), curve.size, dtype=mix.dtype), 2 * mix / sigma])
+        between = jnp.column_stack([means[:, :-1], 2 * misses / sigma])
+        side = between * self.mass[:, None]
+        corner = within.T @ gram @ within + between.T @ side
+        corner = corner.at[-1, -1].set(0.75 * corner[-1, -1] - count)
+        groups = intercept.size
+        blocks = [[corner, side[:groups].T], [side[:groups], jnp.diag(self.mass[:groups])]]
+        return jnp.block(blocks) / sigma**2
 
     def given(self, slope: Float[Array, " m"]) -> tuple[Array, Array, Array]:
         """The least-squares coefficients, intercepts and σ that go with ``slope``."""

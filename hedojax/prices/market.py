@@ -4,6 +4,7 @@ Its derivative in those weights gives errors through both stages, and its value 
 weights gives the bootstrap. A new first stage gets both by supplying `Sales` and `PriceFunction`.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -21,7 +22,7 @@ from hedojax.inference.dependence import Dependence
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.batches import Batch, batched, places_for
-from hedojax.runtime.compiling import compiled
+from hedojax.runtime.compiling import compiled, is_small
 from hedojax.runtime.placement import on_host
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
@@ -90,7 +91,7 @@ class MarketFit(Generic[H]):
     def batched_influence(self, batches: Iterable[Batch[PriceFunction[H]]]) -> np.ndarray:
         """`influence`, of cotangents that are already in batches."""
         n = len(self.rows)
-        to_weights = _fit_pullback(self.sales, self.weights)
+        to_weights = self._kept_pullback if is_small(self.weights) else self._pullback()
         found = [_pull(to_weights, batch).in_use()[:, :n] for batch in batches]
         influence = np.concatenate(found)
         influence *= self.weights[:n]
@@ -109,6 +110,17 @@ class MarketFit(Generic[H]):
         covariance = self.dependence.meat(Scores.dense(influence.T))
         loadings = jax.jacfwd(lambda v: piece.derivatives(rebuild(v)).gradient)(values)
         return GradientErrors(np.asarray(loadings)[: len(piece.rows)], covariance)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_kept_pullback"}
+
+    def _pullback(self) -> Callable[[PriceFunction[H]], tuple[Array]]:
+        return _fit_pullback(self.sales, self.weights)
+
+    @functools.cached_property
+    def _kept_pullback(self) -> Callable[[PriceFunction[H]], tuple[Array]]:
+        """It saves a refit for each later statistic, but takes as much memory as the sales."""
+        return self._pullback()
 
 
 @dataclass(frozen=True)

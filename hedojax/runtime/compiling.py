@@ -38,7 +38,7 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        small = _is_small((args, kwargs)) and _can_hurry()
+        small = is_small((args, kwargs)) and _can_hurry()
         return (quick if small else thorough)(*args, **kwargs)
 
     return call
@@ -59,7 +59,8 @@ def repeated(times: int) -> Iterator[None]:
         _calls.reset(token)
 
 
-def _is_small(arguments: object) -> bool:
+def is_small(arguments: object) -> bool:
+    """Whether a call on this tree of arrays, however often it is `repeated`, is a small job."""
     if _calls.get() > _MOST_CALLS:
         return False
     most = SMALL // _calls.get()

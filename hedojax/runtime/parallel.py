@@ -1,6 +1,7 @@
 """Run independent pieces of work at once, on the machine's cores or on several devices."""
 
 import collections
+import contextlib
 import contextvars
 import itertools
 import os
@@ -55,6 +56,19 @@ def concurrently(
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], Result]) -> Iterator[Future[Result]]:
+    """Run ``function``, in double precision, alongside the block. It is done when that ends."""
+    device = jax.default_device.value
+
+    def run() -> Result:
+        with jax.enable_x64(True), jax.default_device(device):
+            return function()
+
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(contextvars.copy_context().run, run)
 
 
 def for_markets(

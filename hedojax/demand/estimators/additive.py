@@ -53,14 +53,8 @@ class AdditiveEstimator(Estimator[Details]):
 
     def normal_information(self, parameters: Parameters, partialled: Partialled) -> jax.Array:
         """Minus the Jacobian of the summed `normal_scores`, without a pass over the rows."""
-        m = self.curve.slopes
-
-        def total(flat: Array) -> Array:
-            at = parameters.like(flat)
-            intercept = at.intercept[:, 0] if self.intercepts else jnp.zeros_like(at.sigma)
-            return partialled.normal_log_likelihood(at.curve[:m], at.curve[m:], intercept, at.sigma)
-
-        return -jax.hessian(total)(parameters.flat())
+        intercept = parameters.intercept.ravel()
+        return partialled.normal_information(parameters.curve, parameters.sigma, intercept)
 
     def with_sigma_apart(self, information: np.ndarray, *others: int) -> np.ndarray:
         """``information`` with σ's equation, and those at ``others``, uncorrelated with others."""

@@ -107,7 +107,7 @@ class AssumedElasticity(Assumed):
 
 def slope_at(elasticity: Array | float, gradient: Array, z: Array) -> Array:
     """The slope of MWTP at which demand has this elasticity at the means of P′ and the level."""
-    return -jnp.abs(gradient / z) / elasticity
+    return -abs(gradient / z) / elasticity
 
 
 def centred_amenities(problem: Problem) -> list[str]:

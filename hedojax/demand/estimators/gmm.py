@@ -14,7 +14,7 @@ from scipy import special
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.concave import feasible_slopes
-from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.core.estimating import Buyers, Parameters, by_row, from_blocks
 from hedojax.core.maximise import Objective, newton
 from hedojax.core.sums import group_totals, take
 from hedojax.demand.equations import Equations
@@ -35,10 +35,25 @@ _NORMAL_SHAPE = (0.0, 3.0)  # skewness and kurtosis
 
 
 class Conditions(eqx.Module):
-    """Each market's mean conditions, from its cross-products. ``group`` is its intercept's."""
+    """Each market's mean conditions, from its cross-products.
+
+    Attributes:
+        group: the intercept of each market.
+        loadings: make the curve's terms, and then P′, out of a buyer's standardised row.
+    """
 
     cells: Cells
     group: Int[Array, " cells"]
+    loadings: Float[Array, "width k+1"]
+
+    @classmethod
+    def of(cls, cells: Cells, group: Array) -> "Conditions":
+        # After its constant, that row has attributes, inputs, slope terms and P′.
+        rows = cells.rows
+        last = rows.centre.size - 1
+        m = rows.curve.slopes
+        order = np.r_[last - m : last, : rows.curve.size - m, last]
+        return cls(cells, group, jnp.vstack([rows.centre, jnp.diag(rows.scale)])[:, order])
 
     def means(self, parameters: Parameters) -> Float[Array, "cells conditions"]:
         return self._by_market(self._mean, parameters)
@@ -77,14 +92,16 @@ class Conditions(eqx.Module):
         return jax.vmap(one_market)(self.group, self.cells.gram)
 
     def _mean(self, own: Parameters, gram: Array) -> Array:
-        # u = ν/σ is linear in a buyer's standardised row: attributes, inputs, slope terms and P′.
-        rows = self.cells.rows
-        slopes, coef = jnp.split(own.curve, [rows.curve.slopes])
-        inputs = jnp.zeros(rows.centre.size - own.curve.size - 1, coef.dtype)
-        loading = jnp.concatenate([-coef, inputs, -slopes, jnp.ones(1, coef.dtype)])
-        constant = loading @ rows.centre - own.intercept.sum()
-        u = jnp.append(constant, loading * rows.scale) / own.sigma
-        return jnp.append(gram[: self.cells.instruments] @ u, u @ gram @ u - 1)
+        """u = ν/σ is linear in a buyer's row, so her conditions are linear in its products."""
+        constant = jnp.eye(1, len(gram), dtype=gram.dtype)[0]
+        nu = (
+            self.loadings[:, -1]
+            - self.loadings[:, :-1] @ own.curve
+            - own.intercept.sum() * constant
+        )
+        u = nu / own.sigma
+        products = gram @ u
+        return jnp.append(products[: self.cells.instruments], u @ products - 1)
 
 
 class Weighting(NamedTuple):
@@ -100,7 +117,8 @@ class _Step(NamedTuple):
     point: Array
     status: Array
     shape: Array  # of the tastes at that point
-    assumed: Array  # the shape behind the weights that gave it
+    weighting: Array  # that gave it
+    kept: Array
 
 
 class GMM(AdditiveEstimator[Weighting]):
@@ -145,7 +163,7 @@ class GMM(AdditiveEstimator[Weighting]):
         m = self.curve.slopes
         cells = Cells.of(self.curve, buyers, weights, self.markets)
         group = jnp.zeros(self.markets, jnp.int32).at[buyers.market].set(buyers.group)
-        conditions = Conditions(cells, group)
+        conditions = Conditions.of(cells, group)
         partialled = self.partial_out(buyers, weights)
         unit = partialled.slope_unit()
         derivatives = jax.vmap(self.curve.derivatives)(buyers)
@@ -158,33 +176,45 @@ class GMM(AdditiveEstimator[Weighting]):
         def mean_slope(point: Array) -> Array:
             return point[:m] @ by_market[:, :m].sum(axis=0) / by_market[:, 0].sum() / unit
 
-        def refine(_: int, last: _Step) -> _Step:
-            value = functools.partial(fit, conditions.weighting(last.shape)[0])
-            slopes = functools.partial(_derivatives, value)
-            objective = Objective(value, slopes, free.flat(), mean_slope, (weights > 0).sum())
-            point, status = newton(objective, last.point)
-            shape = _shape(by_row(self.taste, template.like(point), buyers), weights)
-            return _Step(point, status, shape, last.shape)
-
         def candidate(room: Array) -> Array:
             slopes = feasible_slopes(by_market.T, cells.mass, room * unit, clearance=0)
             return least_squares_given(partialled, slopes, self.groups)[0].flat()
 
         # Equal variances have a second root among the markets' P″, so start well clear of it.
+        starts = jax.vmap(candidate)(np.geomspace(0.03, 100, 25))
+
+        def refine(step: Array, last: _Step) -> _Step:
+            weighting, kept = conditions.weighting(last.shape)
+            value = functools.partial(fit, weighting)
+            best = starts[jnp.nanargmax(jax.vmap(value)(starts))]
+            slopes = functools.partial(_derivatives, value)
+            objective = Objective(value, slopes, free.flat(), mean_slope, (weights > 0).sum())
+            point, status = newton(objective, jnp.where(step == 0, best, last.point))
+            shape = _shape(by_row(self.taste, template.like(point), buyers), weights)
+            return _Step(point, status, shape, weighting, kept)
+
+        blank = jnp.zeros((self.markets, cells.instruments + 1, cells.instruments + 1), unit.dtype)
         normal = jnp.array(_NORMAL_SHAPE)
-        starts = jax.vmap(candidate)(jnp.geomspace(0.03, 100, 25))
-        levels = jax.vmap(fit, (None, 0))(conditions.weighting(normal)[0], starts)
-        first = _Step(starts[jnp.nanargmax(levels)], jnp.int32(Status.OK.value), normal, normal)
+        first = _Step(starts[0], jnp.int32(Status.OK.value), normal, blank, blank[:, 0] > 0)
         last = jax.lax.fori_loop(0, 2, refine, first)
 
         parameters = template.like(last.point)
         margins = by_market @ jnp.append(-parameters.curve[:m], 1)
         false_root = (last.status == Status.OK.value) & ~jnp.all((margins > 0) | (cells.mass == 0))
         status = jnp.where(false_root, Status.NOT_CONVERGED.value, last.status)
-        weighting, kept = conditions.weighting(last.assumed)
         jacobian = conditions.jacobians(parameters)
-        details = Weighting(conditions, jacobian, -jacobian.mT @ weighting, kept)
+        details = Weighting(conditions, jacobian, -jacobian.mT @ last.weighting, last.kept)
         return Solution(parameters, free, status, details)
+
+    def information(self, solution: Solution[Weighting], buyers: Buyers, weights: Array) -> Array:
+        """Each market's equations are a fixed mixture of its conditions, so no rows are needed."""
+        details = solution.details
+        conditions = details.conditions
+        mass = conditions.cells.mass * weights.sum()
+        by_market = -details.mix @ details.jacobian * mass[:, None, None]
+        blocks = group_totals(by_market, conditions.group, self.groups)
+        c = solution.parameters.common
+        return from_blocks(blocks[:, :c, :c].sum(axis=0), blocks[:, :c, c:], blocks[:, c:])
 
     def tests(
         self, problem: Problem, solution: Solution[Weighting], errors: TwoStageErrors
@@ -212,8 +242,8 @@ class GMM(AdditiveEstimator[Weighting]):
 
 def _derivatives(value: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
     """What `Objective` needs. The Hessian's diagonal stands in for the squared scores."""
-    information = -jax.hessian(value)(point)
-    return jax.grad(value)(point), information, jnp.abs(jnp.diag(information))
+    hessian, gradient = jax.jacfwd(lambda at: (jax.grad(value)(at),) * 2, has_aux=True)(point)
+    return gradient, -hessian, jnp.abs(jnp.diag(hessian))
 
 
 def _shape(nu: Array, weights: Array) -> Array:

@@ -47,16 +47,14 @@ class Likelihood(AdditiveEstimator[Partialled]):
     def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
         """Only the Jacobian term needs the rows, and it involves only the slopes."""
         m = self.curve.slopes
+        slopes = solution.parameters.curve[:m]
 
-        def hessian(chunk: tuple[Buyers, Array]) -> Array:
+        def of_jacobians(chunk: tuple[Buyers, Array]) -> Array:
             rows, w = chunk
-            derivatives = jax.vmap(self.curve.derivatives)(rows)
-
-            def log_jacobians(slopes: Array) -> Array:
-                margin = derivatives[:, -1] - (derivatives[:, :-1] * slopes[None]).sum(axis=1)
-                return w @ jnp.log(jnp.where(w > 0, margin, 1))
-
-            return jax.hessian(log_jacobians)(solution.parameters.curve[:m])
+            derivatives = jax.vmap(self.curve.derivatives, out_axes=1)(rows)
+            margin = derivatives[-1] - slopes @ derivatives[:-1]
+            ratios = derivatives[:-1] / jnp.where(w > 0, margin, 1)[None]
+            return (ratios * w[None]) @ ratios.T
 
         of_tastes = self.normal_information(solution.parameters, solution.details)
-        return of_tastes.at[:m, :m].add(-accumulate(hessian, (buyers, weights)))
+        return of_tastes.at[:m, :m].add(accumulate(of_jacobians, (buyers, weights)))

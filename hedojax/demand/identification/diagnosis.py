@@ -21,6 +21,7 @@ from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, NotIdentifiedError, OptionError, warn
 from hedojax.report import figures, tables
 from hedojax.report.tables import number, percent
+from hedojax.runtime.parallel import meanwhile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +48,12 @@ def _refitted(state: CrossSection, method: str) -> CrossSection | None:
     return CrossSection(problem, state.errors, estimator, solution)
 
 
+def _by_gmm(state: CrossSection) -> tuple[CrossSection | None, dict[str, Test]]:
+    """GMM's fit, if it has one, and its own tests."""
+    gmm = _refitted(state, "gmm")
+    return gmm, gmm.estimator.tests(gmm.problem, gmm.solution, gmm.errors) if gmm else {}
+
+
 class Diagnosis(tables.Printable):
     """What identifies the slope under normal maximum likelihood, whatever the fit's method.
 
@@ -70,19 +77,22 @@ class Diagnosis(tables.Printable):
         self._tastes: np.ndarray | None = None
 
         gradient = problem.trimmed(problem.buyers.gradient)
-        found = gap(problem, state.errors)
-        found["positive"] = problem.mean(gradient > 0)
-        found["unexpected sign"] = min(found["positive"], problem.mean(gradient < 0))
+        found: dict[str, float] = {}
         tests: dict[str, Test] = {}
-        if ml := _refitted(state, "ml"):
-            found |= self._examine(ml) | self._trace_profile(ml)
-            tests[_NORMAL] = normality_test(ml)
-            if not state.estimator.kind.recovers_slope:
-                findings = departures(ml)
+        with meanwhile(lambda: _by_gmm(state)) as by_gmm:  # each works while the other compiles
+            found |= gap(problem, state.errors)
+            found["positive"] = problem.mean(gradient > 0)
+            found["unexpected sign"] = min(found["positive"], problem.mean(gradient < 0))
+            if ml := _refitted(state, "ml"):
+                found |= self._examine(ml) | self._trace_profile(ml)
+                tests[_NORMAL] = normality_test(ml)
+                if not state.estimator.kind.recovers_slope:
+                    findings = departures(ml)
+        gmm, of_gmm = by_gmm.result()
         self.departures = {one.category.__name__: one.message for one in findings}
-        if gmm := _refitted(state, "gmm"):
+        if gmm:
             found["gmm slope"] = gmm.slope
-            tests |= gmm.estimator.tests(gmm.problem, gmm.solution, gmm.errors)
+            tests |= of_gmm
         if ml and gmm:
             tests[_HAUSMAN] = hausman_test(ml, gmm)
         self.statistics = pd.Series(found, dtype=float)

@@ -84,9 +84,9 @@ class Valuer:
 
     def slopes_at(self, elasticity: float) -> np.ndarray:
         """Each amenity's, at which demand has this elasticity at the means."""
-        return np.asarray(
-            slope_at(elasticity, self._weights @ self.gradient, self._weights @ self.old)
-        )
+        gradient = self._weights @ self.gradient
+        with np.errstate(divide="ignore", invalid="ignore"):  # a mean level may be zero
+            return np.asarray(slope_at(elasticity, gradient, self._weights @ self.old))
 
     def at_elasticity(self, elasticity: float) -> Value:
         """The interval counts the error of the two means that set each slope."""
