@@ -81,6 +81,13 @@ class Grid(eqx.Module):
 
         return fold(add, jnp.zeros(shape, values.dtype), (z, values), self.chunk)
 
+    def to_nodes(self, z: Float[Array, "n 1"], values: Float[Array, "n c"]) -> Array:
+        """Share ``values`` out among each cell's nodes, so that their `moments` are the same."""
+        inverse = np.linalg.inv(np.vander(_NODES, increasing=True))
+        return jnp.einsum(
+            "qn,sqc->snc", jnp.asarray(inverse, values.dtype), self.moments(z, values)
+        )
+
     @property
     def chunk(self) -> int:
         return CHUNK // 8 ** (len(self.cells) - 1)
@@ -186,7 +193,10 @@ def _expansion(distance: Array, ratio: Array, order: int) -> Array:
 
 
 def _block_matrices(ratio: Array, order: int, blocks: int) -> Array:
-    """For each offset between blocks, the map (cell, power) → (cell, node, k)."""
+    """The map (offset between blocks, cell, power) → (cell, node, k), as one matrix.
+
+    In any other shape, XLA would copy it for every product.
+    """
     reach = min(_REACH, blocks - 1)
     far = (reach + 1) * BLOCK
     distance = jnp.asarray(np.arange(-far, far)[:, None] - _NODES / 2, ratio.dtype)
@@ -194,15 +204,16 @@ def _block_matrices(ratio: Array, order: int, blocks: int) -> Array:
     cell = np.arange(BLOCK)
     offsets = BLOCK * np.arange(-reach, reach + 1)
     apart = far + offsets[:, None, None] + cell[None, None, :] - cell[None, :, None]
-    return take(table, apart).transpose(0, 1, 3, 4, 2, 5)
+    return take(table, apart).transpose(1, 3, 4, 0, 2, 5).reshape(-1, len(offsets) * BLOCK * TERMS)
 
 
-def _fixed_sums(matrices: Array, moments: Array) -> Array:
-    reach = len(matrices) // 2
+def _fixed_sums(matrix: Array, moments: Array) -> Array:
+    offsets = matrix.shape[1] // (BLOCK * TERMS)
     blocks = len(moments) // BLOCK
-    padded = jnp.pad(moments.reshape(blocks, BLOCK, TERMS, -1), [(reach, reach)] + [(0, 0)] * 3)
-    near = jnp.stack([padded[i : i + blocks] for i in range(len(matrices))])
-    sums = jnp.einsum("otnksq,obsqr->btnkr", matrices, near)
+    by_block = moments.reshape(blocks, BLOCK * TERMS, -1).transpose(2, 0, 1)
+    padded = jnp.pad(by_block, [(0, 0), (offsets // 2, offsets // 2), (0, 0)])
+    near = jnp.concatenate([padded[:, i : i + blocks] for i in range(offsets)], axis=2)
+    sums = jnp.einsum("rbj,ij->bir", near, matrix)
     return sums.reshape(len(moments), TERMS, -1, *moments.shape[2:])
 
 

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -13,13 +14,17 @@ from hedojax.core.arrays import Array
 from hedojax.core.kernel import Interpolant
 from hedojax.core.robinson import PartiallyLinear, coefficient_rows, robinson
 from hedojax.core.smoother import Kernel
+from hedojax.data.padding import pad, padded_size
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.kernel.lattice import lattice_axis, lattice_errors
+from hedojax.prices.kernel.stand_ins import ROWS_PER_CELL, StandIns
 from hedojax.prices.kernel.support import Support
 from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.regression import Regression
 from hedojax.prices.market import Derivatives, Piece
-from hedojax.runtime.compiling import compiled
+from hedojax.runtime.compiling import compiled, repeated
+
+_NODES_AT_ONCE = 4
 
 
 class KernelShape(eqx.Module):
@@ -104,17 +109,26 @@ class SmoothRegression(Regression):
         n = len(piece.rows)
         at = "typical" if houses.at in ("fitted", "typical") else None
 
+        stand_ins = self._stand_ins()
+        rows = len(self.rows if stand_ins is None else stand_ins.z)
+
         def influence(nodes: np.ndarray) -> np.ndarray:
             along = self.function.typical_houses(nodes.T, float(houses.annualize), at)
+            if stand_ins is not None:
+                return self._by_stand_in(stand_ins, along, len(nodes))
             units = [Derivatives(unit, np.zeros(len(nodes))) for unit in np.eye(len(nodes))]
-            return Piece(self, along, np.arange(len(nodes))).influence(units).T
+            with repeated(len(nodes)):
+                return Piece(self, along, np.arange(len(nodes))).influence(units).T
+
+        def meat(scores: np.ndarray) -> np.ndarray:
+            if stand_ins is None:
+                return self.covariance_of_sums(scores)
+            return self.counts.factor(self.rank) * stand_ins.covariance(scores)
 
         narrowest = float(self.sales.kernel.bandwidth.min())
         axis = lattice_axis(self.support.low[0], self.support.high[0], narrowest)
         points = np.asarray(houses.z).T[:n]
-        errors = lattice_errors(
-            points, pairs, [axis], influence, self.covariance_of_sums, len(self.rows)
-        )
+        errors = lattice_errors(points, pairs, [axis], influence, meat, rows)
         loadings = errors.loadings
         if houses.at:
             typical = np.asarray(self.function.typical_outcome(houses.z)) if at else 0
@@ -122,6 +136,40 @@ class SmoothRegression(Regression):
             loadings = loadings * scale[:n, None, None]
         own = self.effect_variance(self.sales.effects, houses, gradient)
         return replace(errors, loadings=loadings, own=own)
+
+    def _stand_ins(self) -> StandIns | None:
+        """If the sales have nothing but an amenity and a price, and far outnumber them."""
+        sales = self.sales
+        plain = not len(sales.controls) and sales.effects.sizes == (1,) and sales.log_size is None
+        width = sales.kernel.grid.width[0]
+        cells = (self.support.high[0] - self.support.low[0]) / width
+        if not (
+            plain and self.dependence.independent and len(self.rows) > 4 * ROWS_PER_CELL * cells
+        ):
+            return None
+        size = len(self.weights)
+        counts = self.dependence.counts
+        squares = self.weights**2 if counts is None else self.weights**2 / pad(counts, size)
+        assert isinstance(self.function.shape, KernelShape)
+        residual = pad(self.residual, size)
+        return StandIns.of(self.function.shape.level, sales.z[0], residual, self.weights, squares)
+
+    def _by_stand_in(self, stand_ins: StandIns, houses: Houses, count: int) -> np.ndarray:
+        """The first ``count`` gradients' derivatives in their weights (stand-ins × houses)."""
+        z = stand_ins.z[None]
+        sales = replace(self.sales.without_controls(stand_ins.outcome), controls=z[:0], z=z)
+        size = padded_size(count, 64)
+        houses = jax.tree.map(lambda a: a[..., :size] if np.ndim(a) else a, houses)
+        return np.asarray(_in_weights(sales, stand_ins.weights, houses))[:count].T
+
+
+@jax.jit
+def _in_weights(sales: SmoothSales, weights: Array, houses: Houses) -> Array:
+    def gradients(weights: Array) -> Array:
+        return sales.fit(weights)[0].derivatives(houses).gradient[:, 0]
+
+    values, pullback = jax.vjp(gradients, weights)
+    return jax.lax.map(pullback, jnp.eye(len(values)), batch_size=_NODES_AT_ONCE)[0]
 
 
 @compiled

@@ -25,6 +25,7 @@ from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import Placement, on_host
 
 _MAX_ADAPTIVE_CELLS = 1024  # their cost is quadratic
+_MAX_SHARED_CELLS = 1024  # more would slow the wide bandwidths by more than compiling does
 _SALES_PER_TERM = 3  # fewer than this near a buyer, for each term of the polynomial, is too few
 
 
@@ -63,6 +64,7 @@ class Smoothing:
         self._counts = [_as_counts(pilot) for pilot in pilots]
         self.extents = list(map(rules.Extent.of, self._z, self._counts))
         self.notes: list[str] = []
+        self._fewest_cells = (0,)
         for m, extent in enumerate(self.extents):
             if extent.distinct <= max(term.degree, 2):
                 raise DataError(
@@ -89,6 +91,10 @@ class Smoothing:
         return rules.narrowest_on_a_grid(lay_out, max(one.narrowest for one in self.extents))
 
     def _by(self, rule: str) -> float:
+        if rule in ("cv", *rules.SHAPES) and not self.term.adaptive:
+            # With one size of grid for all the trials, a search compiles once.
+            (cells,) = self._kernel(0, self._narrowest).grid.cells
+            self._fewest_cells = (min(cells, _MAX_SHARED_CELLS),)
         if rule in rules.SHAPES:
             return self._smallest(rule)
         markets = zip(self._z, self._pilots, self._counts, self.extents, strict=True)
@@ -178,6 +184,7 @@ class Smoothing:
         widest = max(self.extents, key=lambda e: (e.high - e.low) / e.sd)  # one size for all
         most = _MAX_ADAPTIVE_CELLS if self.term.adaptive else rules.MAX_CELLS
         cells = rules.cells_for([widest], np.array([bandwidth * widest.sd]), most)
+        cells = max(cells, self._fewest_cells)
         in_units = np.array([bandwidth * extent.sd])
         grid = covering_grid(np.array([extent.low]), np.array([extent.high]), in_units, cells)
         return Kernel(grid, in_units, self.term.degree)
