@@ -6,7 +6,9 @@ import subprocess
 import sys
 
 BENCHMARKS = (
+    "waiting",
     "first_stage",
+    "pooled",
     "instruments",
     "connected",
     "second_stage",

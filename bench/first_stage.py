@@ -1,5 +1,6 @@
+import fereg  # noqa: F401  (importing is not part of any time)
 import numpy as np
-import pyfixest  # noqa: F401  (importing is not part of either time)
+import pyfixest  # noqa: F401
 
 from bench import peers, workload
 from bench.timing import faster, heading, measure
@@ -17,3 +18,6 @@ def run(scale: float) -> None:
     peer = measure("pyfixest, looped over markets", lambda: peers.pyfixest_loop(sales))
     np.testing.assert_allclose(ours.result, peer.result, rtol=1e-6)
     faster(ours, peer, 5)
+    peer = measure("fereg, looped over markets", lambda: peers.fereg_loop(sales))
+    np.testing.assert_allclose(ours.result, peer.result, rtol=1e-6)
+    faster(ours, peer, 2)

@@ -15,9 +15,9 @@ def sales(n: float) -> pd.DataFrame:
     return pd.DataFrame({"z": z, "price": np.sin(4 * z) + random.normal(0, 0.3, int(n))})
 
 
-def gradients(table: pd.DataFrame) -> np.ndarray:
+def gradients(table: pd.DataFrame, se: bool = False) -> np.ndarray:
     prices = hj.fit_prices(f"price ~ smooth(z, {BANDWIDTH})", table, amenity="z")
-    return prices.gradient(table, se=False)["gradient"].to_numpy()
+    return prices.gradient(table, se=se)["gradient"].to_numpy()
 
 
 def direct(z: np.ndarray, y: np.ndarray, at: np.ndarray, h: float, w: float = 1.0) -> np.ndarray:
@@ -45,12 +45,13 @@ def run(scale: float) -> None:
     small, large = sales(1e5 * scale), sales(1e6 * scale)
     z, y = small.to_numpy().T.copy()
     heading(f"Kernel gradients at all of {len(z):,} sales")
-    ours = measure("hedojax, frame to gradients", lambda: gradients(small))
+    default = measure("hedojax, frame to gradients and errors", lambda: gradients(small, se=True))
+    ours = measure("hedojax, without errors", lambda: gradients(small))
     model = KernelReg(y, z, "c", bw=[BANDWIDTH * z.std(ddof=1)], rng=0)
-    name = "KernelReg, timed on 200 points and scaled up"
+    name = "KernelReg, without errors, timed on 200 points and scaled up"
     peer = measure(name, lambda: model.fit(z[:200])[1][:, 0], 2, times=len(z) / 200)
-    np.testing.assert_allclose(ours.result[:200], peer.result, atol=1e-8)
-    faster(ours, peer, 300)
+    np.testing.assert_allclose(default.result[:200], peer.result, atol=1e-8)
+    faster(default, peer, 300)
 
     z, y = large.to_numpy().T.copy()
     h = BANDWIDTH * z.std(ddof=1)

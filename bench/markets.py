@@ -5,11 +5,24 @@ import numpy as np
 
 import hedojax as hj
 from bench import workload
+from bench.peers import CONTROLS, PRICES
 from bench.timing import Timing, at_most, heading, measure, seconds_in_a_process
 
+# The first stage's formula, the sales as a share of the standard job's, and whose errors count.
+JOBS = {
+    "1M sales, no fixed effects, default errors": (
+        f"log(price) ~ crime + {CONTROLS}",
+        1 / 1.7,
+        True,
+    ),
+    "the standard job, default errors": (PRICES, 1, True),
+    "the standard job, the second stage's errors only": (PRICES, 1, False),
+}
 
-def job(scale: float, split: bool, both: bool) -> Timing:
-    sales, _ = workload.tables(scale)
+
+def job(scale: float, split: bool, name: str) -> Timing:
+    formula, share, both = JOBS[name]
+    sales, _ = workload.tables(scale * share)
     sales["market"] = sales["year"]
     if split:  # each year's tracts, in 35 or 36 areas of 3 to 30 tracts
         tract, year = (sales["tract"] - sales["tract"].min()) // 100, sales["year"] - 1994
@@ -20,18 +33,18 @@ def job(scale: float, split: bool, both: bool) -> Timing:
 
     def fit() -> float:
         options = {"amenity": "crime", "market": "market", "annualize": 0.05}
-        prices = hj.fit_prices(workload.PRICES, sales, **options)
+        prices = hj.fit_prices(formula, sales, **options)
         return hj.fit_mwtp(workload.MWTP, buyers, prices, first_stage_error=both).coef()["crime"]
 
     return measure(f"{sales['market'].nunique()} markets", fit, 3)
 
 
 def run(scale: float) -> None:
-    for errors in ("the second stage", "both stages"):
-        heading(f"Both stages on the same rows, with errors from {errors}, in fresh processes")
+    for name in JOBS:
+        heading(f"Both stages on the same rows, in fresh processes: {name}")
         timings = []
         for split in ("split", "whole"):
-            printed = seconds_in_a_process("-m", "bench.markets", str(scale), split, errors)[1]
+            printed = seconds_in_a_process("-m", "bench.markets", str(scale), split, name)[1]
             *lines, last = printed.splitlines()
             print(*lines, sep="\n")
             timings.append(Timing(**json.loads(last)))
@@ -39,4 +52,4 @@ def run(scale: float) -> None:
 
 
 if __name__ == "__main__":
-    print(json.dumps(vars(job(float(sys.argv[1]), sys.argv[2] == "split", "both" in sys.argv[3]))))
+    print(json.dumps(vars(job(float(sys.argv[1]), sys.argv[2] == "split", sys.argv[3]))))

@@ -7,18 +7,28 @@ import pandas as pd
 
 CONTROLS = "sqft + baths + beds + lot + built + theft"
 PRICES = f"log(price) ~ crime + {CONTROLS} | tract"
+LEAN = {"lean": True, "copy_data": False, "store_data": False}
 
 
 def pyfixest_loop(sales: pd.DataFrame, formula: str = PRICES, **options: Any) -> pd.DataFrame:
     """The amenity's coefficient and robust error in each market, under the fastest settings."""
     import pyfixest
 
-    options = {"lean": True, "copy_data": False, "store_data": False, **options}
+    options = LEAN | options
     rows = {}
     for year, part in sales.groupby("year"):
         fit = pyfixest.feols(formula, part, vcov="hetero", **options)
         rows[year] = (fit.coef()["crime"], fit.se()["crime"])
     return pd.DataFrame.from_dict(rows, orient="index", columns=["coef", "se"])
+
+
+def fereg_loop(sales: pd.DataFrame) -> np.ndarray:
+    """The same from fereg. A loop over only the columns that it needs is faster than ``split=``."""
+    import fereg
+
+    needed = sales[["price", "crime", *CONTROLS.split(" + "), "tract", "year"]]
+    fits = [fereg.feols(PRICES, part, vcov="hetero", **LEAN) for _, part in needed.groupby("year")]
+    return np.array([(fit.coef()["crime"], fit.se()["crime"]) for fit in fits])
 
 
 def concentrated(

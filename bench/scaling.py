@@ -33,7 +33,7 @@ def job(folder: str) -> dict[str, object]:
 def run(scale: float) -> None:
     heading("Frames to welfare, with errors through both stages, each in a fresh process")
     timings = []
-    for size in (10 * scale, scale):
+    for size in (10 * scale / 1.7, scale / 1.7):  # 10M sales and 1M
         with tempfile.TemporaryDirectory() as folder:
             seconds_in_a_process("-m", "bench.scaling", folder, str(size))
             *lines, last = seconds_in_a_process("-m", "bench.scaling", folder)[1].splitlines()

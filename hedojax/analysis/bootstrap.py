@@ -24,7 +24,7 @@ from hedojax.prices.draws import Repricer
 from hedojax.prices.interface import amenity_number, count_flags
 from hedojax.prices.market import kept_pieces
 from hedojax.report import figures, tables
-from hedojax.report.progress import progress_bar
+from hedojax.report.progress import progress_bar, shows_progress
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 
@@ -155,6 +155,7 @@ class Bootstrap(tables.Printable):
         return joined
 
     @float64
+    @shows_progress("Valuing the draws")
     def welfare(
         self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
     ) -> "BootstrapWelfare":
@@ -184,6 +185,7 @@ class Bootstrap(tables.Printable):
         return BootstrapWelfare(values, table)
 
     @float64
+    @shows_progress("Pricing the draws")
     def gradient(
         self, data: Table, *, alpha: float = 0.05, amenity: str | None = None
     ) -> pd.DataFrame:
@@ -209,6 +211,7 @@ class Bootstrap(tables.Printable):
         return table.set_axis(sample.frame.index)
 
     @float64
+    @shows_progress("Tracing the draws")
     def curve(self, *, alpha: float = 0.05, amenity: str | None = None) -> pd.DataFrame:
         """A typical MWTP curve along the amenity, with its error and percentile band."""
         state = self._state
@@ -229,6 +232,7 @@ class Bootstrap(tables.Printable):
         return table.set_axis(pd.Index(x, name=state.amenities[i]))
 
     @float64
+    @shows_progress("Collecting the draws")
     def households(self) -> pd.DataFrame:
         """For `connect_the_dots`, each household's standard errors over the draws."""
         estimate = self._state.by_household()

@@ -13,6 +13,7 @@ from hedojax.analysis.welfare import Values, describe
 from hedojax.arguments import explains_calls
 from hedojax.errors import OptionError
 from hedojax.report import figures, tables
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
 
 _NEEDS_A_CHANGE = "Pass change=, scale= or to= to compare(), such as scale=0.7."
@@ -47,6 +48,7 @@ class _Valued(NamedTuple):
 
 @explains_calls
 @float64
+@shows_progress("Comparing")
 def compare(
     fits: Fit | Sequence[Fit] | Mapping[str, Fit],
     *,

@@ -14,7 +14,6 @@ from hedojax.core.estimating import Buyers
 from hedojax.core.sums import each_row
 from hedojax.data.padding import pad
 from hedojax.runtime.compiling import compiled, compiled_for
-from hedojax.runtime.placement import on_host
 
 STEEP = 1e120  # stands in for an infinite slope, so that signs and limits come out right
 
@@ -92,7 +91,7 @@ class BuyerCurves:
         n = len(new)
         padded = pad(share, len(self.buyers.z), 0)
         found = _mean_value(self.demand, self.theta, self.buyers, self._padded(new), padded, clip)
-        each, in_theta, in_gradient = on_host(found)
+        each, in_theta, in_gradient = map(np.asarray, found)
         if self.individual:  # a buyer with no share may have no curve either
             in_theta = np.where(share[:, None] > 0, in_theta[:n], 0)
         return MeanValue(each[:n], in_theta, in_gradient[:n])
@@ -104,7 +103,7 @@ class BuyerCurves:
         levels = np.tile(buyer.z, (len(x), 1))
         levels[:, i] = x
         found = _along(self.demand, theta, buyer, levels.reshape(len(x), *buyer.z.shape))
-        mwtp, moves = on_host(found)
+        mwtp, moves = map(np.asarray, found)
         return mwtp.reshape(levels.shape)[:, i], moves.reshape(*levels.shape, -1)[:, i]
 
     def of_everybody(self, x: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from hedojax.inference.weighting import Weighting
 from hedojax.prices.draws import Repricer, refit
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import PriceFunction, sales_rows
+from hedojax.report.progress import step
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
 
@@ -138,6 +139,7 @@ class Resampler:
         """
 
         def one_draw(number: int) -> Result:
+            step(f"draw {number}")
             result = results[number]
             multipliers = self._weighting.draw(self.seed, number)
             functions = result.functions or refit(self._fits, multipliers.sales) or []

@@ -16,6 +16,7 @@ from hedojax.errors import DataWarning, OptionError, check_option, warn
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import amenity_number, warn_if_discrete
 from hedojax.report import export, figures, tables
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
 
 _MAX_GROUPS_WITH_ERRORS = 30  # each costs a pass through both stages
@@ -62,6 +63,7 @@ class Values:
         return figures.money(self.state.prices.annualize)
 
     @float64
+    @shows_progress("Finding the error")
     def standard_error(self, rows: np.ndarray) -> float:
         """Of the weighted mean value over these rows of the table."""
         return float(standard_errors(self.state.covariance([self.mean_over(rows)])).item())

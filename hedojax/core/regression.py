@@ -182,4 +182,4 @@ def _projection(
 
     totals = effects.totals_of(centred, (columns, weights), like=means)
     values, converged = effects.solve_each(totals.T, weights, mass)
-    return values.at[:, :first].add(means[:, None]), converged.all()
+    return values.at[:, :first].add(means[:, None]), jnp.all(converged)

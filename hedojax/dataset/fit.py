@@ -23,6 +23,7 @@ from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, c
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import check_annualize, warn_if_discrete
 from hedojax.report import tables
+from hedojax.report.progress import shows_progress, step
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 
@@ -82,6 +83,7 @@ class DatasetFit(tables.Printable):
 
 @explains_calls
 @float64
+@shows_progress("Fitting the dataset")
 def fit_dataset(
     sales: str | os.PathLike[str],
     buyers: str | os.PathLike[str] | None = None,
@@ -196,6 +198,7 @@ class _Reader:
         return label in self._buyers_label
 
     def market(self, label: Hashable, count: bool) -> Market:
+        step(f"{self._model.market} {label}")
         return Market(self._model, self._sold, label, self._sales_columns, count)
 
     def buyers(self, label: Hashable, market: Market, count: bool) -> pd.DataFrame:

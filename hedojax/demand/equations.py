@@ -19,7 +19,6 @@ from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import Derivatives, Piece, by_fit
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.parallel import for_markets
-from hedojax.runtime.placement import on_host
 
 
 class MarketScores(NamedTuple):
@@ -105,7 +104,7 @@ class Equations:
         padded = pad(rows, size, 0)
         buyers = jax.tree.map(lambda a: np.asarray(a).take(padded, axis=0), self.problem.buyers)
         weights = pad(self.problem.weights[rows], size, 0)
-        parts = on_host(_linearised(self.function, self.parameters, buyers, weights))
+        parts = list(map(np.asarray, _linearised(self.function, self.parameters, buyers, weights)))
         control = self.problem.control
         if control:
             parts.append(np.asarray(in_centred(self.function, self.parameters, buyers)).T * weights)

@@ -20,6 +20,7 @@ from hedojax.errors import check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, warn_if_discrete
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 @explains_calls
 @float64
+@shows_progress("Fitting MWTP")
 def fit_mwtp(
     formula: str,
     data: Table,

@@ -26,6 +26,7 @@ from hedojax.errors import ClusteringWarning, CollinearityWarning, OptionError, 
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
 
 FORM_OF_PRICES = (
@@ -126,6 +127,7 @@ class MWTPFit(tables.Printable, export.Tabular):
         return profile.interval(state.slope, alpha, state.inflation)
 
     @float64
+    @shows_progress("Diagnosing")
     def diagnose(self) -> Diagnosis:
         """Examine what identifies the slope. Print the result, or call its ``plot()``."""
         return Diagnosis(self.state, self._departures)
@@ -150,6 +152,7 @@ class MWTPFit(tables.Printable, export.Tabular):
         return notes
 
     @float64
+    @shows_progress("Summarising")
     def summary(self) -> tables.Summary:
         """The model, the sample, what the errors include, the estimates and any cautions."""
         state = self.state
@@ -172,6 +175,7 @@ class MWTPFit(tables.Printable, export.Tabular):
         return tables.summary(title, facts, parts, self.notes())
 
     @explains_calls
+    @shows_progress("Valuing")
     def welfare(
         self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
     ) -> Welfare:

@@ -110,7 +110,8 @@ class CrossSection(FittedState):
         solution = on_host(self.estimator.solved(self._buyers(draw), weights, start))
         curve = self.estimator.curve
         if solution.status == Status.OK:
-            return Refit(self.terms.shown(solution.parameters), SOLVED, solution.parameters.curve)
+            theta = np.asarray(solution.parameters.curve)
+            return Refit(self.terms.shown(solution.parameters), SOLVED, theta)
         if solution.status == Status.NO_MAXIMUM and isinstance(curve, Additive):
             return self._runaway(curve, solution)
         return Refit(np.full(len(self.estimates), np.nan), FAILED)

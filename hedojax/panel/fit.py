@@ -12,11 +12,13 @@ from hedojax.panel.regressions import Segmentation
 from hedojax.panel.result import DotsFit
 from hedojax.panel.state import BuyerPanel
 from hedojax.prices.interface import FirstStage, check_first_stage
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
 
 
 @explains_calls
 @float64
+@shows_progress("Connecting the dots")
 def connect_the_dots(
     data: Table,
     prices: FirstStage,

@@ -11,6 +11,7 @@ from hedojax.data.labels import rows_by_code
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.precision import float64
 
@@ -20,6 +21,7 @@ _mean = jax.jit(inverse_distance_mean, static_argnums=(4, 5))
 
 
 @float64
+@shows_progress("Interpolating")
 def interpolate(
     houses: Table,
     sites: Table,

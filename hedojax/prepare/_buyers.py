@@ -12,6 +12,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.labels import Labels, combine, factorize
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
+from hedojax.report.progress import shows_progress
 
 
 class Linked(NamedTuple):
@@ -21,6 +22,7 @@ class Linked(NamedTuple):
     report: pd.Series
 
 
+@shows_progress("Linking buyers")
 def link_buyers(
     sales: Table,
     *,

@@ -10,6 +10,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.labels import factorize, match
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
+from hedojax.report.progress import shows_progress
 
 
 class Cleaned(NamedTuple):
@@ -19,6 +20,7 @@ class Cleaned(NamedTuple):
     removed: pd.DataFrame
 
 
+@shows_progress("Cleaning sales")
 def clean_sales(
     data: Table,
     *,

@@ -21,12 +21,14 @@ from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.result import PriceFit
 from hedojax.report.calls import written_call
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 
 
 @explains_calls
 @float64
+@shows_progress("Fitting prices")
 def fit_prices(
     formula: str,
     data: Table,

@@ -26,6 +26,7 @@ from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.market import MarketFit, Piece
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.precision import float64
 
@@ -174,6 +175,7 @@ class FirstStage(ABC):
         return []
 
     @float64
+    @shows_progress("Pricing")
     def gradient(self, data: Table, *, se: bool = True, status: bool = False) -> pd.DataFrame:
         """The implicit price of the amenity at each row of ``data``.
 

@@ -33,6 +33,7 @@ from hedojax.prices.markets import MarketOption
 from hedojax.prices.moves import PriceChange, along_gradient, moved
 from hedojax.report import export, figures, tables
 from hedojax.report.columns import MarketTable
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
 
 Joined = TypeVar("Joined", pd.Series, pd.DataFrame)
@@ -90,6 +91,7 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         return self._by_term([fit.coef for fit in self.market_fits])
 
     @float64
+    @shows_progress("Finding errors")
     def se(self) -> pd.DataFrame:
         """Standard errors, shaped like `coef`."""
         variances = [np.diag(fit.covariance()) for fit in self.market_fits]
@@ -107,6 +109,7 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         return self.tidy(alpha)[tables.interval_names(alpha)]
 
     @float64
+    @shows_progress("Finding errors")
     def vcov(self) -> pd.DataFrame:
         """Covariance of the coefficients, by term; with several regressions, by market and term.
 
@@ -264,6 +267,7 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         return tables.summary("Hedonic prices", facts, parts, notes)
 
     @float64
+    @shows_progress("Drawing")
     def plot(
         self, ax: figures.Canvas = None, *, amenity: str | None = None, alpha: float = 0.05
     ) -> figures.Drawn:

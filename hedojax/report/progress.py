@@ -1,16 +1,93 @@
-"""Progress bars, on standard error."""
+"""Signs of progress, on standard error. Only the outermost piece of work shows any."""
 
+import contextlib
+import contextvars
+import functools
 import sys
-from typing import TYPE_CHECKING
+import threading
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
+P = ParamSpec("P")
+R = TypeVar("R")
 
-def progress_bar(total: int, label: str, show: bool | None) -> "tqdm":
+DELAY = 2.0  # seconds; quicker work shows nothing
+TICK = 0.25
+
+_under_way = contextvars.ContextVar("under_way", default=False)
+_line: contextvars.ContextVar["tqdm | None"] = contextvars.ContextVar("line", default=None)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, label: str, show: bool | None) -> Iterator["tqdm"]:
     """With ``show=None`` it appears only on a terminal or in a notebook, and only if slow."""
     from tqdm import tqdm
 
-    if show is None and "ipykernel" not in sys.modules and not sys.stderr.isatty():
+    if show is None and "ipykernel" not in sys.modules and not _on_a_terminal():
         show = False
-    return tqdm(total=total, desc=label, disable=show is False, delay=0 if show else 2, leave=False)
+    delay = 0 if show else DELAY
+    bar = tqdm(total=total, desc=label, disable=show is False, delay=delay, leave=False)
+    with bar, _set(_under_way, True):
+        yield bar
+
+
+def shows_progress(label: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """On a terminal, a slow call shows this ``label``, its time so far and its latest `step`."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(function)
+        def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+            if _under_way.get() or not _on_a_terminal():
+                return function(*args, **kwargs)
+            with _ticking(label) as line, _set(_line, line), _set(_under_way, True):
+                return function(*args, **kwargs)
+
+        return wrapped
+
+    return decorate
+
+
+def step(text: str) -> None:
+    """Say what the call that `shows_progress` is doing now."""
+    if (line := _line.get()) is not None:
+        line.set_postfix_str(text, refresh=False)
+
+
+def _on_a_terminal() -> bool:
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+@contextlib.contextmanager
+def _ticking(label: str) -> Iterator["tqdm"]:
+    """A thread keeps the time, since compiling and long sums have no steps to count."""
+    from tqdm import tqdm
+
+    done = threading.Event()
+    # The cursor goes back to the line's start, so that a warning is written over it.
+    layout = "{desc}: {elapsed}{postfix}\r"
+    line = tqdm(desc=label, bar_format=layout, delay=DELAY, leave=False, miniters=0, mininterval=0)
+
+    def tick() -> None:
+        while not done.wait(TICK):
+            line.update(0)
+
+    clock = threading.Thread(target=tick, daemon=True)
+    clock.start()
+    try:
+        yield line
+    finally:
+        done.set()
+        clock.join()
+        line.close()
+
+
+@contextlib.contextmanager
+def _set(variable: contextvars.ContextVar[R], value: R) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

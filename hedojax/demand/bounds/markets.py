@@ -45,7 +45,7 @@ def net_means(
     if not converged.all():
         raise ConvergenceError("The formula's intercepts could not be absorbed. Use coarser ones.")
 
-    def means(values: Array, shift: np.ndarray, in_gradient: np.ndarray | None) -> Means:
+    def means(values: Array, shift: Array, in_gradient: np.ndarray | None) -> Means:
         net = problem.trimmed(values) - problem.trimmed(shift) + problem.mean(shift)
         mean = between.means(net)
         none = np.zeros_like(net)

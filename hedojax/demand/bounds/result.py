@@ -18,6 +18,7 @@ from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, warn_if_discrete
 from hedojax.report import figures, tables
+from hedojax.report.progress import shows_progress
 from hedojax.report.tables import number
 from hedojax.runtime.precision import float64
 
@@ -26,6 +27,7 @@ _MAX_NAMED = 16  # markets in a figure
 
 @explains_calls
 @float64
+@shows_progress("Bounding the slope")
 def bound_slope(
     formula: str,
     data: Table,

@@ -107,7 +107,8 @@ class AssumedElasticity(Assumed):
 
 def slope_at(elasticity: Array | float, gradient: Array, z: Array) -> Array:
     """The slope of MWTP at which demand has this elasticity at the means of P′ and the level."""
-    return -abs(gradient / z) / elasticity
+    ratio = gradient / z
+    return -(np.abs(ratio) if isinstance(ratio, np.ndarray) else jnp.abs(ratio)) / elasticity
 
 
 def centred_amenities(problem: Problem) -> list[str]:

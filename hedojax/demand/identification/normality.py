@@ -13,7 +13,6 @@ from hedojax.demand.estimators.likelihood import Likelihood
 from hedojax.demand.identification.strength import FIRST_SLOPE
 from hedojax.demand.state import CrossSection
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.placement import on_host
 
 
 def shape_of_tastes(state: CrossSection) -> tuple[float, float]:
@@ -47,7 +46,7 @@ def normality_test(ml: CrossSection) -> Test:
     problem = ml.problem
     share = problem.weights / problem.weights.sum()
     found = _hermite_moments(ml.estimator, ml.solution.parameters, problem.buyers, share)
-    each, in_parameters, in_gradient = on_host(found)
+    each, in_parameters, in_gradient = map(np.asarray, found)
     means = share @ each
     statistics = [
         Statistic(

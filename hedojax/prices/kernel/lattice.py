@@ -7,6 +7,7 @@ import numpy as np
 
 from hedojax.errors import DataError
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
+from hedojax.report.progress import step
 
 _BUDGET = 2**25  # influence values held for one block of nodes
 _MAX_NODES = 10_000
@@ -49,6 +50,7 @@ def lattice_errors(
     wanted = _blocks_paired(anchors, pairs, size, len(blocks))
     covariance = np.zeros((len(nodes), len(nodes)))
     for a, own in enumerate(blocks):
+        step(f"errors, part {a + 1} of {len(blocks)}")
         scores = influence(nodes[own])
         earlier = [blocks[b] for b in np.flatnonzero(wanted[a, :a])]
         for other in earlier:

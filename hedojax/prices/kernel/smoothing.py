@@ -21,6 +21,7 @@ from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import price_houses
+from hedojax.report.progress import step
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import Placement, on_host
 
@@ -168,6 +169,7 @@ class Smoothing:
 
     def _try(self, m: int, bandwidth: float, rest: Array | None = None) -> _Smoothed:
         """Fit market ``m``; or smooth the ``rest`` of its outcome, after the controls."""
+        step(f"bandwidth {bandwidth:.3g}, market {m + 1} of {len(self._pilots)}")
         pilot = self._pilots[m]
         sales = self._sales(m, bandwidth)
         if rest is not None:
@@ -228,8 +230,8 @@ class Smoothing:
         if not trial.solution.converged or trial.support.check(z.T).undetermined.any():
             return False
         houses = trial.function.typical_houses(z, 1.0, "typical" if trial.sales.log else None)
-        found = on_host(price_houses(trial.function, houses))
-        return rules.has_shape(rule, found.gradient, found.curvature, high - low)
+        slope, bend = map(np.asarray, price_houses(trial.function, houses)[:2])
+        return rules.has_shape(rule, slope, bend, high - low)
 
     def _for_likelihood(self, thumb: float) -> float:
         """P″ needs more smoothing than P′, so the search starts from the rule of thumb for that."""

@@ -14,7 +14,6 @@ from hedojax.core.arrays import Array
 from hedojax.core.kernel import TERMS, Interpolant
 from hedojax.data.padding import pad, padded_size
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.placement import on_host
 
 _RESIDUALS = np.array([-1.0, 0.0, 1.0])  # in units of their root mean square
 ROWS_PER_CELL = TERMS * len(_RESIDUALS)
@@ -38,7 +37,7 @@ class StandIns(NamedTuple):
         cls, level: Interpolant, z: Array, residual: Array, weights: Array, squares: Array
     ) -> "StandIns":
         """For sales with these ``residual``s from the fitted ``level``."""
-        table = on_host(_at_nodes(level, z, residual, weights, squares))
+        table = cls._make(map(np.asarray, _at_nodes(level, z, residual, weights, squares)))
         with_sales = table.weights.any(axis=(1, 2))
         z, outcome, weights, squares = (values[with_sales].ravel() for values in table)
         size = padded_size(len(z))
@@ -55,8 +54,8 @@ class StandIns(NamedTuple):
 @compiled
 def _at_nodes(
     level: Interpolant, z: Array, residual: Array, weights: Array, squares: Array
-) -> StandIns:
-    """For every cell (cells × nodes × residuals)."""
+) -> tuple[Array, ...]:
+    """The fields of `StandIns`, for every cell (cells × nodes × residuals)."""
     grid = level.grid
     size = jnp.sqrt(weights @ residual**2 / weights.sum())
     t = residual / jnp.where(size > 0, size, 1)
@@ -65,4 +64,4 @@ def _at_nodes(
     of_weights, of_squares = jnp.split(grid.to_nodes(z[:, None], shares), 2, axis=2)
     nodes = grid.nodes()[..., None]
     outcome = level.at(nodes.reshape(-1, 1)).reshape(nodes.shape) + size * _RESIDUALS[None, None]
-    return StandIns(jnp.broadcast_to(nodes, outcome.shape), outcome, of_weights, of_squares)
+    return jnp.broadcast_to(nodes, outcome.shape), outcome, of_weights, of_squares

@@ -63,7 +63,8 @@ class Support:
     def check(self, points: np.ndarray) -> Coverage:
         """``points`` has a column for each variable."""
         n = len(points)
-        mass, known = on_host(_read(self.mass, self.determined, pad(points, padded_size(n))))
+        padded = pad(points, padded_size(n))
+        mass, known = map(np.asarray, _read(self.mass, self.determined, padded))
         far = np.any((points < self.low) | (points > self.high), axis=1)
         return Coverage(far, ~known[:n], mass[:n] < self.enough)
 

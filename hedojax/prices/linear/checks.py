@@ -11,10 +11,10 @@ from hedojax.data.formula.basis import basis_terms, check_basis, probe
 from hedojax.data.sample import Sample
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.inference.regression import Counts
-from hedojax.prices.linear.function import Houses
+from hedojax.prices.linear.function import HedonicFunction, Houses
 from hedojax.prices.linear.hidden import check_controls
 from hedojax.prices.linear.regression import Regression
-from hedojax.prices.linear.sales import Estimates, LinearSales, effects_by_row
+from hedojax.prices.linear.sales import Estimates, LinearSales, LinearShape, effects_by_row
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import fit_sales
 from hedojax.runtime.placement import on_host
@@ -118,6 +118,8 @@ class Undetermined:
         outcome = coef @ x + effects_by_row(sales.effects, effects[None])[0]
         arbitrary = replace(sales, columns=np.vstack([x, outcome]), power=None, counted=None)
         fitted = on_host(fit_sales(arbitrary, weights)[0])
+        assert isinstance(fitted, HedonicFunction)
+        assert isinstance(fitted.shape, LinearShape)
         self._sales = sales
         self._truth = coef
         self._coef = coef - np.append(fitted.coef, fitted.shape.coef)

@@ -22,6 +22,7 @@ from hedojax.prices.linear.instruments import instrument_tests
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import Estimates
 from hedojax.prices.linear.specification import Specification
+from hedojax.report.progress import step
 from hedojax.runtime.parallel import for_markets
 from hedojax.runtime.placement import Placement
 
@@ -38,6 +39,7 @@ def regress(
     most_clusters = padded_size(max((len(way.levels) for way in dependence.clusters), default=0))
 
     def one_market(m: int) -> LinearRegression:
+        step(f"market {m + 1} of {len(spec.rows)}")
         rows = spec.rows[m]
         sales = spec.sales[m]
         own = np.ones(len(rows)) if weights is None else weights[rows]

@@ -35,6 +35,7 @@ from hedojax.prices.repeat_sales.pairs import PairColumns, Pairing
 from hedojax.prices.repeat_sales.surface import PairedFit
 from hedojax.report import figures, tables
 from hedojax.report.calls import written_call
+from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
 
 _MANY_AT_THE_ENDS = 0.1  # of the purchases
@@ -42,6 +43,7 @@ _MANY_AT_THE_ENDS = 0.1  # of the purchases
 
 @explains_calls
 @float64
+@shows_progress("Fitting repeat sales")
 def fit_repeat_sales(
     data: Table,
     *,
@@ -163,6 +165,7 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         return tables.summary("Hedonic prices (repeat sales)", facts, [], notes)
 
     @float64
+    @shows_progress("Drawing")
     def plot(self, ax: figures.Canvas = None, *, alpha: float = 0.05) -> figures.Drawn:
         """Draw each year's price function and its gradient, with pointwise 1 − alpha bands.
 

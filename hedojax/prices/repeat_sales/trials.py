@@ -13,6 +13,7 @@ from hedojax.core.sums import take
 from hedojax.data.padding import pad, padded_size
 from hedojax.prices.repeat_sales.pairs import Pairing
 from hedojax.prices.repeat_sales.surface import PairedSales, grid_cells
+from hedojax.report.progress import step
 from hedojax.runtime.placement import on_host
 
 # In the time that one pair takes at one point: a cell of the grid, and compiling for its size.
@@ -33,6 +34,7 @@ def local_fits(
     pairing: Pairing, bandwidth: tuple[float, float], degree: int, points: np.ndarray
 ) -> Local:
     """By whichever is quicker. A narrow bandwidth needs a large grid, however few the pairs."""
+    step(f"bandwidths {bandwidth[0]:.3g} and {bandwidth[1]:.3g}")
     padded = pad(points, padded_size(len(points), 256))
     cells = math.prod(grid_cells(pairing, bandwidth, degree))
     if len(padded) * len(pairing.weights) < _COMPILING + _CELL * cells:

@@ -18,7 +18,6 @@ from hedojax.demand.state import CrossSection
 from hedojax.errors import HedojaxWarning
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.placement import on_host
 
 # A bias of this many standard errors, or errors too small by this factor, takes a 95% interval's
 # coverage down to about 88%.
@@ -98,7 +97,7 @@ class Evidence:
         share = problem.weights / problem.weights.sum()
         parameters = self.state.solution.parameters
         found = _linearised(self.state.estimator, parameters, problem.buyers, share, columns)
-        nu, per_gradient, margin, in_parameters = on_host(found)
+        nu, per_gradient, margin, in_parameters = map(np.asarray, found)
         in_parameters = in_parameters[:, : len(self.state.sandwich.bread)]
         return Tastes(nu[:n], per_gradient[:n], margin[:n], in_parameters)
 
