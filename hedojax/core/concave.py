@@ -8,7 +8,7 @@ finite maximum.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -70,11 +70,13 @@ def fit_linear_mwtp(
     Differentiable, implicitly, in every float argument. Sums and results take the weights'
     precision, so float32 rows with float64 weights give mixed precision.
     """
+    dtype = jnp.result_type(z, gradient, curvature)
+    z, gradient, curvature = (jnp.asarray(a, dtype) for a in (z, gradient, curvature))
     x = jnp.zeros((z.size, 0), z.dtype) if x is None else x
     weights = jnp.ones_like(z) if weights is None else weights
     market = jnp.zeros(z.size, jnp.int32) if market is None else market
-    partialled = partial_out(jnp.stack([z, gradient], axis=1), x, weights, market, markets)
-    slope, status = maximise_concave(partialled, jnp.stack([jnp.ones_like(z), curvature]), weights)
+    partialled = partial_out([z, gradient], x, weights, market, markets)
+    slope, status = maximise_concave(partialled, [jnp.ones_like(z), curvature], weights)
     # An index out of range would otherwise be read or written somewhere else, in silence.
     in_range = (across(market.min(), jax.lax.pmin) >= 0) & (
         across(market.max(), jax.lax.pmax) < markets
@@ -85,14 +87,14 @@ def fit_linear_mwtp(
 
 
 def maximise_concave(
-    partialled: Partialled, derivatives: Float[Array, "m+1 n"], weights: Float[Array, " n"]
+    partialled: Partialled, derivatives: Sequence[Float[Array, " n"]], weights: Float[Array, " n"]
 ) -> tuple[Float[Array, " m"], Int[Array, ""]]:
     """The slope coefficients and a status, from the z-derivatives of the slope terms and of P′.
 
     The first slope term's derivative must have one sign for all buyers.
     """
     flat = partialled.exact() | ~jnp.all(partialled.varying())
-    identity = jnp.eye(derivatives.shape[0], dtype=weights.dtype)
+    identity = jnp.eye(len(derivatives), dtype=weights.dtype)
     root = jnp.linalg.cholesky(jnp.where(flat, identity, partialled.covariance))
     # In φ = root′θ the quadratic part is −½|φ|², whatever the units.
     whiten = solve_triangular(root, identity, lower=True)
@@ -110,7 +112,7 @@ def maximise_concave(
     phi, decrement = jax.lax.custom_root(
         score, start, lambda _, start: _newton(start, rows), tangent_solve, has_aux=True
     )
-    eps = float(jnp.finfo(derivatives.dtype).eps)
+    eps = float(jnp.finfo(derivatives[0].dtype).eps)
     status = jnp.select(
         [flat, ~(decrement <= eps**0.75), phi[-1] <= eps**0.6],
         [Status.FLAT.value, Status.NOT_CONVERGED.value, Status.NO_MAXIMUM.value],
@@ -120,7 +122,9 @@ def maximise_concave(
     return jnp.where(status == Status.OK.value, -theta[:-1] / theta[-1], jnp.nan), status
 
 
-def feasible_slopes(derivatives: Array, weights: Array, room: Array, clearance: float = 1) -> Array:
+def feasible_slopes(
+    derivatives: Sequence[Array] | Array, weights: Array, room: Array, clearance: float = 1
+) -> Array:
     """A first slope ``room`` and more below every buyer's P″, and no other slope terms."""
     first = derivatives[0]
     last = derivatives[-1]

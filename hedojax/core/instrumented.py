@@ -90,6 +90,7 @@ def two_stage_least_squares(
         bread=bread,
         projection=absorbed.projection[:k],
         converged=absorbed.converged & (alone is None or alone.converged),
+        within_squares=gram[-1, -1],
         identified=identified,
         usable=independent(outer)[len(controls) :],
         endogenous=rows(net[:, inner]),

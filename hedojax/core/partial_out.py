@@ -1,5 +1,7 @@
 """One pass over the buyers that concentrates intercepts and attributes out of an MWTP model."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -86,7 +88,7 @@ class Partialled(eqx.Module):
 
 
 def partial_out(
-    terms: Float[Array, "n m+1"],
+    terms: Sequence[Float[Array, " n"]],
     x: Float[Array, "n k"],
     weights: Float[Array, " n"],
     group: Int[Array, " n"],
@@ -94,9 +96,8 @@ def partial_out(
 ) -> Partialled:
     """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none)."""
     k = x.shape[1]
-    narrow = terms.dtype
-    # Taken apart into columns, terms that were only just stacked are never copied.
-    rows = (x, tuple(terms[:, j] for j in range(terms.shape[1])), weights, group)
+    narrow = jnp.result_type(*terms)
+    rows = (x, tuple(terms), weights, group)
 
     def joined(chunk: _Chunk) -> Array:
         return jnp.concatenate([chunk[0], jnp.stack(chunk[1], axis=1)], axis=1)

@@ -1,5 +1,6 @@
 """Weighted least squares with absorbed fixed effects."""
 
+import math
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -27,6 +28,7 @@ class LeastSquares(eqx.Module):
         bread: inverse of the weighted cross-products of ``within``.
         projection: each regressor's own fixed effects.
         converged: whether the effects were absorbed to working precision.
+        within_squares: the weighted sum of squares of the outcome net of the effects.
 
     Derivatives flow through ``coef``, ``effects`` and ``residual``.
     """
@@ -39,6 +41,7 @@ class LeastSquares(eqx.Module):
     bread: Float[Array, "k k"]
     projection: Float[Array, "k levels"]
     converged: Bool[Array, ""]
+    within_squares: Float[Array, ""] | float = eqx.field(default=math.nan, kw_only=True)
 
 
 class Absorbed(NamedTuple):
@@ -153,6 +156,7 @@ def regress_last(
         bread=bread,
         projection=projection[:-1],
         converged=converged,
+        within_squares=gram[-1, -1],
     )
 
 

@@ -15,6 +15,7 @@ from hedojax.errors import DataWarning, warn
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 _PADDED_INTEGER = re.compile(r"0\d+")
+_GLANCE = 4096  # rows that often settle a question about all of them
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,11 @@ class Labels:
     def in_order_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These rows' codes, numbered afresh as they first occur, and what each number was."""
         codes = self.codes[rows]
-        size = len(self.levels) + 1  # the last place is for −1
-        if size > len(codes):
+        if len(self.levels) > len(codes):
             own, found = pd.factorize(codes)
             return own.astype(np.int32), found
-        first = np.full(size, len(codes), np.int32)
-        np.minimum.at(first, codes, np.arange(len(codes), dtype=np.int32))
-        found = codes[np.sort(first[first < len(codes)])]
-        position = np.zeros(size, np.int32)
-        position[found] = np.arange(len(found))
-        return position.take(codes), found
+        found = _first_seen(codes, len(self.levels))
+        return _positions(found, len(self.levels)).take(codes), found
 
     def recode(self, levels: pd.Index) -> np.ndarray:
         """Each row's position in another table's ``levels``, or −1."""
@@ -55,12 +51,41 @@ class Labels:
         return np.append(match(self.levels, levels), -1).astype(np.int32).take(self.codes)
 
 
+def _first_seen(codes: np.ndarray, count: int) -> np.ndarray:
+    """The distinct ``codes``, from −1 to below ``count``, in the order of their first rows."""
+    found = pd.unique(codes[:_GLANCE])
+    if np.count_nonzero(found >= 0) == count and codes.min(initial=0) == found.min(initial=0):
+        return found
+    first = np.full(count + 1, len(codes), np.int32)  # the last place is for −1
+    np.minimum.at(first, codes, np.arange(len(codes), dtype=np.int32))
+    return codes[np.sort(first[first < len(codes)])]
+
+
+def _positions(found: np.ndarray, count: int) -> np.ndarray:
+    """Where each code below ``count``, and last of all −1, is among those ``found``."""
+    position = np.full(count + 1, -1, np.int32)
+    position[found] = np.arange(len(found))
+    return position
+
+
+def _by_appearance(column: pd.Series) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """Codes for the rows; the place of each code, and last of −1, among the levels; the levels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):  # it has codes already
+        codes = column.cat.codes.to_numpy()
+        count = len(column.dtype.categories)
+        seen = _first_seen(codes, count)
+        seen = seen[seen >= 0]
+        found = pd.Categorical.from_codes(seen, dtype=column.dtype)
+        return codes, _positions(seen, count), pd.Index(found)
+    codes, levels = pd.factorize(column, size_hint=1024)  # a small table stays in cache
+    return codes, np.append(np.arange(len(levels)), -1), pd.Index(levels)
+
+
 def factorize(column: pd.Series) -> Labels:
     """Sorted levels. 1994, 1994.0 and "1994" are one level; blanks and infinities are missing."""
     if (direct := _by_counting(column)) is not None:
         return direct
-    codes, found = pd.factorize(column, size_hint=1024)  # a small table stays in cache
-    levels = pd.Index(found)
+    codes, places, levels = _by_appearance(column)
     first = np.arange(len(levels))  # each level's first spelling
     if isinstance(levels, pd.CategoricalIndex):
         rank = np.asarray(levels.codes)
@@ -80,7 +105,7 @@ def factorize(column: pd.Series) -> Labels:
     order = distinct[np.argsort(rank[distinct], kind="stable")]
     position = np.full(len(levels) + 1, -1, np.int32)
     position[order] = np.arange(len(order))
-    return Labels(position[np.append(first, -1)].take(codes), levels[order])
+    return Labels(position[np.append(first, -1)[places]].take(codes), levels[order])
 
 
 def _warn_of_merged(name: Hashable, levels: pd.Index, first: np.ndarray) -> None:
@@ -180,6 +205,8 @@ def rows_by_code(codes: np.ndarray, keep: np.ndarray, size: int = 0) -> list[np.
     """The kept rows' positions for each code, in their original order."""
     positions = None if keep.all() else np.flatnonzero(keep)
     codes = codes if positions is None else codes[positions]
+    if size <= 1 and codes.size and not codes.any():
+        return [np.arange(len(codes)) if positions is None else positions]
     counts = np.bincount(codes, minlength=size)
     small = codes.astype(np.int16) if len(counts) < 2**15 else codes  # 16 bits get a radix sort
     order = np.argsort(small, kind="stable")
@@ -188,6 +215,11 @@ def rows_by_code(codes: np.ndarray, keep: np.ndarray, size: int = 0) -> list[np.
 
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether rows that share an ``inner`` code always share an ``outer`` one."""
+    if len(inner) > _GLANCE:
+        if not is_nested(inner[:_GLANCE], outer[:_GLANCE]):
+            return False
+        if np.array_equal(inner, outer):
+            return True
     example = np.zeros(inner.max(initial=0) + 1, outer.dtype)
     example[inner] = outer
     return np.array_equal(example[inner], outer)

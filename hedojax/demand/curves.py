@@ -1,6 +1,7 @@
 """MWTP curves through a buyer's own choice. Pure JAX; every method takes one buyer."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -14,6 +15,14 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.sums import take
 from hedojax.data.formula.basis import Basis
+
+_Sides = tuple[Float[Array, " m"], Float[Array, ""]]
+
+
+def as_columns(function: Callable[[Buyers], _Sides], buyers: Buyers) -> list[Array]:
+    """Every buyer's `Additive.sides` or `Additive.moves`. Kept apart, most are never copied."""
+    left, right = jax.vmap(function)(buyers)
+    return [*left.T, right]
 
 
 class Curve(Demand):
@@ -59,22 +68,31 @@ class Additive(Curve):
         """How many slope terms there are."""
         return len(self.basis.columns)
 
+    def sides(self, buyer: Buyers) -> _Sides:
+        """The slope terms, and what they are fitted to."""
+        return self.basis(buyer.z, buyer.inputs), buyer.gradient
+
     def terms(self, buyer: Buyers) -> Float[Array, " m+1"]:
-        """The slope terms, then what they are fitted to."""
-        return jnp.append(self.basis(buyer.z, buyer.inputs), buyer.gradient)
+        """Both `sides` in one vector."""
+        return jnp.append(*self.sides(buyer))
+
+    def moves(self, buyer: Buyers) -> _Sides:
+        """Total derivatives of the `sides` in z, signed as in `margin`."""
+
+        def sides(z: Array, gradient: Array) -> _Sides:
+            return self.sides(buyer._replace(z=z, gradient=gradient))
+
+        along = (jnp.ones_like(buyer.z), buyer.curvature)
+        left, right = jax.jvp(sides, (buyer.z, buyer.gradient), along)[1]
+        return self.sign * left, self.sign * right
 
     def derivatives(self, buyer: Buyers) -> Float[Array, " m+1"]:
-        """Total derivatives of `terms` in z, signed as in `margin`."""
-
-        def terms(z: Array, gradient: Array) -> Array:
-            return self.terms(buyer._replace(z=z, gradient=gradient))
-
-        moves = (jnp.ones_like(buyer.z), buyer.curvature)
-        return self.sign * jax.jvp(terms, (buyer.z, buyer.gradient), moves)[1]
+        """Both `moves` in one vector."""
+        return jnp.append(*self.moves(buyer))
 
     def taste(self, theta: Array, buyer: Buyers) -> Array:
-        terms = self.terms(buyer)
-        return terms[-1] - (jnp.concatenate([terms[:-1], buyer.x]) * theta).sum()
+        slope_terms, fitted_to = self.sides(buyer)
+        return fitted_to - (jnp.concatenate([slope_terms, buyer.x]) * theta).sum()
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         shift = self.basis(z, buyer.inputs) - self.basis(buyer.z, buyer.inputs)
@@ -91,9 +109,9 @@ class Multiplicative(Additive):
 
     undefined = "the multiplicative form needs a positive level. Value a smaller change"
 
-    def terms(self, buyer: Buyers) -> Array:
+    def sides(self, buyer: Buyers) -> _Sides:
         logs = buyer._replace(z=jnp.log(buyer.z), gradient=jnp.log(self.sign * buyer.gradient))
-        return super().terms(logs)
+        return super().sides(logs)
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)
@@ -122,8 +140,8 @@ class UnitElastic(Additive):
         "or refit with pole= beyond every new level"
     )
 
-    def terms(self, buyer: Buyers) -> Array:
-        return super().terms(buyer._replace(gradient=buyer.gradient * (buyer.z - self.pole)))
+    def sides(self, buyer: Buyers) -> _Sides:
+        return super().sides(buyer._replace(gradient=buyer.gradient * (buyer.z - self.pole)))
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient * (buyer.z - self.pole) / (z - self.pole)

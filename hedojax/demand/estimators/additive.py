@@ -11,7 +11,7 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.likelihood import Form
 from hedojax.core.partial_out import Partialled, partial_out
-from hedojax.demand.curves import Additive, Multiplicative
+from hedojax.demand.curves import Additive, Multiplicative, as_columns
 from hedojax.demand.estimators.interface import Details, Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
@@ -36,7 +36,7 @@ class AdditiveEstimator(Estimator[Details]):
 
     def partial_out(self, buyers: Buyers, weights: Array) -> Partialled:
         """Regress the slope terms and P′ on the attributes and intercepts."""
-        terms = jax.vmap(self.curve.terms)(buyers)
+        terms = as_columns(self.curve.sides, buyers)
         groups = self.groups if self.intercepts else 0
         return partial_out(terms, buyers.x, weights, buyers.group, groups)
 

@@ -147,7 +147,7 @@ class CustomForm(Flexible):
     ) -> Solution[Scales]:
         """``theta`` with the intercepts, σ and ridge that suit it."""
         nu = jax.vmap(self.curve.taste, (None, 0))(theta, buyers)
-        means = partial_out(nu[:, None], buyers.x[:, :0], weights, buyers.group, self.groups)
+        means = partial_out([nu], buyers.x[:, :0], weights, buyers.group, self.groups)
         intercept = means.intercept
         present = jnp.asarray(means.mass > 0)[:, None]
         if self.shifts:

@@ -74,7 +74,7 @@ class Bartik(AdditiveEstimator[FirstStep]):
         coef, kept = cells.regressions()
         fitted = jax.vmap(cells.fitted, (None, 0))(coef, buyers)
         groups = self.groups if self.intercepts else 0
-        second = partial_out(fitted, buyers.x, weights, buyers.group, groups)
+        second = partial_out(list(fitted.T), buyers.x, weights, buyers.group, groups)
         actual = self.partial_out(buyers, weights)
         status = jnp.where(second.varying().all(), Status.OK.value, Status.FLAT.value)
         details = FirstStep(

@@ -143,7 +143,7 @@ def starting_slopes(
     partialled: Partialled, derivatives: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Slopes at which every margin is positive, the mean margin, and the linear fit's status."""
-    best, status = maximise_concave(partialled, derivatives, weights)
+    best, status = maximise_concave(partialled, list(derivatives), weights)
     feasible = feasible_slopes(derivatives, weights, partialled.slope_unit())
     slopes = jnp.where(status == Status.OK.value, best, feasible)
     margin = jnp.append(-slopes, 1) @ derivatives @ weights / weights.sum()

@@ -114,7 +114,7 @@ class JointLikelihood(Iterative):
         """Amenity i's own fit and mean margin, with its slope lowered until H − A is definite."""
         terms = jnp.stack([buyers.z[:, i], buyers.gradient[:, i]], axis=1)
         groups = self.groups if self.intercepts else 0
-        partialled = partial_out(terms, buyers.x, weights, buyers.group, groups)
+        partialled = partial_out(list(terms.T), buyers.x, weights, buyers.group, groups)
         own = buyers.curvature[:, i, i]
         derivatives = jnp.stack([jnp.ones_like(own), own])
         slope, margin, status = starting_slopes(partialled, derivatives, weights)

@@ -9,6 +9,7 @@ from hedojax.core.concave import maximise_concave
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.partial_out import Partialled
 from hedojax.core.sums import accumulate
+from hedojax.demand.curves import as_columns
 from hedojax.demand.estimators.additive import AdditiveEstimator
 from hedojax.demand.estimators.interface import Kind, Solution
 from hedojax.demand.estimators.options import LINEAR
@@ -37,7 +38,7 @@ class Likelihood(AdditiveEstimator[Partialled]):
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
         partialled = self.partial_out(buyers, weights)
-        derivatives = jax.vmap(self.curve.derivatives, out_axes=1)(buyers)
+        derivatives = as_columns(self.curve.moves, buyers)
         slopes, status = maximise_concave(partialled, derivatives, weights)
         return self.concentrated(partialled, slopes, status, partialled)
 

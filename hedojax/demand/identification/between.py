@@ -1,5 +1,7 @@
 """What does a formula leave of the differences between markets?"""
 
+import functools
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
@@ -13,19 +15,13 @@ class BetweenMarkets:
     Attributes:
         codes: each buyer's market.
         count: of markets.
-        share: her share of the weight in her market.
-        mass: each market's share of all the weight.
         terms: an orthonormal basis (markets × terms) for the intercepts, and for the attributes
             that are constant within markets.
     """
 
     def __init__(self, problem: Problem) -> None:
-        weights = problem.trimmed(problem.weights)
         self.codes = problem.markets.codes
         self.count = len(problem.markets.levels)
-        totals = np.bincount(self.codes, weights, self.count)
-        self.share = weights / totals[self.codes]
-        self.mass = totals / totals.sum()
         self._problem = problem
         self.terms = self._intercepts()
         if self.free:
@@ -36,6 +32,16 @@ class BetweenMarkets:
         """How many differences between markets those terms leave."""
         return self.count - self.terms.shape[1]
 
+    @functools.cached_property
+    def mass(self) -> np.ndarray:
+        """Each market's share of all the weight."""
+        return self._totals / self._totals.sum()
+
+    @functools.cached_property
+    def share(self) -> np.ndarray:
+        """Each buyer's share of the weight in her market."""
+        return self._problem.trimmed(self._problem.weights) / self._totals[self.codes]
+
     def means(self, values: np.ndarray) -> np.ndarray:
         """Each market's weighted mean of a value for each buyer."""
         return np.bincount(self.codes, self.share * values, self.count)
@@ -43,6 +49,10 @@ class BetweenMarkets:
     def variances(self, values: np.ndarray) -> np.ndarray:
         """Each market's weighted variance."""
         return self.means((values - self.means(values)[self.codes]) ** 2)
+
+    @functools.cached_property
+    def _totals(self) -> np.ndarray:
+        return np.bincount(self.codes, self._problem.trimmed(self._problem.weights), self.count)
 
     def _intercepts(self) -> np.ndarray:
         """Markets that share any group of buyers have one intercept between them."""

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hedojax.core import Status
@@ -56,7 +55,7 @@ class RosenLine(NamedTuple):
 def _line_fitter(groups: int) -> Callable[[Buyers, Array], RosenLine]:
     @compiled
     def fit(buyers: Buyers, weights: Array) -> RosenLine:
-        terms = jnp.stack([buyers.z, buyers.gradient], axis=1)
+        terms = [buyers.z, buyers.gradient]
         partialled = partial_out(terms, buyers.x, weights, buyers.group, groups)
         curvature = total(buyers.curvature, weights) / partialled.mass.sum()
         return RosenLine(

@@ -69,8 +69,8 @@ class Typical(NamedTuple):
     ) -> "Typical":
         """From each sale's own values."""
         if markets is None:
-            share = weights / across(weights.sum())
-            return cls(*(total(values, share)[None] for values in (rest, inputs, price)))
+            mass = across(weights.sum())
+            return cls(*(total(values, weights)[None] / mass for values in (rest, inputs, price)))
         mass = across(group_totals(weights, markets.codes, markets.count))
         share = divide(weights, take(mass, markets.codes))
         weighted = (rest * share, inputs.T * share[:, None], price * share)

@@ -238,10 +238,7 @@ def _solve(
     else:
         size = {"iid": weights, "hetero": weighted**2, "counted": weighted * fit.residual}[errors]
         meat = _Regressors.of(sales, fit).meat(size)
-    within = box_cox(sales.columns[-1], function.power)
-    if sales.effects is not None:
-        within -= sales.effects.spread(fit.effects + fit.coef @ fit.projection)
-    squares = [total(fit.residual, weighted), total(within**2, weights)]
+    squares = [total(fit.residual, weighted), jnp.asarray(fit.within_squares)]
     parts = [fit.coef, fit.kept, fit.bread, fit.projection, fit.converged, *squares, meat]
     if not isinstance(fit, TwoStage):
         return function, [*parts, fit.kept[:0], fit.kept[:0]], [scores, none]
