@@ -1,5 +1,6 @@
 import json
 import sys
+import warnings
 
 import numpy as np
 
@@ -21,6 +22,7 @@ JOBS = {
 
 
 def job(scale: float, split: bool, name: str) -> Timing:
+    warnings.simplefilter("ignore", hj.HedojaxWarning)
     formula, share, both = JOBS[name]
     sales, _ = workload.tables(scale * share)
     sales["market"] = sales["year"]

@@ -16,9 +16,10 @@ from hedojax.demand.control import in_centred
 from hedojax.demand.problem import Problem
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.market import Derivatives, Piece, by_fit
+from hedojax.prices.market import Derivatives, Piece, by_fit, influences
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.parallel import for_markets
+from hedojax.runtime.markets import for_groups, together
+from hedojax.runtime.placement import on_host
 
 
 class MarketScores(NamedTuple):
@@ -101,10 +102,35 @@ class Equations:
 
     def of_market(self, rows: np.ndarray, size: int, groups: np.ndarray) -> MarketScores:
         """For the buyers at ``rows``, padded to ``size``, with the sums of these ``groups``."""
-        padded = pad(rows, size, 0)
-        buyers = jax.tree.map(lambda a: np.asarray(a).take(padded, axis=0), self.problem.buyers)
-        weights = pad(self.problem.weights[rows], size, 0)
-        parts = list(map(np.asarray, _linearised(self.function, self.parameters, buyers, weights)))
+        return self._of_markets([(rows, groups)], size)[0]
+
+    def _of_markets(
+        self, markets: list[tuple[np.ndarray, np.ndarray]], size: int
+    ) -> list[MarketScores]:
+        """`of_market` for each one's rows and groups, in a group from `for_groups`."""
+        everybody = on_host(self.problem.buyers)
+
+        def arguments(rows: np.ndarray) -> tuple[Buyers, np.ndarray]:
+            padded = pad(rows, size, 0)
+            buyers = Buyers._make(np.take(values, padded, axis=0) for values in everybody)
+            return buyers, pad(self.problem.weights[rows], size, 0)
+
+        each = [arguments(rows) for rows, _ in markets]
+        found = together(_linearised, each, self.function, self.parameters)
+        return [
+            self._scores(*market, *own, list(map(np.asarray, parts)))
+            for market, own, parts in zip(markets, each, found, strict=True)
+        ]
+
+    def _scores(
+        self,
+        rows: np.ndarray,
+        groups: np.ndarray,
+        buyers: Buyers,
+        weights: np.ndarray,
+        parts: list[np.ndarray],
+    ) -> MarketScores:
+        """From the ``parts`` that `_linearised` gives for one market's ``buyers``."""
         control = self.problem.control
         if control:
             parts.append(np.asarray(in_centred(self.function, self.parameters, buyers)).T * weights)
@@ -113,7 +139,7 @@ class Equations:
         if self.spare:
             parts = [part[used] for part in parts]
         if len(groups) > 1:
-            members = self.codes[padded] == groups[:, None]
+            members = self.codes[pad(rows, len(weights), 0)] == groups[:, None]
             parts = [_by_group(part, len(common), members) for part in parts]
         columns = np.append(common, groups[:, None] * self.local + local)
         scores = MarketScores(columns, *parts[:3])
@@ -132,22 +158,25 @@ class Equations:
             return self._market_by_market(errors.pieces, links)
         if not errors.pieces:
             return errors.dependence.among_buyers.meat(self._buyers())
-        return errors.dependence.meat(self._buyers(), self._sales(errors.pieces))
+        return errors.dependence.meat(self._buyers(), self._stacked(errors.pieces, _of_sales))
 
-    def _of_piece(self, piece: Piece) -> MarketScores:
-        groups = np.flatnonzero(np.bincount(self.codes[piece.rows]))
-        return self.of_market(piece.rows, piece.size, groups)
+    def _of_pieces(self, pieces: list[Piece]) -> list[MarketScores]:
+        markets = [(one.rows, np.flatnonzero(np.bincount(self.codes[one.rows]))) for one in pieces]
+        return self._of_markets(markets, pieces[0].size)
 
     def _market_by_market(self, pieces: list[Piece], links: list[Links]) -> np.ndarray:
         """Independent rows need no matrix of all their scores at once."""
 
-        def block(m: int) -> tuple[np.ndarray, np.ndarray]:
-            scores = self._of_piece(pieces[m])
-            sales = pieces[m].influence(scores.cotangents())
-            return scores.columns, market_meat(scores.buyers, sales, links[m])
+        def blocks(group: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+            some = [pieces[m] for m in group]
+            scores = self._of_pieces(some)
+            each = zip(group, scores, _of_sales(some, scores), strict=True)
+            return [
+                (own.columns, market_meat(own.buyers, sales, links[m])) for m, own, sales in each
+            ]
 
         meat = np.zeros((self.size, self.size))
-        for columns, values in for_markets(block, range(len(pieces))):
+        for columns, values in for_groups(blocks, [piece.sizes for piece in pieces]):
             meat[np.ix_(columns, columns)] += values
         return meat
 
@@ -156,30 +185,40 @@ class Equations:
         if not self.problem.control:
             return self.scores()
         pieces = self.problem.pieces
-        stacked = self._stacked(pieces, lambda piece, scores: scores.buyers[:, : len(piece.rows)])
+        stacked = self._stacked(pieces, _of_buyers)
         return stacked[np.argsort(np.concatenate([piece.rows for piece in pieces]))]
 
-    def _sales(self, pieces: list[Piece]) -> Scores:
-        """Each sale's influence on every sum."""
-        return self._stacked(pieces, lambda piece, scores: piece.influence(scores.cotangents()))
-
     def _stacked(
-        self, pieces: list[Piece], influence: Callable[[Piece, MarketScores], np.ndarray]
+        self,
+        pieces: list[Piece],
+        influence: Callable[[list[Piece], list[MarketScores]], list[np.ndarray]],
     ) -> Scores:
-        """Some rows' ``influence`` (a market's sums × rows), one piece after another."""
+        """Some rows' ``influence`` (each market's sums × rows), one piece after another."""
         c = self.common
         used = self.common_in_use
         k = len(used)
 
-        def of_piece(piece: Piece) -> Scores:
-            scores = self._of_piece(piece)
-            rows = influence(piece, scores).T
+        def as_scores(scores: MarketScores, values: np.ndarray) -> Scores:
+            rows = values.T
             common = np.zeros((len(rows), c))
             common[:, used] = rows[:, :k]
             columns = np.tile(scores.columns[k:] - c, (len(rows), 1))
             return Scores.grouped(common, rows[:, k:], columns, self.size - c)
 
-        return Scores.concatenate(for_markets(of_piece, pieces))
+        def of_group(group: list[int]) -> list[Scores]:
+            some = [pieces[m] for m in group]
+            scores = self._of_pieces(some)
+            return list(map(as_scores, scores, influence(some, scores)))
+
+        return Scores.concatenate(for_groups(of_group, [piece.sizes for piece in pieces]))
+
+
+def _of_buyers(pieces: list[Piece], scores: list[MarketScores]) -> list[np.ndarray]:
+    return [own.buyers[:, : len(piece.rows)] for piece, own in zip(pieces, scores, strict=True)]
+
+
+def _of_sales(pieces: list[Piece], scores: list[MarketScores]) -> list[np.ndarray]:
+    return influences(pieces, [own.cotangents() for own in scores])
 
 
 def _by_group(values: np.ndarray, common: int, members: np.ndarray) -> np.ndarray:
@@ -211,7 +250,7 @@ _by_row = compiled(estimating.by_row)
 
 @compiled
 def _linearised(
-    function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+    buyers: Buyers, weights: Array, function: RowFunction, parameters: Parameters
 ) -> list[Array]:
     """`estimating.linearised`, weighted and with the equations on the first axis."""
     weighted = jax.vmap(jnp.multiply, out_axes=1)

@@ -1,6 +1,6 @@
 """Covariances of statistics through both stages: each sale moves them through the prices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from hedojax.inference.joint import JointDependence
 from hedojax.inference.scores import Scores
-from hedojax.prices.market import Derivatives, Piece
-from hedojax.runtime.parallel import for_markets
+from hedojax.prices.market import Derivatives, Piece, influences
+from hedojax.runtime.markets import for_groups
 
 
 class Influence(NamedTuple):
@@ -68,21 +68,21 @@ class TwoStageErrors:
     def with_prices_exact(self) -> "TwoStageErrors":
         return replace(self, pieces=[])
 
-    def covariance(self, influences: Sequence[Influence]) -> np.ndarray:
+    def covariance(self, statistics: Sequence[Influence]) -> np.ndarray:
         """Of the statistics, before any small-sample correction."""
-        buyers = Scores.dense(np.transpose([one.buyers for one in influences]))
-        moves = np.array([one.auxiliary for one in influences])
+        buyers = Scores.dense(np.transpose([one.buyers for one in statistics]))
+        moves = np.array([one.auxiliary for one in statistics])
         auxiliary = moves @ self.auxiliary @ moves.T
-        return self.meat(buyers, self.of_sales(influences)) + auxiliary
+        return self.meat(buyers, self.of_sales(statistics)) + auxiliary
 
-    def of_sales(self, influences: Sequence[Influence]) -> Scores:
+    def of_sales(self, statistics: Sequence[Influence]) -> Scores:
         """Each sale's share of the statistics' errors."""
 
-        def of_piece(piece: Piece) -> np.ndarray:
-            return piece.influence([one.cotangent(piece.rows) for one in influences])
+        def cotangents(piece: Piece) -> list[Derivatives]:
+            return [one.cotangent(piece.rows) for one in statistics]
 
-        none = np.zeros((len(influences), 0))
-        return Scores.dense(np.hstack([none, *for_markets(of_piece, self.pieces)]).T)
+        none = np.zeros((len(statistics), 0))
+        return Scores.dense(np.hstack([none, *_through_sales(self.pieces, cotangents)]).T)
 
     def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:
         """Of the parts of one statistic that each of ``count`` markets' buyers supply.
@@ -95,16 +95,25 @@ class TwoStageErrors:
         if not self.pieces:
             return MarketErrors(self.dependence.among_buyers.meat(buyers), np.zeros((count, count)))
 
-        def of_piece(piece: Piece) -> Scores:
-            codes = market[piece.rows]
-            present = np.flatnonzero(np.bincount(codes + 1)[1:])
-            if not present.size:
-                return Scores.zeros(len(piece.fit.rows), like=buyers)
-            cotangent = influence.cotangent(piece.rows)
-            sales = piece.influence([_masked(cotangent, codes == m) for m in present]).T
-            return Scores.grouped(sales[:, :0], sales, np.tile(present, (len(sales), 1)), count)
+        def present(piece: Piece) -> np.ndarray:
+            return np.flatnonzero(np.bincount(market[piece.rows] + 1)[1:])
 
-        sales = Scores.concatenate(for_markets(of_piece, self.pieces))
+        def cotangents(piece: Piece) -> list[Derivatives]:
+            whole = influence.cotangent(piece.rows)
+            return [_masked(whole, market[piece.rows] == m) for m in present(piece)]
+
+        # Each sale has a value for each market that its price function's buyers are in.
+        columns = [present(piece) for piece in self.pieces]
+        sold = [len(piece.fit.rows) for piece in self.pieces]
+        wanted = [piece for piece, own in zip(self.pieces, columns, strict=True) if own.size]
+        values = [part.T.ravel() for part in _through_sales(wanted, cotangents)]
+        sales = Scores.ragged(
+            np.zeros((sum(sold), 0)),
+            np.concatenate([np.zeros(0), *values]),
+            np.concatenate(list(map(np.tile, columns, sold))),
+            np.repeat([own.size for own in columns], sold),
+            count,
+        )
         first_stage = self.dependence.meat_of_sales(sales)
         if not own.any():
             return MarketErrors(first_stage, first_stage)
@@ -115,6 +124,18 @@ class TwoStageErrors:
         if not self.pieces:
             return self.dependence.among_buyers.meat(buyers)
         return self.dependence.meat(buyers, sales)
+
+
+def _through_sales(
+    pieces: list[Piece], cotangents: Callable[[Piece], list[Derivatives]]
+) -> list[np.ndarray]:
+    """`Piece.influence` of each piece's ``cotangents``."""
+
+    def of_group(group: list[int]) -> list[np.ndarray]:
+        some = [pieces[m] for m in group]
+        return influences(some, list(map(cotangents, some)))
+
+    return for_groups(of_group, [piece.sizes for piece in pieces])
 
 
 def _masked(cotangent: Derivatives, keep: np.ndarray) -> Derivatives:

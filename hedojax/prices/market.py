@@ -23,6 +23,7 @@ from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.batches import Batch, batched, places_for
 from hedojax.runtime.compiling import compiled, is_small
+from hedojax.runtime.markets import together
 from hedojax.runtime.placement import on_host
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
@@ -131,10 +132,15 @@ class Piece(Generic[H]):
     houses: H
     rows: np.ndarray
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The number of houses, with any padding."""
         return next(leaf.shape[-1] for leaf in jax.tree.leaves(self.houses) if np.ndim(leaf))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of houses and of sales, with any padding."""
+        return self.size, len(self.fit.weights)
 
     def derivatives(self, function: PriceFunction[H] | None = None) -> Derivatives:
         """P′ and P″ with any padding, under the fitted function or another like it."""
@@ -149,14 +155,14 @@ class Piece(Generic[H]):
 
         With one amenity, those may lack the amenities' axes. All have a ``rest``, or none does.
         """
-        places = places_for(max(self.size, len(self.fit.weights)))
+        places = places_for(max(self.sizes))
         starts = range(0, len(cotangents), places)
-        batches = (self._batch(cotangents[start : start + places], places) for start in starts)
+        batches = (self.batch(cotangents[start : start + places], places) for start in starts)
         function = self.fit.function
         return self.fit.batched_influence(_in_function(function, self.houses, b) for b in batches)
 
-    def _batch(self, cotangents: Sequence[Derivatives], places: int) -> Batch[Derivatives]:
-        """With the amenities' axes, and the houses' padding."""
+    def batch(self, cotangents: Sequence[Derivatives], places: int) -> Batch[Derivatives]:
+        """The cotangents, with the amenities' axes and the houses' padding."""
         size = self.size
         n = len(cotangents[0].gradient)
         k = cotangents[0].gradient.size // n
@@ -171,6 +177,25 @@ class Piece(Generic[H]):
         gradient, curvature, rest = zip(*cotangents, strict=True)
         rests = None if rest[0] is None else stack(rest)
         return Batch(Derivatives(stack(gradient, k), stack(curvature, k, k), rests), len(gradient))
+
+
+def influences(
+    pieces: Sequence[Piece[H]], cotangents: Sequence[Sequence[Derivatives]]
+) -> list[np.ndarray]:
+    """`Piece.influence` for each of a group from `for_groups`, given each one's cotangents."""
+    each = list(zip(pieces, cotangents, strict=True))
+    count = len(cotangents[0])
+    places = places_for(max(pieces[0].sizes))
+    if len(each) == 1 or count > places or any(len(own) != count for own in cotangents):
+        return [piece.influence(own) for piece, own in each]
+
+    def arguments(piece: Piece[H], own: Sequence[Derivatives]) -> tuple[object, ...]:
+        fit = piece.fit
+        return fit.sales, fit.weights, fit.function, piece.houses, piece.batch(own, places).stacked
+
+    found = together(_influence, [arguments(*one) for one in each], count)
+    sold = [len(piece.fit.rows) for piece in pieces]
+    return [np.asarray(values)[:count, :n] for values, n in zip(found, sold, strict=True)]
 
 
 def kept_pieces(pieces: list[Piece[H]], keep: np.ndarray) -> list[Piece[H]]:
@@ -239,3 +264,17 @@ def _pull(
     pullback: Callable[[PriceFunction[H]], tuple[Array]], cotangents: Batch[PriceFunction[H]]
 ) -> Batch[Array]:
     return cotangents.map(lambda cotangent: pullback(cotangent)[0])
+
+
+@compiled
+def _influence(
+    sales: Sales[H],
+    weights: Array,
+    function: PriceFunction[H],
+    houses: H,
+    cotangents: Derivatives,
+    used: Array,
+) -> Array:
+    """All the steps of `Piece.influence`, for one batch."""
+    in_function = _in_function(function, houses, Batch(cotangents, used))
+    return _pull(_fit_pullback(sales, weights), in_function).stacked * weights[None]

@@ -13,7 +13,7 @@ from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
 from hedojax.prices.market import Piece, PriceFunction
 from hedojax.runtime.compiling import compiled_for
-from hedojax.runtime.parallel import for_markets
+from hedojax.runtime.markets import for_markets
 
 # A price function, its houses and their new levels (amenities × houses) → each change in price.
 Path: TypeAlias = Callable[[PyTree, PyTree, Array], Array]

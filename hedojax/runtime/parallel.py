@@ -11,8 +11,6 @@ from typing import TypeVar
 
 import jax
 
-from hedojax.runtime.compiling import repeated
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -69,14 +67,3 @@ def meanwhile(function: Callable[[], Result]) -> Iterator[Future[Result]]:
 
     with ThreadPoolExecutor(1) as pool:
         yield pool.submit(contextvars.copy_context().run, run)
-
-
-def for_markets(
-    function: Callable[[Item], Result],
-    markets: Sequence[Item],
-    devices: Sequence[jax.Device] = (),
-    most: int = 8,
-) -> list[Result]:
-    """`concurrently`, with programs that are compiled for all the markets' rows together."""
-    with repeated(len(markets)):
-        return list(concurrently(function, markets, devices, most))

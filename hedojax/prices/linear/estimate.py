@@ -1,6 +1,7 @@
 """Run a specification's regressions, and check each."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,21 @@ from hedojax.prices.linear.checks import (
     check_regression,
     omitted_bases,
 )
+from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.instruments import instrument_tests
 from hedojax.prices.linear.regression import LinearRegression
-from hedojax.prices.linear.sales import Estimates
+from hedojax.prices.linear.sales import Estimates, Job, estimate_each
 from hedojax.prices.linear.specification import Specification
 from hedojax.report.progress import step
-from hedojax.runtime.parallel import for_markets
+from hedojax.runtime.markets import for_groups
 from hedojax.runtime.placement import Placement
+
+
+class _Market(NamedTuple):
+    number: int
+    job: Job
+    dependence: Dependence
+    counts: Counts
 
 
 def regress(
@@ -38,12 +47,10 @@ def regress(
     check_formula(spec, sample)
     most_clusters = padded_size(max((len(way.levels) for way in dependence.clusters), default=0))
 
-    def one_market(m: int) -> LinearRegression:
-        step(f"market {m + 1} of {len(spec.rows)}")
+    def set_up(m: int) -> _Market:
         rows = spec.rows[m]
         sales = spec.sales[m]
         own = np.ones(len(rows)) if weights is None else weights[rows]
-        padded = pad(own, sales.size, 0)
         among = dependence[rows]
         counts = spec.counts(m, among)
         if spec.outcome.estimated:
@@ -52,50 +59,72 @@ def regress(
         if len(among.clusters) == 1:
             codes = pad(among.clusters[0].codes, sales.size)
             clusters = FixedEffects((codes,), (min(most_clusters, sales.size),))
-        function, estimates = sales.estimate(placement, padded, _kind_of_errors(among), clusters)
-        estimates = estimates.without(spec.spare)
+        return _Market(m, Job(sales, clusters, pad(own, sales.size, 0)), among, counts)
 
-        if spec.outcome.estimated and counts.residual_degrees(len(estimates.kept)) > 0:
-            check_power(function.power, spec.where(m))
-        check_regression(spec, estimates, counts, spec.where(m), f" ({sample.examples(rows)})")
-        check_instruments(spec, estimates, counts, spec.where(m))
-        omitted = omitted_bases(spec, m, padded, estimates.kept)
-        check_identified(spec, sample, m, padded, estimates.kept, omitted)
-        if counts.clusters is not None and counts.clusters < 2:
-            among[counts.counted].require_clusters(spec.where(m))
+    def some_markets(group: list[int]) -> list[LinearRegression]:
+        step(f"market {group[0] + 1} of {len(spec.rows)}")
+        markets = list(map(set_up, group))
+        jobs = [market.job for market in markets]
+        found = estimate_each(jobs, placement, _kind_of_errors(dependence))
+        return [
+            _checked(spec, sample, market, *own) for market, own in zip(markets, found, strict=True)
+        ]
 
-        if spec.outcome.estimated:
-            sales = replace(sales, power=function.power)  # where any later search starts
+    if placement.devices:  # collectives must be launched in one order, so one market at a time
+        return [some_markets([m])[0] for m in range(len(spec.rows))]
+    return for_groups(some_markets, [(sales.size,) for sales in spec.sales])
 
-        coef = estimates.coef
-        reported = np.eye(1 + len(coef))[1:]
-        if spec.effects == ((),):
-            # The intercept is the mean outcome less the mean regressors times their coefficients.
-            coef = np.append(function.effects[0], coef)
-            reported = np.vstack([np.append(1 / own.sum(), -estimates.projection[:, 0]), reported])
-        tests = None
-        if spec.endogenous:
-            tests = instrument_tests(estimates, spec.endogenous, own, counts, among)
-        return LinearRegression(
-            sales=sales,
-            weights=padded,
-            rows=rows,
-            dependence=among,
-            function=function,
-            counts=counts,
-            coef=coef,
-            kept=estimates.kept,
-            omitted=omitted,
-            squares=float(estimates.squares),
-            within_squares=float(estimates.within_squares),
-            coef_covariance=reported @ sandwich(estimates, counts, among) @ reported.T,
-            bread=reported @ _bread(estimates),
-            projection=estimates.projection,
-            instruments=tests,
-        )
 
-    # Collectives must be launched in one order, so sharded markets go one at a time.
-    return for_markets(one_market, range(len(spec.rows)), most=1 if placement.devices else 8)
+def _checked(
+    spec: Specification,
+    sample: Sample,
+    market: _Market,
+    function: HedonicFunction,
+    estimates: Estimates,
+) -> LinearRegression:
+    """One market's result, unless it does not determine the gradient."""
+    m, (sales, _, padded), among, counts = market
+    rows = spec.rows[m]
+    own = padded[: len(rows)]
+    estimates = estimates.without(spec.spare)
+    if spec.outcome.estimated and counts.residual_degrees(len(estimates.kept)) > 0:
+        check_power(function.power, spec.where(m))
+    check_regression(spec, estimates, counts, spec.where(m), f" ({sample.examples(rows)})")
+    check_instruments(spec, estimates, counts, spec.where(m))
+    omitted = omitted_bases(spec, m, padded, estimates.kept)
+    check_identified(spec, sample, m, padded, estimates.kept, omitted)
+    if counts.clusters is not None and counts.clusters < 2:
+        among[counts.counted].require_clusters(spec.where(m))
+
+    if spec.outcome.estimated:
+        sales = replace(sales, power=function.power)  # where any later search starts
+
+    coef = estimates.coef
+    reported = np.eye(1 + len(coef))[1:]
+    if spec.effects == ((),):
+        # The intercept is the mean outcome less the mean regressors times their coefficients.
+        coef = np.append(function.effects[0], coef)
+        reported = np.vstack([np.append(1 / own.sum(), -estimates.projection[:, 0]), reported])
+    tests = None
+    if spec.endogenous:
+        tests = instrument_tests(estimates, spec.endogenous, own, counts, among)
+    return LinearRegression(
+        sales=sales,
+        weights=padded,
+        rows=rows,
+        dependence=among,
+        function=function,
+        counts=counts,
+        coef=coef,
+        kept=estimates.kept,
+        omitted=omitted,
+        squares=float(estimates.squares),
+        within_squares=float(estimates.within_squares),
+        coef_covariance=reported @ sandwich(estimates, counts, among) @ reported.T,
+        bread=reported @ _bread(estimates),
+        projection=estimates.projection,
+        instruments=tests,
+    )
 
 
 def sandwich(estimates: Estimates, counts: Counts, dependence: Dependence) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One market's sales as arrays, and their regression on columns that move with the amenity."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,9 +20,11 @@ from hedojax.core.sums import accumulate, total
 from hedojax.data.formula.basis import Basis
 from hedojax.prices.linear.function import HedonicFunction, PooledMarkets, Typical
 from hedojax.runtime.compiling import compiled
+from hedojax.runtime.markets import together
 from hedojax.runtime.placement import FIRST, LAST, WHOLE, Placement, on_host
 
 _Chunk = tuple[tuple[Array, FixedEffects | None], Array]  # columns and effects, and a factor
+_Solved = tuple[HedonicFunction, list[Array], list[Array]]
 
 
 class LinearShape(eqx.Module):
@@ -162,27 +165,47 @@ class LinearSales(eqx.Module):
         return replace(self, **specs)
 
     def estimate(
-        self,
-        placement: Placement,
-        weights: np.ndarray,
-        errors: str,
-        clusters: FixedEffects | None = None,
+        self, placement: Placement, weights: np.ndarray, errors: str
     ) -> tuple[HedonicFunction, Estimates]:
-        """``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows".
+        """`estimate_each`, for this market alone."""
+        return estimate_each([Job(self, None, weights)], placement, errors)[0]
 
-        With "rows" and one set of ``clusters``, the scores are added up here instead of returned.
-        """
-        # Making a module takes as long as a small market's regression, so none is made in vain.
-        sales = self
-        if placement.mixed:
-            sales = replace(self, columns=placement.in_precision(self.columns))
-        layout = (self.layout() if placement.devices else None, FIRST, FIRST)
-        function, parts, by_row = placement.run(
-            _SOLVERS[errors], (sales, clusters, weights), layout, (WHOLE, WHOLE, FIRST)
-        )
-        # Rows lie on other processes' devices too, so they are fetched only if they exist.
-        by_row = [np.asarray(rows) if rows.size else np.zeros(rows.shape) for rows in by_row]
-        return on_host(function), Estimates._make([*on_host(parts), *by_row])
+
+class Job(NamedTuple):
+    """One market's regression. Scores are added up within ``clusters``, if there are any."""
+
+    sales: LinearSales
+    clusters: FixedEffects | None
+    weights: np.ndarray
+
+
+def estimate_each(
+    jobs: list[Job], placement: Placement, errors: str
+) -> list[tuple[HedonicFunction, Estimates]]:
+    """For a group of markets from `for_groups`.
+
+    ``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows".
+    """
+    if placement.mixed:
+        narrow = [
+            replace(job.sales, columns=placement.in_precision(job.sales.columns)) for job in jobs
+        ]
+        jobs = [job._replace(sales=sales) for job, sales in zip(jobs, narrow, strict=True)]
+    solver = _SOLVERS[errors]
+    found = (
+        [_over_devices(solver, job, placement) for job in jobs]
+        if placement.devices
+        else together(solver, jobs)
+    )
+    return [(function, Estimates._make([*parts, *by_row])) for function, parts, by_row in found]
+
+
+def _over_devices(solver: Callable[..., _Solved], job: Job, placement: Placement) -> _Solved:
+    layout = (job.sales.layout(), FIRST, FIRST)
+    function, parts, by_row = placement.run(solver, tuple(job), layout, (WHOLE, WHOLE, FIRST))
+    # Rows lie on other processes' devices too, so they are fetched only if they exist.
+    by_row = [np.asarray(rows) if rows.size else np.zeros(rows.shape) for rows in by_row]
+    return on_host(function), on_host(parts), by_row
 
 
 class _Regressors(NamedTuple):
@@ -224,7 +247,7 @@ class _Regressors(NamedTuple):
 
 def _solve(
     errors: str, sales: LinearSales, clusters: FixedEffects | None, weights: Array
-) -> tuple[HedonicFunction, list[Array], list[Array]]:
+) -> _Solved:
     """The function, and the fields of `Estimates`: those without rows, and those with."""
     function, fit = sales.regress(weights)
     weighted = weights * fit.residual
