@@ -13,7 +13,7 @@ Tree = TypeVar("Tree")
 Rows = TypeVar("Rows")
 
 CHUNK = 4096  # rows at a time: a chunk's temporaries stay in cache
-_FEW_CHUNKS = 8  # so few go as one: a loop would take longer to compile than it saves
+_FEW_CHUNKS = 8
 ROWS = "rows"  # the mesh axis that rows are split over, under `jax.shard_map`
 
 
@@ -89,7 +89,7 @@ def fold(
 ) -> Tree:
     """Update ``state`` with each chunk of ``rows``, a tree of arrays with rows on that ``axis``."""
     n = jax.tree.leaves(rows)[0].shape[axis]
-    if n <= _FEW_CHUNKS * chunk:
+    if _go_as_one(rows, n, chunk):
         return function(state, rows)
     chunk = even_chunk(n, chunk)
     whole = n - n % chunk
@@ -111,7 +111,7 @@ def accumulate(
 ) -> Tree:
     """Add up ``function`` over chunks of ``rows``, and `across` devices."""
     n = jax.tree.leaves(rows)[0].shape[axis]
-    if n <= _FEW_CHUNKS * chunk:
+    if _go_as_one(rows, n, chunk):
         return across(function(rows))
     chunk = even_chunk(n, chunk)
 
@@ -129,9 +129,15 @@ def accumulate(
 def each_row(function: Callable[[Rows], Tree], rows: Rows, chunk: int = CHUNK) -> Tree:
     """`jax.vmap` over the first axis, a chunk at a time."""
     n = jax.tree.leaves(rows)[0].shape[0]
-    if n <= _FEW_CHUNKS * chunk:
+    if _go_as_one(rows, n, chunk):
         return jax.vmap(function)(rows)
     return jax.lax.map(function, rows, batch_size=even_chunk(n, chunk))
+
+
+def _go_as_one(rows: Rows, n: int, chunk: int) -> bool:
+    """A few chunks do, as a loop is slow to compile; but single precision needs short sums."""
+    single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(rows))
+    return n <= (chunk if single else _FEW_CHUNKS * chunk)
 
 
 def _part(rows: Rows, start: Array | int, count: int, axis: int) -> Rows:

@@ -1,7 +1,5 @@
 """What can be shown about a GPU without one, and how often anything is compiled."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +13,7 @@ from hedojax.demand.estimators.methods import METHODS, set_up
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
 from tests.designs import KNOWN, MWTP, PRICES, fit_prices, linear_markets
+from tests.runtime.counting import compilations
 
 RANDOM = np.random.default_rng(0)
 Z, Y, W = RANDOM.uniform(1, 2, (3, 200))
@@ -98,21 +97,6 @@ def test_mixed_precision():
     )
     assert mixed.coef()["crime"] != double.coef()["crime"]
     assert_allclose([mixed.coef(), mixed.se()], [double.coef(), double.se()], rtol=1e-4)
-
-
-@contextlib.contextmanager
-def compilations():
-    found = []
-
-    def listen(event, *_, **details):
-        if event.endswith("backend_compile_duration"):
-            found.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield found
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_compilations_are_few():

@@ -1,0 +1,159 @@
+"""Formulas and markets share compiled programs, and the sharing changes no answer."""
+
+import operator
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hedojax as hj
+from hedojax.data import padding
+from hedojax.runtime import compiling, markets
+from tests.runtime.counting import compilations
+
+pytestmark = pytest.mark.filterwarnings("ignore::hedojax.errors.HedojaxWarning")
+
+CONTROLS = ["sqft", "baths", *(f"c{j}" for j in range(6)), "C(kind)", "c0:c1"]
+ATTRIBUTES = ["income", "a0", "a1", "I(a0**2)", "C(race)"]
+
+
+def extended(table):
+    random = np.random.default_rng(0)
+    n = len(table)
+    names = [*(f"c{j}" for j in range(6)), "a0", "a1"]
+    return table.assign(
+        **{name: random.normal(size=n) for name in names},
+        kind=random.choice(list("abc"), n),
+        weight=random.integers(1, 4, n),
+        wind=table["crime"] + random.normal(0, table["crime"].std(), n),
+    )
+
+
+@pytest.fixture(scope="module")
+def houses(city):
+    return extended(city.buyers)
+
+
+def first_stage(houses, right="sqft + baths | tract", **options):
+    options = {"market": "year", "annualize": 0.05, **options}
+    return hj.fit_prices(f"log(price) ~ crime + {right}", houses, amenity="crime", **options)
+
+
+def test_ten_formulas_compile_once(houses):
+    def whole_job(i):
+        prices = first_stage(houses, " + ".join(CONTROLS[: i + 1]) + " | tract")
+        attributes = " + ".join(["1", *ATTRIBUTES[: (i + 1) // 2]])
+        fit = hj.fit_mwtp(f"crime ~ {attributes} | year", houses, prices)
+        welfare = fit.welfare(scale=0.7)
+        assert "crime" in str(fit.summary())
+        assert np.isfinite(prices.gradient(houses)["se"]).all()
+        return fit.coef()["crime"], welfare.se
+
+    results = [whole_job(0)]
+    with compilations() as later:
+        results += [whole_job(i) for i in range(1, 10)]
+    assert later == []
+    assert len(set(results)) == 10
+
+
+@pytest.mark.parametrize("rule", ["cv", "one-sign"])
+def test_a_bandwidth_search_compiles_one_size_of_grid(houses, rule):
+    formula = f"log(price) ~ smooth(crime, bandwidth={rule!r}) + sqft"
+    with compilations() as found:
+        chosen = hj.fit_prices(formula, houses[:500], amenity="crime")
+    assert found.count("jit(solve)") <= 2  # with the controls, and without
+
+    given = formula.replace(repr(rule), repr(chosen.bandwidth))
+    fixed = hj.fit_prices(given, houses[:500], amenity="crime")
+    assert_allclose(chosen.gradient(houses, se=False), fixed.gradient(houses, se=False), rtol=1e-6)
+
+
+def numbers(houses, right, first, second):
+    prices = first_stage(houses, right, **first)
+    fit = hj.fit_mwtp("crime ~ income + C(race) | year", houses, prices, **second)
+    welfare = fit.welfare(scale=0.7)
+    tables = [
+        prices.coef(),
+        prices.se(),
+        prices.gradient(houses),
+        fit.coef(),
+        fit.vcov(),
+        fit.tests,
+    ]
+    return [*tables, pd.Series([welfare.mean, welfare.se])]
+
+
+def assert_same(ours, theirs):
+    for own, other in zip(ours, theirs, strict=True):
+        pd.testing.assert_frame_equal(pd.DataFrame(own), pd.DataFrame(other), rtol=1e-7, atol=0)
+
+
+WEIGHTED = {"weights": "weight", "weights_type": "fweights", "cluster": "tract"}
+DESIGNS = [
+    pytest.param("sqft + I(2 * sqft) + baths | tract", {}, {}, id="collinear"),
+    pytest.param(
+        "sqft + baths | tract",
+        WEIGHTED,
+        {**WEIGHTED, "rest_of_house": "chosen"},
+        id="clusters, control",
+    ),
+    pytest.param(
+        "sqft + baths | tract + kind", {}, {"method": "gmm"}, id="GMM", marks=pytest.mark.slow
+    ),
+]
+
+
+@pytest.mark.parametrize(("right", "first", "second"), DESIGNS)
+def test_spare_columns_change_nothing(houses, right, first, second, monkeypatch):
+    roomy = numbers(houses, right, first, second)
+    monkeypatch.setattr(padding, "_MOST_WITH_SPARE", 0)
+    assert_same(roomy, numbers(houses, right, first, second))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("right", "first", "second"), DESIGNS)
+def test_markets_in_groups_are_as_one_at_a_time(right, first, second, monkeypatch):
+    houses = extended(hj.simulate.city(12_000, seed=2, years=19, tracts=30, noise=0.02).buyers)
+    with compilations() as found:
+        grouped = numbers(houses, right, first, second)
+    assert "jit(mapped)" in found
+    monkeypatch.setattr(markets, "_MOST_ROWS", 0)
+    assert_same(grouped, numbers(houses, right, first, second))
+
+
+def test_a_group_of_unlike_markets_goes_one_at_a_time():
+    each = [(np.arange(3.0),), (np.arange(4.0),)]
+    assert markets.together(lambda a, b: a.sum() * b, each, 2) == [6, 12]
+
+
+def test_each_market_gets_its_own_result_from_a_group():
+    sizes = [(1024,), (2048,), (2**20,)] * 20
+    groups = []
+
+    def doubled(group):
+        groups.append(group)
+        return markets.together(operator.mul, [(np.array(m),) for m in group], 2)
+
+    assert markets.for_groups(doubled, sizes) == [2 * m for m in range(60)]
+    assert sorted(map(len, groups)) == [1] * 20 + [10] * 4
+
+
+@pytest.mark.slow
+def test_quick_and_thorough_programs_agree(houses, monkeypatch):
+    quick = numbers(houses, "sqft | tract", {}, {})
+    monkeypatch.setattr(compiling, "SMALL", 0)
+    assert_same(quick, numbers(houses, "sqft | tract", {}, {}))
+
+
+def test_options_that_xla_does_not_know_are_not_used(monkeypatch):
+    monkeypatch.setattr(compiling, "_QUICK", {"xla_no_such_option": 1})
+    monkeypatch.setattr(compiling, "_can_hurry", compiling._can_hurry.__wrapped__)  # noqa: SLF001
+    assert compiling.compiled(lambda a: a + 1)(np.ones(2)).tolist() == [2, 2]
+
+
+def test_a_fit_that_kept_its_derivatives_can_be_pickled(houses):
+    fit = hj.fit_mwtp("crime ~ income", houses, first_stage(houses))
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.welfare(scale=0.7).se == pytest.approx(fit.welfare(scale=0.7).se, rel=1e-12)
