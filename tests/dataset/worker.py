@@ -34,10 +34,11 @@ def resampled(fit, devices=None):
 
 def large(devices=None):
     """Enough rows for each device to work in chunks."""
-    table = hj.simulate.city(60_000, years=2).buyers
+    table = hj.simulate.city(300_000, years=2).buyers
     prices = hj.fit_prices("log(price) ~ crime + sqft | tract", table, devices=devices, **OPTIONS)
     fit = hj.fit_mwtp(MWTP, table, prices, devices=devices, first_stage_error=False)
-    no_intercept = hj.fit_prices("price ~ 0 + crime + sqft", table, devices=devices, **OPTIONS)
+    options = {"devices": devices, "cluster": "tract", **OPTIONS}
+    no_intercept = hj.fit_prices("price ~ 0 + crime + sqft", table, **options)
     return pd.concat([fit.tidy(), no_intercept.tidy()], ignore_index=True)
 
 
