@@ -88,7 +88,8 @@ class Extent:
             squares = counts @ (values - np.average(values, weights=counts)) ** 2
             sd = np.sqrt(squares / (counts.sum() - 1))
             low, high = np.quantile(values, [0.01, 0.99], method="inverted_cdf", weights=counts)
-        gap = np.diff(distinct[(distinct >= low) & (distinct <= high)]).max(initial=0)
+        first, last = np.searchsorted(distinct, [low, high])
+        gap = np.diff(distinct[first : last + 1]).max(initial=0)
         return cls(distinct[0], distinct[-1], (low, high), sd, gap, len(distinct))
 
     @property
