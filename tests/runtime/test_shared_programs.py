@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from hedojax.data import padding
+from hedojax.prices.kernel.robinson import SmoothSales
 from hedojax.runtime import compiling, markets
 from tests.runtime.counting import compilations
 
@@ -68,6 +69,24 @@ def test_a_bandwidth_search_compiles_one_size_of_grid(houses, rule):
     given = formula.replace(repr(rule), repr(chosen.bandwidth))
     fixed = hj.fit_prices(given, houses[:500], amenity="crime")
     assert_allclose(chosen.gradient(houses, se=False), fixed.gradient(houses, se=False), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("years", "small"), [(1, True), (20, False)])
+def test_a_search_through_many_markets_is_no_small_job(years, small, monkeypatch):
+    houses = hj.simulate.city(300 * years, seed=2, years=years, tracts=30).buyers
+    is_small = compiling.is_small
+    verdicts = set()
+
+    def recorded(arguments):
+        positional, _ = arguments
+        if isinstance(positional[0], SmoothSales):
+            verdicts.add(is_small(arguments))
+        return is_small(arguments)
+
+    monkeypatch.setattr(compiling, "is_small", recorded)
+    hj.fit_prices("log(price) ~ smooth(crime, 'cv')", houses, amenity="crime", market="year")
+    assert verdicts == {small}
 
 
 def numbers(houses, right, first, second):

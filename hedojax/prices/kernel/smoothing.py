@@ -22,11 +22,13 @@ from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import price_houses
 from hedojax.report.progress import step
+from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import Placement, on_host
 
 _MAX_ADAPTIVE_CELLS = 1024  # their cost is quadratic
 _MAX_SHARED_CELLS = 1024  # more would slow the wide bandwidths by more than compiling does
+_SEARCH_REPEATS = 4  # what a search counts for, in choosing how thoroughly to compile
 _SALES_PER_TERM = 3  # fewer than this near a buyer, for each term of the polynomial, is too few
 
 
@@ -66,6 +68,7 @@ class Smoothing:
         self.extents = list(map(rules.Extent.of, self._z, self._counts))
         self.notes: list[str] = []
         self._fewest_cells = (0,)
+        self._searches = term.bandwidth in ("cv", *rules.SHAPES)
         for m, extent in enumerate(self.extents):
             if extent.distinct <= max(term.degree, 2):
                 raise DataError(
@@ -92,7 +95,7 @@ class Smoothing:
         return rules.narrowest_on_a_grid(lay_out, max(one.narrowest for one in self.extents))
 
     def _by(self, rule: str) -> float:
-        if rule in ("cv", *rules.SHAPES) and not self.term.adaptive:
+        if self._searches and not self.term.adaptive:
             # With one size of grid for all the trials, a search compiles once.
             (cells,) = self._kernel(0, self._narrowest).grid.cells
             self._fewest_cells = (min(cells, _MAX_SHARED_CELLS),)
@@ -174,7 +177,8 @@ class Smoothing:
         sales = self._sales(m, bandwidth)
         if rest is not None:
             sales = sales.without_controls(rest)
-        function, solution = on_host(sales.solve(pilot.weights))
+        with repeated(len(self._pilots) * (_SEARCH_REPEATS if self._searches else 1)):
+            function, solution = on_host(sales.solve(pilot.weights))
 
         one_sale = pilot.weights[0] / self._counts[m][0]
         enough = _SALES_PER_TERM * (self.term.degree + 1) * one_sale
