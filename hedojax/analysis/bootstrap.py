@@ -24,9 +24,9 @@ from hedojax.prices.draws import Repricer
 from hedojax.prices.interface import amenity_number, count_flags
 from hedojax.prices.market import kept_pieces
 from hedojax.report import figures, tables
-from hedojax.report.progress import progress_bar, shows_progress
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import progress_bar, shows_progress
 
 
 @explains_calls

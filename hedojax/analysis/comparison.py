@@ -13,8 +13,8 @@ from hedojax.analysis.welfare import Values, describe
 from hedojax.arguments import explains_calls
 from hedojax.errors import OptionError
 from hedojax.report import figures, tables
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 _NEEDS_A_CHANGE = "Pass change=, scale= or to= to compare(), such as scale=0.7."
 _NOT_FITS = "compare takes a list or dict of results of fit_mwtp or connect_the_dots."

@@ -16,9 +16,9 @@ from hedojax.inference.weighting import Weighting
 from hedojax.prices.draws import Repricer, refit
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import PriceFunction, sales_rows
-from hedojax.report.progress import step
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
+from hedojax.runtime.progress import step
 
 Result = TypeVar("Result")
 

@@ -16,8 +16,8 @@ from hedojax.errors import DataWarning, OptionError, check_option, warn
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import amenity_number, warn_if_discrete
 from hedojax.report import export, figures, tables
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 _MAX_GROUPS_WITH_ERRORS = 30  # each costs a pass through both stages
 

@@ -23,9 +23,9 @@ from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, c
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import check_annualize, warn_if_discrete
 from hedojax.report import tables
-from hedojax.report.progress import shows_progress, step
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress, step
 
 
 @dataclass(frozen=True, repr=False)

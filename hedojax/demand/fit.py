@@ -20,9 +20,9 @@ from hedojax.errors import check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, warn_if_discrete
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 if TYPE_CHECKING:
     import optax

@@ -26,8 +26,8 @@ from hedojax.errors import ClusteringWarning, CollinearityWarning, OptionError, 
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 FORM_OF_PRICES = (
     "The errors take the first stage's form as right. Other forms can move the slope by far more, "

@@ -12,8 +12,8 @@ from hedojax.panel.regressions import Segmentation
 from hedojax.panel.result import DotsFit
 from hedojax.panel.state import BuyerPanel
 from hedojax.prices.interface import FirstStage, check_first_stage
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 
 @explains_calls

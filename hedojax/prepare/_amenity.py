@@ -11,9 +11,9 @@ from hedojax.data.labels import rows_by_code
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, DataWarning, OptionError, warn
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 _ROWS = 2**14
 _FAR = 300  # km

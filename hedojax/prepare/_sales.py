@@ -10,7 +10,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.labels import factorize, match
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
-from hedojax.report.progress import shows_progress
+from hedojax.runtime.progress import shows_progress
 
 
 class Cleaned(NamedTuple):

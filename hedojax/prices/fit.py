@@ -21,9 +21,9 @@ from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.result import PriceFit
 from hedojax.report.calls import written_call
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 
 @explains_calls

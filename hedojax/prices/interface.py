@@ -26,9 +26,9 @@ from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.market import MarketFit, Piece
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 # Why a row's gradient deserves doubt, and why a row has none.
 OUTSIDE = "an amenity level outside the range of sales"

@@ -33,8 +33,8 @@ from hedojax.prices.markets import MarketOption
 from hedojax.prices.moves import PriceChange, along_gradient, moved
 from hedojax.report import export, figures, tables
 from hedojax.report.columns import MarketTable
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 Joined = TypeVar("Joined", pd.Series, pd.DataFrame)
 

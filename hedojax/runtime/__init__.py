@@ -1,1 +1,1 @@
-"""Where computations run, and in what precision. Private."""
+"""Where computations run, in what precision, and how they show progress. Private."""

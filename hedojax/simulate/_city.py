@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from hedojax.errors import OptionError
+from hedojax.runtime.progress import shows_progress
 
 # Magnitudes follow Bishop and Timmins' (2011) San Francisco estimates, with tastes less dispersed
 # so that nobody chooses a negative crime rate.
@@ -52,6 +53,7 @@ class City:
     truth: CityTruth
 
 
+@shows_progress("Simulating")
 def city(
     n: int = 200_000,
     seed: int = 0,

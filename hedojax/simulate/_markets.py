@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.errors import OptionError, check_option
+from hedojax.runtime.progress import shows_progress
 
 _SLOPE = -0.6
 _INTERCEPT = 12.0
@@ -43,6 +44,7 @@ class Markets:
     truth: MarketsTruth
 
 
+@shows_progress("Simulating")
 def markets(
     n: int = 20_000,
     seed: int = 0,

@@ -22,10 +22,10 @@ from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.estimators.methods import METHODS
 from hedojax.errors import OptionError, check_option
 from hedojax.report import tables
-from hedojax.report.progress import progress_bar
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import progress_bar
 
 _BATCH = 50
 _LINE = Basis(("_z[0]",), ((((0, 0),), None),), ())

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.errors import OptionError
+from hedojax.runtime.progress import shows_progress
 
 # Magnitudes follow Bishop and Timmins' (2018) ozone estimates, in dollars a year.
 _YEARS = np.arange(1991, 2004)
@@ -36,6 +37,7 @@ class Panel:
     truth: pd.DataFrame
 
 
+@shows_progress("Simulating")
 def panel(
     households: int = 6000,
     seed: int = 0,

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from hedojax.report.progress import progress_bar
+from hedojax.runtime.progress import progress_bar
 from hedojax.simulate._monte_carlo import monte_carlo, papers_design
 
 _DESIGN = ["method", "intercept", "markets", "gamma1", "gamma2"]

@@ -29,7 +29,7 @@ from hedojax.prices.fit import fit_prices
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.markets import MarketOption
 from hedojax.report import figures, tables
-from hedojax.report.progress import progress_bar
+from hedojax.runtime.progress import progress_bar
 
 Arguments: TypeAlias = Mapping[str, Any]  # to fit_prices or fit_mwtp
 Stage: TypeAlias = str | Arguments | FirstStage

@@ -10,6 +10,7 @@ import pandas as pd
 from hedojax.arguments import explains_calls
 from hedojax.data.names import FROM_FILE
 from hedojax.errors import DataError, HedojaxError, OptionError, did_you_mean
+from hedojax.runtime.progress import shows_progress
 
 if TYPE_CHECKING:
     from hedojax.data.files.cells import Style
@@ -19,6 +20,7 @@ Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 @explains_calls
+@shows_progress("Reading")
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -18,9 +18,9 @@ from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, warn_if_discrete
 from hedojax.report import figures, tables
-from hedojax.report.progress import shows_progress
 from hedojax.report.tables import number
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 _MAX_NAMED = 16  # markets in a figure
 

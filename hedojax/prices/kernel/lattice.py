@@ -7,7 +7,7 @@ import numpy as np
 
 from hedojax.errors import DataError
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
-from hedojax.report.progress import step
+from hedojax.runtime.progress import step
 
 _BUDGET = 2**25  # influence values held for one block of nodes
 _MAX_NODES = 10_000

@@ -21,10 +21,10 @@ from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import price_houses
-from hedojax.report.progress import step
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import Placement, on_host
+from hedojax.runtime.progress import step
 
 _MAX_ADAPTIVE_CELLS = 1024  # their cost is quadratic
 _MAX_SHARED_CELLS = 1024  # more would slow the wide bandwidths by more than compiling does

@@ -24,9 +24,9 @@ from hedojax.prices.linear.instruments import instrument_tests
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import Estimates, Job, estimate_each
 from hedojax.prices.linear.specification import Specification
-from hedojax.report.progress import step
 from hedojax.runtime.markets import for_groups
 from hedojax.runtime.placement import Placement
+from hedojax.runtime.progress import step
 
 
 class _Market(NamedTuple):

@@ -35,8 +35,8 @@ from hedojax.prices.repeat_sales.pairs import PairColumns, Pairing
 from hedojax.prices.repeat_sales.surface import PairedFit
 from hedojax.report import figures, tables
 from hedojax.report.calls import written_call
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 
 _MANY_AT_THE_ENDS = 0.1  # of the purchases
 

@@ -13,8 +13,8 @@ from hedojax.core.sums import take
 from hedojax.data.padding import pad, padded_size
 from hedojax.prices.repeat_sales.pairs import Pairing
 from hedojax.prices.repeat_sales.surface import PairedSales, grid_cells
-from hedojax.report.progress import step
 from hedojax.runtime.placement import on_host
+from hedojax.runtime.progress import step
 
 # In the time that one pair takes at one point: a cell of the grid, and compiling for its size.
 _CELL = 6_000

@@ -16,8 +16,8 @@ from hedojax.errors import OptionError, check_option, held_warnings, warn
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
 from hedojax.prices.interface import FirstStage, check_first_stage
 from hedojax.report.calls import written_call
-from hedojax.report.progress import shows_progress
 from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.result import Appraisal, Request
 from hedojax.workflows.appraisal.valuer import Valuer

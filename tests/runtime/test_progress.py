@@ -5,7 +5,7 @@ import threading
 import pytest
 
 import hedojax as hj
-from hedojax.report import progress
+from hedojax.runtime import progress
 
 
 class Terminal(io.StringIO):
@@ -35,6 +35,18 @@ def test_a_search_says_which_bandwidth_it_is_trying(city, monkeypatch):
     assert ", bandwidth " in text
     assert "\n" not in text
     assert not text.rstrip("\r").rsplit("\r", 1)[-1].strip()  # the line is wiped at the end
+
+
+def test_reading_a_file_shows_progress(city, tmp_path, monkeypatch):
+    path = tmp_path / "sales.csv"
+    city.sales.to_csv(path, index=False)
+    assert "Reading: 00:0" in shown(lambda: hj.read_table(path), monkeypatch)
+
+
+@pytest.mark.parametrize("name", ["city", "markets", "panel"])
+def test_simulating_shows_progress(name, monkeypatch):
+    simulate = getattr(hj.simulate, name)
+    assert "Simulating: 00:0" in shown(lambda: simulate(2000), monkeypatch)
 
 
 def test_a_file_or_a_pipe_gets_nothing(city, monkeypatch):
