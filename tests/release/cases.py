@@ -14,9 +14,19 @@ import pandas as pd
 import hedojax as hj
 from hedojax.cli import main
 from tests.conftest import shared
-from tests.designs import KNOWN, MWTP, PRICES, curved_markets, fit_prices, linear_markets
+from tests.designs import (
+    KNOWN,
+    MWTP,
+    PRICES,
+    UNTIDY,
+    curved_markets,
+    fit_prices,
+    linear_markets,
+    untidy_prices,
+)
 
 CASES = {}
+SENTENCES = {"errors", "notes", "verdict", "assumption", "note"}
 CONLEY = {"conley": {"x": "east", "y": "north", "cutoff": 3, "kernel": "bartlett"}}
 
 
@@ -251,23 +261,105 @@ def lucas_county():
     }
 
 
-def command(tables, arguments):
+def untidy():
+    """Markets that bound the slope, with an instrument, weights and clusters."""
+    table = hj.simulate.markets(3000, seed=2, count=6, unseen_quality=0.01).buyers
+    random = np.random.default_rng(0)
+    table["block"] = random.integers(40, size=len(table))
+    table["count"] = random.integers(1, 4, len(table))
+    table["park"] = np.where(random.random(len(table)) < 0.3, "yes", "no")
+    table["price"] *= np.where(table["park"] == "yes", 1.05, 1)
+    table.loc[4, "income"] = np.nan
+    return table
+
+
+def appraisal(result):
+    names = ("low", "high", "marginal", "price_change", "nobs", "dropped")
+    found = {name: getattr(result, name) for name in names}
+    found["table"] = result.table.drop(columns=["assumption", "note"])
+    return found | {"each": result.by_household[:6], "fits": list(result.fits)}
+
+
+@case
+def appraisals():
+    table = untidy()
+    prices = untidy_prices(table)
+    counted = untidy_prices(table, weights="count", weights_type="fweights")
+    park = untidy_prices(table, "log(price) ~ crime + log(size) + park", amenity="park")
+    return {
+        "plain": appraisal(hj.appraise(prices, table, UNTIDY, scale=0.7)),
+        "loss": appraisal(hj.appraise(prices, table, UNTIDY, change=5, cluster="block")),
+        "counted": appraisal(hj.appraise(counted, scale=0.7, elasticities=0.3)),
+        "yes or no": appraisal(hj.appraise(park, to="yes")),
+    }
+
+
+@case
+def bounds_and_assumptions():
+    table = untidy()
+    prices = untidy_prices(table)
+    bounds = hj.bound_slope(UNTIDY, table, prices, cluster="block", weights="count")
+    options = {
+        "chosen": {"rest_of_house": "chosen"},
+        "slope": {"method": "assumed", "slope": -0.4},
+        "elasticity": {"method": "assumed", "elasticity": 0.5},
+    }
+    fits = {name: hj.fit_mwtp(UNTIDY, table, prices, **own) for name, own in options.items()}
+    value = fits["chosen"].welfare(scale=0.7)
+    return {
+        "bounds": [bounds.lower, bounds.upper, bounds.confint(), bounds.markets],
+        "value": [value.confint(), value.tidy(), value.total(1000)],
+        "draws": draws(fits["chosen"], scale=0.7),
+        **{name: second_stage(fit, scale=0.7) for name, fit in fits.items()},
+    }
+
+
+@case
+def designs():
+    table = untidy()
+    stages = {
+        "instrumented": untidy_prices(table, "log(price) ~ log(size) | crime ~ instrument"),
+        "box-cox": untidy_prices(table, "boxcox(price) ~ crime + log(size)"),
+        "pooled": untidy_prices(
+            table, "log(price) ~ crime:C(market) + log(size) | market + block", pooled=True
+        ),
+    }
+    found = {
+        name: [
+            first_stage(prices, table),
+            [prices.r2(), prices.predict()[:6], prices.vcov()[:2]],
+            second_stage(hj.fit_mwtp(UNTIDY, table, prices, method="rosen"), scale=0.7),
+        ]
+        for name, prices in stages.items()
+    }
+    found["own"] = [stages["instrumented"].first_stage_f(), stages["box-cox"].boxcox()]
+    pooled = stages["pooled"]
+    return found | {"pooled markets": [pooled.fixef()["block"][:6], pooled.equal_gradients()]}
+
+
+def first_rows(path):
+    table = pd.read_csv(path, nrows=2)
+    return table.assign(**dict.fromkeys(SENTENCES & set(table), "text"))
+
+
+def command(tables, arguments, draws=("--bootstrap", "3")):
     """What ``--json`` prints and what ``--out`` holds, without the sentences."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for name, table in tables.items():
             table.to_csv(name, index=False)
         printed = io.StringIO()
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
-            status = main([*arguments, "--bootstrap", "3", "--json", "--out", "run"])
+            status = main([*arguments, *draws, "--json", "--out", "run"])
         results = json.loads(printed.getvalue())
         assert results == json.loads(Path("run/results.json").read_text("utf-8"))
         specification = json.loads(Path("run/specification.json").read_text("utf-8"))
         files = {
-            path.name: pd.read_csv(path, nrows=2) if path.suffix == ".csv" else None
+            path.name: first_rows(path) if path.suffix == ".csv" else None
             for path in sorted(Path("run").iterdir())
         }
-    for key in {"errors", "notes"} & set(results):
-        results[key] = type(results[key]).__name__
+    for part in (results, *results.get("table", {}).values()):
+        for key in SENTENCES & set(part):
+            part[key] = type(part[key]).__name__
     for key in ("versions", "sha256", "files"):
         specification[key] = dict.fromkeys(specification[key])
     return {"status": status, "json": results, "specification": specification, "files": files}
@@ -287,3 +379,10 @@ def panel_command():
     options += " --buyer household --bandwidth 1.5 --adjust income --scale 1.33"
     tables = {"sales.csv": panel.sales, "buyers.csv": panel.buyers}
     return command(tables, ["panel", *options.split()])
+
+
+@case
+def appraise_command():
+    options = "sales.csv --amenity crime --market market --annualize 0.05 --scale 0.7 --id tract"
+    formulas = ["--prices", "log(price) ~ crime + log(size)", "--mwtp", UNTIDY]
+    return command({"sales.csv": untidy()}, ["appraise", *options.split(), *formulas], draws=())

@@ -1,6 +1,6 @@
 """Add what is new to the record of released behaviour: ``python -m tests.release.record``.
 
-Nothing already recorded is replaced. Correct a wrong number by hand, and say why in the commit.
+Names may only gain, and no result is replaced. Correct a wrong number by hand, and say why in the commit.
 """
 
 import json
@@ -51,7 +51,10 @@ def read():
 
 def main():
     record = read() if RECORD.exists() else {"names": {}, "flags": {}, "results": {}}
-    record["names"] = surface.names() | record["names"]
+    names = surface.names()
+    for name, old in record["names"].items():
+        assert not list(surface.breaks(old, names[name])), f"{name} breaks released calls"
+    record["names"] = names
     record["flags"] = surface.flags() | record["flags"]
     for name in cases.CASES:
         if name not in record["results"]:

@@ -15,6 +15,7 @@ MODULES = {
     "hedojax.prepare": hj.prepare,
     "hedojax.simulate": hj.simulate,
 }
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
 def parameters(function):
@@ -60,6 +61,28 @@ def names():
         for title, module in MODULES.items()
         for name in module.__all__
     }
+
+
+def accepts_old_calls(old, new):
+    """Whether parameters keep their names, places and defaults, and any new one is optional."""
+    required = {name for name, _, default in old if default is None}
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
+    positional = [one for one in old if one[1] in POSITIONAL]
+    added = [one for one in new if one not in old]
+    kept = new[: len(positional)] == positional and all(one in new for one in old)
+    return kept and all(default is not None for _, _, default in added)
+
+
+def breaks(old, new):
+    """What a name's ``new`` description has lost or changed."""
+    if not accepts_old_calls(old.get("parameters", []), new.get("parameters", [])):
+        yield "parameters"
+    yield from set(old.get("bases", ())) - set(new.get("bases", ()))
+    for member, recorded in old.get("members", {}).items():
+        found = new["members"].get(member, "gone")
+        both_methods = isinstance(recorded, list) and isinstance(found, list)
+        if not (accepts_old_calls(recorded, found) if both_methods else found == recorded):
+            yield member
 
 
 def flags():

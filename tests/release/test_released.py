@@ -1,12 +1,12 @@
-"""What was released at commit edbb75b still holds. Later releases may only add to it."""
+"""What was released at commits edbb75b and 3923342 still holds. Later releases may only add."""
 
 import pytest
 
 from tests.release import cases, record, surface
+from tests.release.surface import accepts_old_calls
 
 RELEASED = record.read()
 SLOW = ("kernel", "likelihoods", "rival_methods", "two_amenities")
-POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
 def differences(old, new, path=""):
@@ -24,24 +24,9 @@ def differences(old, new, path=""):
         yield f"{path} was {old!r} and is {new!r}"
 
 
-def accepts_old_calls(old, new):
-    """Whether parameters keep their names, places and defaults, and any new one is optional."""
-    positional = [one for one in old if one[1] in POSITIONAL]
-    added = [one for one in new if one not in old]
-    kept = new[: len(positional)] == positional and all(one in new for one in old)
-    return kept and all(default is not None for _, _, default in added)
-
-
 @pytest.mark.parametrize("name", RELEASED["names"])
 def test_name(name):
-    old, new = RELEASED["names"][name], surface.names()[name]
-    assert accepts_old_calls(old.get("parameters", []), new.get("parameters", []))
-    assert set(old.get("bases", ())) <= set(new.get("bases", ()))
-    for member, recorded in old.get("members", {}).items():
-        if isinstance(recorded, list):
-            assert accepts_old_calls(recorded, new["members"][member]), member
-        else:
-            assert new["members"][member] == recorded, member
+    assert list(surface.breaks(RELEASED["names"][name], surface.names()[name])) == []
 
 
 def test_flags():
@@ -68,3 +53,6 @@ def test_a_break_would_be_noticed():
     assert not accepts_old_calls([required], [optional, required])
     assert not accepts_old_calls([optional], [optional, required])
     assert not accepts_old_calls([optional], [["alpha", "POSITIONAL_OR_KEYWORD", "0.1"]])
+    assert accepts_old_calls([required], [["data", "POSITIONAL_OR_KEYWORD", "None"]])
+    assert not accepts_old_calls([optional], [["alpha", "POSITIONAL_OR_KEYWORD", None]])
+    assert list(surface.breaks({"members": {"se": None}}, {"members": {}})) == ["se"]
