@@ -25,6 +25,7 @@ BENCHMARKS = (
     "checks",
     "coverage",
     "appraisal",
+    "network",
     "panel",
     "interpolation",
     "precision",

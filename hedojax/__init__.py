@@ -37,8 +37,11 @@ if TYPE_CHECKING:
     from hedojax.data.files.table import read_table
     from hedojax.dataset.fit import DatasetFit, fit_dataset
     from hedojax.demand.bounds.result import SlopeBounds, bound_slope
+    from hedojax.demand.estimators.public import Choices, SlopeEstimator
     from hedojax.demand.fit import fit_mwtp
+    from hedojax.demand.identification.departures.finding import Finding
     from hedojax.demand.identification.diagnosis import Diagnosis
+    from hedojax.demand.model import Model, ModelSolution
     from hedojax.demand.result import MWTPFit
     from hedojax.panel.fit import connect_the_dots
     from hedojax.panel.result import DotsFit
@@ -60,16 +63,21 @@ _HOMES = {
     "Appraisal": "workflows.appraisal.result",
     "Bootstrap": "analysis.bootstrap",
     "BootstrapWelfare": "analysis.bootstrap",
+    "Choices": "demand.estimators.public",
     "Comparison": "analysis.comparison",
     "DatasetFit": "dataset.fit",
     "Diagnosis": "demand.identification.diagnosis",
     "DotsFit": "panel.result",
+    "Finding": "demand.identification.departures.finding",
     "MWTPFit": "demand.result",
     "MarketTable": "report.columns",
+    "Model": "demand.model",
+    "ModelSolution": "demand.model",
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.repeat_sales.fit",
     "Sensitivity": "workflows.sensitivity",
     "SlopeBounds": "demand.bounds.result",
+    "SlopeEstimator": "demand.estimators.public",
     "Welfare": "analysis.welfare",
     "appraise": "workflows.appraisal.appraise",
     "bootstrap": "analysis.bootstrap",
@@ -90,6 +98,7 @@ __all__ = [
     "Appraisal",
     "Bootstrap",
     "BootstrapWelfare",
+    "Choices",
     "ClusteringWarning",
     "CollinearityWarning",
     "Comparison",
@@ -102,6 +111,7 @@ __all__ = [
     "DotsFit",
     "DroppedRowsWarning",
     "ExtrapolationWarning",
+    "Finding",
     "FormulaError",
     "HedojaxError",
     "HedojaxWarning",
@@ -110,6 +120,8 @@ __all__ = [
     "MWTPFit",
     "MarketTable",
     "MarketTastesWarning",
+    "Model",
+    "ModelSolution",
     "NoisyGradientsWarning",
     "NotIdentifiedError",
     "OptionError",
@@ -118,6 +130,7 @@ __all__ = [
     "RestOfHouseWarning",
     "Sensitivity",
     "SlopeBounds",
+    "SlopeEstimator",
     "WeakInstrumentWarning",
     "Welfare",
     "appraise",

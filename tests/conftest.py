@@ -15,6 +15,9 @@ matplotlib.use("Agg")
 if jax.__version__.startswith("0.10."):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
+# Workers, and `make test` and `make studies`, share what they compile.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 

@@ -13,7 +13,7 @@ from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.curves import BuyerCurves, as_limit
 from hedojax.analysis.draws import DrawResult, Resampler
 from hedojax.analysis.interface import FAILED, NO_MAXIMUM, SOLVED, BootstrapDraw, Fit
-from hedojax.analysis.welfare import Values, Welfare, weighted_median
+from hedojax.analysis.welfare import HouseholdValues, Welfare, weighted_median
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.sample import Sample
@@ -22,7 +22,7 @@ from hedojax.inference.dependence import ClusterOption
 from hedojax.inference.draws import errors_of_draws, percentile_interval, warn_if_infinite
 from hedojax.prices.draws import Repricer
 from hedojax.prices.interface import amenity_number, count_flags
-from hedojax.prices.market import kept_pieces
+from hedojax.prices.market import without_dropped
 from hedojax.report import figures, tables
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
@@ -160,7 +160,7 @@ class Bootstrap(tables.Printable):
         self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
     ) -> "BootstrapWelfare":
         """The value of a change in each draw. The arguments are those of the fit's ``welfare``."""
-        values = Values.of(self._state, Policy(change, scale, to), clip)
+        values = HouseholdValues.of(self._state, Policy(change, scale, to), clip)
         by_buyer = values.households.by_buyer
         old = by_buyer(values.change.old)
         new = by_buyer(values.change.new)
@@ -203,8 +203,8 @@ class Bootstrap(tables.Printable):
             assert draw.prices is not None
             return np.asarray(draw.prices.gradient)[:, i]
 
-        pieces = kept_pieces(implicit.pieces, sample.keep)
-        repricer = Repricer(prices.market_fits, pieces, len(sample))
+        priced_markets = without_dropped(implicit.priced_markets, sample.keep)
+        repricer = Repricer(prices.market_fits, priced_markets, len(sample))
         draws = [each for _, each in self._resampler.replay(self._results, gradient, repricer)]
         table = _band(pd.Series(implicit.gradient[:, i], name="gradient"), draws, alpha)
         table.loc[~sample.keep] = np.nan
@@ -288,7 +288,7 @@ class BootstrapWelfare(tables.Printable):
         draws: each draw's mean value; for `connect_the_dots`, its median too.
     """
 
-    def __init__(self, values: Values, draws: pd.DataFrame) -> None:
+    def __init__(self, values: HouseholdValues, draws: pd.DataFrame) -> None:
         self._values = values
         self._fitted = Welfare(values)
         self.mean = self._fitted.mean

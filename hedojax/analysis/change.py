@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from hedojax.core.arrays import Array
 from hedojax.data.discrete import yes_or_no
-from hedojax.data.names import among
 from hedojax.data.sample import PerRow, Sample
-from hedojax.errors import DataError, OptionError, check_option
+from hedojax.errors import DataError, OptionError
+from hedojax.prices.interface import amenity_number
 
 # A number, a column's name or a number for each row; or a dict of those by amenity.
 Amount: TypeAlias = PerRow | Mapping[str, PerRow] | None
@@ -27,6 +28,27 @@ class Policy(NamedTuple):
     def given(self) -> dict[str, PerRow | Mapping[str, PerRow]]:
         """Those that are not None, by name."""
         return {kind: amount for kind, amount in self._asdict().items() if amount is not None}
+
+    def by_amenity(self, amenities: tuple[str, ...]) -> tuple[str, dict[int, PerRow]]:
+        """The name of the one argument, and its amount for each amenity that changes, by number."""
+        given = self.given()
+        if len(given) != 1:
+            raise OptionError("Give exactly one of change=, scale= and to=, such as scale=0.7.")
+        kind, amounts = given.popitem()
+        if not isinstance(amounts, Mapping):
+            if len(amenities) > 1 and kind != "scale":
+                raise OptionError(
+                    f"Name the amenities that change: {kind}={{{amenities[0]!r}: ...}}."
+                )
+            amounts = dict.fromkeys(amenities, amounts)
+        return kind, {amenity_number(amenities, name): one for name, one in amounts.items()}
+
+
+def moved_level(kind: str, old: Array, amount: Array | float) -> Array:
+    """The new level of an amenity, for one of the arguments of a `Policy`."""
+    if kind == "change":
+        return old + amount
+    return old * amount if kind == "scale" else 0 * old + amount
 
 
 @dataclass(frozen=True)
@@ -48,32 +70,16 @@ class Change:
         cls, policy: Policy, sample: Sample, amenities: tuple[str, ...], old: np.ndarray
     ) -> "Change":
         """Apply ``policy`` to the levels ``old``, leaving ``sample`` as it is."""
-        given = policy.given()
-        if len(given) != 1:
-            raise OptionError("Give exactly one of change=, scale= and to=, such as scale=0.7.")
-        kind, amounts = given.popitem()
-        if not isinstance(amounts, Mapping):
-            if len(amenities) > 1 and kind != "scale":
-                raise OptionError(
-                    f"Name the amenities that change: {kind}={{{amenities[0]!r}: ...}}."
-                )
-            amounts = dict.fromkeys(amenities, amounts)
-
+        kind, amounts = policy.by_amenity(amenities)
         sample = sample.branch()
         new = old.copy()
         parts = []
         phrases = []
-        for name, amount in amounts.items():
-            name = among(name, amenities)
-            check_option("amenity", name, amenities)
-            i = amenities.index(name)
+        for i, amount in amounts.items():
+            name = amenities[i]
             numbers, shown = _read_amount(sample, amount, kind)
-            if kind == "change":
-                new[:, i] += numbers
-            elif kind == "scale":
-                new[:, i] *= numbers
-            else:
-                new[:, i] = numbers
+            with np.errstate(invalid="ignore"):  # a row that is not in use may be infinite
+                new[:, i] = moved_level(kind, old[:, i], numbers)
             parts.append(f"{name} {_VERBS[kind]} {shown}")
             phrases.append(_phrase(kind, name, numbers, shown, old[sample.keep, i]))
         sample.warn_of_dropped()

@@ -9,7 +9,7 @@ import pandas as pd
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.interface import Fit, FittedState
 from hedojax.analysis.pairing import matching_rows
-from hedojax.analysis.welfare import Values, describe
+from hedojax.analysis.welfare import HouseholdValues, describe
 from hedojax.arguments import explains_calls
 from hedojax.errors import OptionError
 from hedojax.report import figures, tables
@@ -23,14 +23,14 @@ _NOT_FITS = "compare takes a list or dict of results of fit_mwtp or connect_the_
 class _Valued(NamedTuple):
     """The households that every fit values: their values (a column a fit), weights and levels."""
 
-    first: Values
+    first: HouseholdValues
     table: pd.DataFrame
     weights: np.ndarray
     old: np.ndarray
     new: np.ndarray
 
     @classmethod
-    def of(cls, first: Values, by_fit: Mapping[str, np.ndarray]) -> "_Valued":
+    def of(cls, first: HouseholdValues, by_fit: Mapping[str, np.ndarray]) -> "_Valued":
         table = pd.DataFrame(by_fit)
         rows = table.notna().all(axis=1).to_numpy()
         change = first.change
@@ -71,7 +71,7 @@ def compare(
     states = {name: fit.state for name, fit in _named(fits).items()}
     if not policy.given():
         return Comparison(states, None)
-    values = {name: Values.of(state, policy, clip) for name, state in states.items()}
+    values = {name: HouseholdValues.of(state, policy, clip) for name, state in states.items()}
     first = next(iter(values.values()))
     each = {
         name: one.each if one is first else one.each[matching_rows(first, one)]
@@ -83,7 +83,7 @@ def compare(
 def _beside_rivals(fit: Fit, policy: Policy, clip: bool) -> _Valued:
     if not policy.given():
         raise OptionError(_NEEDS_A_CHANGE)
-    values = Values.of(fit.state, policy, clip)
+    values = HouseholdValues.of(fit.state, policy, clip)
     rivals = fit.state.rivals(values.change, values.clip)
     if rivals is None:
         raise OptionError(_NOT_FITS)

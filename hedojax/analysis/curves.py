@@ -2,17 +2,19 @@
 
 import abc
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.sums import each_row
 from hedojax.data.padding import pad
+from hedojax.inference.regression import Pool
 from hedojax.runtime.compiling import compiled, compiled_for
 
 STEEP = 1e120  # stands in for an infinite slope, so that signs and limits come out right
@@ -41,14 +43,6 @@ class Demand(eqx.Module):
         """Area under her MWTP curve from her own level to ``new``; NaN where there is none."""
 
 
-class MeanValue(NamedTuple):
-    """Each buyer's value, and a weighted sum's derivatives in ``theta`` and in each buyer's P′."""
-
-    each: np.ndarray
-    in_theta: np.ndarray
-    in_gradient: np.ndarray
-
-
 @dataclass(frozen=True)
 class BuyerCurves:
     """The curves of n buyers. Arguments and results have n rows; ``new`` is (n × amenities).
@@ -70,9 +64,14 @@ class BuyerCurves:
 
     @property
     def levels(self) -> np.ndarray:
-        """Each buyer's own (n × amenities)."""
+        """Each buyer's own level (n × amenities)."""
         n = len(self.weights)
         return np.asarray(self.buyers.z)[:n].reshape(n, -1)
+
+    @property
+    def gradients(self) -> np.ndarray:
+        """Each buyer's P′ at her own level (n × amenities)."""
+        return np.asarray(self.buyers.gradient)[: len(self.weights)].reshape(len(self.weights), -1)
 
     def after(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         """`levels` after a change from ``old`` to ``new``.
@@ -86,15 +85,17 @@ class BuyerCurves:
         each = _values(self.demand, self.theta, self.buyers, self._padded(new), clip)
         return np.asarray(each)[: len(new)]
 
-    def mean_value(self, new: np.ndarray, share: np.ndarray, clip: bool) -> MeanValue:
-        """`values`, with the derivatives of their sum under the weights ``share``."""
-        n = len(new)
-        padded = pad(share, len(self.buyers.z), 0)
+    def mean_value(
+        self, new: np.ndarray, share: np.ndarray, clip: bool, pool: Pool = np.asarray
+    ) -> Mean:
+        """The mean of `values` under the weights ``share``. ``pool`` is as in `Mean.of`."""
+        padded = jax.device_put(pad(share, len(self.buyers.z), 0))
         found = _mean_value(self.demand, self.theta, self.buyers, self._padded(new), padded, clip)
-        each, in_theta, in_gradient = map(np.asarray, found)
+        each, in_theta, in_gradient = found
+        in_theta = np.asarray(in_theta)
         if self.individual:  # a buyer with no share may have no curve either
-            in_theta = np.where(share[:, None] > 0, in_theta[:n], 0)
-        return MeanValue(each[:n], in_theta, in_gradient[:n])
+            in_theta = np.where(share[:, None] > 0, in_theta[: len(new)], 0)
+        return Mean.of(each, padded, Statistic(in_theta, in_gradient=in_gradient), pool)
 
     def of_buyer(self, j: int, i: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Buyer j's MWTP for amenity i as it runs along ``x``, and its derivatives in ``theta``."""
@@ -115,8 +116,11 @@ class BuyerCurves:
         return pad(new, len(self.buyers.z)).reshape(self.buyers.z.shape)
 
 
-@compiled_for("clip")
-def _values(demand: Demand, theta: Array, buyers: Buyers, new: Array, clip: bool) -> Array:
+def buyer_values(
+    demand: Demand, theta: Array, buyers: Buyers, new: Array, clip: bool
+) -> Float[Array, " n"]:
+    """Each buyer's value of moving to ``new``, which is shaped like her z. Pure JAX."""
+
     def one_buyer(row: tuple[Array | None, Buyers, Array]) -> Array:
         own, buyer, level = row
         return demand.value(theta if own is None else own, buyer, level, clip)
@@ -125,12 +129,15 @@ def _values(demand: Demand, theta: Array, buyers: Buyers, new: Array, clip: bool
     return each_row(jax.checkpoint(one_buyer), rows)
 
 
+_values = compiled(buyer_values, static=("clip",))
+
+
 @compiled_for("clip")
 def _mean_value(
     demand: Demand, theta: Array, buyers: Buyers, new: Array, share: Array, clip: bool
 ) -> tuple[Array, Array, Array]:
     def values(theta: Array, gradient: Array) -> Array:
-        return _values(demand, theta, buyers._replace(gradient=gradient), new, clip)
+        return buyer_values(demand, theta, buyers._replace(gradient=gradient), new, clip)
 
     each, pullback = jax.vjp(values, theta, buyers.gradient)
     in_theta, in_gradient = pullback(share)

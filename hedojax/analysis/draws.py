@@ -6,15 +6,14 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-import pandas as pd
 
-from hedojax.analysis.interface import FAILED, BootstrapDraw, FittedState, Refit, Statistic
+from hedojax.analysis.interface import FAILED, BootstrapDraw, FittedState, Refit
+from hedojax.analysis.statistic import Statistic
 from hedojax.errors import InferenceWarning, warn
 from hedojax.inference.dependence import ClusterOption, Vcov, warn_if_few_clusters
 from hedojax.inference.scores import Scores
 from hedojax.inference.weighting import Weighting
 from hedojax.prices.draws import Repricer, refit
-from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import PriceFunction, sales_rows
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
@@ -78,7 +77,7 @@ class Resampler:
             warn(caution, InferenceWarning)
         if cluster is not None:
             warn_if_few_clusters(self.vcov, dependence.among_buyers.cluster_count())
-        self._repricer = Repricer(self._fits, state.pieces, state.size)
+        self._repricer = Repricer(self._fits, state.priced_markets, state.size)
         self._bytes = gigabytes * 1e9
         self._at_once = int(self._bytes / 2 / (_BYTES_PER_ROW * (len(sold) + state.size)))
 
@@ -88,14 +87,8 @@ class Resampler:
 
     def _scores(self, statistics: Sequence[Statistic]) -> np.ndarray:
         """Each buyer's and then each sale's influence (rows × statistics)."""
-        state = self.state
-        sold = self._dependence.sales_rows
-        influences = [state.influence(statistic) for statistic in statistics]
-        sales = np.zeros((len(sold), len(influences)))
-        priced = sales_rows(piece.fit for piece in state.pieces)
-        errors = TwoStageErrors(self._dependence, state.pieces)
-        sales[pd.Index(sold).get_indexer(pd.Index(priced))] = errors.of_sales(influences).common
-        return np.vstack([np.transpose([one.buyers for one in influences]), sales])
+        _, buyers, sales = self.state.scores(statistics)
+        return np.vstack([buyers.common, sales.common])
 
     def _disagreement(self, scores: np.ndarray) -> list[str]:
         buyers, sales = map(Scores.dense, np.split(scores, [self._weighting.buyers]))

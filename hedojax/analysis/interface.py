@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,10 +10,14 @@ import pandas as pd
 
 from hedojax.analysis.change import Change
 from hedojax.analysis.curves import BuyerCurves
+from hedojax.analysis.statistic import Statistic
 from hedojax.data.sample import Sample
+from hedojax.inference.dependence import standard_errors
+from hedojax.inference.joint import JointDependence
+from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import Derivatives, Piece
+from hedojax.prices.market import Derivatives, PricedMarket, sales_rows
 
 # How a bootstrap draw can end.
 SOLVED = "ok"
@@ -43,20 +47,6 @@ class Refit(NamedTuple):
     theta: np.ndarray | None = None
 
 
-class Statistic(NamedTuple):
-    """A number that is computed from a fit, to first order.
-
-    Attributes:
-        in_parameters: its derivative in the curves' ``theta``, and then in any other parameters.
-        buyers: each buyer's direct share of its error.
-        in_gradient: its direct derivative in each buyer's P′.
-    """
-
-    in_parameters: np.ndarray
-    buyers: np.ndarray | float = 0.0
-    in_gradient: np.ndarray | float = 0.0
-
-
 @dataclass(frozen=True)
 class Households:
     """The table that results by household are indexed on.
@@ -67,6 +57,9 @@ class Households:
         levels: each row's amenities as they were observed (rows × amenities).
         left_out: households with no curve that the fit's ``dropped`` does not count, by reason.
         identified: whether the table's index holds the households' own identifiers.
+        counts: how many households each row stands for, if that is known.
+        span: the lowest and highest levels (2 × amenities) behind the estimates, if these
+            households are not the sample.
     """
 
     sample: Sample
@@ -74,6 +67,8 @@ class Households:
     levels: np.ndarray
     left_out: dict[str, int] = field(default_factory=dict)
     identified: bool = False
+    counts: np.ndarray | None = None
+    span: np.ndarray | None = None
 
     def by_buyer(self, values: np.ndarray) -> np.ndarray:
         """From an entry for each row of the table to one for each curve."""
@@ -99,7 +94,7 @@ class Purchase(NamedTuple):
     used: tuple[float, float]
 
 
-class Portrait(NamedTuple):
+class BuyerFigure(NamedTuple):
     """What a figure of one buyer shows. ``covariance`` is of her ``theta``, if there is a band."""
 
     title: str
@@ -108,27 +103,104 @@ class Portrait(NamedTuple):
     covariance: np.ndarray | None = None
 
 
-class FittedState(abc.ABC):
+class ErrorKind(NamedTuple):
+    """The ``vcov`` in words, and Student's degrees of freedom; None for normal intervals."""
+
+    vcov: str
+    df: int | None
+
+
+class EstimatedCurves(abc.ABC):
+    """Some households' MWTP curves, and how sure they are. Valuing a change needs no more."""
+
+    prices: FirstStage
+    amenities: tuple[str, ...]
+
+    @abc.abstractmethod
+    def curves(self) -> BuyerCurves:
+        """Each household's curve."""
+
+    @abc.abstractmethod
+    def households(self) -> Households:
+        """Whose curves they are."""
+
+    @abc.abstractmethod
+    def covariance(self, statistics: Sequence[Statistic]) -> np.ndarray:
+        """The statistics' covariance matrix, counting what the fit's own errors count."""
+
+    @property
+    @abc.abstractmethod
+    def errors_are(self) -> ErrorKind:
+        """What that is."""
+
+    @property
+    def theta_covariance(self) -> np.ndarray | None:
+        """The covariance matrix of the parameters that all the curves share, if it is known."""
+        return None
+
+    def standard_error(self, statistic: Statistic) -> float:
+        """From `covariance`; NaN if that is negative."""
+        return float(standard_errors(self.covariance([statistic])).item())
+
+    def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
+        """The position of a buyer to draw, from those that the mask marks.
+
+        By default she is the one nearest the median level and the median gradient.
+        """
+        curves = self.curves()
+        both = pd.DataFrame({"z": curves.levels[:, amenity], "P": curves.gradients[:, amenity]})
+        distance = np.abs(both.rank(pct=True).to_numpy() - 0.5).sum(axis=1)
+        return int(np.argmin(np.where(among, distance, np.inf)))
+
+    def figure_of(self, buyer: int, amenity: int) -> BuyerFigure:
+        """One buyer's purchases, for a figure."""
+        curves = self.curves()
+        households = self.households()
+        house = households.sample.frame.iloc[[households.rows[buyer]]]
+        choice = (curves.levels[buyer, amenity], curves.gradients[buyer, amenity])
+        purchase = Purchase(house, "Price gradient", choice, choice)
+        return BuyerFigure("A typical buyer", "Her choice", [purchase], self.theta_covariance)
+
+
+class SampleCurves(EstimatedCurves):
+    """The curves of the very buyers whom the estimates come from.
+
+    Attributes:
+        errors: the sources of error. Its buyers are those of `curves`, in order.
+        factor: a small-sample correction to every covariance.
+    """
+
+    errors: TwoStageErrors
+    factor: float = 1.0
+
+    @abc.abstractmethod
+    def influence(self, statistic: Statistic) -> Influence:
+        """How the data move a statistic, directly and through the estimates."""
+
+    def covariance(self, statistics: Sequence[Statistic]) -> np.ndarray:
+        return self.factor * self.errors.covariance([self.influence(one) for one in statistics])
+
+    @property
+    def errors_are(self) -> ErrorKind:
+        dependence = self.errors.dependence
+        return ErrorKind(str(dependence.vcov), dependence.among_buyers.degrees_of_freedom())
+
+
+class FittedState(SampleCurves):
     """A second stage's estimates, with all that they came from.
 
     Attributes:
         estimates: what the bootstrap draws, by name.
         standard_errors: of those, if there are analytic ones.
         nobs: buyers used.
-        pieces, size: how the first stage priced the rows, which lie in arrays of that length.
-        errors: the sources of error. Its buyers are those of `curves`, in order.
-        factor: a small-sample correction to every covariance.
+        priced_markets, size: how the first stage priced the rows, and their padded number.
     """
 
-    prices: FirstStage
-    amenities: tuple[str, ...]
     estimates: pd.Series
     standard_errors: pd.Series | None = None
     nobs: int
-    pieces: list[Piece]
+    priced_markets: list[PricedMarket]
     size: int
-    errors: TwoStageErrors
-    factor: float = 1.0
 
     @abc.abstractmethod
     def refit(self, draw: BootstrapDraw) -> Refit:
@@ -139,24 +211,22 @@ class FittedState(abc.ABC):
         """Each buyer's curve, in the fit or in a draw that has been refitted."""
 
     @abc.abstractmethod
-    def influence(self, statistic: Statistic) -> Influence:
-        """How the data move a statistic, directly and through the estimates."""
-
-    @abc.abstractmethod
     def key_statistics(self) -> list[Statistic]:
         """A few by which to judge the bootstrap's weights. The first stands for the slope."""
 
-    @abc.abstractmethod
-    def households(self) -> Households:
-        """Whose curves they are."""
+    def scores(self, statistics: Sequence[Statistic]) -> tuple[JointDependence, Scores, Scores]:
+        """Each buyer's and each sale's influence on the statistics, and how those rows depend.
 
-    @abc.abstractmethod
-    def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
-        """The position of a buyer to draw, from those that the mask marks."""
-
-    @abc.abstractmethod
-    def portrait(self, buyer: int, amenity: int) -> Portrait:
-        """One buyer's purchases, for a figure."""
+        The sales are those of every market, even if it has no buyers.
+        """
+        sold = sales_rows(self.prices.market_fits)
+        dependence = replace(self.errors.dependence, sales_rows=sold)
+        errors = TwoStageErrors(dependence, self.priced_markets)
+        influences = [self.influence(statistic) for statistic in statistics]
+        with_buyers = sales_rows(priced.fit for priced in self.priced_markets)
+        positions = pd.Index(sold).get_indexer(pd.Index(with_buyers))
+        sales = errors.of_sales(influences).totals(positions, len(sold))
+        return dependence, errors.of_buyers(influences), sales
 
     def by_household(self, draw: BootstrapDraw | None = None) -> pd.DataFrame | None:
         """Each household's own estimates, if it has any."""
@@ -165,10 +235,6 @@ class FittedState(abc.ABC):
     def rivals(self, change: Change, clip: bool) -> dict[str, np.ndarray] | None:
         """Each household's value of the change under other methods, if the fit has its own."""
         return None
-
-    def covariance(self, statistics: Sequence[Statistic]) -> np.ndarray:
-        """Of statistics, counting what the fit's own errors count."""
-        return self.factor * self.errors.covariance([self.influence(one) for one in statistics])
 
 
 @runtime_checkable

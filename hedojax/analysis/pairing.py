@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from hedojax.analysis.welfare import Values
+from hedojax.analysis.welfare import HouseholdValues
 from hedojax.errors import DataError
 
 
-def matching_rows(first: Values, other: Values) -> np.ndarray:
+def matching_rows(first: HouseholdValues, other: HouseholdValues) -> np.ndarray:
     """The position in ``other``'s table of each row of ``first``'s."""
     one, two = (values.change.sample.frame for values in (first, other))
     if len(one) == len(two):
@@ -22,7 +22,7 @@ def matching_rows(first: Values, other: Values) -> np.ndarray:
     raise DataError("To compare welfare, fit every method on the same table of buyers.")
 
 
-def _by_content(first: Values, other: Values) -> np.ndarray | None:
+def _by_content(first: HouseholdValues, other: HouseholdValues) -> np.ndarray | None:
     """Columns that were computed anew for one of the fits are passed over."""
     one, two = (values.change.sample.frame for values in (first, other))
     names = one.columns.drop_duplicates(keep=False).intersection(
@@ -45,7 +45,7 @@ def _by_content(first: Values, other: Values) -> np.ndarray | None:
     return rows if enough and np.array_equal(left, right[:, rows]) else None
 
 
-def _require_one_change(first: Values, other: Values, rows: np.ndarray) -> None:
+def _require_one_change(first: HouseholdValues, other: HouseholdValues, rows: np.ndarray) -> None:
     """An array of changes goes by position, so it means another thing in a reordered table."""
     if (
         np.array_equal(rows, np.arange(len(rows)))

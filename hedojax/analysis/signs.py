@@ -1,7 +1,5 @@
 """Gradients whose sign is unlike the rest. They turn a gain into a loss."""
 
-import numpy as np
-
 from hedojax.analysis.curves import BuyerCurves
 from hedojax.report import tables
 
@@ -10,11 +8,9 @@ _MANY = 0.05  # of the buyers
 
 def caution_of_signs(curves: BuyerCurves, amenities: tuple[str, ...]) -> list[str]:
     """A note for each amenity in which many gradients have the minority sign."""
-    n = len(curves.weights)
-    gradients = np.asarray(curves.buyers.gradient)[:n].reshape(n, -1)
     share = curves.weights / curves.weights.sum()
     notes = []
-    for name, gradient in zip(amenities, gradients.T, strict=True):
+    for name, gradient in zip(amenities, curves.gradients.T, strict=True):
         positive = share @ (gradient > 0)
         negative = share @ (gradient < 0)
         if min(positive, negative) >= _MANY:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.drawing import draw_buyer
-from hedojax.analysis.interface import FittedState, Households, Statistic
+from hedojax.analysis.interface import EstimatedCurves, Households
 from hedojax.analysis.signs import caution_of_signs
+from hedojax.analysis.statistic import Statistic
 from hedojax.data.labels import rows_by_code
 from hedojax.errors import DataWarning, OptionError, check_option, warn
-from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import amenity_number, warn_if_discrete
 from hedojax.report import export, figures, tables
 from hedojax.runtime.precision import float64
@@ -23,7 +23,7 @@ _MAX_GROUPS_WITH_ERRORS = 30  # each costs a pass through both stages
 
 
 @dataclass(frozen=True)
-class Values:
+class HouseholdValues:
     """A change valued by one fit. Arrays have an entry for each row of the households' table.
 
     Attributes:
@@ -32,7 +32,7 @@ class Values:
         cautions: what was warned of.
     """
 
-    state: FittedState
+    state: EstimatedCurves
     households: Households
     change: Change
     clip: bool
@@ -42,7 +42,7 @@ class Values:
 
     @classmethod
     @float64
-    def of(cls, state: FittedState, policy: Policy, clip: bool) -> "Values":
+    def of(cls, state: EstimatedCurves, policy: Policy, clip: bool) -> "HouseholdValues":
         """Raises if some household's value does not exist."""
         households = state.households()
         curves = state.curves()
@@ -65,8 +65,8 @@ class Values:
     @float64
     @shows_progress("Finding the error")
     def standard_error(self, rows: np.ndarray) -> float:
-        """Of the weighted mean value over these rows of the table."""
-        return float(standard_errors(self.state.covariance([self.mean_over(rows)])).item())
+        """The error of the weighted mean value over these rows of the table."""
+        return self.state.standard_error(self.mean_over(rows))
 
     @float64
     def mean_over(self, rows: np.ndarray) -> Statistic:
@@ -76,9 +76,7 @@ class Values:
         share = self.households.by_buyer(share)
         curves = self.state.curves()
         new = self.households.levels_after(self.change, curves)
-        value = curves.mean_value(new, share, self.clip)
-        each = np.where(share > 0, value.each, 0)
-        return Statistic(value.in_theta, share * (each - share @ each), value.in_gradient)
+        return curves.mean_value(new, share, self.clip).statistic
 
     @float64
     def draw_area(self, ax: figures.Canvas, amenity: str | None) -> figures.Drawn:
@@ -99,7 +97,7 @@ class Welfare(export.Tabular):
         dropped: rows in the fit that have no value, counted by reason.
     """
 
-    def __init__(self, values: Values) -> None:
+    def __init__(self, values: HouseholdValues) -> None:
         change = values.change
         observed = change.old[values.weights > 0]
         beyond = (change.new < observed.min(axis=0)) | (change.new > observed.max(axis=0))
@@ -131,7 +129,7 @@ class Welfare(export.Tabular):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row: ``mean`` with its error, test and 1 − alpha interval."""
-        df = self._values.state.errors.dependence.among_buyers.degrees_of_freedom()
+        df = self._values.state.errors_are.df
         index = pd.Index(["mean value"], name="term")
         return tables.coefficient_table(
             pd.Series(self.mean, index), pd.Series(self.se, index), alpha, df
@@ -154,13 +152,9 @@ class Welfare(export.Tabular):
 
     def table_entry(self) -> export.TableEntry:
         values = self._values
-        counts = values.state.errors.dependence.among_buyers.counts
-        valued = values.households.by_buyer(values.change.sample.keep)
-        nobs = len(self._rows) if counts is None else int(counts[valued].sum())
-        statistics: dict[str, float | str] = {
-            "N": nobs,
-            "se_type": str(values.state.errors.dependence.vcov),
-        }
+        counts = values.households.counts
+        nobs = len(self._rows) if counts is None else round(counts[self._rows].sum())
+        statistics: dict[str, float | str] = {"N": nobs, "se_type": values.state.errors_are.vcov}
         return export.TableEntry(self.tidy(), self._title(), None, statistics)
 
     def summary(self, by: str | None = None) -> pd.DataFrame:

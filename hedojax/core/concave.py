@@ -1,10 +1,10 @@
 """Maximum likelihood with normal tastes, for any MWTP that is linear in its parameters.
 
-With θ = (−slope, 1)/σ and the other coefficients concentrated out, the mean log-likelihood is
-−½ θ′Qθ + mean log(θ′cᵢ), where Q is the residual covariance of the slope terms and P′, and cᵢ
-holds their derivatives in z. That is strictly concave on the region where every buyer's
-second-order condition θ′cᵢ > 0 holds. Its maximum has 1/σ ≤ 0 exactly when the likelihood has no
-finite maximum.
+With θ = (−slope, 1)/σ and the other coefficients concentrated out, the mean of `log_likelihood` is,
+up to a constant, −½ θ′Qθ + mean log(θ′cᵢ), where Q is the residual covariance of the slope terms
+and P′, and cᵢ holds their derivatives in z. That is strictly concave on the region where every
+buyer's second-order condition θ′cᵢ > 0 holds. Its maximum has 1/σ ≤ 0 exactly when the likelihood
+has no finite maximum.
 """
 
 import functools

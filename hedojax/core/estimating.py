@@ -27,6 +27,7 @@ class Buyers(NamedTuple):
     inputs: Float[Array, "n a"]  # what the slope terms need besides z
     group: Int[Array, " n"]  # which intercept is hers
     market: Int[Array, " n"]
+    row: Int[Array, " n"] | None = None  # her position, for an estimator that looks her up
 
 
 class Parameters(NamedTuple):

@@ -1,4 +1,7 @@
-"""The Bishop–Timmins likelihood of one buyer's choice of the amenity."""
+"""The Bishop–Timmins likelihood of one buyer's choice of the amenity.
+
+This is its one definition. Whatever restates it for speed says so, and is tested against it.
+"""
 
 from collections.abc import Callable
 

@@ -1,14 +1,17 @@
 """Maximise a smooth objective that need not be concave, and verify the result."""
 
+import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from hedojax.core.arrays import Array
 from hedojax.core.status import Status
+from hedojax.core.sums import divide
 
 if TYPE_CHECKING:
     import optax
@@ -18,21 +21,42 @@ _SETTLED = 1e-6  # the most scaled gradient that rounding leaves on a flat ridge
 _GAIN = 1e-3  # twice the log-likelihood left to gain: no estimate is off by 0.03 standard errors
 
 
-class Objective(NamedTuple):
-    """A mean over rows, as a function of a vector.
+class Derivatives(NamedTuple):
+    """An `Objective`'s gradient, minus its Hessian, and each parameter's mean squared score."""
+
+    gradient: Float[Array, " p"]
+    information: Float[Array, "p p"]
+    squares: Float[Array, " p"]
+
+
+class Objective(eqx.Module):
+    """A mean over rows, as a function of a vector. Its data are its fields.
 
     Attributes:
-        derivatives: gives the gradient, minus the Hessian, and each parameter's mean squared score.
         free: which parameters may move.
-        slope: the mean slope of MWTP, in units that make it about one. A maximum must pin it down.
         rows: how many observations the mean stands for.
     """
 
-    value: Callable[[Array], Array]
-    derivatives: Callable[[Array], tuple[Array, Array, Array]]
     free: Bool[Array, " p"]
-    slope: Callable[[Array], Array]
     rows: Array
+
+    @abc.abstractmethod
+    def value(self, point: Float[Array, " p"]) -> Float[Array, ""]:
+        """What is to be maximised."""
+
+    @abc.abstractmethod
+    def slope(self, point: Float[Array, " p"]) -> Float[Array, ""]:
+        """The mean slope of MWTP, in units that make it about one. A maximum must pin it down."""
+
+    def derivatives(self, point: Float[Array, " p"]) -> Derivatives:
+        """By autodiff of `value`, with the Hessian's diagonal in place of the squared scores."""
+
+        def twice(at: Array) -> tuple[Array, Array]:
+            gradient = jax.grad(self.value)(at)
+            return gradient, gradient
+
+        hessian, gradient = jax.jacfwd(twice, has_aux=True)(point)
+        return Derivatives(gradient, -hessian, jnp.abs(jnp.diag(hessian)))
 
 
 class Axes(NamedTuple):
@@ -54,11 +78,19 @@ class Axes(NamedTuple):
         directions = scale[:, None] * vectors
         return cls(directions, curvature, gradient @ directions)
 
+    def solve(self, gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The move that would cancel a ``gradient``, with none along an axis that is flat."""
+        curved = jnp.abs(self.curvature) > FLAT * jnp.abs(self.curvature).max()
+        inverse = divide(jnp.ones_like(self.curvature), jnp.where(curved, self.curvature, 0))
+        return self.directions @ (gradient @ self.directions * inverse)
+
     def damped(self, damping: Array | float) -> Array:
+        """Each axis's curvature, made positive and raised by that share of the greatest."""
         size = jnp.abs(self.curvature)
         return size + damping * size.max()
 
     def decrement(self) -> Array:
+        """Twice the gain that a full Newton step promises."""
         return (self.gradient**2 / self.damped(FLAT)).sum()
 
 
@@ -76,7 +108,35 @@ class _Ascent(NamedTuple):
 
 
 def newton(objective: Objective, start: Array, max_steps: Array | int = 300) -> tuple[Array, Array]:
-    """Levenberg–Marquardt ascent. Returns the last point, and a status from its derivatives."""
+    """Levenberg–Marquardt ascent. Returns the last point, and a status from its derivatives.
+
+    The point is differentiable, implicitly and once, in the objective's data.
+    """
+    fixed, start = jax.lax.stop_gradient((objective, start))
+    point, axes = _climb(fixed, start, max_steps)
+    return _following(point, objective, axes), _verify(fixed, point, axes)
+
+
+@eqx.filter_custom_jvp
+def _following(point: Array, objective: Objective, axes: Axes) -> Array:
+    """``point``, moving with the data so that the objective's gradient stays at zero."""
+    return point
+
+
+@_following.def_jvp
+def _follow(
+    primals: tuple[Array, Objective, Axes], tangents: tuple[Array, Objective, Axes]
+) -> tuple[Array, Array]:
+    point, objective, axes = primals
+
+    def gradient(objective: Objective) -> Array:
+        return jax.grad(objective.value)(point)
+
+    _, imbalance = eqx.filter_jvp(gradient, (objective,), (tangents[1],))
+    return point, axes.solve(imbalance)
+
+
+def _climb(objective: Objective, start: Array, max_steps: Array | int) -> tuple[Array, Axes]:
     eps = float(jnp.finfo(start.dtype).eps)
 
     def ascend(state: _Ascent) -> _Ascent:
@@ -104,7 +164,7 @@ def newton(objective: Objective, start: Array, max_steps: Array | int = 300) -> 
     blank = Axes(jnp.diag(start), start, start)  # only its shapes matter
     state = _Ascent(first, blank, jnp.zeros((), jnp.int32), jnp.array(False))
     state = jax.lax.while_loop(lambda state: ~state.done, ascend, state)
-    return state.last.point, _verify(objective, state.last.point, state.axes)
+    return state.last.point, state.axes
 
 
 def _verify(objective: Objective, point: Array, axes: Axes) -> Array:

@@ -52,14 +52,25 @@ class Partialled(eqx.Module):
         mix = jnp.append(-curve, 1)
         misses = means @ mix - (intercept if intercept.size else 0)  # each group's mean residual
 
-        # Sums of products of each parameter's column: its term, or for σ twice the residual over σ.
-        within = jnp.column_stack([jnp.eye(len(mix), curve.size, dtype=mix.dtype), 2 * mix / sigma])
-        between = jnp.column_stack([means[:, :-1], 2 * misses / sigma])
-        side = between * self.mass[:, None]
-        corner = within.T @ gram @ within + between.T @ side
-        corner = corner.at[-1, -1].set(0.75 * corner[-1, -1] - count)
+        means_of_terms = means[:, :-1]
+        weighted_means = means_of_terms * self.mass[:, None]
+
+        # Weighted sums over buyers of products of the terms t and the residual ν.
+        terms_by_terms = gram[:-1, :-1] + weighted_means.T @ means_of_terms
+        terms_by_residual = gram[:-1] @ mix + misses @ weighted_means
+        squared_residuals = mix @ gram @ mix + self.mass @ misses**2
+
+        # σ² times minus the second derivatives of Σ weight × (−ν²/2σ² − log σ).
+        curve_by_sigma = (2 * terms_by_residual / sigma)[:, None]
+        sigma_by_sigma = jnp.reshape(3 * squared_residuals / sigma**2 - count, (1, 1))
         groups = intercept.size
-        blocks = [[corner, side[:groups].T], [side[:groups], jnp.diag(self.mass[:groups])]]
+        groups_by_curve = weighted_means[:groups]
+        groups_by_sigma = (2 * self.mass * misses / sigma)[:groups, None]
+        blocks = [
+            [terms_by_terms, curve_by_sigma, groups_by_curve.T],
+            [curve_by_sigma.T, sigma_by_sigma, groups_by_sigma.T],
+            [groups_by_curve, groups_by_sigma, jnp.diag(self.mass[:groups])],
+        ]
         return jnp.block(blocks) / sigma**2
 
     def given(self, slope: Float[Array, " m"]) -> tuple[Array, Array, Array]:

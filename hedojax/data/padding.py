@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -116,3 +117,10 @@ def _deal(columns: Sequence[np.ndarray], rows: list[np.ndarray], out: np.ndarray
         out.reshape(-1)[j * out.shape[2] :][target] = columns[j][used]
 
     list(concurrently(deal, range(len(columns)), most=8 if sum(map(len, rows)) > 2**17 else 1))
+
+
+def on_device(values: Array) -> jax.Array:
+    """NumPy rows, padded with zeros and put on the device. A JAX array is so already."""
+    if isinstance(values, jax.Array):
+        return values
+    return jax.device_put(pad(values, padded_size(len(values)), 0))

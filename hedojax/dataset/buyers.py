@@ -6,15 +6,16 @@ import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.curves import BuyerCurves
-from hedojax.analysis.interface import Statistic
+from hedojax.analysis.statistic import Statistic
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.data.padding import pad, padded_size
 from hedojax.dataset import processes
-from hedojax.dataset.market import INDEPENDENT, Market
-from hedojax.dataset.model import CURVATURE, GRADIENT, ROW, Model
-from hedojax.demand.covariance import Sandwich
+from hedojax.dataset.clusters import ClusterTotals
+from hedojax.dataset.market import Market
+from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
+from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.equations import Links, MarketScores, market_meat
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.methods import set_up
@@ -22,21 +23,26 @@ from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine, not_converged, not_identified
 from hedojax.demand.problem import Problem
+from hedojax.inference.dependence import standard_errors, warn_if_few_clusters
+from hedojax.inference.scores import Scores
 from hedojax.prices.known import known_prices
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
 
+_GROUP = "_group"
 
-class SecondStage:
+
+class PooledBuyers:
     """``table`` holds some ``examples`` of no weight, then this process's buyers, market by market.
 
     Attributes:
         nobs: buyers over all processes.
         welfare: their mean value of the change; NaN if the policy names none.
+        df: Student's degrees of freedom; None if errors are not clustered.
     """
 
     def __init__(
         self,
-        model: Model,
+        request: Request,
         formula: str,
         method: str,
         table: pd.DataFrame,
@@ -44,27 +50,35 @@ class SecondStage:
         policy: Policy,
         log_price: bool,
     ) -> None:
+        self._request = request
         self._examples = examples
         with processes.together():
-            prices = known_prices(GRADIENT, CURVATURE, amenity=model.amenity)
-            prices.at = model.at  # these two are for the advice in an error
+            prices = known_prices(GRADIENT, CURVATURE, amenity=request.amenity)
+            prices.at = request.at  # these two are for the advice in an error
             prices.log_price = log_price
             problem = Problem(formula, table, prices)
-            problem, estimator = set_up(method, problem, Options(), roomy=False)
-        self.nobs = int(processes.summed(len(table) - examples))
+            problem, estimator = set_up(method, problem.unpadded(), Options())
+        self._own = table[examples:]
+        self._weights = request.weights_of(self._own)
+        self.nobs = int(
+            processes.summed(self._weights.sum() if request.counted else len(self._own))
+        )
         size = int(processes.gathered(problem.size).max())
-        weights = pad((np.arange(len(table)) >= examples).astype(float), size, 0)
+        weights = pad(np.append(np.zeros(examples), self._weights), size, 0)
         problem = problem.as_part(weights, self.nobs)
-
         arguments = (estimator, problem.buyers, problem.weights)
-        found = model.placement.run(_solved, arguments, (WHOLE, FIRST, FIRST), WHOLE)
+        found = request.placement.run(_solved, arguments, (WHOLE, FIRST, FIRST), WHOLE)
         solution, information = on_host(found)
-        _raise_unless_solved(problem, estimator, solution, model.placement)
+        _raise_unless_solved(problem, estimator, solution, request.placement)
         self.terms = Terms(problem, estimator, solution)
-        self._sandwich = Sandwich(problem, estimator, solution, information, INDEPENDENT)
+        clusters = self._clusters(problem.trimmed(problem.buyers.group)[examples:])
+        self.df = None if clusters.number is None else clusters.number - 1
+        self._sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self._equations = self._sandwich.equations
         self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare
 
+        self._of_buyers = ClusterTotals(request.vcov, len(self._meat))
+        self._of_sales = ClusterTotals(request.vcov, len(self._meat))
         self.welfare = np.nan
         self._statistic: Statistic | None = None
         if policy.given():
@@ -73,7 +87,12 @@ class SecondStage:
     def add_buyers(self, rows: np.ndarray) -> None:
         """Count one market's buyers, at ``rows`` after the examples, with their prices as exact."""
         scores = self._scores(rows)
-        self._meat[np.ix_(scores.columns, scores.columns)] += scores.buyers @ scores.buyers.T
+        buyers = scores.buyers[:, : len(rows)]
+        if self._request.vcov.ways:
+            self._of_buyers.add(self._own.iloc[rows], buyers.T, scores.columns)
+            return
+        buyers = self._by_copy(buyers, self._weights[rows])
+        self._meat[np.ix_(scores.columns, scores.columns)] += buyers @ buyers.T
 
     def add_market(
         self, rows: np.ndarray, market: Market, buyers: pd.DataFrame, linked: bool
@@ -81,21 +100,52 @@ class SecondStage:
         """Count those ``buyers``, and the market's sales too. If ``linked``, they are its sales."""
         scores = self._scores(rows)
         sales = market.influence(buyers, scores.cotangents())
+        own = scores.buyers[:, : len(rows)]
+        if self._request.vcov.ways:
+            self._of_buyers.add(self._own.iloc[rows], own.T, scores.columns)
+            self._of_sales.add(market.own, sales.T, scores.columns)
+            return
+        own = self._by_copy(own, self._weights[rows])
+        sales = self._by_copy(sales, self._request.weights_of(market.own))
         own_sale = np.full(len(buyers), -1)
         if linked:
             own_sale = pd.Index(market.own[ROW]).get_indexer(pd.Index(buyers[ROW]))
         bought = np.flatnonzero(own_sale >= 0)
-        meat = market_meat(scores.buyers, sales, Links(own_sale[bought], bought))
+        meat = market_meat(own, sales, Links(own_sale[bought], bought))
         self._meat[np.ix_(scores.columns, scores.columns)] += meat
 
-    def errors(self) -> tuple[pd.DataFrame, float]:
+    def errors(self, first_stage: bool) -> tuple[pd.DataFrame, float]:
         """The estimates' covariance and mean welfare's error, once every market is counted."""
-        meat = processes.summed(self._meat)
+        clustered = self._request.vcov.ways
+        meat = self._clustered_meat(first_stage) if clustered else processes.summed(self._meat)
         sandwich = self._sandwich
         vcov = self.terms.covariance(sandwich.around(meat[:-1, :-1]), sandwich.redundant)
         if self._statistic is None:
             return vcov, np.nan
-        return vcov, float(np.sqrt(sandwich.factor * meat[-1, -1]))
+        return vcov, float(standard_errors(sandwich.factor * meat[-1, -1]))
+
+    def _by_copy(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Scores whose squares count each of a frequency-weighted row's copies apart."""
+        return scores * weights**-0.5 if self._request.counted else scores
+
+    def _clusters(self, groups: np.ndarray) -> Clusters:
+        vcov = self._request.vcov
+        if not vcov.ways:
+            return Clusters(None, False)
+        totals = ClusterTotals(vcov)
+        totals.add(self._own, codes={_GROUP: groups})
+        cells = totals.pooled()
+        cells.dependence.require_clusters(" among the buyers")
+        warn_if_few_clusters(vcov, cells.dependence.cluster_count())
+        return Clusters.of(cells.dependence, cells.labels[_GROUP].to_numpy())
+
+    def _clustered_meat(self, first_stage: bool) -> np.ndarray:
+        buyers = self._of_buyers.pooled()
+        if not first_stage:
+            return buyers.dependence.meat(buyers.scores)
+        sales = self._of_sales.pooled()
+        both = buyers.dependence.stack(sales.dependence)
+        return both.meat(Scores.concatenate([buyers.scores, sales.scores]))
 
     def _scores(self, rows: np.ndarray) -> MarketScores:
         """For the equations that the market touches in any process, and then for mean welfare."""
@@ -108,8 +158,8 @@ class SecondStage:
             return scores
         # Mixed here, a market at a time, since `Sandwich.influence` holds every buyer's scores.
         mix = self._sandwich.in_equations(self._statistic)[scores.columns]
-        direct = pad(np.take(self._statistic.buyers, at), size, 0)
-        in_gradient = pad(np.take(self._statistic.in_gradient, at), size, 0)
+        direct = pad(np.asarray(self._statistic.buyers)[at], size, 0)
+        in_gradient = pad(np.asarray(self._statistic.in_gradient)[at], size, 0)
         return MarketScores(
             np.append(scores.columns, equations.size),
             np.vstack([scores.buyers, mix @ scores.buyers + direct]),
@@ -136,16 +186,14 @@ def _mean_value(
     problem: Problem, estimator: Estimator, solution: Solution, policy: Policy
 ) -> tuple[float, Statistic]:
     """The mean value of a change over every process's buyers."""
-    share = problem.trimmed(problem.weights) / problem.nobs
+    share = problem.trimmed(problem.weights) / processes.summed(problem.weights.sum())
     theta = np.asarray(solution.parameters.curve)
     with processes.together():
         change = Change.read(policy, problem.sample, problem.amenities, problem.implicit.z)
         curves = BuyerCurves(estimator.curve, theta, problem.buyers, share)
-        value = curves.mean_value(change.new, share, clip=True)
-        change.require_values(value.each, estimator.curve.undefined)
-    mean = float(processes.summed(share @ value.each))
-    in_theta = processes.summed(value.in_theta)
-    return mean, Statistic(in_theta, share * (value.each - mean), value.in_gradient)
+        change.require_values(curves.values(change.new, True), estimator.curve.undefined)
+    mean = curves.mean_value(change.new, share, clip=True, pool=processes.summed)
+    return mean.value, on_host(mean.statistic)
 
 
 @jax.jit

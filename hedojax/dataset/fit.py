@@ -15,12 +15,12 @@ from hedojax.data.formula.parse import parse
 from hedojax.data.labels import match
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
-from hedojax.dataset.buyers import SecondStage
+from hedojax.dataset.buyers import PooledBuyers
 from hedojax.dataset.market import Market
-from hedojax.dataset.model import CURVATURE, GRADIENT, ROW, Model
+from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
 from hedojax.dataset.source import Source, with_examples
 from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, check_option, warn
-from hedojax.inference.dependence import standard_errors
+from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, standard_errors
 from hedojax.prices.interface import check_annualize, warn_if_discrete
 from hedojax.report import tables
 from hedojax.runtime.placement import Placement
@@ -33,7 +33,8 @@ class DatasetFit(tables.Printable):
     """The result of `fit_dataset`. It holds no rows, and is the same in every process.
 
     Attributes:
-        prices: first-stage estimates and robust errors, with a row for each market and term.
+        prices: first-stage estimates and errors, with a row for each market and term. A market
+            that lies within one cluster has no clustered errors.
         welfare, welfare_se: the mean value of the change and its error; NaN if none was given.
         nobs: buyers used.
         dropped: the sales and the buyers left out, counted by reason.
@@ -47,13 +48,14 @@ class DatasetFit(tables.Printable):
     _coef: pd.Series
     _vcov: pd.DataFrame
     _facts: dict[str, str]
+    _df: int | None
 
     def coef(self) -> pd.Series:
         """Second-stage estimates, named as by `fit_mwtp`."""
         return self._coef.copy()
 
     def vcov(self) -> pd.DataFrame:
-        """Their robust covariance matrix."""
+        """Their covariance matrix."""
         return self._vcov.copy()
 
     def se(self) -> pd.Series:
@@ -62,7 +64,7 @@ class DatasetFit(tables.Printable):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, errors, tests and 1 − alpha intervals, with a row a term."""
-        return tables.coefficient_table(self._coef, self.se(), alpha)
+        return tables.coefficient_table(self._coef, self.se(), alpha, self._df)
 
     def summary(self) -> tables.Summary:
         """The models, the sample and the estimates."""
@@ -100,6 +102,10 @@ def fit_dataset(
     scale: float | None = None,
     to: float | None = None,
     devices: Sequence[jax.Device] | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    vcov: VcovOption = "hetero",
+    cluster: ClusterOption = None,
 ) -> DatasetFit:
     """Fit both stages on Parquet data, holding one market's sales at a time.
 
@@ -113,19 +119,33 @@ def fit_dataset(
             transforms that learn from the data, such as ``poly()`` and splines.
         amenity, market, annualize, at: as in `fit_prices`.
         method: ``"ml"``, ``"rosen"`` or ``"flat"``.
-        first_stage_error: count the first stage in the robust errors, by reading the sales again.
+        first_stage_error: count the first stage in the errors, by reading the sales again.
         change, scale, to: one number, for a change to value as in ``welfare()``.
         devices: in a single process, the JAX devices to split rows over.
+        weights, weights_type: a column of both tables, as in `fit_mwtp`.
+        vcov, cluster: robust errors, or clustered on columns of both tables, in both stages.
     """
     check_option("at", at, ["fitted", "observed", "typical"])
     check_option("method", method, ["ml", "rosen", "flat"])
+    check_option("weights_type", weights_type, ["aweights", "fweights"])
     several = jax.process_count() > 1
     placement = Placement(tuple(jax.devices())) if several else Placement.read(devices)
     annualize = check_annualize(annualize)
-    model = Model(parse(prices), parse(mwtp), amenity, market, annualize, at, placement)
     sold = Source(sales, "sales", market)
+    request = Request(
+        prices=parse(prices),
+        mwtp=parse(mwtp),
+        amenity=amenity,
+        market=market,
+        annualize=annualize,
+        at=at,
+        placement=placement,
+        weights=weights,
+        counted=weights is not None and weights_type == "fweights",
+        vcov=Vcov.parse(vcov, cluster, sold.columns),
+    )
     bought = Source(sales if buyers is None else buyers, "buyers", market)
-    reader = _Reader(model, sold, bought, prices, mwtp)
+    reader = _Reader(request, sold, bought, prices, mwtp)
 
     # The first pass fits each market and keeps only what the second stage needs of its buyers.
     coefficients = {}
@@ -135,7 +155,7 @@ def fit_dataset(
         coefficients[label] = first.coefficients()
         log_price = first.log_price
         if reader.has_buyers(label):
-            needed = [*bought.named_in(mwtp), GRADIENT, CURVATURE]
+            needed = [*bought.named_in(mwtp, *request.design_columns), GRADIENT, CURVATURE]
             parts[label] = reader.buyers(label, first, count=True)[needed].copy()
         del first
     sizes = {label: len(part) for label, part in parts.items()}
@@ -143,9 +163,9 @@ def fit_dataset(
     del parts
     if len(table) and is_discrete(Sample(table, "buyers").values(amenity)):
         warn_if_discrete([amenity])
-    table, examples = with_examples(table, model.groupings(model.mwtp, bought))
+    table, examples = with_examples(table, request.groupings(request.mwtp, bought))
     policy = Policy(change, scale, to)
-    second = SecondStage(model, mwtp, method, table, examples, policy, log_price)
+    second = PooledBuyers(request, mwtp, method, table, examples, policy, log_price)
 
     # The second pass follows each market's sales through to the estimates.
     start = 0
@@ -160,35 +180,48 @@ def fit_dataset(
             second.add_buyers(rows)
 
     relation = "the same sales" if buyers is None else "unrelated samples"
+    relation = "linked by their clusters" if request.vcov.ways else relation
     errors = f"both stages, taken as {relation}" if first_stage_error else "second stage only"
     facts = {
         "Model": f"{mwtp}, method={method!r}",
         "Prices": f"{prices}, by {market}",
-        "Errors": f"robust; {errors}",
+        "Errors": f"{request.vcov if request.vcov.ways else 'robust'}; {errors}",
     }
+    if weights is not None:
+        facts["Weights"] = f"{weights} ({weights_type})"
     first_stage = pd.concat(coefficients, names=[market, "term"])
     dropped = {source.role: source.all_dropped() for source in (sold, bought)}
     _warn_of_losses(dropped, first_stage, second.terms.collinear)
-    vcov, welfare_se = second.errors()
+    covariance, welfare_se = second.errors(first_stage_error)
     coef = second.terms.estimates()
     return DatasetFit(
-        first_stage, second.welfare, welfare_se, second.nobs, dropped, coef, vcov, facts
+        first_stage,
+        second.welfare,
+        welfare_se,
+        second.nobs,
+        dropped,
+        coef,
+        covariance,
+        facts,
+        second.df,
     )
 
 
 class _Reader:
     """Reads a market's sales or buyers. With ``count``, the rows left out are recorded."""
 
-    def __init__(self, model: Model, sold: Source, bought: Source, prices: str, mwtp: str) -> None:
-        self._model = model
+    def __init__(
+        self, request: Request, sold: Source, bought: Source, prices: str, mwtp: str
+    ) -> None:
+        self._request = request
         self._sold = sold
         self._bought = bought
-        self._sales_columns = sold.named_in(prices)
-        self._buyers_columns = bought.named_in(prices, mwtp)
+        self._sales_columns = sold.named_in(prices, *request.design_columns)
+        self._buyers_columns = bought.named_in(prices, mwtp, *request.design_columns)
         found = match(pd.Index(bought.markets), pd.Index(sold.markets))
         if (found < 0).any():
             lost = bought.markets[found.argmin()]
-            raise DataError(f"There are no sales in {model.market} {lost}, only buyers.")
+            raise DataError(f"There are no sales in {request.market} {lost}, only buyers.")
         # The two tables may spell a market differently.
         self._buyers_label = {
             sold.markets[m]: label for m, label in zip(found, bought.markets, strict=True)
@@ -198,8 +231,8 @@ class _Reader:
         return label in self._buyers_label
 
     def market(self, label: Hashable, count: bool) -> Market:
-        step(f"{self._model.market} {label}")
-        return Market(self._model, self._sold, label, self._sales_columns, count)
+        step(f"{self._request.market} {label}")
+        return Market(self._request, self._sold, label, self._sales_columns, count)
 
     def buyers(self, label: Hashable, market: Market, count: bool) -> pd.DataFrame:
         """This process's usable buyers, with their prices."""
@@ -209,8 +242,9 @@ class _Reader:
             prices = np.zeros((2, len(table)))
 
             def check(sample: Sample) -> None:
-                self._model.drop_unusable(self._model.mwtp, sample)
+                self._request.drop_unusable(self._request.mwtp, sample)
                 implicit = market.price(sample)
+                self._request.vcov.read(sample)
                 prices[:] = implicit.gradient.ravel(), implicit.curvature.ravel()
 
             table = self._bought.usable(table, check, count)

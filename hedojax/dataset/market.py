@@ -1,6 +1,5 @@
 """One market's first stage, with its rows split over every process's devices."""
 
-import functools
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
@@ -13,7 +12,8 @@ from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
-from hedojax.dataset.model import ROW, Model
+from hedojax.dataset.clusters import ClusterTotals
+from hedojax.dataset.request import ROW, Request
 from hedojax.dataset.source import Source, with_examples
 from hedojax.errors import DataError
 from hedojax.inference.dependence import Dependence, Vcov, standard_errors
@@ -21,14 +21,12 @@ from hedojax.inference.regression import Counts
 from hedojax.prices.interface import ImplicitPrices, amenity_levels
 from hedojax.prices.linear.checks import check_formula, check_regression, gradient_not_identified
 from hedojax.prices.linear.estimate import sandwich
-from hedojax.prices.linear.function import Houses
+from hedojax.prices.linear.function import HedonicFunction, Houses
 from hedojax.prices.linear.sales import LinearSales
 from hedojax.prices.linear.specification import Specification
-from hedojax.prices.market import Derivatives, MarketFit, Piece, PriceFunction
+from hedojax.prices.market import Derivatives, MarketFit, PricedMarket, PriceFunction
 from hedojax.runtime.batches import Batch
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, own_rows
-
-INDEPENDENT = Dependence(Vcov("hetero"))
 
 
 @dataclass(frozen=True)
@@ -56,24 +54,25 @@ class Market:
     """
 
     def __init__(
-        self, model: Model, source: Source, label: Hashable, columns: list[str], count: bool
+        self, request: Request, source: Source, label: Hashable, columns: list[str], count: bool
     ) -> None:
-        self._model = model
-        self._where = f" in {model.market} {label}"
+        self._request = request
+        self._where = f" in {request.market} {label}"
         with processes.together():
             read = source.read(label, columns)
             read[ROW] = np.arange(len(read))
-            self.own = source.usable(
-                read, functools.partial(model.drop_unusable, model.prices), count
-            )
-        table, examples = with_examples(self.own, model.groupings(model.prices, source))
+            self.own = source.usable(read, self._check, count)
+        table, examples = with_examples(self.own, request.groupings(request.prices, source))
         if table.empty:
             raise DataError(f"There are no usable sales{self._where}. Add some, or leave it out.")
         with processes.together():
             sample = Sample(table, "sales")
-            sample.spelled(model.amenity)
+            sample.spelled(request.amenity)
             self._spec = Specification(
-                model.prices.respelled(sample.spelled), sample, (model.amenity,), outcome="level"
+                request.prices.respelled(sample.spelled),
+                sample,
+                (request.amenity,),
+                outcome="level",
             )
             if not examples or len(self.own) > 1000:  # a few rows could not show how terms move
                 check_formula(self._spec, sample)
@@ -81,51 +80,86 @@ class Market:
         (sales,) = self._spec.sales
         sales = _resized(sales, int(processes.gathered(sales.size).max()))
         self._rows = range(examples, len(table))
-        weights = pad((np.arange(len(table)) >= examples).astype(float), sales.size, 0)
-        function, self._estimates = sales.estimate(model.placement, weights, "hetero")
+        own = request.weights_of(self.own)
+        weights = pad(np.append(np.zeros(examples), own), sales.size, 0)
+        errors = "counted" if request.counted else "hetero"
+        function, self._estimates = sales.estimate(request.placement, weights, errors)
         rows = np.arange(examples, len(table))
-        self._fit = SharedFit(sales, weights, rows, INDEPENDENT, function, model.placement)
+        by_row = Dependence(Vcov("hetero"), counts=own if request.counted else None)
+        self._fit = SharedFit(sales, weights, rows, by_row, function, request.placement)
+
+    def _check(self, sample: Sample) -> None:
+        self._request.drop_unusable(self._request.prices, sample)
+        self._request.vcov.read(sample)
 
     @property
     def log_price(self) -> bool:
         return self._spec.outcome.log
 
     def coefficients(self) -> pd.DataFrame:
-        """Check the regression, and give its estimates and robust errors."""
+        """Check the regression, and give its estimates and errors."""
         spec = self._spec
         estimates = self._estimates
-        counts = Counts.of(INDEPENDENT, self._fit.sales.effects, self._rows, pool=processes.summed)
+        by_row = self._fit.dependence
+        counts = Counts.of(by_row, self._fit.sales.effects, self._rows, pool=processes.summed)
         which = " in this process" if jax.process_count() > 1 else ""
         check_regression(spec, estimates, counts, self._where, which)
         if not estimates.kept[len(spec.controls) :].all():
-            raise gradient_not_identified(spec, self._model.amenity, estimates.kept, self._where)
-        variance = np.diag(sandwich(estimates, counts, INDEPENDENT))[1:]
+            raise gradient_not_identified(spec, self._request.amenity, estimates.kept, self._where)
+        if self._request.vcov.ways:
+            variance = self._clustered_variance(counts)
+        else:
+            variance = np.diag(sandwich(estimates, counts, by_row))[1:]
         values = np.array([estimates.coef, standard_errors(variance)])
         table = spec.by_term(values, np.array([estimates.kept, estimates.kept]))
         return table.set_axis(["Estimate", "Std. Error"]).T
 
+    def _clustered_variance(self, counts: Counts) -> np.ndarray:
+        """Of each coefficient, as `fit_prices` gives it; NaN if the market is one cluster."""
+        fit = self._fit
+        function = fit.function
+        assert isinstance(function, HedonicFunction)
+        unmoved = jax.tree.map(np.zeros_like, function)
+        k = len(function.coef)
+        units = np.eye(len(self._estimates.coef)) / jax.process_count()  # each asks for its share
+        cotangents = [
+            replace(unmoved, coef=unit[:k], shape=replace(unmoved.shape, coef=unit[k:]))
+            for unit in units
+        ]
+        scores = fit.influence(cotangents).T[counts.counted]
+        sets = enumerate(fit.sales.effects.codes if fit.sales.effects else ())
+        effects = {f"_effect {i}": np.asarray(codes)[fit.rows][counts.counted] for i, codes in sets}
+        totals = ClusterTotals(self._request.vcov, len(units))
+        totals.add(self.own[counts.counted], scores, codes=effects)
+        cells = totals.pooled()
+        counts = counts.clustered(cells.dependence, [cells.labels[n].to_numpy() for n in effects])
+        if counts.clusters == 1:
+            return np.full(len(units), np.nan)
+        rank = int(self._estimates.kept.sum())
+        return counts.factor(rank) * np.diag(cells.dependence.meat(cells.scores))
+
     def price(self, sample: Sample) -> ImplicitPrices:
         """P′ and P″ for a table of this market's buyers, dropping those who cannot be priced."""
-        at = self._model.at if self.log_price else None
-        markets, found = self._spec.houses(sample, at, self._model.annualize)
-        pieces = [Piece(self._fit, houses, rows) for rows, houses in found.values()]
+        at = self._request.at if self.log_price else None
+        markets, found = self._spec.reader.read(sample, at, self._request.annualize)
+        priced_markets = [PricedMarket(self._fit, houses, rows) for rows, houses in found.values()]
         return ImplicitPrices.of(
-            pieces, sample, amenity_levels(sample, self._spec.amenities), markets
+            priced_markets, sample, amenity_levels(sample, self._spec.amenities), markets
         )
 
     def influence(self, buyers: pd.DataFrame, cotangents: list[Derivatives]) -> np.ndarray:
-        """`Piece.influence` of this process's sales. It may have none of the ``buyers``."""
+        """`PricedMarket.influence` of this process's sales. It may have none of the ``buyers``."""
         if buyers.empty:
             unmoved = jax.tree.map(np.zeros_like, self._fit.function)
             return self._fit.influence([unmoved] * len(cotangents))
-        (piece,) = self.price(Sample(buyers, "buyers")).pieces
-        return piece.influence(cotangents)
+        (priced,) = self.price(Sample(buyers, "buyers")).priced_markets
+        return priced.influence(cotangents)
 
 
 @jax.jit
 def _influence(sales: LinearSales, cotangents: PriceFunction[Houses], weights: Array) -> jax.Array:
     _, pullback, _ = jax.vjp(sales.fit, weights, has_aux=True)
-    return jax.lax.map(lambda cotangent: pullback(cotangent)[0], cotangents).T
+    return jax.lax.map(lambda cotangent: pullback(cotangent)[0] * weights, cotangents).T
 
 
 def _resized(sales: LinearSales, size: int) -> LinearSales:

@@ -50,6 +50,11 @@ class Source:
         ):
             self.dropped[f"missing {market}"] = missing
 
+    @property
+    def columns(self) -> list[str]:
+        """Their names, as they are stored."""
+        return self._data.schema.names
+
     def stored_as(self, name: str) -> str:
         """The column that ``name`` stands for, as for any file."""
         names = self._data.schema.names

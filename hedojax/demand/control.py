@@ -7,21 +7,60 @@ Then s and exp(s) shift MWTP. Centring leaves differences between markets to ide
 
 from dataclasses import dataclass
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.core.estimating import Buyers, Parameters, RowFunction
+from hedojax.core.estimating import Buyers, Parameters, RowFunction, by_row
+from hedojax.core.sums import divide, group_totals, take
+from hedojax.data.padding import pad, padded_size
 from hedojax.prices.influence import Influence
+from hedojax.prices.market import Derivatives
 from hedojax.runtime.compiling import compiled
 
 NAMES = ("rest_of_house", "exp(rest_of_house)")
 
 
+class Centring(eqx.Module):
+    """The control's definition, in pure JAX, for padded rows.
+
+    Attributes:
+        rest: each buyer's s as it was fitted.
+        market: hers, among ``count`` of the first stage's.
+    """
+
+    rest: Float[Array, " n"]
+    market: Int[Array, " n"]
+    count: int = eqx.field(static=True)
+
+    @compiled
+    def attributes(self, x: Float[Array, "n k"], rest: Array, weights: Array) -> Array:
+        """``x`` with its last two columns made from another ``rest``, under other weights."""
+        sums = group_totals(jnp.stack([weights * rest, weights], axis=1), self.market, self.count)
+        centred = rest - take(divide(sums[:, 0], sums[:, 1]), self.market)
+        return jnp.column_stack([x[:, : -len(NAMES)], centred, jnp.exp(centred)])
+
+    @compiled
+    def influence(
+        self, function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+    ) -> tuple[Array, Array]:
+        """How each buyer's weight, and each ``rest``, move the sum of ``function`` through s."""
+
+        def total(multipliers: Array, rest: Array) -> Array:
+            x = self.attributes(buyers.x, rest, weights * multipliers)
+            return weights @ by_row(function, parameters, buyers._replace(x=x))
+
+        return jax.grad(total, (0, 1))(jnp.ones_like(weights), self.rest)
+
+
 @dataclass(frozen=True)
 class Control:
-    """Arrays have an entry for each buyer.
+    """The control at the fit's own weights. Its derivatives equal those of `Centring`.
+
+    Arrays have an entry for each buyer.
 
     Attributes:
         centred: her s.
@@ -43,6 +82,11 @@ class Control:
     def varies(self) -> bool:
         """Whether s is more than rounding error."""
         return bool(np.abs(self.centred).max() > 1e-9)
+
+    def centring(self, size: int) -> Centring:
+        """For the buyers padded to that ``size``."""
+        count = padded_size(self.market.max() + 1, 16)
+        return Centring(pad(self.centred, size), pad(self.market, size), count)
 
     def columns(self) -> np.ndarray:
         """The terms that `NAMES` lists (buyers × 2)."""
@@ -78,3 +122,16 @@ def in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) ->
         return jax.jvp(at, (buyer.x,), (direction,))[1]
 
     return jax.vmap(derivative)(buyers)
+
+
+def repriced(
+    buyers: Buyers, prices: Derivatives, centring: Centring | None, weights: Array
+) -> Buyers:
+    """The buyers under other ``prices``, with any control centred by ``weights``."""
+    if centring is not None:
+        assert prices.rest is not None
+        buyers = buyers._replace(x=centring.attributes(buyers.x, prices.rest, weights))
+    return buyers._replace(
+        gradient=prices.gradient.reshape(buyers.gradient.shape),
+        curvature=prices.curvature.reshape(buyers.curvature.shape),
+    )

@@ -1,15 +1,16 @@
 """The sandwich covariance of a second stage, through the first stage too."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedojax.analysis.interface import Statistic
+from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.core.maximise import FLAT
 from hedojax.core.sums import each_row
-from hedojax.demand.control import in_centred
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.problem import Problem
@@ -21,6 +22,18 @@ from hedojax.runtime.compiling import compiled
 
 # Each intercept among one price function's buyers costs a pass over its sales.
 MAX_INTERCEPTS_PER_MARKET = 64
+
+
+class Clusters(NamedTuple):
+    """What small-sample corrections need to know. ``number`` is None without clustering."""
+
+    number: int | None
+    nest_intercepts: bool
+
+    @classmethod
+    def of(cls, dependence: Dependence, groups: np.ndarray) -> "Clusters":
+        """For rows with this ``dependence``, whose intercepts are those of these ``groups``."""
+        return cls(dependence.cluster_count(), dependence.nests(groups))
 
 
 class Sandwich:
@@ -41,39 +54,48 @@ class Sandwich:
         estimator: Estimator,
         solution: Solution,
         information: Array,
-        dependence: Dependence,
+        clusters: Clusters,
     ) -> None:
         self._problem = problem
         self._estimator = estimator
         self._solution = solution
+        common = solution.parameters.common
+        local = solution.parameters.intercept.shape[1]
+        free = np.asarray(solution.free.flat())
         self.equations = Equations(
             problem,
             estimator.equations(solution),
             solution.parameters,
-            common=solution.parameters.common,
-            local=solution.parameters.intercept.shape[1],
+            common=common,
+            local=local,
             codes=problem.trimmed(problem.buyers.group),
             groups=len(problem.group_names),
-            spare=problem.spare_parameters,
+            wanted=np.flatnonzero(np.append(free[:common], np.ones(local, bool))),
         )
         size = self.equations.size
-        self.factor = self._small_sample_factor(dependence)
+        self.factor = self._small_sample_factor(clusters)
         self._information = np.asarray(information)[:size, :size]
-        free = np.asarray(solution.free.flat())[:size]
-        self.bread, self.redundant = _inverse(self._information, free, estimator.kind.redundant)
+        singular = estimator.kind.redundant
+        self.bread, self.redundant = _inverse(self._information, free[:size], singular)
 
     def around(self, meat: np.ndarray) -> np.ndarray:
         """The parameters' covariance, from that of the summed equations."""
         return self.factor * self.bread @ meat @ self.bread.T
 
-    def classical_meat(self) -> np.ndarray:
-        """The equations' covariance if the model holds and prices are known."""
+    def classical(self) -> np.ndarray:
+        """The parameters' covariance if a structural model holds and prices are known."""
+        meat = self._classical_meat()
+        assert meat is not None
+        return self.around(meat)
+
+    def _classical_meat(self) -> np.ndarray | None:
+        meat = self._estimator.classical_meat(self._information)
         # Analytic weights have no scale of their own: classical errors read them as averaging one.
         mean_weight = self._problem.weights.sum() / self._problem.nobs
-        return self._estimator.classical_meat(self._information) * mean_weight
+        return None if meat is None else meat * mean_weight
 
     def covariance(self, errors: TwoStageErrors) -> np.ndarray:
-        """Of the parameters. Under `skips_intercepts` theirs is NaN."""
+        """The parameters' covariance. Under `skips_intercepts` the intercepts' is NaN."""
         if self.skips_intercepts(errors):
             c = self.equations.common
             used = self.equations.common_in_use
@@ -82,10 +104,10 @@ class Sandwich:
             covariance[:c, :c] = 0
             covariance[np.ix_(used, used)] = self.factor * errors.covariance(influences)
             return covariance
-        if errors.dependence.vcov.kind != "iid" or not self._estimator.kind.classical:
+        meat = self._classical_meat() if errors.dependence.vcov.kind == "iid" else None
+        if meat is None:
             return self.around(self.equations.covariance(errors))
-        meat = self.classical_meat()
-        if errors.pieces or self._problem.control:  # add what estimating them adds
+        if errors.priced_markets or self._problem.control:  # add what estimating them adds
             own = errors.dependence.among_buyers.meat(self.equations.scores())
             meat = meat + self.equations.covariance(errors) - own
         return self.around(meat)
@@ -94,8 +116,10 @@ class Sandwich:
         """Whether a market has too many intercepts to follow each through both stages."""
         if self.equations.groups <= MAX_INTERCEPTS_PER_MARKET:
             return False
-        pieces = self._problem.pieces if self._problem.control else errors.pieces
-        counts = (len(np.unique(self.equations.codes[piece.rows])) for piece in pieces)
+        priced_markets = (
+            self._problem.priced_markets if self._problem.control else errors.priced_markets
+        )
+        counts = (len(np.unique(self.equations.codes[priced.rows])) for priced in priced_markets)
         return any(count > MAX_INTERCEPTS_PER_MARKET for count in counts)
 
     def in_equations(self, statistic: Statistic) -> np.ndarray:
@@ -109,15 +133,15 @@ class Sandwich:
         mix = np.zeros(parameters.flat().size)
         mix[: len(self.bread)] = self.in_equations(statistic)
         mixed = jax.tree_util.Partial(_mixed, self.equations.function, parameters.like(mix))
-        found = _linearised(mixed, parameters, problem.buyers, problem.weights)
-        each, gradient, curvature = map(problem.trimmed, found)
-        influence = Influence(each + statistic.buyers, gradient + statistic.in_gradient, curvature)
-        if not problem.control:
+        arguments = (mixed, parameters, problem.buyers, problem.resident_weights)
+        influence = statistic.added_to(Influence(*_buyer_influence(*arguments)))
+        if problem.resident_centring is None:
             return influence
-        moves = problem.trimmed(in_centred(mixed, parameters, problem.buyers))
-        return problem.control.added_to(influence, moves * problem.trimmed(problem.weights))
+        through_means, in_rest = problem.resident_centring.influence(*arguments)
+        through_control = Statistic(statistic.in_parameters, through_means)
+        return through_control.added_to(influence)._replace(rest=in_rest)
 
-    def _small_sample_factor(self, dependence: Dependence) -> float:
+    def _small_sample_factor(self, clusters: Clusters) -> float:
         nobs = self._problem.nobs
         intercepts = self.equations.size - self.equations.common
         k = int(self._solution.free.curve.sum()) + intercepts
@@ -126,12 +150,12 @@ class Sandwich:
                 f"There are too few buyers: {nobs:,} for {k + 1:,} parameters. Use fewer "
                 "attributes or intercepts."
             )
-        clusters = dependence.cluster_count()
+        count = clusters.number
         if not self._estimator.kind.regression:
-            return 1.0 if clusters is None else clusters / (clusters - 1)
-        if intercepts and dependence.nests(self.equations.codes):
+            return 1.0 if count is None else count / (count - 1)
+        if intercepts and clusters.nest_intercepts:
             k -= intercepts - 1
-        return small_sample_factor(nobs, k, clusters)
+        return small_sample_factor(nobs, k, count)
 
 
 def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +182,7 @@ def _mixed(equations: RowFunction, mix: Parameters, own: Parameters, buyer: Buye
 
 
 @compiled
-def _linearised(
+def _buyer_influence(
     function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Each buyer's weighted value of a scalar ``function``, and its derivatives in P′ and P″."""

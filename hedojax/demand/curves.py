@@ -32,7 +32,7 @@ class Curve(Demand):
 
     @abc.abstractmethod
     def taste(self, theta: Array, buyer: Buyers) -> Array:
-        """Her ν plus her intercept."""
+        """What the curve leaves of her P′: her taste ν plus her intercept, shaped like her z."""
 
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Float[Array, ""]:
         return curve_welfare(lambda z: self.mwtp(theta, buyer, z), buyer.z, new, clip)
@@ -203,9 +203,13 @@ class Joint(Curve):
     def slope(self, theta: Array, buyer: Buyers) -> Array:
         return theta[: self.amenities]
 
+    def hessian(self, buyer: Buyers) -> Float[Array, "K K"]:
+        """H, the second derivatives of her price function that the Jacobian counts."""
+        return buyer.curvature
+
     def margin(self, theta: Array, buyer: Buyers) -> Array:
         """Pivots of H − A. They multiply to its determinant, and are positive if it is definite."""
-        left = buyer.curvature - self.matrix(theta)
+        left = self.hessian(buyer) - self.matrix(theta)
         pivots = []
         for _ in range(self.amenities):
             pivots.append(left[0, 0])

@@ -16,7 +16,7 @@ from hedojax.demand.control import in_centred
 from hedojax.demand.problem import Problem
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.market import Derivatives, Piece, by_fit, influences
+from hedojax.prices.market import Derivatives, PricedMarket, by_fit, influences
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import for_groups, together
 from hedojax.runtime.placement import on_host
@@ -38,7 +38,7 @@ class MarketScores(NamedTuple):
     rest: np.ndarray | None = None
 
     def cotangents(self) -> list[Derivatives]:
-        """What `Piece.influence` takes."""
+        """What `PricedMarket.influence` takes."""
         if self.rest is None:
             return list(map(Derivatives, self.gradient, self.curvature))
         return list(map(Derivatives, self.gradient, self.curvature, self.rest))
@@ -69,7 +69,7 @@ class Equations:
         common: how many of its values, the first, are summed over everybody.
         local: how many are summed within each group.
         codes, groups: each buyer's group, and how many there are.
-        spare: the positions among its values of any that are always zero.
+        wanted: the positions among its values of those whose covariance is needed.
     """
 
     problem: Problem
@@ -79,7 +79,7 @@ class Equations:
     local: int
     codes: np.ndarray
     groups: int
-    spare: range = range(0)
+    wanted: np.ndarray
 
     @property
     def size(self) -> int:
@@ -88,8 +88,8 @@ class Equations:
 
     @property
     def common_in_use(self) -> np.ndarray:
-        """The positions of the common sums that are not spare."""
-        return np.setdiff1d(np.arange(self.common), self.spare)
+        """The positions of the common sums that are wanted."""
+        return self.wanted[self.wanted < self.common]
 
     def scores(self) -> Scores:
         """Each buyer's own share of every sum, with any control taken as known."""
@@ -112,11 +112,11 @@ class Equations:
 
         def arguments(rows: np.ndarray) -> tuple[Buyers, np.ndarray]:
             padded = pad(rows, size, 0)
-            buyers = Buyers._make(np.take(values, padded, axis=0) for values in everybody)
+            buyers = jax.tree.map(lambda values: np.take(values, padded, axis=0), everybody)
             return buyers, pad(self.problem.weights[rows], size, 0)
 
         each = [arguments(rows) for rows, _ in markets]
-        found = together(_linearised, each, self.function, self.parameters)
+        found = together(_weighted_scores, each, self.function, self.parameters)
         return [
             self._scores(*market, *own, list(map(np.asarray, parts)))
             for market, own, parts in zip(markets, each, found, strict=True)
@@ -130,14 +130,14 @@ class Equations:
         weights: np.ndarray,
         parts: list[np.ndarray],
     ) -> MarketScores:
-        """From the ``parts`` that `_linearised` gives for one market's ``buyers``."""
+        """From the ``parts`` that `_weighted_scores` gives for one market's ``buyers``."""
         control = self.problem.control
         if control:
             parts.append(np.asarray(in_centred(self.function, self.parameters, buyers)).T * weights)
-        used = np.delete(np.arange(self.common + self.local), self.spare)
-        common, local = np.split(used, [np.searchsorted(used, self.common)])
-        if self.spare:
-            parts = [part[used] for part in parts]
+        common = self.common_in_use
+        local = self.wanted[len(common) :]
+        if len(self.wanted) < self.common + self.local:
+            parts = [part[self.wanted] for part in parts]
         if len(groups) > 1:
             members = self.codes[pad(rows, len(weights), 0)] == groups[:, None]
             parts = [_by_group(part, len(common), members) for part in parts]
@@ -152,31 +152,37 @@ class Equations:
         return scores._replace(buyers=scores.buyers + through_means, rest=in_rest)
 
     def covariance(self, errors: TwoStageErrors) -> np.ndarray:
-        """Of the sums."""
-        by_row = errors.pieces and errors.dependence.by_row
+        """The covariance matrix of the sums, with zeros for those that are not wanted."""
+        by_row = errors.priced_markets and errors.dependence.by_row
         if by_row and (links := _links_within_markets(errors)) is not None:
-            return self._market_by_market(errors.pieces, links)
-        if not errors.pieces:
+            return self._market_by_market(errors.priced_markets, links)
+        if not errors.priced_markets:
             return errors.dependence.among_buyers.meat(self._buyers())
-        return errors.dependence.meat(self._buyers(), self._stacked(errors.pieces, _of_sales))
+        return errors.dependence.meat(
+            self._buyers(), self._stacked(errors.priced_markets, _of_sales)
+        )
 
-    def _of_pieces(self, pieces: list[Piece]) -> list[MarketScores]:
-        markets = [(one.rows, np.flatnonzero(np.bincount(self.codes[one.rows]))) for one in pieces]
-        return self._of_markets(markets, pieces[0].size)
+    def _of_priced_markets(self, priced_markets: list[PricedMarket]) -> list[MarketScores]:
+        markets = [
+            (one.rows, np.flatnonzero(np.bincount(self.codes[one.rows]))) for one in priced_markets
+        ]
+        return self._of_markets(markets, priced_markets[0].size)
 
-    def _market_by_market(self, pieces: list[Piece], links: list[Links]) -> np.ndarray:
+    def _market_by_market(
+        self, priced_markets: list[PricedMarket], links: list[Links]
+    ) -> np.ndarray:
         """Independent rows need no matrix of all their scores at once."""
 
         def blocks(group: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
-            some = [pieces[m] for m in group]
-            scores = self._of_pieces(some)
+            some = [priced_markets[m] for m in group]
+            scores = self._of_priced_markets(some)
             each = zip(group, scores, _of_sales(some, scores), strict=True)
             return [
                 (own.columns, market_meat(own.buyers, sales, links[m])) for m, own, sales in each
             ]
 
         meat = np.zeros((self.size, self.size))
-        for columns, values in for_groups(blocks, [piece.sizes for piece in pieces]):
+        for columns, values in for_groups(blocks, [priced.sizes for priced in priced_markets]):
             meat[np.ix_(columns, columns)] += values
         return meat
 
@@ -184,16 +190,16 @@ class Equations:
         """Each buyer's influence on every sum. Through a control she moves all of her market's."""
         if not self.problem.control:
             return self.scores()
-        pieces = self.problem.pieces
-        stacked = self._stacked(pieces, _of_buyers)
-        return stacked[np.argsort(np.concatenate([piece.rows for piece in pieces]))]
+        priced_markets = self.problem.priced_markets
+        stacked = self._stacked(priced_markets, _of_buyers)
+        return stacked[np.argsort(np.concatenate([priced.rows for priced in priced_markets]))]
 
     def _stacked(
         self,
-        pieces: list[Piece],
-        influence: Callable[[list[Piece], list[MarketScores]], list[np.ndarray]],
+        priced_markets: list[PricedMarket],
+        influence: Callable[[list[PricedMarket], list[MarketScores]], list[np.ndarray]],
     ) -> Scores:
-        """Some rows' ``influence`` (each market's sums × rows), one piece after another."""
+        """Some rows' ``influence`` (each market's sums × rows), one market after another."""
         c = self.common
         used = self.common_in_use
         k = len(used)
@@ -206,19 +212,22 @@ class Equations:
             return Scores.grouped(common, rows[:, k:], columns, self.size - c)
 
         def of_group(group: list[int]) -> list[Scores]:
-            some = [pieces[m] for m in group]
-            scores = self._of_pieces(some)
+            some = [priced_markets[m] for m in group]
+            scores = self._of_priced_markets(some)
             return list(map(as_scores, scores, influence(some, scores)))
 
-        return Scores.concatenate(for_groups(of_group, [piece.sizes for piece in pieces]))
+        return Scores.concatenate(for_groups(of_group, [priced.sizes for priced in priced_markets]))
 
 
-def _of_buyers(pieces: list[Piece], scores: list[MarketScores]) -> list[np.ndarray]:
-    return [own.buyers[:, : len(piece.rows)] for piece, own in zip(pieces, scores, strict=True)]
+def _of_buyers(priced_markets: list[PricedMarket], scores: list[MarketScores]) -> list[np.ndarray]:
+    return [
+        own.buyers[:, : len(priced.rows)]
+        for priced, own in zip(priced_markets, scores, strict=True)
+    ]
 
 
-def _of_sales(pieces: list[Piece], scores: list[MarketScores]) -> list[np.ndarray]:
-    return influences(pieces, [own.cotangents() for own in scores])
+def _of_sales(priced_markets: list[PricedMarket], scores: list[MarketScores]) -> list[np.ndarray]:
+    return influences(priced_markets, [own.cotangents() for own in scores])
 
 
 def _by_group(values: np.ndarray, common: int, members: np.ndarray) -> np.ndarray:
@@ -228,18 +237,18 @@ def _by_group(values: np.ndarray, common: int, members: np.ndarray) -> np.ndarra
 
 
 def _links_within_markets(errors: TwoStageErrors) -> list[Links] | None:
-    """Each piece's links; None if some buyer is priced in another market than her sale's."""
+    """Each market's links; None if some buyer is priced in another market than her sale's."""
     position = np.empty(len(errors.dependence.buyer_rows), int)
-    for piece in errors.pieces:
-        position[piece.rows] = np.arange(len(piece.rows))
-    fits = [piece.fit for piece in errors.pieces]
+    for priced in errors.priced_markets:
+        position[priced.rows] = np.arange(len(priced.rows))
+    fits = [priced.fit for priced in errors.priced_markets]
     links = []
-    for piece, buyer in zip(
-        errors.pieces, by_fit(errors.dependence.buyer_of_sale, fits), strict=True
+    for priced, buyer in zip(
+        errors.priced_markets, by_fit(errors.dependence.buyer_of_sale, fits), strict=True
     ):
         sold = np.flatnonzero(buyer >= 0)
         bought = position[buyer[sold]]
-        if (piece.rows.take(bought, mode="clip") != buyer[sold]).any():
+        if (priced.rows.take(bought, mode="clip") != buyer[sold]).any():
             return None
         links.append(Links(sold, bought))
     return links
@@ -249,7 +258,7 @@ _by_row = compiled(estimating.by_row)
 
 
 @compiled
-def _linearised(
+def _weighted_scores(
     buyers: Buyers, weights: Array, function: RowFunction, parameters: Parameters
 ) -> list[Array]:
     """`estimating.linearised`, weighted and with the equations on the first axis."""

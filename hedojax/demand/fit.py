@@ -10,13 +10,20 @@ from hedojax.core.likelihood import Density, Form
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption
 from hedojax.data.sample import PerRow
-from hedojax.demand.estimators.methods import METHODS, set_up
+from hedojax.demand.estimators.methods import (
+    Method,
+    check_method,
+    columns_for,
+    kind_of,
+    name_of,
+    set_up,
+)
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.identification.existence import raise_unless_solved
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
 from hedojax.demand.state import CrossSection
-from hedojax.errors import check_option
+from hedojax.errors import IdentificationWarning, check_option, warn
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, warn_if_discrete
@@ -27,6 +34,11 @@ from hedojax.runtime.progress import shows_progress
 if TYPE_CHECKING:
     import optax
 
+_NETWORK = (
+    "The likelihood reads the slope off each buyer's P'', which in a network is mostly noise. That "
+    "makes the slope far too steep, with an error that does not show it. Use method='gmm'."
+)
+
 
 @explains_calls
 @float64
@@ -36,7 +48,7 @@ def fit_mwtp(
     data: Table,
     prices: FirstStage,
     *,
-    method: str = "ml",
+    method: Method = "ml",
     form: str | Form = "linear",
     tastes: str | Density = "normal",
     vcov: VcovOption = "hetero",
@@ -67,7 +79,8 @@ def fit_mwtp(
         data: one row a buyer, with her amenity level, market and attributes. It is never changed.
         prices: the first stage.
         method: ``"ml"`` (Bishop and Timmins), ``"gmm"``, ``"ils"``, ``"nls"``, ``"bartik"``,
-            ``"ehn"``, ``"rosen"``, ``"flat"``, ``"simple"``, ``"unit_elastic"`` or ``"assumed"``.
+            ``"ehn"``, ``"rosen"``, ``"flat"``, ``"simple"``, ``"unit_elastic"`` or ``"assumed"``;
+            or your own `SlopeEstimator`.
         form: ``"linear"``, ``"multiplicative"``, or an equinox module that maps one buyer's
             ``(gradient, z, x)`` to her ν. Its floating-point leaves are estimated.
         tastes: ``"normal"``, ``"t"``, ``"skewed"``, or a function or module that maps ν/σ to its
@@ -107,7 +120,7 @@ def fit_mwtp(
         ConvergenceError: if the gradient and Hessian do not show a maximum.
         DataError, FormulaError, OptionError: with the cause and the fix.
     """
-    check_option("method", method, METHODS)
+    check_method(method)
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     placement = Placement.read(devices, precision)
     options = Options(
@@ -126,8 +139,9 @@ def fit_mwtp(
     )
     with placement.on_first_device():
         frequency = weights_type == "fweights"
+        at = kind_of(method).at
         problem = Problem(
-            formula, data, prices, weights, frequency, METHODS[method].kind.at, context
+            formula, data, prices, weights, frequency, at, context, columns_for(method)
         )
         parsed = Vcov.parse(vcov, cluster, problem.sample)
         problem.sample.warn_of_dropped()
@@ -136,10 +150,15 @@ def fit_mwtp(
         return fit_problem(method, problem, errors, options)
 
 
-def fit_problem(method: str, problem: Problem, errors: TwoStageErrors, options: Options) -> MWTPFit:
+def fit_problem(
+    method: Method, problem: Problem, errors: TwoStageErrors, options: Options
+) -> MWTPFit:
     """`fit_mwtp`, once the data have been read."""
     cautions = warn_if_discrete(problem.prices.discrete)
     problem, estimator = set_up(method, problem, options)
+    if problem.prices.network and estimator.kind.likelihood:
+        cautions.append(_NETWORK)
+        warn(_NETWORK, IdentificationWarning)
     solution = estimator.estimate(problem, options)
     raise_unless_solved(problem, estimator, solution)
-    return MWTPFit(method, CrossSection(problem, errors, estimator, solution), cautions)
+    return MWTPFit(name_of(method), CrossSection(problem, errors, estimator, solution), cautions)

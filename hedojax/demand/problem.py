@@ -1,11 +1,14 @@
 """An MWTP formula, a buyers' table and a first stage, turned into padded arrays."""
 
 import copy
+import functools
+from collections.abc import Sequence
 from typing import Self
 
 import jax
 import numpy as np
 
+from hedojax.analysis.interface import Households
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.data.files.table import Table
@@ -17,34 +20,35 @@ from hedojax.data.formula.parse import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
 from hedojax.data.padding import pad, padded_size, side_by_side, spare_columns
 from hedojax.data.sample import PerRow, Sample
-from hedojax.demand.control import NAMES, Control
+from hedojax.demand.control import NAMES, Centring, Control
 from hedojax.errors import DataError, FormulaError, NoControlError
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.joint import JointDependence
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE, THIN, FirstStage, check_first_stage, count_flags
-from hedojax.prices.market import kept_pieces, renumbered, sales_rows
-from hedojax.runtime.placement import on_host
+from hedojax.prices.market import renumbered, sales_rows, without_dropped
+from hedojax.runtime.placement import KeepsDeviceCopies, on_host
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
 _ATTRIBUTES_AT_A_TIME = 8
 
 
-class Problem:
+class Problem(KeepsDeviceCopies):
     """Everything a second stage needs from the data. Constructing it drops the unusable rows.
+
+    Those include rows that lack a number in any of the further ``columns``.
 
     Attributes:
         rows: positions in the user's table of the buyers in use.
         buyers, weights: their arrays, padded to ``size`` with rows of zero weight.
         counts: the weights of every row of the table, if they are frequencies.
         implicit: P′ and P″ for every row of the table.
-        pieces: the first stage's, with their rows' positions among the buyers.
+        priced_markets: the first stage's, with their rows' positions among the buyers.
         flags: buyers whose prices deserve doubt, counted by reason.
-        basis: the slope terms, as a function of the amenity.
+        moving, basis: the formula's columns, and the slope terms as a function of the amenity.
         absorbed: the columns whose combinations form the groups of buyers.
         intercepts: whether each group has an intercept.
         control: for the rest of the house, if its terms are the last of the attributes.
-        spare: how many columns of zeros come before the attributes in ``buyers.x``.
         slope_names, attribute_names, group_names, market_names: the terms, and the markets.
     """
 
@@ -57,6 +61,7 @@ class Problem:
         frequency: bool = False,
         at: str | None = None,
         context: ContextOption = None,
+        columns: Sequence[str] = (),
     ) -> None:
         check_first_stage(prices)
         parsed = parse(formula, context)
@@ -74,6 +79,8 @@ class Problem:
         self.intercepts = parsed.intercept or bool(parsed.effects)
 
         # Drop the rows that lack a term, and then those that have no price.
+        for name in columns:
+            sample.numeric(name)
         groups = sample.groups(self.absorbed)
         design = Design(_terms(parsed, self.amenities), self.intercepts, sample, parsed.context)
         pooled = np.zeros(len(sample), np.int32)
@@ -82,15 +89,18 @@ class Problem:
         self.implicit = prices.price(sample, self.amenities, at)
         if THIN in self.implicit.flags:  # one wild P″ would bound the slope for everybody
             sample.drop(self.implicit.flags[THIN], THIN)
-        self.pieces = self.implicit.pieces
+        self.priced_markets = self.implicit.priced_markets
         if np.count_nonzero(sample.keep) < complete:
             evaluated = design.learn(sample, pooled)
-            self.pieces = self.implicit.pieces = kept_pieces(self.pieces, sample.keep)
+            self.priced_markets = self.implicit.priced_markets = without_dropped(
+                self.priced_markets, sample.keep
+            )
         if not sample.keep.all():
-            self.pieces = renumbered(self.pieces, np.cumsum(sample.keep) - 1)
+            self.priced_markets = renumbered(self.priced_markets, np.cumsum(sample.keep) - 1)
         self.flags = count_flags(prices, sample, self.implicit)
 
-        moving = MovingColumns(design, self.amenities, evaluated)
+        moving = MovingColumns(design, self.amenities)
+        self.moving = moving
         self.basis = moving.basis(0)
         self.slope_names = [column.name for column in moving.columns]
         self.attribute_names = [column.name for column in moving.others]
@@ -102,12 +112,12 @@ class Problem:
         self.rows = np.flatnonzero(sample.keep)
         self.size = padded_size(len(self.rows))
         inputs = moving.inputs(sample, pooled, evaluated)
-        attributes = [column.values(evaluated) for column in moving.others]
+        attributes = [self._in_use(column.values(evaluated)) for column in moving.others]
         buyers = Buyers(
             z=self._by_amenity(self.implicit.z),
             gradient=self._by_amenity(self.implicit.gradient),
             curvature=self._by_amenity(self.implicit.curvature),
-            x=self._matrix(attributes),
+            x=self._with_zeros(attributes),
             inputs=self._matrix(inputs),
             group=self._padded(self._groups.codes),
             market=self._padded(self._markets.codes),
@@ -116,13 +126,32 @@ class Problem:
         own = np.ones(len(self.rows)) if row_weights is None else row_weights[self.rows]
         self.weights = pad(own, self.size, 0)
         self.control: Control | None = None
-        self.spare = 0
         self.nobs = int(self.weights.sum()) if frequency else len(self.rows)
         if not self.basis.straight and len(self.amenities) == 1:
             moving.check(self.implicit.z[:, 0], inputs, evaluated, self.rows)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "buyers": on_host(self.buyers)}
+        return {**super().__getstate__(), "buyers": on_host(self.buyers)}
+
+    def __copy__(self) -> Self:
+        """With the buyers still on the device."""
+        twin = object.__new__(type(self))
+        vars(twin).update(super().__getstate__())
+        return twin
+
+    @functools.cached_property
+    def resident_weights(self) -> jax.Array:
+        """``weights``, on the device."""
+        return jax.device_put(self.weights)
+
+    @functools.cached_property
+    def resident_centring(self) -> Centring | None:
+        """The ``control``'s definition, on the device."""
+        return jax.device_put(self.control.centring(self.size)) if self.control else None
+
+    def households(self) -> Households:
+        """The buyers, as rows of the user's table."""
+        return Households(self.sample, self.rows, self.implicit.z, counts=self.counts)
 
     @property
     def padded_groups(self) -> int:
@@ -136,28 +165,35 @@ class Problem:
     @property
     def attributes(self) -> np.ndarray:
         """Each buyer's (buyers × `attribute_names`)."""
-        return self.trimmed(self.buyers.x)[:, self.spare :]
+        return self.trimmed(self.buyers.x)[:, self._spare :]
 
     @property
-    def spare_parameters(self) -> range:
-        """The positions of the spare attributes' coefficients, which stay at zero."""
-        return range(len(self.slope_names), len(self.slope_names) + self.spare)
+    def column_names(self) -> list[str | None]:
+        """A name for each column of ``buyers.x``.
+
+        The first are None: columns of zeros, which let formulas share compiled programs.
+        """
+        return [*[None] * self._spare, *self.attribute_names]
+
+    @property
+    def _spare(self) -> int:
+        return self.buyers.x.shape[1] - len(self.attribute_names)
 
     def sources_of_error(
         self, vcov: Vcov, link: str | bool | None, first_stage: bool = True
     ) -> TwoStageErrors:
         """How these buyers, and with ``first_stage`` the sales behind their prices, are sampled."""
-        pieces = self.pieces if first_stage else []
+        priced_markets = self.priced_markets if first_stage else []
         dependence = JointDependence(
             vcov,
             buyers=self.sample,
             buyer_rows=self.rows,
             counts=self.counts,
             sales=self.prices.sales,
-            sales_rows=sales_rows(piece.fit for piece in pieces),
+            sales_rows=sales_rows(priced.fit for priced in priced_markets),
             link=link,
         )
-        return TwoStageErrors(dependence, pieces)
+        return TwoStageErrors(dependence, priced_markets)
 
     def rest_of_house(self) -> Control | None:
         """The control for it, if gradients grow with it and it varies."""
@@ -175,21 +211,24 @@ class Problem:
         controlled = copy.copy(self)
         controlled.control = control
         controlled.attribute_names = [*self.attribute_names, *NAMES]
-        x = np.hstack([self.buyers.x, pad(control.columns(), self.size)])
+        x = self._with_zeros([*self.attributes.T, *control.columns().T])
         controlled.buyers = self.buyers._replace(x=jax.device_put(x))
         return controlled
 
-    def with_room(self, wanted: bool = True) -> Self:
-        """The same, in arrays that a few more attributes would fit too; or with no `spare`."""
-        count = len(self.attribute_names)
-        spare = spare_columns(count, self.size, _ATTRIBUTES_AT_A_TIME) if wanted else 0
-        if spare == self.spare:
+    def unpadded(self) -> Self:
+        """The same, with no columns in ``buyers.x`` but the attributes."""
+        if not self._spare:
             return self
-        roomy = copy.copy(self)
-        roomy.spare = spare
-        x = np.pad(np.asarray(self.buyers.x)[:, self.spare :], ((0, 0), (spare, 0)))
-        roomy.buyers = self.buyers._replace(x=jax.device_put(x))
-        return roomy
+        exact = copy.copy(self)
+        exact.buyers = self.buyers._replace(x=jax.device_put(pad(self.attributes, self.size)))
+        return exact
+
+    def numbered(self) -> Self:
+        """The same, with each buyer's position as her ``row``."""
+        numbered = copy.copy(self)
+        rows = jax.device_put(pad(np.arange(len(self.rows), dtype=np.int32), self.size))
+        numbered.buyers = self.buyers._replace(row=rows)
+        return numbered
 
     def with_markets_split(self) -> Self:
         """The same, with buyers in one market but with different intercepts as two markets."""
@@ -233,13 +272,19 @@ class Problem:
     def _matrix(self, columns: list[np.ndarray]) -> np.ndarray:
         return side_by_side([self._in_use(column) for column in columns], self.size)
 
+    def _with_zeros(self, attributes: list[np.ndarray]) -> np.ndarray:
+        """``buyers.x``, from each attribute of the buyers in use."""
+        spare = spare_columns(len(attributes), self.size, _ATTRIBUTES_AT_A_TIME)
+        zeros = [np.broadcast_to(0.0, len(self.rows))] * spare
+        return side_by_side([*zeros, *attributes], self.size)
+
     def _markets_in_use(self) -> Labels:
         if (
             not self.prices.market_columns
         ):  # prices made elsewhere may not say; the intercepts then do
             return self._groups
         markets = self.implicit.markets
-        if len(self.pieces) == len(markets.levels) and self.sample.keep.all():
+        if len(self.priced_markets) == len(markets.levels) and self.sample.keep.all():
             return markets
         return markets.among(self.sample.keep)
 

@@ -1,26 +1,29 @@
 """The result of `fit_mwtp`."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.drawing import draw_buyer
-from hedojax.analysis.interface import Statistic
 from hedojax.analysis.signs import caution_of_signs
-from hedojax.analysis.welfare import Values, Welfare
+from hedojax.analysis.statistic import Statistic
+from hedojax.analysis.welfare import HouseholdValues, Welfare
 from hedojax.arguments import explains_calls
+from hedojax.core.arrays import Array
 from hedojax.core.likelihood import Form
 from hedojax.demand.covariance import MAX_INTERCEPTS_PER_MARKET
 from hedojax.demand.estimators.custom_form import Custom
 from hedojax.demand.estimators.interface import table_of_tests
 from hedojax.demand.identification.departures.checks import departures, leaves_out_first_stage
-from hedojax.demand.identification.departures.evidence import Finding
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.diagnosis import Diagnosis
 from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.identification.normality import caution_unless_normal
 from hedojax.demand.identification.strength import caution_of_form, warn_if_weak
+from hedojax.demand.model import Model, ModelSolution, error_of, model_of
 from hedojax.demand.state import CrossSection
 from hedojax.errors import ClusteringWarning, CollinearityWarning, OptionError, warn
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
@@ -60,13 +63,15 @@ class MWTPFit(tables.Printable, export.Tabular):
             *_check_covariance(state),
         ]
         # The checks read the sales again, which first_stage_error=False asks to be spared.
-        found = [] if leaves_out_first_stage(state) else self._departures
+        found = [] if leaves_out_first_stage(state) else self.findings
         for finding in found:
             warn(finding.message, finding.category)
-        self._notes += warn_if_weak(state, too_steep=any(finding.steep for finding in found))
+        self._notes += warn_if_weak(state, too_steep=any(finding.too_steep for finding in found))
 
     @functools.cached_property
-    def _departures(self) -> list[Finding]:
+    @float64
+    def findings(self) -> list[Finding]:
+        """What the checks found, each with its numbers and its message."""
         return departures(self.state)
 
     @functools.cached_property
@@ -130,17 +135,17 @@ class MWTPFit(tables.Printable, export.Tabular):
     @shows_progress("Diagnosing")
     def diagnose(self) -> Diagnosis:
         """Examine what identifies the slope. Print the result, or call its ``plot()``."""
-        return Diagnosis(self.state, self._departures)
+        return Diagnosis(self.state, self.findings)
 
     @float64
     def notes(self) -> list[str]:
         """The cautions that end the `summary`."""
         state = self.state
-        notes = [finding.message for finding in self._departures]
+        notes = [finding.message for finding in self.findings]
         notes += self._notes
         notes += caution_of_signs(state.curves(), state.amenities)
         notes += caution_of_form(state)
-        if not self._departures:  # a departure makes tastes look less normal than they are
+        if not self.findings:  # a departure makes tastes look less normal than they are
             notes += caution_unless_normal(state)
         if len(state.amenities) > 1:
             notes.append(
@@ -171,7 +176,7 @@ class MWTPFit(tables.Printable, export.Tabular):
         parts = [self.tidy().rename_axis(None)]
         if not self.tests.empty:
             parts.append(self.tests)
-        title = f"{self._outcome()}: {state.estimator.kind.title}"
+        title = f"{self._outcome()}: {state.estimator.title}"
         return tables.summary(title, facts, parts, self.notes())
 
     @explains_calls
@@ -189,7 +194,25 @@ class MWTPFit(tables.Printable, export.Tabular):
             to: her new level.
             clip: hold her MWTP at zero once it reaches zero.
         """
-        return Welfare(Values.of(self.state, Policy(change, scale, to), clip))
+        return Welfare(HouseholdValues.of(self.state, Policy(change, scale, to), clip))
+
+    @float64
+    def model(self) -> Model:
+        """Both stages as one pure JAX function of row weights, for your own jit, vmap and grad.
+
+        ``model.solve(model.weights)`` is this fit. It copies the data to the default device.
+        """
+        return model_of(self.state)
+
+    @float64
+    @shows_progress("Finding the error")
+    def standard_error(self, statistic: Callable[[ModelSolution], Array]) -> float | np.ndarray:
+        """The error of any JAX function of a `ModelSolution`, shaped like its result.
+
+        It counts what the fit's own errors count, with its weights, clusters or Conley window.
+        """
+        found = error_of(self.state, statistic)
+        return found if found.ndim else float(found)
 
     @float64
     def plot(
@@ -216,7 +239,7 @@ class MWTPFit(tables.Printable, export.Tabular):
 def _loses_the_sales_dependence(state: CrossSection) -> bool:
     """Whether the sales' own vcov would add a fifth to the slope's variance under this one."""
     dependence = state.errors.dependence
-    if not state.errors.pieces or not dependence.overrides_sales:
+    if not state.errors.priced_markets or not dependence.overrides_sales:
         return False
     sales = state.errors.of_sales([state.influence(Statistic(np.ones(1)))])
     lost = dependence.among_sales.meat(sales) - dependence.meat_of_sales(sales)

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,25 +14,22 @@ from hedojax.analysis.interface import (
     BootstrapDraw,
     FittedState,
     Households,
-    Portrait,
-    Purchase,
     Refit,
-    Statistic,
 )
+from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
 from hedojax.core.partial_out import Partialled
 from hedojax.data.padding import pad
-from hedojax.demand.control import NAMES, Control
-from hedojax.demand.covariance import Sandwich
+from hedojax.demand.control import repriced
+from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.curves import Additive
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.problem import Problem
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
-from hedojax.prices.market import Derivatives
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
@@ -58,13 +56,15 @@ class CrossSection(FittedState):
         self.prices = problem.prices
         self.amenities = problem.amenities
         self.nobs = problem.nobs
-        self.pieces = problem.pieces
+        self.priced_markets = problem.priced_markets
         self.size = problem.size
 
         self.terms = Terms(problem, estimator, solution)
         information = _information(estimator, solution, problem.buyers, problem.weights)
-        among_buyers = errors.dependence.among_buyers
-        self.sandwich = Sandwich(problem, estimator, solution, information, among_buyers)
+        clusters = Clusters.of(
+            errors.dependence.among_buyers, problem.trimmed(problem.buyers.group)
+        )
+        self.sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self.factor = self.sandwich.factor
         self.parameter_covariance = self.sandwich.covariance(errors)
         self.estimates = self.terms.estimates()
@@ -89,11 +89,11 @@ class CrossSection(FittedState):
     @functools.cached_property
     def inflation(self) -> float:
         """That coefficient's variance, over what the likelihood alone would make it."""
-        classical = self.sandwich.around(self.sandwich.classical_meat())
+        classical = self.sandwich.classical()
         return float(self.parameter_covariance[0, 0] / classical[0, 0])
 
     def tastes(self) -> np.ndarray:
-        """Each buyer's ν."""
+        """Each buyer's taste ν (buyers, or buyers × amenities)."""
         nu = _tastes(self.estimator, self.solution.parameters, self.problem.buyers)
         return self.problem.trimmed(nu)
 
@@ -104,9 +104,8 @@ class CrossSection(FittedState):
         return float(_log_likelihood(self.estimator, parameters, problem.buyers, problem.weights))
 
     def refit(self, draw: BootstrapDraw) -> Refit:
-        weights = pad(draw.multipliers, self.size, 0)
-        weights *= self.problem.weights
-        start = self.solution if self.estimator.kind.warm_starts else None
+        weights = self._weights(draw)
+        start = self.estimator.warm_start(self.solution)
         solution = on_host(self.estimator.solved(self._buyers(draw), weights, start))
         curve = self.estimator.curve
         if solution.status == Status.OK:
@@ -127,56 +126,35 @@ class CrossSection(FittedState):
     def influence(self, statistic: Statistic) -> Influence:
         return self.sandwich.influence(statistic)
 
+    def influence_by_row(self, statistic: Statistic) -> Influence:
+        """`influence` in NumPy arrays without the padding, for checks that take it apart."""
+        return jax.tree.map(self.problem.trimmed, self.influence(statistic))
+
     def key_statistics(self) -> list[Statistic]:
         """The first parameters, and mean MWTP, which with the slope makes up mean welfare."""
         problem = self.problem
-        equations = self.sandwich.equations
-        units = np.eye(equations.common)[equations.common_in_use[:_KEY_PARAMETERS]]
+        units = np.eye(self.sandwich.equations.common)[self.terms.common[:_KEY_PARAMETERS]]
         share = problem.trimmed(problem.weights) / problem.weights.sum()
-        gradient = problem.trimmed(problem.buyers.gradient)
-        in_gradient = np.zeros(gradient.shape)
-        in_gradient.reshape(len(share), -1)[:, 0] = share
-        first = gradient.reshape(len(share), -1)[:, 0]
-        mean = Statistic(np.zeros(1), share * (first - share @ first), in_gradient)
-        return [*map(Statistic, units), mean]
+        gradients = self.curves().gradients
+        in_gradient = np.zeros(gradients.shape)
+        in_gradient[:, 0] = share
+        mean = Mean.of(gradients[:, 0], share, Statistic(np.zeros(1), in_gradient=in_gradient))
+        return [*map(Statistic, units), mean.statistic]
 
     def households(self) -> Households:
-        return Households(self.problem.sample, self.problem.rows, self.problem.implicit.z)
-
-    def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
-        """The one nearest the median level and the median gradient."""
-        implicit = self.problem.implicit
-        rows = self.problem.rows
-        both = pd.DataFrame({"z": implicit.z[rows, amenity], "P": implicit.gradient[rows, amenity]})
-        distance = np.abs(both.rank(pct=True).to_numpy() - 0.5).sum(axis=1)
-        return int(np.argmin(np.where(among, distance, np.inf)))
-
-    def portrait(self, buyer: int, amenity: int) -> Portrait:
-        implicit = self.problem.implicit
-        row = self.problem.rows[buyer]
-        choice = (implicit.z[row, amenity], implicit.gradient[row, amenity])
-        purchase = Purchase(self.problem.sample.frame.iloc[[row]], "Price gradient", choice, choice)
-        return Portrait("A typical buyer", "Her choice", [purchase], self.theta_covariance)
+        return self.problem.households()
 
     def _buyers(self, draw: BootstrapDraw) -> Buyers:
-        buyers = self.problem.buyers
-        if draw.prices is None:
-            return buyers
-        if self.problem.control:
-            buyers = buyers._replace(x=self._with_control_redone(draw.prices, draw.multipliers))
-        return buyers._replace(
-            gradient=np.asarray(draw.prices.gradient).reshape(buyers.gradient.shape),
-            curvature=np.asarray(draw.prices.curvature).reshape(buyers.curvature.shape),
-        )
-
-    def _with_control_redone(self, prices: Derivatives, multipliers: np.ndarray) -> np.ndarray:
-        """The attributes, with the rest of the house as a draw prices and centres it."""
         problem = self.problem
-        assert prices.rest is not None
-        weights = problem.trimmed(problem.weights) * multipliers
-        control = Control.of(problem.trimmed(prices.rest), problem.markets.codes, weights)
-        columns = pad(control.columns(), self.size)
-        return np.hstack([np.asarray(problem.buyers.x)[:, : -len(NAMES)], columns])
+        if draw.prices is None:
+            return problem.buyers
+        centring = problem.control.centring(self.size) if problem.control else None
+        return repriced(problem.buyers, on_host(draw.prices), centring, self._weights(draw))
+
+    def _weights(self, draw: BootstrapDraw) -> np.ndarray:
+        weights = pad(draw.multipliers, self.size, 0)
+        weights *= self.problem.weights
+        return weights
 
     def _runaway(self, curve: Additive, solution: Solution) -> Refit:
         """A draw whose first slope runs to infinity, with the limits of whatever else has one."""

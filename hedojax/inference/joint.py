@@ -8,6 +8,7 @@ import numpy as np
 from hedojax.data.sample import Sample
 from hedojax.errors import OptionError
 from hedojax.inference.dependence import Dependence, Vcov
+from hedojax.inference.groupings import Grouping, summed_meat
 from hedojax.inference.link import SaleColumns, link_by_content, link_by_id
 from hedojax.inference.scores import Scores
 
@@ -139,25 +140,47 @@ class JointDependence:
             text += f"; other sales lack {', '.join(self.vcov.columns)} and count as independent"
         return text
 
-    def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
-        """Covariance of the buyers' and the sales' scores, all added up."""
+    def groupings(self) -> list[Grouping]:
+        """Of the buyers followed by the sales."""
+        bought = len(self.buyer_rows)
+        sold = len(self.sales_rows)
         if self.among_both is not None:
-            return self.among_both.meat(Scores.concatenate([buyers, sales]))
-        linked = self.buyer_of_sale >= 0
+            return self.among_both.groupings(bought + sold)
+        each_buyer = np.arange(bought, dtype=np.int32)
+        no_buyer = np.full(bought, -1, np.int32)
+        own_buyer = self.buyer_of_sale.astype(np.int32)
+
+        def for_both(scale: np.ndarray | None) -> np.ndarray | None:
+            return None if scale is None else np.append(np.ones(bought), scale)
+
+        def with_own_sales(buyers: np.ndarray, scale: np.ndarray | None) -> list[Grouping]:
+            rows = np.append(buyers, own_buyer)
+            groupings = self.among_buyers.groupings(bought)
+            return [one.of_rows(rows, for_both(scale)) for one in groupings]
+
+        def of_sales(sales: np.ndarray, scale: np.ndarray | None = None) -> list[Grouping]:
+            rows = np.append(no_buyer, sales)
+            return [one.of_rows(rows, for_both(scale)) for one in self.among_sales.groupings(sold)]
+
+        every_sale = np.arange(sold, dtype=np.int32)
+        linked = own_buyer >= 0
         if not linked.any():
-            return self.among_buyers.meat(buyers) + self.among_sales.meat(sales)
+            return with_own_sales(each_buyer, None) + of_sales(every_sale)
         paired = self._paired_share()
-        own_sale = sales if paired is None else sales.scaled(paired)
-        own_sale = own_sale.totals(self.buyer_of_sale, len(buyers))
-        together = self.among_buyers.meat(buyers + own_sale)
+        together = with_own_sales(each_buyer, paired)
         if not self.among_sales.independent or (
             paired is not None and self.among_buyers.independent
         ):
-            return together - self.among_buyers.meat(own_sale) + self.among_sales.meat(sales)
+            # Pairs of sales follow the sales' dependence, and not their buyers'.
+            twice = [one._replace(sign=-one.sign) for one in with_own_sales(no_buyer, paired)]
+            return together + twice + of_sales(every_sale)
         if paired is not None:
-            return together + self.among_sales.meat(sales.scaled(np.sqrt(1 - paired)))
-        others = np.flatnonzero(~linked)
-        return together + self.among_sales[others].meat(sales[others])
+            return together + of_sales(every_sale, np.sqrt(1 - paired))
+        return together if linked.all() else together + of_sales(np.where(linked, -1, every_sale))
+
+    def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
+        """Covariance of the buyers' and the sales' scores, all added up."""
+        return summed_meat(self.groupings(), Scores.concatenate([buyers, sales]))
 
     def _paired_share(self) -> np.ndarray | None:
         """The share of each sale's copies that have a buyer of their own; None without counts."""

@@ -1,7 +1,7 @@
 """A regression's observations, parameters and clusters, counted as pyfixest counts them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -75,15 +75,15 @@ class Counts:
         sizes = [np.count_nonzero(each) for each in members]
         constants = max(len(sizes) - 1, 0)  # each set after the first repeats the constant
         levels = sum(sizes) - constants + max(slopes - redundant, 0)
-        nested = [n - 1 for n, one in zip(sizes, sets, strict=True) if dependence.nests(one.codes)]
         nobs = np.count_nonzero(counted) if dependence.counts is None else dependence.counts.sum()
-        return cls(
-            counted,
-            nobs=int(pool(np.asarray(nobs))),
-            levels=int(levels),
-            unnested=int(levels - sum(nested)),
-            clusters=dependence.cluster_count(),
-        )
+        by_row = cls(counted, int(pool(np.asarray(nobs))), int(levels), int(levels), None)
+        return by_row.clustered(dependence, [one.codes for one in sets])
+
+    def clustered(self, dependence: Dependence, sets: list[np.ndarray]) -> "Counts":
+        """Under the clusters of counted rows, or of cells of them, with these codes of effects."""
+        nested = [np.count_nonzero(np.bincount(one)) - 1 for one in sets if dependence.nests(one)]
+        unnested = int(self.levels - sum(nested))
+        return replace(self, unnested=unnested, clusters=dependence.cluster_count())
 
     def residual_degrees(self, k: int) -> int:
         return self.nobs - k - self.levels

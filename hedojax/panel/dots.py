@@ -24,7 +24,7 @@ from hedojax.panel.curves import (
 from hedojax.panel.purchases import DUPLICATE, Purchases
 from hedojax.panel.regressions import Segmentation
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import Piece, kept_pieces, renumbered
+from hedojax.prices.market import PricedMarket, renumbered, without_dropped
 from hedojax.runtime.placement import on_host
 
 
@@ -91,11 +91,11 @@ class Dots:
         self._one_schedule = self._faced_one_schedule()
         self._status = self._status_from_records(outside)
 
-    def pieces(self) -> list[Piece]:
-        """The first stage's pieces, with their rows' positions among the purchases."""
+    def priced_markets(self) -> list[PricedMarket]:
+        """The first stage's markets, with their rows' positions among the purchases."""
         position = np.zeros(len(self.priced), int)
         position[self.purchases.rows] = np.arange(len(self.purchases.rows))
-        return renumbered(kept_pieces(self.implicit.pieces, self.priced), position)
+        return renumbered(without_dropped(self.implicit.priced_markets, self.priced), position)
 
     def connect(self, draw: BootstrapDraw | None = None) -> Lines:
         """Under the first stage's prices, or a draw's prices and household weights."""

@@ -75,7 +75,7 @@ class Purchases:
         self.first = np.cumsum(self.count) - self.count
         self._require_repeat_buyers()
 
-        moving = MovingColumns(design, [columns.amenity], evaluated)
+        moving = MovingColumns(design, [columns.amenity])
         self.names = [column.name for column in moving.columns + moving.others]
         if len(self.names) > _MAX_TERMS:
             raise FormulaError(

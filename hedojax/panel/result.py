@@ -1,16 +1,17 @@
 """The result of `connect_the_dots`."""
 
 from collections.abc import Hashable
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.drawing import draw_buyer
-from hedojax.analysis.welfare import Values, Welfare
+from hedojax.analysis.welfare import HouseholdValues, Welfare
 from hedojax.arguments import explains_calls
 from hedojax.data.labels import match
-from hedojax.errors import DataError, check_option
+from hedojax.errors import DataError, OptionError, check_option
 from hedojax.inference.dependence import standard_errors
 from hedojax.panel.curves import OK, STATUSES
 from hedojax.panel.drawing import draw_distributions, draw_mean_curves
@@ -123,7 +124,21 @@ class DotsFit(tables.Printable):
 
         The arguments are those of `MWTPFit.welfare`. ``by_household`` is indexed by household.
         """
-        return Welfare(Values.of(self.state, Policy(change, scale, to), clip))
+        return Welfare(HouseholdValues.of(self.state, Policy(change, scale, to), clip))
+
+    def model(self) -> NoReturn:
+        """Not supported: only a result of `fit_mwtp` has a model."""
+        raise OptionError(
+            "connect_the_dots has no model(): which households have a curve changes in steps with "
+            "the weights. Use hedojax.bootstrap, or core.household_curves in your own code."
+        )
+
+    def save(self, path: object) -> NoReturn:
+        """Not supported: only a result of `fit_mwtp` can be saved."""
+        raise OptionError(
+            "connect_the_dots cannot be saved: its estimates are a row for each household, and a "
+            "saved fit holds no rows. Write out its .curves and .se()."
+        )
 
     @float64
     def plot(

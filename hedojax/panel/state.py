@@ -13,13 +13,13 @@ from hedojax.analysis.interface import (
     FAILED,
     SOLVED,
     BootstrapDraw,
+    BuyerFigure,
     FittedState,
     Households,
-    Portrait,
     Purchase,
     Refit,
-    Statistic,
 )
+from hedojax.analysis.statistic import Statistic
 from hedojax.analysis.welfare import weighted_median
 from hedojax.core import linear_welfare
 from hedojax.data.labels import show
@@ -35,7 +35,7 @@ from hedojax.panel.regressions import Pooled, within_households
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import Piece, sales_rows
+from hedojax.prices.market import PricedMarket, sales_rows
 
 
 class BuyerPanel(FittedState):
@@ -66,8 +66,8 @@ class BuyerPanel(FittedState):
         return self._medians(self.lines, np.ones(len(self._chosen)))
 
     @functools.cached_property
-    def pieces(self) -> list[Piece]:  # type: ignore[override]
-        return self.dots.pieces()
+    def priced_markets(self) -> list[PricedMarket]:  # type: ignore[override]
+        return self.dots.priced_markets()
 
     @functools.cached_property
     def errors(self) -> TwoStageErrors:  # type: ignore[override]
@@ -77,10 +77,10 @@ class BuyerPanel(FittedState):
             buyer_rows=self._chosen_rows,
             counts=None,
             sales=self.prices.sales,
-            sales_rows=sales_rows(piece.fit for piece in self.pieces),
+            sales_rows=sales_rows(priced.fit for priced in self.priced_markets),
             link=False,
         )
-        errors = TwoStageErrors(dependence, self.pieces)
+        errors = TwoStageErrors(dependence, self.priced_markets)
         segmentation = self.dots.segmentation
         return replace(errors, auxiliary=segmentation.covariance) if segmentation else errors
 
@@ -100,7 +100,7 @@ class BuyerPanel(FittedState):
         """A household's curve depends on the data only through the gradients at its own dots."""
         in_gradient = self._through_dots(statistic.in_parameters)
         return Influence(
-            buyers=np.broadcast_to(statistic.buyers, len(self._chosen)),
+            buyers=np.zeros(len(self._chosen)) if statistic.buyers is None else statistic.buyers,
             gradient=in_gradient,
             curvature=np.zeros_like(in_gradient),
             auxiliary=self._through_segmentation(in_gradient).sum(axis=0),
@@ -157,7 +157,7 @@ class BuyerPanel(FittedState):
         rows = np.flatnonzero(among)
         return int(rows[np.argsort(self.lines.theta[rows, 1])[len(rows) // 2]])
 
-    def portrait(self, buyer: int, amenity: int) -> Portrait:
+    def figure_of(self, buyer: int, amenity: int) -> BuyerFigure:
         if np.isnan(self.lines.theta[buyer, 0]):
             raise DataError(f"That household has no curve: {STATUSES[self.lines.status[buyer]]}.")
         purchases = self.purchases
@@ -172,7 +172,7 @@ class BuyerPanel(FittedState):
                 used=(float(self.lines.dots.z[at]), float(self.lines.dots.gradient[at])),
             )
             shown.append(purchase)
-        return Portrait(
+        return BuyerFigure(
             f"{purchases.columns.buyer} {show(purchases.ids[buyer])}", "Purchases", shown
         )
 

@@ -17,7 +17,7 @@ from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.linear.function import Houses
 from hedojax.prices.linear.regression import LinearRegression, Regression
 from hedojax.prices.linear.specification import Specification
-from hedojax.prices.market import Piece
+from hedojax.prices.market import PricedMarket
 from hedojax.report import figures, tables
 
 _POINTS = 101  # along a curve
@@ -40,14 +40,14 @@ class Curves:
         gradients = {}
         categories = self.spec.categories(self.sample.branch())
         for label, fit, sold in self._each(list(categories.values())):
-            piece = self._typical_houses(fit, sold, i)
-            x = np.asarray(piece.houses.z)[i, :_POINTS]
-            y = fit.function.typical_outcome(piece.houses.z)
+            priced = self._typical_houses(fit, sold, i)
+            x = np.asarray(priced.houses.z)[i, :_POINTS]
+            y = fit.function.typical_outcome(priced.houses.z)
             if self.spec.outcome.log:
                 y = np.exp(log_price_of(y, fit.function.power))
             prices[label] = pd.DataFrame({"x": x, "y": np.asarray(y)[:_POINTS]})
-            gradient = np.asarray(piece.derivatives().gradient)[:_POINTS]
-            variance = piece.gradient_covariance(gradient, RowPairs.diagonal(piece.rows))
+            gradient = np.asarray(priced.derivatives().gradient)[:_POINTS]
+            variance = priced.gradient_covariance(gradient, RowPairs.diagonal(priced.rows))
             margin = critical * standard_errors(variance)
             gradients[label] = figures.band(x, gradient[:, i], margin[:, i])
         name = self.spec.amenities[i]
@@ -69,13 +69,15 @@ class Curves:
                 label = (market, groups.levels[code]) if spec.split_by else groups.levels[code]
                 yield show(label), fit.typical_of(codes == code), sold[:, codes == code]
 
-    def _typical_houses(self, fit: Regression, sold: np.ndarray, i: int) -> Piece[Houses]:
+    def _typical_houses(self, fit: Regression, sold: np.ndarray, i: int) -> PricedMarket[Houses]:
         """The typical house along amenity i, from the 1st to the 99th percentile ``sold``."""
         z = np.repeat(np.median(sold, axis=1)[:, None], _POINTS, axis=1)
         low, high = np.quantile(sold[i], [0.01, 0.99])
         z[i] = np.linspace(low, high, _POINTS)
         at = "typical" if self.spec.outcome.log else None
-        return Piece(fit, fit.function.typical_houses(z, self.annualize, at), np.arange(_POINTS))
+        return PricedMarket(
+            fit, fit.function.typical_houses(z, self.annualize, at), np.arange(_POINTS)
+        )
 
 
 def coefficients(

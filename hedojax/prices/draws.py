@@ -11,10 +11,11 @@ from hedojax.data.padding import pad
 from hedojax.prices.market import (
     Derivatives,
     MarketFit,
-    Piece,
+    PricedMarket,
     PriceFunction,
     by_fit,
     fit_sales,
+    house_positions,
 )
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
@@ -36,26 +37,22 @@ def refit(fits: Sequence[MarketFit], multipliers: np.ndarray) -> list[PriceFunct
 
 
 class Repricer:
-    """The pieces' P′ and P″ under other price functions, in arrays of length ``size``."""
+    """The markets' P′ and P″ under other price functions, in arrays of length ``size``."""
 
-    def __init__(self, fits: Sequence[MarketFit], pieces: Sequence[Piece], size: int) -> None:
+    def __init__(
+        self, fits: Sequence[MarketFit], priced_markets: Sequence[PricedMarket], size: int
+    ) -> None:
         number = {id(fit): m for m, fit in enumerate(fits)}
-        self._pieces = pieces
-        self._markets = [number[id(piece.fit)] for piece in pieces]
-        # Where each row lies when the pieces' padded results are joined.
-        self._source = np.full(size, -1, np.int32)
-        start = 0
-        for piece in pieces:
-            self._source[piece.rows] = start + np.arange(len(piece.rows))
-            start += piece.size
-        self._source[self._source < 0] = max(self._source[0], 0)  # padding copies the first row
+        self._pieces = priced_markets
+        self._markets = [number[id(priced.fit)] for priced in priced_markets]
+        self._source = house_positions(priced_markets, size)
 
     def __call__(self, functions: Sequence[PriceFunction]) -> Derivatives | None:
         """From a function for each of the fits. None if prices are known."""
         if not functions:
             return None
         each = zip(self._pieces, self._markets, strict=True)
-        return _gathered([piece.derivatives(functions[m]) for piece, m in each], self._source)
+        return _gathered([priced.derivatives(functions[m]) for priced, m in each], self._source)
 
 
 @compiled

@@ -1,6 +1,7 @@
 """`fit_prices`: the hedonic first stage from a formula."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 
@@ -19,11 +20,18 @@ from hedojax.prices.kernel.term import split_smooth
 from hedojax.prices.linear.estimate import regress
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import MarketOption, market_columns
+from hedojax.prices.module.function import Architecture, PriceModule
+from hedojax.prices.module.result import ModuleFit, train
+from hedojax.prices.module.training import Training
 from hedojax.prices.result import PriceFit
 from hedojax.report.calls import written_call
+from hedojax.runtime.optimisers import check_search
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
+
+if TYPE_CHECKING:
+    import optax
 
 
 @explains_calls
@@ -46,6 +54,10 @@ def fit_prices(
     outcome: str | None = None,
     pooled: bool | None = None,
     context: ContextOption = None,
+    model: PriceModule | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int | None = None,
+    batch_size: int | None = None,
 ) -> PriceFit:
     """Estimate the hedonic price function, in each market.
 
@@ -80,6 +92,15 @@ def fit_prices(
         context: your own functions and constants for the formula: a dict, or 0 for every name that
             the calling code can see. A function of the amenity must work on JAX arrays, once
             ``jax.numpy`` is put in place of ``numpy``.
+        model: an equinox module that maps one house's ``(z, x)`` to the formula's left side, less
+            any fixed effects. ``z`` is the amenity, or a vector of several, and ``x`` holds the
+            formula's other columns, without a constant. A module of one argument, such as
+            ``eqx.nn.MLP``, gets both as one standardised vector. Its floating-point leaves are
+            trained in each market.
+        optimizer: an optax optimiser for the module's parameters, as one vector, before the final
+            Newton steps. By default L-BFGS, or for a network AdamW.
+        steps: how many it takes.
+        batch_size: sales in each of your optimiser's minibatches; by default all.
 
     Raises:
         DataError, FormulaError: with the cause and the fix.
@@ -104,10 +125,13 @@ def fit_prices(
     if smooth and placement.mixed:
         raise OptionError("smooth() needs precision='double'.")
 
+    training = Training(optimizer, steps, batch_size)
+    architecture = _read_model(model, training, smooth is not None, placement)
     frequency = weights_type == "fweights"
     row_weights = sample.weights(weights, counts=frequency)
     alone = smooth is not None and len(parsed.terms) == 1  # has a faster way without controls
-    spec = Specification(parsed, sample, amenities, markets, pooled, outcome, roomy=not alone)
+    padded = not alone and model is None  # a module sees every column
+    spec = Specification(parsed, sample, amenities, markets, pooled, outcome, padded)
     _check_box_cox(spec, placement)
     dependence = errors.read(sample, row_weights if frequency else None)
     regressions = regress(spec, sample, row_weights, dependence, placement)
@@ -118,6 +142,9 @@ def fit_prices(
     if smooth:
         smoothing = Smoothing(spec, regressions, smooth)
         fit = SmoothFit(formula, smoothing, sales, market, annualize, at, placement)
+    elif architecture:
+        modules = train(architecture, training, spec, regressions)
+        fit = ModuleFit(formula, spec, sales, modules, market, annualize, at)
     else:
         fit = PriceFit(formula, spec, sales, regressions, market, annualize, at)
     options = {
@@ -133,9 +160,26 @@ def fit_prices(
         "outcome": outcome,
         "pooled": pooled,
         "context": mentioned(context, formula),
+        "model": model,
+        "optimizer": optimizer and "<an optax optimiser>",
+        "steps": steps,
+        "batch_size": batch_size,
     }
     fit.call = written_call(fit_prices, [repr(formula), "sales"], options)
     return fit
+
+
+def _read_model(
+    model: PriceModule | None, training: Training, smooth: bool, placement: Placement
+) -> Architecture | None:
+    if model is None:
+        if training != Training():
+            raise OptionError("optimizer=, steps= and batch_size= train a module. Pass model= too.")
+        return None
+    if smooth or placement.mixed or placement.devices:
+        raise OptionError("model= is not supported with smooth(), devices= or precision='mixed'.")
+    check_search(training.optimizer, training.steps, training.batch_size)
+    return Architecture(model)
 
 
 def _check_box_cox(spec: Specification, placement: Placement) -> None:

@@ -1,38 +1,60 @@
-"""Covariances of statistics through both stages: each sale moves them through the prices."""
+"""The one path from a statistic to its error, through both stages.
 
+The error is the statistic's derivative in each row's weight, squared and summed as the rows depend
+on each other. This finds that derivative a stage at a time, so that statistics and formulas share
+compiled programs. `Model` takes it in one go.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from hedojax.core.arrays import Array
+from hedojax.data.padding import on_device, padded_size
+from hedojax.inference.groupings import DeviceGrouping
 from hedojax.inference.joint import JointDependence
 from hedojax.inference.scores import Scores
-from hedojax.prices.market import Derivatives, Piece, influences
+from hedojax.prices.market import Derivatives, PricedMarket, PriceFunction, influences
+from hedojax.prices.resident import Cotangent, ResidentSales, joined
+from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import for_groups
+from hedojax.runtime.placement import KeepsDeviceCopies
 
 
 class Influence(NamedTuple):
     """How the data move one statistic, to first order.
+
+    Arrays by row are NumPy's, or else padded with zeros and on the device.
 
     Attributes:
         buyers: each buyer's own share of its error.
         gradient, curvature: its derivatives in the P′ and P″ of each row that was priced.
         auxiliary: its derivatives in any other estimates.
         rest: its derivatives in the rest of each house's log price, if it depends on that.
+        functions: any derivatives in each priced market's function that do not pass through those.
     """
 
-    buyers: np.ndarray
-    gradient: np.ndarray
-    curvature: np.ndarray
+    buyers: Array
+    gradient: Array
+    curvature: Array
     auxiliary: np.ndarray = np.zeros(0)
-    rest: np.ndarray | None = None
+    rest: Array | None = None
+    functions: Sequence[PriceFunction] | None = None
 
     def cotangent(self, rows: np.ndarray) -> Derivatives:
-        """What `Piece.influence` takes, for a piece that has these ``rows``."""
+        """What `PricedMarket.influence` takes, for a market that has these ``rows``."""
         rest = None if self.rest is None else self.rest[rows]
         return Derivatives(self.gradient[rows], self.curvature[rows], rest)
+
+    def in_first_stage(self) -> Cotangent:
+        """What `ResidentSales.influence` takes."""
+        rest = None if self.rest is None else on_device(self.rest)
+        return Cotangent(on_device(self.gradient), on_device(self.curvature), rest, self.functions)
 
 
 class MarketErrors(NamedTuple):
@@ -43,17 +65,17 @@ class MarketErrors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TwoStageErrors:
+class TwoStageErrors(KeepsDeviceCopies):
     """The sources of error that a fit counts.
 
     Attributes:
-        dependence: its sales are those of the pieces' fits, in order.
-        pieces: empty if the price function is taken as exact.
+        dependence: its sales are those of the markets' fits, in order.
+        priced_markets: empty if the price function is taken as exact.
         auxiliary: covariance of other estimates, taken as independent of both stages.
     """
 
     dependence: JointDependence
-    pieces: list[Piece]
+    priced_markets: list[PricedMarket]
     auxiliary: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def describe(self) -> str:
@@ -61,51 +83,85 @@ class TwoStageErrors:
         vcov = self.dependence.vcov
         if self.dependence.sales is None:
             return f"{vcov}; the price function is taken as known"
-        if not self.pieces:
+        if not self.priced_markets:
             return f"{vcov}; second stage only, without the first stage's error"
         return f"{vcov}; both stages. {self.dependence.describe()}"
 
     def with_prices_exact(self) -> "TwoStageErrors":
-        return replace(self, pieces=[])
+        """The same, without the first stage's error."""
+        return replace(self, priced_markets=[])
 
     def covariance(self, statistics: Sequence[Influence]) -> np.ndarray:
-        """Of the statistics, before any small-sample correction."""
-        buyers = Scores.dense(np.transpose([one.buyers for one in statistics]))
+        """The statistics' covariance matrix, before any small-sample correction."""
         moves = np.array([one.auxiliary for one in statistics])
         auxiliary = moves @ self.auxiliary @ moves.T
-        return self.meat(buyers, self.of_sales(statistics)) + auxiliary
+        if self.resident_groupings is None:
+            return self.meat(self.of_buyers(statistics), self.of_sales(statistics)) + auxiliary
+        buyers = [on_device(one.buyers) for one in statistics]
+        meat = _meat(buyers, self._sales_influence(statistics), self.resident_groupings)
+        return np.asarray(meat) + auxiliary
+
+    def of_buyers(self, statistics: Sequence[Influence]) -> Scores:
+        """Each buyer's share of the statistics' errors."""
+        n = len(self.dependence.buyer_rows)
+        return Scores.dense(np.transpose([np.asarray(one.buyers)[:n] for one in statistics]))
 
     def of_sales(self, statistics: Sequence[Influence]) -> Scores:
         """Each sale's share of the statistics' errors."""
+        s = len(statistics)
+        if not self.priced_markets:
+            return Scores.dense(np.zeros((0, s)))
+        padded = np.concatenate(_joined(self._sales_influence(statistics), s))
+        return Scores.dense(padded[self.resident_sales.positions])
 
-        def cotangents(piece: Piece) -> list[Derivatives]:
-            return [one.cotangent(piece.rows) for one in statistics]
+    @functools.cached_property
+    def resident_sales(self) -> ResidentSales:
+        return ResidentSales(self.priced_markets)
 
-        none = np.zeros((len(statistics), 0))
-        return Scores.dense(np.hstack([none, *_through_sales(self.pieces, cotangents)]).T)
+    @functools.cached_property
+    def resident_groupings(self) -> list[DeviceGrouping] | None:
+        """Of the padded buyers and then the padded sales. None if neighbours need a k-d tree."""
+        dependence = self.dependence
+        n = len(dependence.buyer_rows)
+        both = bool(self.priced_markets)
+        groupings = dependence.groupings() if both else dependence.among_buyers.groupings(n)
+        if any(one.neighbours for one in groupings):
+            return None
+        buyers = padded_size(n)
+        sales = self.resident_sales
+        positions = np.append(np.arange(n), buyers + sales.positions)
+        return [DeviceGrouping.of(one, positions, buyers + sales.size) for one in groupings]
+
+    def _sales_influence(self, statistics: Sequence[Influence]) -> list[list[Array]]:
+        if not self.priced_markets:
+            return []
+        return self.resident_sales.influence([one.in_first_stage() for one in statistics])
 
     def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:
-        """Of the parts of one statistic that each of ``count`` markets' buyers supply.
+        """`covariance` of the parts of one statistic that each of ``count`` markets' buyers supply.
 
-        ``market`` is each buyer's, or −1 to leave her out.
+        ``market`` is each buyer's, or −1 to leave her out. A row touches few of the parts, so the
+        scores are sparse, and ``influence`` holds NumPy arrays.
         """
         column = np.maximum(market, 0)[:, None]
         own = np.where(market >= 0, influence.buyers, 0)[:, None]
         buyers = Scores.grouped(own[:, :0], own, column, count)
-        if not self.pieces:
+        if not self.priced_markets:
             return MarketErrors(self.dependence.among_buyers.meat(buyers), np.zeros((count, count)))
 
-        def present(piece: Piece) -> np.ndarray:
-            return np.flatnonzero(np.bincount(market[piece.rows] + 1)[1:])
+        def present(priced: PricedMarket) -> np.ndarray:
+            return np.flatnonzero(np.bincount(market[priced.rows] + 1)[1:])
 
-        def cotangents(piece: Piece) -> list[Derivatives]:
-            whole = influence.cotangent(piece.rows)
-            return [_masked(whole, market[piece.rows] == m) for m in present(piece)]
+        def cotangents(priced: PricedMarket) -> list[Derivatives]:
+            whole = influence.cotangent(priced.rows)
+            return [_masked(whole, market[priced.rows] == m) for m in present(priced)]
 
         # Each sale has a value for each market that its price function's buyers are in.
-        columns = [present(piece) for piece in self.pieces]
-        sold = [len(piece.fit.rows) for piece in self.pieces]
-        wanted = [piece for piece, own in zip(self.pieces, columns, strict=True) if own.size]
+        columns = [present(priced) for priced in self.priced_markets]
+        sold = [len(priced.fit.rows) for priced in self.priced_markets]
+        wanted = [
+            priced for priced, own in zip(self.priced_markets, columns, strict=True) if own.size
+        ]
         values = [part.T.ravel() for part in _through_sales(wanted, cotangents)]
         sales = Scores.ragged(
             np.zeros((sum(sold), 0)),
@@ -121,21 +177,32 @@ class TwoStageErrors:
 
     def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
         """Covariance of the scores' sums. The sales count only if their error does."""
-        if not self.pieces:
+        if not self.priced_markets:
             return self.dependence.among_buyers.meat(buyers)
         return self.dependence.meat(buyers, sales)
 
 
+_joined = compiled(joined, static=("statistics",))
+
+
+@compiled
+def _meat(
+    buyers: Sequence[Array], sales: list[list[Array]], groupings: list[DeviceGrouping]
+) -> Array:
+    scores = jnp.concatenate([jnp.stack(buyers, axis=1), *joined(sales, len(buyers))])
+    return functools.reduce(jnp.add, (grouping.meat(scores) for grouping in groupings))
+
+
 def _through_sales(
-    pieces: list[Piece], cotangents: Callable[[Piece], list[Derivatives]]
+    priced_markets: list[PricedMarket], cotangents: Callable[[PricedMarket], list[Derivatives]]
 ) -> list[np.ndarray]:
-    """`Piece.influence` of each piece's ``cotangents``."""
+    """`PricedMarket.influence` of each market's ``cotangents``."""
 
     def of_group(group: list[int]) -> list[np.ndarray]:
-        some = [pieces[m] for m in group]
+        some = [priced_markets[m] for m in group]
         return influences(some, list(map(cotangents, some)))
 
-    return for_groups(of_group, [piece.sizes for piece in pieces])
+    return for_groups(of_group, [priced.sizes for priced in priced_markets])
 
 
 def _masked(cotangent: Derivatives, keep: np.ndarray) -> Derivatives:

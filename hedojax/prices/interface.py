@@ -23,7 +23,7 @@ from hedojax.errors import (
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.gradient_errors import RowPairs
-from hedojax.prices.market import MarketFit, Piece
+from hedojax.prices.market import MarketFit, PricedMarket
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
 from hedojax.runtime.compiling import repeated
@@ -50,7 +50,7 @@ class ImplicitPrices:
         curvature: (rows × amenities × amenities).
         markets: each row's market.
         flags: masks of rows whose values deserve doubt, by reason.
-        pieces: how an estimated first stage priced the rows, for errors and the bootstrap.
+        priced_markets: how an estimated first stage priced the rows, for errors and draws.
         rest: each log price less the amenities' part of it, if P′ grows with that.
     """
 
@@ -59,7 +59,7 @@ class ImplicitPrices:
     curvature: np.ndarray
     markets: Labels
     flags: dict[str, np.ndarray] = field(default_factory=dict)
-    pieces: list[Piece] = field(default_factory=list)
+    priced_markets: list[PricedMarket] = field(default_factory=list)
     rest: np.ndarray | None = None
 
     @classmethod
@@ -69,20 +69,22 @@ class ImplicitPrices:
 
     @classmethod
     def of(
-        cls, pieces: list[Piece], sample: Sample, z: np.ndarray, markets: Labels
+        cls, priced_markets: list[PricedMarket], sample: Sample, z: np.ndarray, markets: Labels
     ) -> "ImplicitPrices":
-        """The pieces' derivatives in the sample's order. Rows that have none are dropped."""
+        """The markets' derivatives in the sample's order. Rows that have none are dropped."""
         implicit = cls.blank(z, markets)
-        implicit.pieces = pieces
-        with repeated(len(pieces)):
-            started = [piece.derivatives() for piece in pieces]  # JAX works on while we copy
+        implicit.priced_markets = priced_markets
+        with repeated(len(priced_markets)):
+            started = [
+                priced.derivatives() for priced in priced_markets
+            ]  # JAX works on while we copy
         if started and started[0].rest is not None:
             implicit.rest = np.full(len(z), np.nan)
-        for piece, (gradient, curvature, rest) in zip(pieces, started, strict=True):
-            implicit.gradient[piece.rows] = np.asarray(gradient)[: len(piece.rows)]
-            implicit.curvature[piece.rows] = np.asarray(curvature)[: len(piece.rows)]
+        for priced, (gradient, curvature, rest) in zip(priced_markets, started, strict=True):
+            implicit.gradient[priced.rows] = np.asarray(gradient)[: len(priced.rows)]
+            implicit.curvature[priced.rows] = np.asarray(curvature)[: len(priced.rows)]
             if implicit.rest is not None:
-                implicit.rest[piece.rows] = np.asarray(rest)[: len(piece.rows)]
+                implicit.rest[priced.rows] = np.asarray(rest)[: len(priced.rows)]
         implicit.drop_undefined(sample)
         return implicit
 
@@ -91,18 +93,18 @@ class ImplicitPrices:
         sample.drop(~np.isfinite(total), "an undefined price gradient")
 
     def covariance(self, pairs: RowPairs) -> np.ndarray:
-        """Sampling covariance (pairs × amenities) of the gradients. Pieces are independent."""
+        """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""
         covariance = np.zeros((len(pairs.left), self.gradient.shape[1]))
         owner = np.zeros(len(self.gradient), int)
         position = np.zeros(len(self.gradient), int)
-        for number, piece in enumerate(self.pieces):
-            owner[piece.rows] = number
-            position[piece.rows] = np.arange(len(piece.rows))
+        for number, priced in enumerate(self.priced_markets):
+            owner[priced.rows] = number
+            position[priced.rows] = np.arange(len(priced.rows))
         together = rows_by_code(owner[pairs.left], owner[pairs.left] == owner[pairs.right])
-        for piece, at in zip(self.pieces, together, strict=False):
+        for priced, at in zip(self.priced_markets, together, strict=False):
             if at.size:
                 own = RowPairs(position[pairs.left[at]], position[pairs.right[at]])
-                covariance[at] = piece.gradient_covariance(self.gradient[piece.rows], own)
+                covariance[at] = priced.gradient_covariance(self.gradient[priced.rows], own)
         return covariance
 
 
@@ -122,6 +124,7 @@ class FirstStage(ABC):
         at: the price that turns the slope of a log price into money, if there is a choice.
         log_price: whether it is a regression of the log price, or of a Box–Cox transform.
         kernel: whether it smooths over the amenity.
+        network: whether it is a user's module with no optimum of its own, whose P″ is noisy.
         smoothable: whether ``smooth()`` could be used instead.
         one_function: whether rows in one market are known to face the same gradient.
         warns_outside: whether the shape is too flexible to extrapolate.
@@ -138,6 +141,7 @@ class FirstStage(ABC):
     market_fits: Sequence[MarketFit] = ()
     log_price = False
     kernel = False
+    network = False
     smoothable = True
     one_function = True
     warns_outside = False

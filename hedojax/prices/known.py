@@ -163,7 +163,7 @@ class _Function(FirstStage):
             ends = (pad(z[rows], padded_size(rows.size)) for z in (implicit.z, new))
             before, after = map(jax.vmap(price), ends)
             each[rows] = np.asarray(after - before)[: rows.size]
-        return PriceChange(each, np.zeros(0))
+        return PriceChange(each, [])
 
     def _by_market(self, markets: Labels, keep: np.ndarray) -> list[tuple[ScalarPrice, np.ndarray]]:
         """For each market that has rows to ``keep``: its scalar price, and those rows."""

@@ -5,7 +5,7 @@ weights gives the bootstrap. A new first stage gets both by supplying `Sales` an
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -24,7 +24,7 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.batches import Batch, batched, places_for
 from hedojax.runtime.compiling import compiled, is_small
 from hedojax.runtime.markets import together
-from hedojax.runtime.placement import on_host
+from hedojax.runtime.placement import KeepsDeviceCopies, on_host
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
 H = TypeVar("H")
@@ -46,7 +46,7 @@ class PriceFunction(Protocol[H_contra]):
     """A fitted price function, as a JAX tree of floats."""
 
     def derivatives(self, houses: H_contra) -> Derivatives:
-        """In money per year and unit of the amenity."""
+        """Each house's P′ and P″, in money per year and unit of the amenity."""
 
 
 class Sales(Protocol[H_contra]):
@@ -57,7 +57,7 @@ class Sales(Protocol[H_contra]):
 
 
 @dataclass(frozen=True)
-class MarketFit(Generic[H]):
+class MarketFit(KeepsDeviceCopies, Generic[H]):
     """One separately estimated price function.
 
     Attributes:
@@ -91,17 +91,19 @@ class MarketFit(Generic[H]):
 
     def batched_influence(self, batches: Iterable[Batch[PriceFunction[H]]]) -> np.ndarray:
         """`influence`, of cotangents that are already in batches."""
-        n = len(self.rows)
-        to_weights = self._kept_pullback if is_small(self.weights) else self._pullback()
-        found = [_pull(to_weights, batch).in_use()[:, :n] for batch in batches]
-        influence = np.concatenate(found)
-        influence *= self.weights[:n]
-        return influence
+        return np.concatenate([one.in_use()[:, : len(self.rows)] for one in self.pull(batches)])
+
+    def pull(self, batches: Iterable[Batch[PriceFunction[H]]]) -> Iterator[Batch[Array]]:
+        """`batched_influence`, padded and still on the device."""
+        sales, weights = self.resident
+        small = is_small(weights)
+        pullback = self.resident_pullback if small else _fit_pullback(sales, weights)
+        return (_pull(pullback, batch, weights) for batch in batches)
 
     def gradient_errors(
-        self, piece: "Piece[H]", gradient: np.ndarray, pairs: RowPairs
+        self, priced: "PricedMarket[H]", gradient: np.ndarray, pairs: RowPairs
     ) -> GradientErrors:
-        """The errors in a piece's ``gradient``, at least for the ``pairs`` of its rows.
+        """The errors in a market's ``gradient``, at least for the ``pairs`` of its rows.
 
         This takes a pass over the sales for each number in the price function, and makes no
         small-sample correction. A subclass may supply a faster way.
@@ -109,23 +111,22 @@ class MarketFit(Generic[H]):
         values, rebuild = ravel_pytree(self.function)
         influence = self.influence([rebuild(unit) for unit in jnp.eye(values.size)])
         covariance = self.dependence.meat(Scores.dense(influence.T))
-        loadings = jax.jacfwd(lambda v: piece.derivatives(rebuild(v)).gradient)(values)
-        return GradientErrors(np.asarray(loadings)[: len(piece.rows)], covariance)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_kept_pullback"}
-
-    def _pullback(self) -> Callable[[PriceFunction[H]], tuple[Array]]:
-        return _fit_pullback(self.sales, self.weights)
+        loadings = jax.jacfwd(lambda v: priced.derivatives(rebuild(v)).gradient)(values)
+        return GradientErrors(np.asarray(loadings)[: len(priced.rows)], covariance)
 
     @functools.cached_property
-    def _kept_pullback(self) -> Callable[[PriceFunction[H]], tuple[Array]]:
+    def resident(self) -> tuple[Sales[H], Array]:
+        """The sales and their weights, on the device."""
+        return jax.device_put((self.sales, self.weights))
+
+    @functools.cached_property
+    def resident_pullback(self) -> Callable[[PriceFunction[H]], tuple[Array]]:
         """It saves a refit for each later statistic, but takes as much memory as the sales."""
-        return self._pullback()
+        return _fit_pullback(*self.resident)
 
 
 @dataclass(frozen=True)
-class Piece(Generic[H]):
+class PricedMarket(KeepsDeviceCopies, Generic[H]):
     """The houses that one `MarketFit` prices, and their positions among all those priced."""
 
     fit: MarketFit[H]
@@ -147,7 +148,7 @@ class Piece(Generic[H]):
         return price_houses(self.fit.function if function is None else function, self.houses)
 
     def gradient_covariance(self, gradient: np.ndarray, pairs: RowPairs) -> np.ndarray:
-        """Covariance (pairs × amenities) of the ``gradient`` at pairs of this piece's own rows."""
+        """Covariance (pairs × amenities) of the ``gradient`` at pairs of this market's own rows."""
         return self.fit.gradient_errors(self, gradient, pairs).between(pairs)
 
     def influence(self, cotangents: Sequence[Derivatives]) -> np.ndarray:
@@ -158,8 +159,16 @@ class Piece(Generic[H]):
         places = places_for(max(self.sizes))
         starts = range(0, len(cotangents), places)
         batches = (self.batch(cotangents[start : start + places], places) for start in starts)
-        function = self.fit.function
-        return self.fit.batched_influence(_in_function(function, self.houses, b) for b in batches)
+        return self.fit.batched_influence(map(self.in_function, batches))
+
+    def in_function(self, cotangents: Batch[Derivatives]) -> Batch[PriceFunction[H]]:
+        """From statistics' derivatives in the houses' P′ and P″ to those in the price function."""
+        return _in_function(*self.resident, cotangents)
+
+    @functools.cached_property
+    def resident(self) -> tuple[PriceFunction[H], H]:
+        """The price function and the houses, on the device."""
+        return jax.device_put((self.fit.function, self.houses))
 
     def batch(self, cotangents: Sequence[Derivatives], places: int) -> Batch[Derivatives]:
         """The cotangents, with the amenities' axes and the houses' padding."""
@@ -179,42 +188,74 @@ class Piece(Generic[H]):
         return Batch(Derivatives(stack(gradient, k), stack(curvature, k, k), rests), len(gradient))
 
 
+class MarketArrays(NamedTuple, Generic[H]):
+    """What compiled code needs of a `PricedMarket`."""
+
+    sales: Sales[H]
+    weights: Array
+    function: PriceFunction[H]
+    houses: H
+
+    @staticmethod
+    def of(priced: PricedMarket[H]) -> "MarketArrays[H]":
+        return MarketArrays(
+            priced.fit.sales, priced.fit.weights, priced.fit.function, priced.houses
+        )
+
+
 def influences(
-    pieces: Sequence[Piece[H]], cotangents: Sequence[Sequence[Derivatives]]
+    priced_markets: Sequence[PricedMarket[H]], cotangents: Sequence[Sequence[Derivatives]]
 ) -> list[np.ndarray]:
-    """`Piece.influence` for each of a group from `for_groups`, given each one's cotangents."""
-    each = list(zip(pieces, cotangents, strict=True))
+    """`PricedMarket.influence` for each of a group from `for_groups`, given their cotangents."""
+    each = list(zip(priced_markets, cotangents, strict=True))
     count = len(cotangents[0])
-    places = places_for(max(pieces[0].sizes))
+    places = places_for(max(priced_markets[0].sizes))
     if len(each) == 1 or count > places or any(len(own) != count for own in cotangents):
-        return [piece.influence(own) for piece, own in each]
+        return [priced.influence(own) for priced, own in each]
 
-    def arguments(piece: Piece[H], own: Sequence[Derivatives]) -> tuple[object, ...]:
-        fit = piece.fit
-        return fit.sales, fit.weights, fit.function, piece.houses, piece.batch(own, places).stacked
+    def arguments(priced: PricedMarket[H], own: Sequence[Derivatives]) -> tuple[object, ...]:
+        return MarketArrays.of(priced), priced.batch(own, places).stacked, None
 
-    found = together(_influence, [arguments(*one) for one in each], count)
-    sold = [len(piece.fit.rows) for piece in pieces]
+    found = together(market_influence, [arguments(*one) for one in each], count)
+    sold = [len(priced.fit.rows) for priced in priced_markets]
     return [np.asarray(values)[:count, :n] for values, n in zip(found, sold, strict=True)]
 
 
-def kept_pieces(pieces: list[Piece[H]], keep: np.ndarray) -> list[Piece[H]]:
-    """The pieces without rows that were dropped after pricing, whose values may be NaN."""
+def without_dropped(
+    priced_markets: list[PricedMarket[H]], keep: np.ndarray
+) -> list[PricedMarket[H]]:
+    """The markets without rows that were dropped after pricing, whose values may be NaN."""
     kept = []
-    for piece in pieces:
-        at = np.flatnonzero(keep[piece.rows])
-        if at.size == piece.rows.size:
-            kept.append(piece)
+    for priced in priced_markets:
+        at = np.flatnonzero(keep[priced.rows])
+        if at.size == priced.rows.size:
+            kept.append(priced)
         elif at.size:
-            padded = pad(at, piece.size)
-            houses = jax.tree.map(lambda a, i=padded: a[..., i] if np.ndim(a) else a, piece.houses)
-            kept.append(Piece(piece.fit, houses, piece.rows[at]))
+            padded = pad(at, priced.size)
+            houses = jax.tree.map(lambda a, i=padded: a[..., i] if np.ndim(a) else a, priced.houses)
+            kept.append(PricedMarket(priced.fit, houses, priced.rows[at]))
     return kept
 
 
-def renumbered(pieces: list[Piece[H]], position: np.ndarray) -> list[Piece[H]]:
-    """The pieces, with each row's ``position`` in some other order of the rows."""
-    return [replace(piece, rows=position[piece.rows]) for piece in pieces]
+def renumbered(
+    priced_markets: list[PricedMarket[H]], position: np.ndarray
+) -> list[PricedMarket[H]]:
+    """The markets, with each row's ``position`` in some other order of the rows."""
+    return [replace(priced, rows=position[priced.rows]) for priced in priced_markets]
+
+
+def house_positions(priced_markets: Sequence[PricedMarket[H]], size: int) -> np.ndarray:
+    """Where each of ``size`` rows lies when the markets' padded results are joined.
+
+    A row that none of them prices, as in the padding, copies the first row.
+    """
+    positions = np.full(size, -1, np.int32)
+    start = 0
+    for priced in priced_markets:
+        positions[priced.rows] = start + np.arange(len(priced.rows))
+        start += priced.size
+    positions[positions < 0] = max(positions[0], 0)
+    return positions
 
 
 def sales_rows(fits: Iterable[MarketFit[H]]) -> np.ndarray:
@@ -249,8 +290,6 @@ def _fit_pullback(sales: Sales[H], weights: Array) -> Callable[[PriceFunction[H]
 def _in_function(
     function: PriceFunction[H], houses: H, cotangents: Batch[Derivatives]
 ) -> Batch[PriceFunction[H]]:
-    """From statistics' derivatives in P′ and P″ to those in the price function."""
-
     def priced(function: PriceFunction[H]) -> Derivatives:
         found = function.derivatives(houses)
         return found._replace(rest=None) if cotangents.stacked.rest is None else found
@@ -261,20 +300,27 @@ def _in_function(
 
 @compiled
 def _pull(
-    pullback: Callable[[PriceFunction[H]], tuple[Array]], cotangents: Batch[PriceFunction[H]]
+    pullback: Callable[[PriceFunction[H]], tuple[Array]],
+    cotangents: Batch[PriceFunction[H]],
+    weights: Array,
 ) -> Batch[Array]:
-    return cotangents.map(lambda cotangent: pullback(cotangent)[0])
+    return cotangents.map(lambda cotangent: pullback(cotangent)[0] * weights)
 
 
 @compiled
-def _influence(
-    sales: Sales[H],
-    weights: Array,
-    function: PriceFunction[H],
-    houses: H,
-    cotangents: Derivatives,
-    used: Array,
+def with_direct(
+    cotangents: Batch[PriceFunction[H]], direct: PriceFunction[H]
+) -> Batch[PriceFunction[H]]:
+    """The batch, plus ``direct`` derivatives in the price function that are stacked alike."""
+    return cotangents._replace(stacked=jax.tree.map(jnp.add, cotangents.stacked, direct))
+
+
+@compiled
+def market_influence(
+    market: MarketArrays[H], cotangents: Derivatives, direct: PriceFunction[H] | None, used: Array
 ) -> Array:
-    """All the steps of `Piece.influence`, for one batch."""
-    in_function = _in_function(function, houses, Batch(cotangents, used))
-    return _pull(_fit_pullback(sales, weights), in_function).stacked * weights[None]
+    """All the steps of `PricedMarket.influence`, for one batch, with any ``direct`` part."""
+    in_function = _in_function(market.function, market.houses, Batch(cotangents, used))
+    if direct is not None:
+        in_function = with_direct(in_function, direct)
+    return _pull(_fit_pullback(market.sales, market.weights), in_function, market.weights).stacked

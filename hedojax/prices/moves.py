@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 
 from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
-from hedojax.prices.market import Piece, PriceFunction
+from hedojax.prices.market import PricedMarket, PriceFunction
 from hedojax.runtime.compiling import compiled_for
 from hedojax.runtime.markets import for_markets
 
@@ -26,25 +26,27 @@ class PriceChange(NamedTuple):
 
     Attributes:
         each: for every row of the table; zero for those not in use.
-        sales: each sale's influence on a weighted sum of those, in the order of `sales_rows`.
+        in_functions: a weighted sum's derivatives in each priced market's function.
     """
 
     each: np.ndarray
-    sales: np.ndarray
+    in_functions: list[PriceFunction]
 
 
-def moved(path: Path, pieces: Sequence[Piece], new: np.ndarray, share: np.ndarray) -> PriceChange:
+def moved(
+    path: Path, priced_markets: Sequence[PricedMarket], new: np.ndarray, share: np.ndarray
+) -> PriceChange:
     """For the ``new`` levels (rows × amenities), with the sum weighted by ``share``."""
     each = np.zeros(len(new))
 
-    def influence(piece: Piece) -> np.ndarray:
-        levels = pad(new[piece.rows], piece.size).T
-        weights = pad(share[piece.rows], piece.size, 0)
-        values, cotangent = _with_pullback(path, piece.fit.function, piece.houses, levels, weights)
-        each[piece.rows] = np.asarray(values)[: len(piece.rows)]
-        return piece.fit.influence([cotangent])[0]
+    def move(priced: PricedMarket) -> PriceFunction:
+        levels = pad(new[priced.rows], priced.size).T
+        weights = pad(share[priced.rows], priced.size, 0)
+        values, cotangent = _with_pullback(path, *priced.resident, levels, weights)
+        each[priced.rows] = np.asarray(values)[: len(priced.rows)]
+        return cotangent
 
-    return PriceChange(each, np.concatenate(for_markets(influence, pieces)))
+    return PriceChange(each, for_markets(move, priced_markets))
 
 
 def along_gradient(

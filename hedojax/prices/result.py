@@ -1,11 +1,12 @@
 """The result of `fit_prices`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from hedojax.core.arrays import Array
 from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
@@ -14,21 +15,18 @@ from hedojax.errors import OptionError
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices import drawing
+from hedojax.prices.formula import FormulaPrices
 from hedojax.prices.interface import (
-    OUTSIDE,
-    FirstStage,
     ImplicitPrices,
-    amenity_levels,
     amenity_number,
 )
 from hedojax.prices.linear import statistics
 from hedojax.prices.linear.cautions import warn_of_errors, warn_of_fit
-from hedojax.prices.linear.checks import drop_undetermined
 from hedojax.prices.linear.equality import equal_gradients
 from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.regression import LinearRegression, Regression
 from hedojax.prices.linear.specification import Specification
-from hedojax.prices.market import Piece
+from hedojax.prices.linear.undetermined import Undetermined
 from hedojax.prices.markets import MarketOption
 from hedojax.prices.moves import PriceChange, along_gradient, moved
 from hedojax.report import export, figures, tables
@@ -39,7 +37,7 @@ from hedojax.runtime.progress import shows_progress
 Joined = TypeVar("Joined", pd.Series, pd.DataFrame)
 
 
-class PriceFit(FirstStage, tables.Printable, export.Tabular):
+class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     """Hedonic price functions, one per market. Made by `fit_prices`.
 
     Tables have a row for each regression, so markets that are pooled share one, called "all".
@@ -51,8 +49,6 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         bandwidth: of a ``smooth()`` term, in standard deviations.
     """
 
-    annualize: float
-    at: str
     sales: SalesTable
     market_fits: Sequence[Regression]
     bandwidth: float | None = None
@@ -83,8 +79,14 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         if singletons := sum(int(np.count_nonzero(~fit.counts.counted)) for fit in regressions):
             self.dropped["singleton fixed effect"] = singletons
         self._spec = spec
+        self.reader = spec.reader
         self.cautions = spec.cautions + warn_of_fit(spec, regressions)
         self._notes = [*self.cautions, *warn_of_errors(spec, regressions)]
+
+    @property
+    def models(self) -> dict[Hashable, Callable[..., Array]]:
+        """With ``model=``, each market's trained module, as a function of one house's (z, x)."""
+        return {}
 
     def coef(self) -> pd.DataFrame:
         """Coefficients: a row a market, a column a term. NaN marks a collinear term."""
@@ -146,7 +148,7 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
                 says why. By default the sales, with NaN for those `dropped`.
         """
         sample = self.sales.sample.branch() if data is None else Sample(data, "houses")
-        values = statistics.predictions(self._spec, self.market_fits, sample)
+        values = statistics.predictions(self, self.market_fits, sample)
         sample.warn_of_dropped()
         if data is None:
             for fit in self.market_fits:
@@ -224,7 +226,7 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         if self.kernel:
             raise OptionError("equal_gradients() is not supported with smooth(). Use poly().")
         fits = cast(Sequence[LinearRegression], self.market_fits)
-        test = equal_gradients(self._spec, fits, self.sales)
+        test = equal_gradients(self, self._spec, fits, self.sales)
         return pd.Series(test, ["statistic", "df", "p-value"], name="equal gradients")
 
     def table(self) -> MarketTable:
@@ -307,10 +309,6 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
         """
         return drawing.event_study(ax, self._spec, self.tidy(alpha), keep)
 
-    @property
-    def market_columns(self) -> tuple[str, ...]:
-        return self._spec.split_by or self._spec.pooled_by
-
     def describe(self) -> str:
         parts = [self.formula]
         if self.market_columns:
@@ -328,28 +326,23 @@ class PriceFit(FirstStage, tables.Printable, export.Tabular):
             return super().smoother()
         return f"smooth({quote(self.amenities[0])}, bandwidth='likelihood') in the price formula"
 
-    def price(
-        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
-    ) -> ImplicitPrices:
-        price = (at or self.at) if self.log_price else None
-        markets, found = self._spec.houses(sample, price, self.annualize)
-        pieces = [Piece(self.market_fits[m], houses, rows) for m, (rows, houses) in found.items()]
-        implicit = ImplicitPrices.of(pieces, sample, amenity_levels(sample, amenities), markets)
-        outside = np.zeros(len(sample), bool)
-        for m, (rows, houses) in found.items():
-            sold = self._spec.sales[m].z
-            z = np.asarray(houses.z)[:, : len(rows)].T
-            beyond = (z < sold.min(axis=1)) | (z > sold.max(axis=1))
-            outside[rows[beyond.any(axis=1)]] = True
-        drop_undetermined(self._spec, self.market_fits, sample, found)
-        implicit.flags[OUTSIDE] = outside
-        return implicit
+    def range_sold(self, m: int) -> np.ndarray:
+        sold = self._spec.sales[m].z
+        return np.array([sold.min(axis=1), sold.max(axis=1)])
+
+    def undetermined(self, m: int, effects: bool) -> Undetermined | None:
+        fit = self.market_fits[m]
+        sales = self._spec.sales[m]
+        several_sets = effects and sales.effects is not None and len(sales.effects.sizes) > 1
+        if fit.kept.all() and not several_sets:
+            return None
+        return Undetermined.of(sales, fit.weights, fit.omitted)
 
     def price_change(
         self, implicit: ImplicitPrices, new: np.ndarray, share: np.ndarray
     ) -> PriceChange:
         path = along_gradient if self.kernel else HedonicFunction.price_change
-        return moved(path, implicit.pieces, new, share)
+        return moved(path, implicit.priced_markets, new, share)
 
     def table_entry(self) -> export.TableEntry:
         table = self.tidy()

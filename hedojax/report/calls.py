@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 
+import equinox as eqx
 import numpy as np
 
 
@@ -25,6 +26,10 @@ def _source(value: object) -> str:
         return "{" + ", ".join(f"{key!r}: {_source(item)}" for key, item in value.items()) + "}"
     if isinstance(value, np.generic):
         return repr(value.item())
+    if isinstance(value, eqx.Module):
+        return f"<{type(value).__name__}>"
     if hasattr(value, "shape") or (isinstance(value, list | tuple) and len(value) > 20):
         return "<a number for each row>"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_source, value))}]"
     return f"<{getattr(value, '__name__', 'function')}>" if callable(value) else repr(value)

@@ -3,7 +3,7 @@
 import collections
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -27,13 +27,8 @@ def for_markets(function: Callable[[Item], Result], markets: Sequence[Item]) -> 
         return list(concurrently(function, markets))
 
 
-def for_groups(
-    function: Callable[[list[int]], Sequence[Result]], sizes: Sequence[tuple[int, ...]]
-) -> list[Result]:
-    """Each market's result, from a ``function`` of the numbers of some that could go `together`.
-
-    ``sizes`` holds the lengths of each market's arrays.
-    """
+def groups_of(sizes: Sequence[tuple[int, ...]]) -> list[list[int]]:
+    """The numbers of markets that could go `together`. ``sizes`` holds their arrays' lengths."""
     alike = collections.defaultdict(list)
     for m, own in enumerate(sizes):
         alike[own].append(m)
@@ -42,7 +37,14 @@ def for_groups(
         grouped = max(own) <= _MOST_ROWS and len(markets) > _GROUP
         count = math.ceil(len(markets) / _GROUP) if grouped else len(markets)
         groups += [group.tolist() for group in np.array_split(markets, count)]
-    groups.sort()  # so that an error is that of an early market
+    return sorted(groups)  # so that an error is that of an early market
+
+
+def for_groups(
+    function: Callable[[list[int]], Sequence[Result]], sizes: Sequence[tuple[int, ...]]
+) -> list[Result]:
+    """Each market's result, from a ``function`` of each of the `groups_of` these sizes."""
+    groups = groups_of(sizes)
     found: dict[int, Result] = {}
     with repeated(len(sizes)):
         for group, results in zip(groups, concurrently(function, groups), strict=True):
@@ -57,25 +59,38 @@ def together(
 
     The markets are a group from `for_groups`. The results hold NumPy arrays.
     """
-    flat = [jax.tree.flatten(arguments) for arguments in each]
-    if len({_signature(*one) for one in flat}) > 1 or len(each) == 1:
+    if len(each) == 1 or len(of_one_shape(each)) > 1:
         return [on_host(function(*arguments, *shared)) for arguments in each]
-    places = [leaves for leaves, _ in flat]
-    places += places[:1] * (_GROUP - len(places))
-    stacked = jax.tree.unflatten(flat[0][1], map(np.stack, zip(*places, strict=True)))
-    leaves, structure = jax.tree.flatten(on_host(_mapped(function)(stacked, shared)))
+    leaves, structure = jax.tree.flatten(on_host(mapped(function)(as_group(each), shared)))
     return [jax.tree.unflatten(structure, [a[m, ...] for a in leaves]) for m in range(len(each))]
 
 
-def _signature(leaves: list[np.ndarray], structure: Hashable) -> Hashable:
-    return structure, tuple(map(np.shape, leaves))
+def of_one_shape(trees: Sequence[PyTree]) -> list[list[int]]:
+    """The numbers of the trees, in sets that can be `stacked`."""
+    alike = collections.defaultdict(list)
+    for number, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        alike[structure, tuple(map(np.shape, leaves))].append(number)
+    return list(alike.values())
+
+
+def stacked(trees: Sequence[Item]) -> Item:
+    """One tree, whose arrays have a new first axis."""
+    return jax.tree.map(lambda *each: np.stack(each), *trees)
+
+
+def as_group(trees: Sequence[Item]) -> Item:
+    """The trees `stacked`, with copies of the first to fill the places of a whole group."""
+    return stacked([*trees, *[trees[0]] * (_GROUP - len(trees))])
 
 
 @functools.cache
-def _mapped(function: Callable[..., Result]) -> Callable[[PyTree, PyTree], Result]:
+def mapped(function: Callable[..., Result]) -> Callable[[PyTree, PyTree], Result]:
+    """``function`` compiled for a group's stacked arguments, and then the shared ones."""
+
     @jax.jit
-    def mapped(stacked: PyTree, shared: PyTree) -> Result:
+    def mapped(group: PyTree, shared: PyTree) -> Result:
         # On a CPU this loop is faster than `jax.vmap`.
-        return jax.lax.map(lambda arguments: function(*arguments, *shared), stacked)
+        return jax.lax.map(lambda arguments: function(*arguments, *shared), group)
 
     return mapped

@@ -111,3 +111,13 @@ def _sharded(
 ) -> Callable[..., Tree]:
     layout, results = jax.tree.unflatten(structure, specs)
     return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=layout, out_specs=results))
+
+
+class KeepsDeviceCopies:
+    """An object that caches arrays on the device, in attributes that pickles leave out.
+
+    Their names start with "resident".
+    """
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: one for name, one in vars(self).items() if not name.startswith("resident")}

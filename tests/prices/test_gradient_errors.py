@@ -23,9 +23,9 @@ def test_the_delta_method_equals_derivatives_in_the_weights(city, formula, at, v
     pairs = RowPairs(np.arange(50), np.arange(50) // 2)
     with jax.enable_x64(True):
         implicit = prices.price(Sample(sales[:50], "houses"), prices.amenities)
-        (piece,) = implicit.pieces
-        general = MarketFit.gradient_errors(piece.fit, piece, implicit.gradient, pairs)
-        factor = piece.fit.counts.factor(piece.fit.rank)
+        (priced,) = implicit.priced_markets
+        general = MarketFit.gradient_errors(priced.fit, priced, implicit.gradient, pairs)
+        factor = priced.fit.counts.factor(priced.fit.rank)
         assert_allclose(implicit.covariance(pairs), factor * general.between(pairs), rtol=1e-7)
 
 

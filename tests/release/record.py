@@ -1,6 +1,7 @@
 """Add what is new to the record of released behaviour: ``python -m tests.release.record``.
 
-Names may only gain, and no result is replaced. Correct a wrong number by hand, and say why in the commit.
+Names may only gain, and no result is replaced. Correct a wrong number by hand, and say why in the
+commit.
 """
 
 import json

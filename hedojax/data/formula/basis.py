@@ -148,11 +148,10 @@ class MovingColumns:
         self,
         design: Design,
         amenities: Sequence[str],
-        evaluated: Evaluated,
         discrete: Sequence[str] = (),
         bases_last: bool = False,
     ) -> None:
-        self._design = design
+        self.design = design
         moving = design.uses(amenities)
         for text in moving:
             factor = design.factors[text]
@@ -177,7 +176,7 @@ class MovingColumns:
 
         def locate(part: Part) -> tuple[int, int]:
             if isinstance(part.pick, str):
-                return numeric.index(part.factor), list(evaluated[part.factor]).index(part.pick)
+                return numeric.index(part.factor), design.suffixes[part.factor].index(part.pick)
             sources.append(self._joined(part, amenities))
             return len(sources) - 1, 0
 
@@ -215,7 +214,7 @@ class MovingColumns:
         check_basis(self.basis(0), z[at][None], extras, columns, names)
 
     def _learned(self, market: int) -> list[Learned]:
-        return [self._design.factors[text].learned[slot, market] for text, slot in self._slots]
+        return [self.design.factors[text].learned[slot, market] for text, slot in self._slots]
 
     def inputs(self, sample: Sample, markets: np.ndarray, evaluated: Evaluated) -> list[np.ndarray]:
         """What the basis needs from each row besides the amenities."""
@@ -224,14 +223,14 @@ class MovingColumns:
             if isinstance(spec[0], Part):
                 columns.append(product(spec, evaluated))
             else:
-                value = self._design.factors[spec[0]].evaluate(sample, markets, spec[1])
+                value = self.design.factors[spec[0]].evaluate(sample, markets, spec[1])
                 columns.append(np.asarray(value, np.float64))
         return columns
 
     def _joined(self, part: Part, amenities: Sequence[str]) -> str:
         """Source for the broken line through a category's number at each level of the amenity."""
-        i = amenities.index(self._design.factors[part.factor].columns[0])
-        levels = self._design.levels[part.factor].to_numpy(float)
+        i = amenities.index(self.design.factors[part.factor].columns[0])
+        levels = self.design.levels[part.factor].to_numpy(float)
         order = np.argsort(levels)
         x = levels[order].tolist()
         y = np.asarray(part.pick)[order].tolist()
@@ -239,7 +238,7 @@ class MovingColumns:
 
     def _translate(self, text: str, amenities: Sequence[str]) -> str:
         """Rewrite a factor for JAX. Pieces without an amenity are left to pandas, as inputs."""
-        factor = self._design.factors[text]
+        factor = self.design.factors[text]
 
         def rewrite(node: Any) -> Any:
             if isinstance(node, list):

@@ -69,6 +69,10 @@ class Design:
 
     formulaic supplies the algebra, the transforms and the contrasts. The columns are built here,
     one at a time, because a full model matrix costs more than the regression.
+
+    Attributes:
+        levels: of each factor that is made of categories.
+        suffixes: those of each other factor's columns, as in `Factor`.
     """
 
     def __init__(
@@ -82,6 +86,7 @@ class Design:
         self.intercept = intercept
         self.factors = {text: Expression(text, sample, context) for term in terms for text in term}
         self.levels: dict[str, pd.Index] = {}
+        self.suffixes: dict[str, list[str]] = {}
         self.columns: list[Column] = []
 
     def uses(self, names: Iterable[str]) -> list[str]:
@@ -104,6 +109,7 @@ class Design:
         for text, value in categories.items():
             found = value.labels.used(sample.keep).levels
             self.levels[text] = found if value.levels is None else pd.Index(value.levels)
+        self.suffixes = {text: list(v) for text, v in raw.items() if not isinstance(v, Categories)}
         self.columns = self._expand(raw, len(sample))
         return {text: self._encode(text, value, sample) for text, value in raw.items()}
 

@@ -41,7 +41,7 @@ def net_means(
         codes.append(np.asarray(problem.buyers.group))
         sizes.append(problem.padded_groups)
     effects = FixedEffects(tuple(codes), tuple(sizes))
-    shifts, converged = on_host(_shifts(problem.with_room().buyers, problem.weights, effects))
+    shifts, converged = on_host(_shifts(problem.buyers, problem.weights, effects))
     if not converged.all():
         raise ConvergenceError("The formula's intercepts could not be absorbed. Use coarser ones.")
 

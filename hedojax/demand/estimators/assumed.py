@@ -25,7 +25,7 @@ _CENTRED = 0.1  # a mean within this many standard deviations of zero
 class Assumed(Rosen):
     """Least squares gives everything but the slope, which is ``given``."""
 
-    kind = Kind("an assumed slope", options=("elasticity", "slope"), regression=True, roomy=True)
+    kind = Kind("an assumed slope", options=("elasticity", "slope"), regression=True)
 
     given: Float[Array, ""]
 
@@ -79,7 +79,7 @@ class AssumedElasticity(Assumed):
         sign: of mean P′ over the mean level.
     """
 
-    kind = replace(Assumed.kind, title="an assumed elasticity", classical=False)
+    kind = replace(Assumed.kind, title="an assumed elasticity")
 
     sign: Float[Array, ""]
 
@@ -97,6 +97,9 @@ class AssumedElasticity(Assumed):
     def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
         regression = self.normal_information(solution.parameters, solution.details)
         return regression.at[0].set(0).at[0, 0].set(-self.given * weights @ buyers.z)
+
+    def classical_meat(self, information: np.ndarray) -> None:
+        return None
 
     def facts(self) -> dict[str, str]:
         size = number(float(self.given))
@@ -126,7 +129,7 @@ def why_no_elasticity(amenity: str) -> str:
 
 
 def check_elasticity(elasticity: object) -> float:
-    """Its size."""
+    """The size of a user's elasticity, whose sign is ignored."""
     if not (isinstance(elasticity, numbers.Real) and 0 < abs(float(elasticity)) < np.inf):
         raise OptionError(
             f"elasticity={elasticity!r} must be a finite number other than zero. At 0.5, buyers "

@@ -31,7 +31,10 @@ class Standardiser(eqx.Module):
     @classmethod
     def of(cls, curve: Additive, buyers: Buyers, share: Array, cubic: bool) -> "Standardiser":
         """By the means and standard deviations under weights ``share``, which sum to one."""
-        columns = jax.vmap(_columns, (None, 0))(curve, buyers)
+        # No estimate depends on the centres and scales, so they need no derivatives.
+        share, columns = jax.lax.stop_gradient(
+            (share, jax.vmap(_columns, (None, 0))(curve, buyers))
+        )
         centre = share @ columns
         sd = jnp.sqrt(share @ (columns - centre[None]) ** 2)
         scale = jnp.where(sd > 1e-12 * jnp.abs(centre), sd, jnp.abs(centre) + 1)
@@ -67,7 +70,7 @@ class Cells(eqx.Module):
     def of(
         cls, curve: Additive, buyers: Buyers, weights: Array, count: int, cubic: bool = False
     ) -> "Cells":
-        """For ``count`` markets."""
+        """The cross-products in each of ``count`` markets."""
         share = weights / weights.sum()
         rows = Standardiser.of(curve, buyers, share, cubic)
 

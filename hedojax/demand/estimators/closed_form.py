@@ -14,7 +14,7 @@ from hedojax.core.sums import group_totals, take
 from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
 from hedojax.demand.estimators.cells import Cells
 from hedojax.demand.estimators.instruments import Bartik
-from hedojax.demand.estimators.interface import Estimator, Kind, Solution
+from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution
 from hedojax.demand.estimators.iterative import Iterative, Scales, linear_start
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
@@ -48,7 +48,11 @@ class ReducedForm(NamedTuple):
 class IndirectLeastSquares(AdditiveEstimator[ReducedForm]):
     """Regress z on x in each of two markets; the slope makes the implied σ the same in both."""
 
-    kind = Kind("indirect least squares", structural=True, compares_markets=True)
+    kind = Kind("indirect least squares", identification=Identification.MOMENTS)
+
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        return problem.with_markets_split()
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
@@ -126,7 +130,7 @@ class KahnLang(Iterative, AdditiveEstimator[Scales]):
     Here the ``margin`` among a solution's details is those errors' root mean square.
     """
 
-    kind = Kind("nonlinear least squares (Kahn-Lang)", structural=True, warm_starts=True)
+    kind = Kind("nonlinear least squares (Kahn-Lang)", identification=Identification.MOMENTS)
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:

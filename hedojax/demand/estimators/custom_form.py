@@ -19,10 +19,10 @@ from hedojax.demand.curves import Curve
 from hedojax.demand.estimators.flexible import Flexible
 from hedojax.demand.estimators.interface import Names, Solution
 from hedojax.demand.estimators.iterative import Ridge, Scales, linear_start
-from hedojax.demand.estimators.modules import Flattened
 from hedojax.demand.estimators.options import SEARCH, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, IdentificationWarning, OptionError, warn
+from hedojax.runtime.modules import Flattened
 from hedojax.runtime.placement import on_host
 
 _PRIOR = 2  # the ridge's standard deviation, in units of a parameter's starting size
@@ -113,7 +113,8 @@ class CustomForm(Flexible):
             return self.mean(solution, buyers, weights).value(solution.parameters.flat())
 
         tastes_held = given.free._replace(sigma=~given.free.sigma, shape=~given.free.shape)
-        objective = self.mean(given._replace(free=tastes_held), buyers, weights, closeness)
+        maximand = jax.tree_util.Partial(closeness)
+        objective = self.mean(given._replace(free=tastes_held), buyers, weights, maximand)
         point, _ = newton(objective, given.parameters.flat(), max_steps=30)
         fitted = self._at(given.parameters.like(point).curve, linear, buyers, weights)
         fitted_level = level(fitted)

@@ -10,7 +10,7 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.sums import take
 from hedojax.demand.estimators.additive import additive_curve
-from hedojax.demand.estimators.interface import Kind, Names, Solution
+from hedojax.demand.estimators.interface import Identification, Kind, Names, Solution
 from hedojax.demand.estimators.iterative import Iterative, Scales, linear_start
 from hedojax.demand.estimators.likelihood import Likelihood
 from hedojax.demand.estimators.options import LINEAR, SEARCH, Options
@@ -27,13 +27,8 @@ class Flexible(Iterative):
     """
 
     kind = Kind(
-        Likelihood.kind.title,
-        options=(*LINEAR, "tastes", "sigma", *SEARCH),
-        likelihood=True,
-        structural=True,
-        warm_starts=True,
+        Likelihood.kind.title, (*LINEAR, "tastes", "sigma", *SEARCH), Identification.LIKELIHOOD
     )
-
     tastes: Tastes
     sigmas: int = eqx.field(static=True)
     linear: Likelihood

@@ -1,6 +1,5 @@
 """GMM on E[ν | market, x] = 0 and equal variance of ν across markets. It assumes no density."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from hedojax.demand.estimators.additive import (
     least_squares_given,
 )
 from hedojax.demand.estimators.cells import Cells, generalised_inverse
-from hedojax.demand.estimators.interface import Estimator, Kind, Solution, Test
+from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import NotIdentifiedError
@@ -104,6 +103,25 @@ class Conditions(eqx.Module):
         return jnp.append(products[: self.cells.instruments], u @ products - 1)
 
 
+class Criterion(Objective):
+    """`Conditions.fit` under one ``weighting``, in parameters shaped like ``template``.
+
+    Attributes:
+        mean_slope: the buyers' mean slope of MWTP for each unit of each slope term's coefficient.
+    """
+
+    conditions: Conditions
+    weighting: Float[Array, "cells conditions conditions"]
+    template: Parameters
+    mean_slope: Float[Array, " m"]
+
+    def value(self, point: Array) -> Array:
+        return self.conditions.fit(self.weighting, self.template.like(point))
+
+    def slope(self, point: Array) -> Array:
+        return point[: self.mean_slope.size] @ self.mean_slope
+
+
 class Weighting(NamedTuple):
     """How the last step turned each market's conditions into an equation for each parameter."""
 
@@ -127,15 +145,12 @@ class GMM(AdditiveEstimator[Weighting]):
     The second step's weights are efficient if ν is independent of market and attributes.
     """
 
-    kind = Kind(
-        "GMM (no assumption of normality)",
-        options=LINEAR,
-        structural=True,
-        compares_markets=True,
-        roomy=True,
-    )
-
+    kind = Kind("GMM (no assumption of normality)", LINEAR, Identification.MOMENTS)
     markets: int = eqx.field(static=True)
+
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        return problem.with_markets_split()
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
@@ -170,11 +185,7 @@ class GMM(AdditiveEstimator[Weighting]):
         by_market = group_totals(derivatives * weights[:, None], buyers.market, self.markets)
         template, free = least_squares_given(partialled, jnp.zeros(m, unit.dtype), self.groups)
 
-        def fit(weighting: Array, point: Array) -> Array:
-            return conditions.fit(weighting, template.like(point))
-
-        def mean_slope(point: Array) -> Array:
-            return point[:m] @ by_market[:, :m].sum(axis=0) / by_market[:, 0].sum() / unit
+        mean_slope = by_market[:, :m].sum(axis=0) / by_market[:, 0].sum() / unit
 
         def candidate(room: Array) -> Array:
             slopes = feasible_slopes(by_market.T, cells.mass, room * unit, clearance=0)
@@ -185,11 +196,10 @@ class GMM(AdditiveEstimator[Weighting]):
 
         def refine(step: Array, last: _Step) -> _Step:
             weighting, kept = conditions.weighting(last.shape)
-            value = functools.partial(fit, weighting)
-            best = starts[jnp.nanargmax(jax.vmap(value)(starts))]
-            slopes = functools.partial(_derivatives, value)
-            objective = Objective(value, slopes, free.flat(), mean_slope, (weights > 0).sum())
-            point, status = newton(objective, jnp.where(step == 0, best, last.point))
+            rows = (weights > 0).sum()
+            criterion = Criterion(free.flat(), rows, conditions, weighting, template, mean_slope)
+            best = starts[jnp.nanargmax(jax.vmap(criterion.value)(starts))]
+            point, status = newton(criterion, jnp.where(step == 0, best, last.point))
             shape = _shape(by_row(self.taste, template.like(point), buyers), weights)
             return _Step(point, status, shape, weighting, kept)
 
@@ -221,7 +231,8 @@ class GMM(AdditiveEstimator[Weighting]):
     ) -> dict[str, Test]:
         """Hansen's J, at the efficient step under the fit's own errors, first stage included."""
         details = solution.details
-        if details.kept.size - self.markets * problem.spare > _MAX_TESTED:
+        wanted = np.flatnonzero(details.kept.any(axis=0))
+        if self.markets * wanted.size > _MAX_TESTED:
             return {}
         equations = Equations(
             problem,
@@ -231,19 +242,13 @@ class GMM(AdditiveEstimator[Weighting]):
             local=details.kept.shape[1],
             codes=problem.trimmed(problem.buyers.market),
             groups=self.markets,
-            spare=range(1, 1 + problem.spare),
+            wanted=wanted,
         )
         kept = np.ravel(details.kept)
         totals = equations.scores().local.sum(axis=0)[kept]
         meat = equations.covariance(errors)[np.ix_(kept, kept)]
         jacobian = _whole_jacobian(solution)[np.ix_(kept, np.asarray(solution.free.flat()))]
         return {"over-identification": _hansen(totals, meat, jacobian)}
-
-
-def _derivatives(value: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
-    """What `Objective` needs. The Hessian's diagonal stands in for the squared scores."""
-    hessian, gradient = jax.jacfwd(lambda at: (jax.grad(value)(at),) * 2, has_aux=True)(point)
-    return gradient, -hessian, jnp.abs(jnp.diag(hessian))
 
 
 def _shape(nu: Array, weights: Array) -> Array:

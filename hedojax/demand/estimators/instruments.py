@@ -15,13 +15,13 @@ from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.partial_out import partial_out
 from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
 from hedojax.demand.estimators.cells import Cells
-from hedojax.demand.estimators.interface import Estimator, Kind, Solution, Test
+from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn
 from hedojax.prices.influence import TwoStageErrors
 
-WEAK_F = 10
+_WEAK_F = 10
 
 
 class FirstStep(NamedTuple):
@@ -37,18 +37,15 @@ class FirstStep(NamedTuple):
 class Bartik(AdditiveEstimator[FirstStep]):
     """Instruments: market dummies and their products with the attributes (April note 12)."""
 
-    kind = Kind(
-        "Bartik's instruments (2SLS)",
-        options=LINEAR,
-        regression=True,
-        instrumented=True,
-        compares_markets=True,
-        roomy=True,
-    )
+    kind = Kind("Bartik's instruments (2SLS)", LINEAR, Identification.INSTRUMENTS, regression=True)
     cubic: ClassVar[bool] = False
     sources: ClassVar[str] = "several markets, and either a common intercept or buyer attributes"
 
     markets: int = eqx.field(static=True)
+
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        return problem.with_markets_split()
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
@@ -96,12 +93,15 @@ class Bartik(AdditiveEstimator[FirstStep]):
     ) -> dict[str, Test]:
         return {"first-stage F": self._first_stage_f(problem, solution)}
 
+    def has_weak_instruments(self, problem: Problem, solution: Solution[FirstStep]) -> bool:
+        return not self._first_stage_f(problem, solution).statistic >= _WEAK_F
+
     def check(self, problem: Problem, solution: Solution[FirstStep]) -> list[str]:
-        f = self._first_stage_f(problem, solution).statistic
-        if f >= WEAK_F:
+        if not self.has_weak_instruments(problem, solution):
             return []
+        f = self._first_stage_f(problem, solution).statistic
         message = (
-            f"The instruments are weak: the first-stage F is {f:.3g}, below {WEAK_F}. The slope "
+            f"The instruments are weak: the first-stage F is {f:.3g}, below {_WEAK_F}. The slope "
             "is biased towards Rosen's, and its standard error is unreliable."
         )
         warn(message, IdentificationWarning)
@@ -125,8 +125,11 @@ class Bartik(AdditiveEstimator[FirstStep]):
 class EHN(Bartik):
     """Instrument: E[z | x] in each market, as a cubic in the attributes."""
 
-    kind = replace(
-        Bartik.kind, title="Ekeland, Heckman and Nesheim's instrument (2SLS)", roomy=False
-    )
+    kind = replace(Bartik.kind, title="Ekeland, Heckman and Nesheim's instrument (2SLS)")
     cubic = True
     sources = "a continuous buyer attribute in the formula, or several markets"
+
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        """How many products serve as instruments depends on the number of columns."""
+        return super().arrange(problem).unpadded()

@@ -1,6 +1,7 @@
 """What a second stage must supply. Errors, welfare and the bootstrap follow from it."""
 
 import abc
+import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -26,6 +27,16 @@ from hedojax.runtime.placement import FIRST, WHOLE, on_host
 Details = TypeVar("Details")
 
 
+class Identification(enum.Enum):
+    """Where an estimator gets the slope from. That decides which checks apply."""
+
+    NONE = "it is assumed, or known to be biased"
+    LIKELIHOOD = "how far it lies below P″, which every buyer's P″ bounds"
+    MOMENTS = "how far it lies below P″, from means and variances alone"
+    INSTRUMENTS = "instruments"
+    UNKNOWN = "the user's own function"
+
+
 @dataclass(frozen=True)
 class Kind:
     """What kind of estimator one is.
@@ -33,37 +44,34 @@ class Kind:
     Attributes:
         title: for the summary.
         options: the fields of `Options` that it takes.
-        likelihood: every buyer's P″ bounds the slope.
         regression: it uses a regression's small-sample corrections.
-        structural: it finds the slope by how far that lies below P″.
-        instrumented: it finds the slope by instruments.
-        compares_markets: buyers with different intercepts must count as different markets.
-        warm_starts: ``solve`` uses its ``start``.
         shards: ``solve`` works on rows that are split over devices, or in single precision.
-        roomy: an attribute that is all zero changes nothing, so formulas can share one width.
         redundant: parameters may be unidentified at no cost to MWTP, as a network's are.
-        classical: its model gives its equations' variance. If not, even "iid" errors are robust.
         at: overrides the first stage's own.
     """
 
     title: str
     options: tuple[str, ...] = ()
-    likelihood: bool = False
+    identification: Identification = Identification.NONE
     regression: bool = False
-    structural: bool = False
-    instrumented: bool = False
-    compares_markets: bool = False
-    warm_starts: bool = False
     shards: bool = False
-    roomy: bool = False
     redundant: bool = False
-    classical: bool = True
     at: str | None = None
 
     @property
     def recovers_slope(self) -> bool:
         """Whether it gives the true slope when its assumptions hold."""
-        return self.structural or self.instrumented
+        return self.identification is not Identification.NONE
+
+    @property
+    def likelihood(self) -> bool:
+        """Whether every buyer's P″ bounds the slope."""
+        return self.identification is Identification.LIKELIHOOD
+
+    @property
+    def structural(self) -> bool:
+        """Whether it finds the slope by how far that lies below P″."""
+        return self.likelihood or self.identification is Identification.MOMENTS
 
 
 class Solution(NamedTuple, Generic[Details]):
@@ -85,7 +93,7 @@ class Names(NamedTuple):
     """The parameters' names. The curve's are its slopes' and then its attributes'."""
 
     slopes: list[str | None]  # None for one that is not to be shown
-    attributes: list[str]
+    attributes: list[str | None]
     sigma: list[str]
     shape: list[str]
     intercept: list[str]
@@ -122,6 +130,11 @@ class Estimator(eqx.Module, Generic[Details]):
     intercepts: bool = eqx.field(static=True)
 
     @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        """The buyers' arrays as this estimator needs them."""
+        return problem
+
+    @classmethod
     @abc.abstractmethod
     def build(cls, problem: Problem, options: Options) -> "Estimator":
         """The estimator for these data, or an error that says why there is none."""
@@ -130,7 +143,11 @@ class Estimator(eqx.Module, Generic[Details]):
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Details] | None = None
     ) -> Solution[Details]:
-        """Estimate. ``start`` is the solution under similar weights, which a solver may use."""
+        """Estimate, differentiably in the buyers and the weights. ``start`` is a `warm_start`."""
+
+    def warm_start(self, solution: Solution[Details]) -> Solution[Details] | None:
+        """Where `solve` should start under similar weights; None if it needs no start."""
+        return None
 
     @abc.abstractmethod
     def moments(self, own: Parameters, buyer: Buyers, details: Details) -> Parameters:
@@ -142,9 +159,16 @@ class Estimator(eqx.Module, Generic[Details]):
         """Minus the Jacobian of the summed equations. An estimator may know a faster way."""
         return -estimating.jacobian(self.equations(solution), solution.parameters, buyers, weights)
 
-    def classical_meat(self, information: np.ndarray) -> np.ndarray:
-        """Covariance of the summed equations under ``vcov="iid"``."""
+    def classical_meat(self, information: np.ndarray) -> np.ndarray | None:
+        """Covariance of the summed equations under ``vcov="iid"``.
+
+        None if the model does not give it. Even those errors are then robust.
+        """
         return information
+
+    def has_weak_instruments(self, problem: Problem, solution: Solution[Details]) -> bool:
+        """If so the fit has its own warning, and its tastes are too wrong for the checks."""
+        return False
 
     def log_likelihood(self, own: Parameters, buyer: Buyers) -> Float[Array, ""]:
         """Her log density of the amenity; NaN if the estimator has none."""
@@ -153,11 +177,16 @@ class Estimator(eqx.Module, Generic[Details]):
     def names(self, problem: Problem) -> Names:
         """By default the formula's terms, and one σ."""
         intercepts = problem.group_names if self.intercepts else []
-        return Names([*problem.slope_names], problem.attribute_names, ["sigma"], [], intercepts)
+        return Names([*problem.slope_names], problem.column_names, ["sigma"], [], intercepts)
 
     def report(self, parameters: Parameters) -> Parameters:
         """The parameters as they are shown. Intercepts stay as they are."""
         return parameters
+
+    @property
+    def title(self) -> str:
+        """The method's name, for the summary."""
+        return self.kind.title
 
     def facts(self) -> dict[str, str]:
         """Lines for the summary."""
@@ -194,7 +223,7 @@ class Estimator(eqx.Module, Generic[Details]):
         return jax.tree_util.Partial(_flat_moments, self, solution.details)
 
     def taste(self, own: Parameters, buyer: Buyers) -> Array:
-        """Her ν."""
+        """Her taste ν: a number, or one for each amenity, in the units of the curve's left side."""
         nu = self.curve.taste(own.curve, buyer)
         return nu - own.intercept.reshape(nu.shape) if self.intercepts else nu
 

@@ -1,7 +1,6 @@
 """Estimators that maximise a sum over buyers with no closed form, from the linear solution."""
 
 import abc
-import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,13 +11,15 @@ from hedojax.core import Status, estimating
 from hedojax.core.arrays import Array
 from hedojax.core.concave import feasible_slopes, maximise_concave
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
-from hedojax.core.maximise import Objective, newton, relaxed_log, search
+from hedojax.core.maximise import Derivatives, Objective, newton, relaxed_log, search
 from hedojax.core.partial_out import Partialled
 from hedojax.core.sums import accumulate
+from hedojax.demand.curves import Curve
 from hedojax.demand.estimators.additive import AdditiveEstimator
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
+from hedojax.runtime.optimisers import lbfgs
 from hedojax.runtime.placement import on_host
 
 if TYPE_CHECKING:
@@ -63,8 +64,16 @@ class Iterative(Estimator[Scales]):
     def moments(self, own: Parameters, buyer: Buyers, details: Scales) -> Parameters:
         return jax.grad(self.objective)(own, buyer, details)
 
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        """A module sees every column, and each one adds to the cost of a Hessian."""
+        return problem.unpadded()
+
+    def warm_start(self, solution: Solution[Scales]) -> Solution[Scales]:
+        return solution
+
     def estimate(self, problem: Problem, options: Options) -> Solution[Scales]:
-        optimizer = _lbfgs() if options.optimizer is None else options.optimizer
+        optimizer = lbfgs() if options.optimizer is None else options.optimizer
         steps = options.steps or (200 if options.optimizer is None else 2000)
         start = _searched(
             self, problem.buyers, problem.weights, steps, optimizer, options.batch_size
@@ -96,38 +105,71 @@ class Iterative(Estimator[Scales]):
         row: RowFunction | None = None,
     ) -> Objective:
         """The weighted mean of `objective`, or of another function of a ``row``."""
-        maximand = row or functools.partial(self.objective, details=start.details)
-        share = weights / weights.sum()
+        maximand = row or jax.tree_util.Partial(_objective, self, start.details)
+        return RowMean(
+            free=start.free.flat(),
+            rows=(weights > 0).sum(),
+            maximand=maximand,
+            curve=self.curve,
+            template=start.parameters,
+            slope_unit=start.details.slope,
+            buyers=buyers,
+            share=weights / weights.sum(),
+        )
 
-        def average(function: RowFunction, point: Array) -> Array:
-            def part(chunk: tuple[Buyers, Array]) -> Array:
-                rows, w = chunk
-                return w @ estimating.by_row(function, start.parameters.like(point), rows)
 
-            return accumulate(part, (buyers, share))
+def _objective(estimator: Iterative, details: Scales, own: Parameters, buyer: Buyers) -> Array:
+    return estimator.objective(own, buyer, details)
+
+
+class RowMean(Objective):
+    """The mean of a function of each buyer, in the flat parameters.
+
+    Attributes:
+        maximand: that function, as a `jax.tree_util.Partial`.
+        template: parameters of the right shapes.
+        slope_unit: a typical slope, for each amenity.
+        share: each buyer's share of the weight.
+    """
+
+    maximand: RowFunction
+    curve: Curve
+    template: Parameters
+    slope_unit: Float[Array, "*K"]
+    buyers: Buyers
+    share: Float[Array, " n"]
+
+    def value(self, point: Array) -> Array:
+        return self._average(self.maximand, point)
+
+    def slope(self, point: Array) -> Array:
+        def in_units(own: Parameters, buyer: Buyers) -> Array:
+            return (self.curve.slope(own.curve, buyer) / self.slope_unit).mean()
+
+        return self._average(in_units, point)
+
+    def derivatives(self, point: Array) -> Derivatives:
+        """Equal to autodiff of `value`, in time that does not grow with the intercepts."""
 
         def score(own: Parameters, buyer: Buyers) -> Array:
-            return jax.grad(maximand)(own, buyer).flat()
+            return jax.grad(self.maximand)(own, buyer).flat()
 
-        def derivatives(point: Array) -> tuple[Array, Array, Array]:
-            at = start.parameters.like(point)
-            gradient = estimating.summed(score, at, buyers, share)
-            hessian = estimating.jacobian(score, at, buyers, share)
-            squares = estimating.summed(
-                lambda own, buyer: score(own, buyer) ** 2, at, buyers, share
-            )
-            return gradient, -hessian, squares
+        def square(own: Parameters, buyer: Buyers) -> Array:
+            return score(own, buyer) ** 2
 
-        def slope(own: Parameters, buyer: Buyers) -> Array:
-            return (self.curve.slope(own.curve, buyer) / start.details.slope).mean()
-
-        return Objective(
-            value=functools.partial(average, maximand),
-            derivatives=derivatives,
-            free=start.free.flat(),
-            slope=functools.partial(average, slope),
-            rows=(weights > 0).sum(),
+        at = self.template.like(point)
+        return Derivatives(
+            gradient=estimating.summed(score, at, self.buyers, self.share),
+            information=-estimating.jacobian(score, at, self.buyers, self.share),
+            squares=estimating.summed(square, at, self.buyers, self.share),
         )
+
+    def _average(self, function: RowFunction, point: Array) -> Array:
+        def part(chunk: tuple[Buyers, Array]) -> Array:
+            rows, share = chunk
+            return share @ estimating.by_row(function, self.template.like(point), rows)
+
+        return accumulate(part, (self.buyers, self.share))
 
 
 def linear_start(estimator: AdditiveEstimator, buyers: Buyers, weights: Array) -> Solution[Scales]:
@@ -157,13 +199,6 @@ def slope_unit(buyers: Buyers, weights: Array) -> Array:
         return weights @ (values - (weights @ values / weights.sum())[None]) ** 2
 
     return jnp.sqrt(variance(buyers.gradient) / variance(buyers.z))
-
-
-@functools.cache
-def _lbfgs() -> "optax.GradientTransformation":
-    import optax
-
-    return optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5))
 
 
 @jax.jit(static_argnums=(4, 5))

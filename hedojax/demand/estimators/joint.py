@@ -1,5 +1,6 @@
 """The likelihood for several amenities at once (NBER eq. 20)."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -25,8 +26,8 @@ from hedojax.errors import FormulaError
 class UncrossedPrices(Joint):
     """Leaves the price function's cross-derivatives out of the Jacobian."""
 
-    def margin(self, theta: Array, buyer: Buyers) -> Array:
-        return super().margin(theta, buyer._replace(curvature=jnp.diag(jnp.diag(buyer.curvature))))
+    def hessian(self, buyer: Buyers) -> Array:
+        return jnp.diag(jnp.diag(buyer.curvature))
 
 
 class JointLikelihood(Iterative):
@@ -53,11 +54,13 @@ class JointLikelihood(Iterative):
         return cls(curve, problem.padded_groups, problem.intercepts, options.crossed)
 
     def log_likelihood(self, own: Parameters, buyer: Buyers) -> Array:
-        return self._log_density(own, buyer) + jnp.log(self.curve.margin(own.curve, buyer)).sum()
+        counted = buyer._replace(curvature=self.curve.hessian(buyer))
+        return self.choice_density(own, counted, functools.partial(self._log_density, own))
 
     def objective(self, own: Parameters, buyer: Buyers, details: Scales) -> Array:
+        """`log_likelihood` wherever she maximises her utility, and falling away elsewhere."""
         margin = self.curve.margin(own.curve, buyer)
-        return self._log_density(own, buyer) + details.log_margin(margin)
+        return self._log_density(own, self.taste(own, buyer)) + details.log_margin(margin)
 
     def initial(self, buyers: Buyers, weights: Array) -> Solution[Scales]:
         """The separate fits, with no cross terms."""
@@ -85,7 +88,7 @@ class JointLikelihood(Iterative):
 
         return Names(
             slopes=[*amenities, *(f"{a}:{b}" for a, b in pairs)],
-            attributes=each(problem.attribute_names),
+            attributes=[*each(problem.attribute_names)],
             sigma=each(["sigma"]),
             shape=[f"corr[{a},{b}]" for a, b in pairs],
             intercept=each(problem.group_names) if self.intercepts else [],
@@ -106,8 +109,8 @@ class JointLikelihood(Iterative):
         columns, rows = np.triu_indices(k, 1)
         return jnp.eye(k, dtype=own.shape.dtype).at[rows, columns].set(own.shape)
 
-    def _log_density(self, own: Parameters, buyer: Buyers) -> Array:
-        normal = self._triangle(own) @ (self.taste(own, buyer) * jnp.exp(-own.sigma))
+    def _log_density(self, own: Parameters, nu: Array) -> Array:
+        normal = self._triangle(own) @ (nu * jnp.exp(-own.sigma))
         return -(normal**2 / 2 + own.sigma + math.log(2 * math.pi) / 2).sum()
 
     def _alone(self, i: int, buyers: Buyers, weights: Array) -> Solution[Array]:

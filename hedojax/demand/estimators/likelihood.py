@@ -11,7 +11,7 @@ from hedojax.core.partial_out import Partialled
 from hedojax.core.sums import accumulate
 from hedojax.demand.curves import as_columns
 from hedojax.demand.estimators.additive import AdditiveEstimator
-from hedojax.demand.estimators.interface import Kind, Solution
+from hedojax.demand.estimators.interface import Identification, Kind, Solution
 from hedojax.demand.estimators.options import LINEAR
 
 
@@ -23,12 +23,7 @@ class Likelihood(AdditiveEstimator[Partialled]):
     """
 
     kind = Kind(
-        "maximum likelihood (Bishop-Timmins)",
-        options=LINEAR,
-        likelihood=True,
-        structural=True,
-        shards=True,
-        roomy=True,
+        "maximum likelihood (Bishop-Timmins)", LINEAR, Identification.LIKELIHOOD, shards=True
     )
 
     def log_likelihood(self, own: Parameters, buyer: Buyers) -> Array:
@@ -46,7 +41,7 @@ class Likelihood(AdditiveEstimator[Partialled]):
         return jax.grad(self.log_likelihood)(own, buyer)
 
     def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
-        """Only the Jacobian term needs the rows, and it involves only the slopes."""
+        """Minus the Hessian of the summed `log_likelihood`. Only its Jacobian needs the rows."""
         m = self.curve.slopes
         slopes = solution.parameters.curve[:m]
 

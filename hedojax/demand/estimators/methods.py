@@ -1,19 +1,25 @@
 """From the ``method`` argument to an estimator."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
 from hedojax.demand.estimators.assumed import Assumed
 from hedojax.demand.estimators.closed_form import IndirectLeastSquares, KahnLang
 from hedojax.demand.estimators.custom_form import CustomForm
 from hedojax.demand.estimators.flexible import Flexible, GivenTastes
 from hedojax.demand.estimators.gmm import GMM
 from hedojax.demand.estimators.instruments import EHN, Bartik
-from hedojax.demand.estimators.interface import Estimator
+from hedojax.demand.estimators.interface import Estimator, Kind
 from hedojax.demand.estimators.inversion import Flat, Simple, UnitElasticity
 from hedojax.demand.estimators.joint import JointLikelihood
 from hedojax.demand.estimators.likelihood import Likelihood
 from hedojax.demand.estimators.options import LINEAR, Options
+from hedojax.demand.estimators.own import OwnSlope
+from hedojax.demand.estimators.public import SlopeEstimator
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, NoControlError, OptionError
+from hedojax.errors import FormulaError, NoControlError, OptionError, check_option
 
 METHODS: dict[str, type[Estimator]] = {
     "ml": Likelihood,
@@ -30,16 +36,47 @@ METHODS: dict[str, type[Estimator]] = {
 }
 
 
-def set_up(
-    method: str, problem: Problem, options: Options, roomy: bool = True
-) -> tuple[Problem, Estimator]:
-    """The problem as the method needs it, and the estimator for it.
+# What a user passes as ``method``.
+Method: TypeAlias = str | SlopeEstimator
 
-    Unless ``roomy``, the arrays' widths are the formula's own, whatever the number of buyers.
-    """
+
+def check_method(method: object) -> None:
+    """Raise unless it names one of ours, or is the user's own."""
+    if isinstance(method, SlopeEstimator):
+        return
+    if not isinstance(method, str):
+        raise OptionError(
+            "method= must be a name such as 'gmm', or an instance of your own subclass of "
+            f"hedojax.SlopeEstimator, but it is a {type(method).__name__}."
+        )
+    check_option("method", method, METHODS)
+
+
+def name_of(method: Method) -> str:
+    """Ours as it was given; the user's own by its class."""
+    return method if isinstance(method, str) else type(method).__name__
+
+
+def columns_for(method: Method) -> Sequence[str]:
+    """Those of the buyers that it reads besides the formula's."""
+    return () if isinstance(method, str) else method.columns()
+
+
+def kind_of(method: Method) -> Kind:
+    """Its kind, for one amenity and the default options."""
+    return METHODS[method].kind if isinstance(method, str) else OwnSlope.kind
+
+
+def set_up(method: Method, problem: Problem, options: Options) -> tuple[Problem, Estimator]:
+    """The problem as the method needs it, and the estimator for it."""
     several = len(problem.amenities) > 1
-    chosen = METHODS[method]
-    request = f"method={method!r}"
+    if isinstance(method, str):
+        chosen = METHODS[method]
+        request = f"method={method!r}"
+    else:
+        chosen = OwnSlope
+        request = name_of(method)
+        options = replace(options, own=method)
     if chosen is Likelihood:
         chosen = JointLikelihood if several else _likelihood_for(options)
         request += " with several amenities" if several else " with one amenity"
@@ -57,9 +94,7 @@ def set_up(
         raise OptionError("This second stage needs precision='double'.")
     if options.rest_of_house == "chosen":
         problem = problem.with_control()
-    if kind.compares_markets:
-        problem = problem.with_markets_split()
-    problem = problem.with_room(roomy and kind.roomy)
+    problem = chosen.arrange(problem)
     return problem, chosen.build(problem, options)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from hedojax.core.likelihood import Density, Form
-from hedojax.errors import OptionError, check_option
+from hedojax.demand.estimators.public import SlopeEstimator
+from hedojax.errors import check_option
+from hedojax.runtime.optimisers import check_search
 from hedojax.runtime.placement import Placement
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ class Options:
     rest_of_house: str = "independent"
     elasticity: float | None = None
     slope: float | None = None
+    own: SlopeEstimator | None = None  # given as the method
 
     def __post_init__(self) -> None:
         if not callable(self.form):
@@ -42,13 +43,7 @@ class Options:
         check_option("sigma", self.sigma, ["common", "market"])
         for kind in self.crossed:
             check_option("cross_terms", kind, _CROSS_TERMS)
-        for name, count in (("steps", self.steps), ("batch_size", self.batch_size)):
-            if count is not None and not (isinstance(count, int | np.integer) and count > 0):
-                raise OptionError(f"{name}={count!r} must be a positive whole number.")
-        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
-            raise OptionError("optimizer= must be an optax optimiser, such as optax.adam(0.01).")
-        if self.batch_size and self.optimizer is None:
-            raise OptionError("L-BFGS needs every row. With batch_size, pass optimizer= too.")
+        check_search(self.optimizer, self.steps, self.batch_size)
 
     @property
     def crossed(self) -> tuple[str, ...]:
@@ -64,6 +59,8 @@ class Options:
         names = []
         for option in fields(self):
             value = getattr(self, option.name)
-            if option.name != "placement" and (callable(value) or value != option.default):
+            if option.name not in ("placement", "own") and (
+                callable(value) or value != option.default
+            ):
                 names.append(option.name)
         return names

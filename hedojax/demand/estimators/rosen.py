@@ -14,13 +14,7 @@ from hedojax.demand.estimators.options import LINEAR
 class Rosen(AdditiveEstimator[Partialled]):
     """OLS of P′ on the amenity and the attributes: the likelihood without its Jacobian."""
 
-    kind = Kind(
-        "Rosen's regression (biased towards P'')",
-        options=LINEAR,
-        regression=True,
-        shards=True,
-        roomy=True,
-    )
+    kind = Kind("Rosen's regression (biased towards P'')", LINEAR, regression=True, shards=True)
 
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None

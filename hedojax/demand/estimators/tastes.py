@@ -11,8 +11,8 @@ from jaxtyping import Float
 from hedojax.core import Normal, SinhArcsinh, StudentT
 from hedojax.core.arrays import Array
 from hedojax.core.likelihood import Density
-from hedojax.demand.estimators.modules import Flattened
 from hedojax.errors import OptionError, check_option
+from hedojax.runtime.modules import Flattened
 
 _UNIT = np.ones(())  # σ, since these are densities of ν/σ
 

@@ -18,37 +18,38 @@ class Terms:
     Attributes:
         index: their names.
         collinear: the attributes that other terms determine, which have no estimate.
+        order: each term's position among the flat parameters.
+        lost: mask of the terms that are collinear.
+        common: the positions of the parameters that every buyer shares.
     """
 
     def __init__(self, problem: Problem, estimator: Estimator, solution: Solution) -> None:
         self._estimator = estimator
         self._parameters = solution.parameters
         names = estimator.names(problem)
-        self._spare = problem.spare_parameters
-        of_curve = [*names.slopes, *[None] * problem.spare, *names.attributes]
-        stored = [*of_curve, *names.sigma, *names.shape, *names.intercept]
+        stored = [*names.slopes, *names.attributes, *names.sigma, *names.shape, *names.intercept]
         self._stored = stored
         curve = range(solution.parameters.curve.size)
         tastes = range(curve.stop, solution.parameters.common)
         intercepts = range(tastes.stop, len(stored))
-        self._order = [i for i in (*curve, *intercepts, *tastes) if stored[i]]
-        self.index = pd.Index([str(stored[i]) for i in self._order], name="term")
+        self.order = [i for i in (*curve, *intercepts, *tastes) if stored[i]]
+        self.index = pd.Index([str(stored[i]) for i in self.order], name="term")
         if not self.index.is_unique:
             clash = self.index[self.index.duplicated()][0]
             raise FormulaError(
                 f"The term {clash!r} has the name of a parameter. Rename that column."
             )
-        kept = solution.free.curve[len(names.slopes) + problem.spare :]
-        self.collinear = [
-            name for name, keep in zip(names.attributes, kept, strict=True) if not keep
-        ]
-        self._lost = self.index.isin(self.collinear)
+        kept = solution.free.curve[len(names.slopes) :]
+        attributes = zip(names.attributes, kept, strict=True)
+        self.collinear = [name for name, keep in attributes if name and not keep]
+        self.common = [i for i in range(tastes.stop) if i < len(names.slopes) or stored[i]]
+        self.lost = self.index.isin(self.collinear)
         # Most estimators show what they store, and need not compile anything to do so.
         self._transformed = type(estimator).report is not Estimator.report
 
     def in_order(self, flat: np.ndarray) -> np.ndarray:
         """From a value for each stored parameter to one for each term; NaN for a collinear one."""
-        return np.where(self._lost, np.nan, flat[self._order])
+        return np.where(self.lost, np.nan, flat[self.order])
 
     def shown(self, parameters: Parameters) -> np.ndarray:
         """Each term's value under ``parameters``."""
@@ -57,7 +58,7 @@ class Terms:
     def as_stored(self) -> pd.Series:
         """The solution's values in the solver's own order, with nothing left out."""
         values = self._reported(self._parameters)[: len(self._stored)]
-        used = np.delete(np.arange(len(values)), self._spare)
+        used = [i for i, name in enumerate(self._stored) if name]
         return pd.Series(values[used], pd.Index([self._stored[i] for i in used]))
 
     def estimates(self) -> pd.Series:
@@ -72,8 +73,8 @@ class Terms:
             c = len(jacobian)
             matrix[:c] = jacobian @ matrix[:c]
             matrix[:, :c] = matrix[:, :c] @ jacobian.T
-        matrix = (matrix + matrix.T)[np.ix_(self._order, self._order)] / 2
-        unknown = self._lost | redundant[self._order]
+        matrix = (matrix + matrix.T)[np.ix_(self.order, self.order)] / 2
+        unknown = self.lost | redundant[self.order]
         matrix[unknown] = np.nan
         matrix[:, unknown] = np.nan
         return pd.DataFrame(matrix, self.index, self.index)

@@ -12,7 +12,7 @@ from hedojax.demand.estimators.interface import Test, table_of_tests
 from hedojax.demand.estimators.methods import METHODS, set_up
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.identification.departures.checks import departures
-from hedojax.demand.identification.departures.evidence import Finding
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.existence import gap
 from hedojax.demand.identification.interval import allowed_fall, profile_of
 from hedojax.demand.identification.normality import hausman_test, normality_test, shape_of_tastes

@@ -42,7 +42,10 @@ class Profile:
         return float(self._unit / (self._unit + self._top - self._sign * slope))
 
     def level(self, t: float) -> float:
-        """The log-likelihood, less a constant. It is the same at any multiple of (−slope, 1)."""
+        """The summed `core.log_likelihood`, with the rest at their best, less a constant.
+
+        It is the same at any multiple of (−slope, 1).
+        """
         mix = np.array([self._unit * (1 - t) - t * self._top, t])
         jacobians = self._weights @ np.log(mix @ self._derivatives)
         return float(jacobians - self._weights.sum() / 2 * np.log(mix @ self._covariance @ mix))

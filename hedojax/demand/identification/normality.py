@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from hedojax.analysis.interface import Statistic
+from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
 from hedojax.demand.estimators.interface import Estimator, Test
@@ -62,7 +62,9 @@ def normality_test(ml: CrossSection) -> Test:
 
 def hausman_test(ml: CrossSection, gmm: CrossSection) -> Test:
     """Whether two slopes differ, from the difference of their influence functions."""
-    difference = jax.tree.map(np.subtract, ml.influence(FIRST_SLOPE), gmm.influence(FIRST_SLOPE))
+    difference = jax.tree.map(
+        np.subtract, ml.influence_by_row(FIRST_SLOPE), gmm.influence_by_row(FIRST_SLOPE)
+    )
     variance = ml.errors.covariance([difference]).item()
     if not variance > 1e-10 * ml.theta_covariance[0, 0]:  # the two are one estimator here
         return Test(0.0, 1, 1.0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from hedojax.analysis.interface import Statistic
+from hedojax.analysis.statistic import Statistic
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
@@ -122,7 +122,7 @@ def share_between_markets(ml: CrossSection) -> float:
     """The part of the slope's efficient score that markets' means and variances of ν explain."""
     problem = ml.problem
     root = np.sqrt(problem.trimmed(problem.weights))
-    score = ml.influence(FIRST_SLOPE).buyers / root
+    score = ml.influence_by_row(FIRST_SLOPE).buyers / root
     nu = ml.tastes()
     u = nu / np.sqrt(problem.mean(nu**2))
     x = problem.attributes

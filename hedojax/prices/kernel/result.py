@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hedojax.data.sample import Sample
 from hedojax.inference.joint import SalesTable
-from hedojax.prices.interface import ImplicitPrices
 from hedojax.prices.kernel import bandwidth as rules
 from hedojax.prices.kernel.robinson import SmoothRegression
 from hedojax.prices.kernel.smoothing import Smoothing
-from hedojax.prices.kernel.support import Coverage
+from hedojax.prices.kernel.support import Support
 from hedojax.prices.markets import MarketOption
 from hedojax.prices.result import PriceFit
 from hedojax.report import tables
@@ -70,16 +68,8 @@ class SmoothFit(PriceFit):
             return "a quadratic in the price formula"
         return super().smoother()
 
-    def price(
-        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
-    ) -> ImplicitPrices:
-        implicit = super().price(sample, amenities, at)
-        coverage = Coverage.full(len(sample))
-        for piece in implicit.pieces:
-            support = self.market_fits[implicit.markets.codes[piece.rows[0]]].support
-            coverage.mark(piece.rows, support.check(piece.houses.z.T[: len(piece.rows)]))
-        coverage.drop_or_flag(sample, implicit)
-        return implicit
+    def support(self, m: int) -> Support:
+        return self.market_fits[m].support
 
     def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
         return super()._by_term(rows).drop(columns=self._spec.columns[-1].name)

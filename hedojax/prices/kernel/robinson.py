@@ -21,7 +21,7 @@ from hedojax.prices.kernel.stand_ins import ROWS_PER_CELL, StandIns
 from hedojax.prices.kernel.support import Support
 from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.regression import Regression
-from hedojax.prices.market import Derivatives, Piece
+from hedojax.prices.market import Derivatives, PricedMarket
 from hedojax.runtime.compiling import compiled, repeated
 
 _NODES_AT_ONCE = 4
@@ -102,11 +102,11 @@ class SmoothRegression(Regression):
         return rows
 
     def gradient_errors(
-        self, piece: Piece[Houses], gradient: np.ndarray, pairs: RowPairs
+        self, priced: PricedMarket[Houses], gradient: np.ndarray, pairs: RowPairs
     ) -> GradientErrors:
         """The typical house's errors through the whole fit, scaled to each house's price."""
-        houses = piece.houses
-        n = len(piece.rows)
+        houses = priced.houses
+        n = len(priced.rows)
         at = "typical" if houses.at in ("fitted", "typical") else None
 
         stand_ins = self._stand_ins()
@@ -118,7 +118,7 @@ class SmoothRegression(Regression):
                 return self._by_stand_in(stand_ins, along, len(nodes))
             units = [Derivatives(unit, np.zeros(len(nodes))) for unit in np.eye(len(nodes))]
             with repeated(len(nodes)):
-                return Piece(self, along, np.arange(len(nodes))).influence(units).T
+                return PricedMarket(self, along, np.arange(len(nodes))).influence(units).T
 
         def meat(scores: np.ndarray) -> np.ndarray:
             if stand_ins is None:

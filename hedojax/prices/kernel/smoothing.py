@@ -140,7 +140,7 @@ class Smoothing:
             dependence=pilot.dependence,
             function=trial.function,
             counts=counts,
-            coef=np.append(trial.function.coef[self.spec.spare :], np.nan),
+            coef=np.append(pilot.sales.trimmed(trial.function.coef), np.nan),
             kept=pilot.kept,
             omitted=pilot.omitted,
             squares=squares,
@@ -155,7 +155,7 @@ class Smoothing:
         assert linear.effects is not None  # smooth() always has a constant
         controls = linear.columns[: linear.controls]
         if not pilot.kept.all():
-            controls = controls * np.pad(pilot.kept[:-1], (self.spec.spare, 0))[:, None]
+            controls = controls * linear.padded(pilot.kept[:-1])[:, None]
         kernel = self._kernel(m, bandwidth)
         sales = SmoothSales(
             controls,

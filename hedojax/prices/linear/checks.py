@@ -1,23 +1,17 @@
 """Checks that a fitted regression really determines the price gradient."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-
 import numpy as np
 
 from hedojax.core.arrays import Array
 from hedojax.core.box_cox import HIGHEST, LOWEST
-from hedojax.data.formula.basis import basis_terms, check_basis, probe
+from hedojax.data.formula.basis import check_basis, probe
 from hedojax.data.sample import Sample
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.inference.regression import Counts
-from hedojax.prices.linear.function import HedonicFunction, Houses
 from hedojax.prices.linear.hidden import check_controls
-from hedojax.prices.linear.regression import Regression
-from hedojax.prices.linear.sales import Estimates, LinearSales, LinearShape, effects_by_row
+from hedojax.prices.linear.sales import Estimates
 from hedojax.prices.linear.specification import Specification
-from hedojax.prices.market import fit_sales
-from hedojax.runtime.placement import on_host
+from hedojax.prices.linear.undetermined import Undetermined
 
 
 def check_formula(spec: Specification, sample: Sample) -> None:
@@ -98,57 +92,6 @@ def check_regression(
         )
 
 
-class Undetermined:
-    """A direction in which a regression's parameters can move without changing its fit.
-
-    A house whose gradient or fitted price moves along it is not priced by the sales. Refitting to
-    an outcome with known, arbitrary parameters finds one that exposes every such house. The
-    ``omitted`` columns' coefficients are zero by the user's choice, and do not move.
-    """
-
-    def __init__(self, sales: LinearSales, weights: np.ndarray, omitted: np.ndarray) -> None:
-        x = np.asarray(sales.columns)[:-1]
-        self._spare = len(x) - len(omitted)
-        used = x[self._spare :]
-        random = np.random.default_rng(0)
-        size = np.where(np.ptp(used, axis=1) > 0, used.std(axis=1), np.abs(used[:, 0]))
-        coef = random.uniform(1, 2, len(used)) / np.where(size > 0, size, 1)
-        coef = np.pad(np.where(omitted, 0, coef), (self._spare, 0))
-        effects = random.normal(size=sum(sales.effects.sizes) if sales.effects else 0)
-        outcome = coef @ x + effects_by_row(sales.effects, effects[None])[0]
-        arbitrary = replace(sales, columns=np.vstack([x, outcome]), power=None, counted=None)
-        fitted = on_host(fit_sales(arbitrary, weights)[0])
-        assert isinstance(fitted, HedonicFunction)
-        assert isinstance(fitted.shape, LinearShape)
-        self._sales = sales
-        self._truth = coef
-        self._coef = coef - np.append(fitted.coef, fitted.shape.coef)
-        self._effects = effects - fitted.effects
-
-    @property
-    def columns(self) -> np.ndarray:
-        """Mask of the coefficients that move."""
-        return (np.abs(self._coef) > 1e-4 * self._truth)[self._spare :]
-
-    def gradient(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Mask, rows × amenities, of gradients that move."""
-        k = self._sales.controls
-        slopes = np.asarray(basis_terms(self._sales.basis, z, inputs)[1]).transpose(0, 2, 1)
-        return np.abs(slopes @ self._coef[k:]) > 1e-4 * (np.abs(slopes) @ self._truth[k:])
-
-    def rows(self, houses: Houses) -> np.ndarray:
-        """Mask of the houses whose implicit price moves."""
-        moves = np.zeros(houses.z.shape[1], bool)
-        if houses.at != "typical":
-            moves |= self.gradient(np.asarray(houses.z), np.asarray(houses.inputs)).any(axis=1)
-        if houses.at == "fitted":
-            levels = np.asarray(basis_terms(self._sales.basis, houses.z, houses.inputs)[0])
-            fitted = self._coef @ np.vstack([houses.others, levels.T])
-            fitted += effects_by_row(houses.effects, self._effects[None])[0]
-            moves |= np.abs(fitted) > 1e-4
-        return moves
-
-
 def omitted_bases(spec: Specification, m: int, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Mask of the chosen bases that were left out because their term's columns are collinear.
 
@@ -157,7 +100,8 @@ def omitted_bases(spec: Specification, m: int, weights: np.ndarray, kept: np.nda
     omitted = ~kept & np.array([column.base for column in spec.columns])
     if not omitted.any():
         return omitted
-    moves = kept & Undetermined(spec.sales[m], weights, np.zeros_like(kept)).columns
+    sales = spec.sales[m]
+    moves = kept & sales.trimmed(Undetermined.of(sales, weights, np.zeros_like(kept)).columns)
     terms = {column.term for column, moved in zip(spec.columns, moves, strict=True) if moved}
     return omitted & np.array([column.term in terms for column in spec.columns])
 
@@ -176,7 +120,7 @@ def check_identified(
     sales = spec.sales[m]
     n = len(spec.rows[m])
     z = np.asarray(sales.z)
-    undetermined = Undetermined(sales, weights, omitted)
+    undetermined = Undetermined.of(sales, weights, omitted)
     moves = undetermined.gradient(z, np.asarray(sales.inputs))[:n].any(axis=0)
     moves |= np.ptp(z[:, :n], axis=1) == 0
     if not moves.any():
@@ -216,20 +160,3 @@ def gradient_not_identified(
         f"terms or absorbed by the fixed effects{detail}. Simplify the amenity's terms, or remove "
         "what duplicates it."
     )
-
-
-def drop_undetermined(
-    spec: Specification,
-    fits: Sequence[Regression],
-    sample: Sample,
-    found: Mapping[int, tuple[np.ndarray, Houses]],
-) -> None:
-    """Leave out the houses, as `Specification.houses` found them, that the sales do not price."""
-    unpriced = np.zeros(len(sample), bool)
-    for m, (rows, houses) in found.items():
-        fit = fits[m]
-        several_sets = houses.effects is not None and len(houses.effects.sizes) > 1
-        if several_sets or not fit.kept.all():
-            undetermined = Undetermined(spec.sales[m], fit.weights, fit.omitted)
-            unpriced[rows] = undetermined.rows(houses)[: len(rows)]
-    sample.drop(unpriced, "attributes that no sale in the market prices")

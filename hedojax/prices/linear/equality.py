@@ -15,7 +15,7 @@ from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
 from hedojax.inference.joint import SalesTable
 from hedojax.inference.wald import wald
-from hedojax.prices.linear.checks import drop_undetermined
+from hedojax.prices.formula import FormulaPrices
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.linear.statistics import joint_covariance
@@ -23,7 +23,7 @@ from hedojax.prices.market import sales_rows
 
 
 def equal_gradients(
-    spec: Specification, fits: Sequence[LinearRegression], sales: SalesTable
+    prices: FormulaPrices, spec: Specification, fits: Sequence[LinearRegression], sales: SalesTable
 ) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom, and the p-value."""
     markets = spec.markets if spec.pooled is None else spec.pooled
@@ -39,7 +39,7 @@ def equal_gradients(
         )
     rows = sales_rows(fits)
     houses = sales.sample.frame.iloc[rows[np.unique(probe(len(rows)))]]
-    slopes = np.array([_slopes(spec, fits, houses, market) for market in markets])
+    slopes = np.array([_slopes(prices, fits, houses, market) for market in markets])
     slopes = slopes[:, np.isfinite(slopes).all(axis=(0, 2))]
     if not slopes.size:
         raise DataError("No house has a gradient in every market. Simplify the amenity's terms.")
@@ -76,18 +76,19 @@ def equal_gradients(
 
 
 def _slopes(
-    spec: Specification, fits: Sequence[LinearRegression], houses: pd.DataFrame, market: object
+    prices: FormulaPrices, fits: Sequence[LinearRegression], houses: pd.DataFrame, market: object
 ) -> np.ndarray:
     """The moving columns' slopes (houses and amenities × columns), were all in ``market``."""
+    reader = prices.reader
     labels = market if isinstance(market, tuple) else (market,)
-    moved = houses.assign(**dict(zip(spec.split_by or spec.pooled_by, labels, strict=True)))
+    moved = houses.assign(**dict(zip(prices.market_columns, labels, strict=True)))
     sample = Sample(moved, "sales")
-    _, found = spec.houses(sample, None, 1.0)
-    drop_undetermined(spec, fits, sample, found)
+    _, found = reader.read(sample, None, 1.0)
+    prices.drop_undetermined(sample, found)
     ((m, (rows, priced)),) = found.items()
-    own = np.asarray(basis_terms(spec.sales[m].basis, priced.z, priced.inputs)[1]).swapaxes(1, 2)
+    own = np.asarray(basis_terms(fits[m].sales.basis, priced.z, priced.inputs)[1]).swapaxes(1, 2)
     slopes = np.full((len(houses), *own.shape[1:]), np.nan)
-    slopes[rows] = own[: len(rows)] * fits[m].kept[len(spec.controls) :]
+    slopes[rows] = own[: len(rows)] * fits[m].kept[len(reader.moving.others) :]
     slopes[~sample.keep] = np.nan
     return slopes.reshape(-1, own.shape[-1])
 

@@ -86,7 +86,6 @@ def _checked(
     m, (sales, _, padded), among, counts = market
     rows = spec.rows[m]
     own = padded[: len(rows)]
-    estimates = estimates.without(spec.spare)
     if spec.outcome.estimated and counts.residual_degrees(len(estimates.kept)) > 0:
         check_power(function.power, spec.where(m))
     check_regression(spec, estimates, counts, spec.where(m), f" ({sample.examples(rows)})")

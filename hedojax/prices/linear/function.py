@@ -77,7 +77,7 @@ class Typical(NamedTuple):
         return cls(*(across(group_totals(v, markets.codes, markets.count)) for v in weighted))
 
     def for_each(self, houses: Houses) -> "Typical":
-        """With a row for each house: her market's."""
+        """Each house's market's means, with a row a house."""
         market = jnp.zeros(houses.z.shape[1], int) if houses.market is None else houses.market
         return Typical(*(take(values, market) for values in self))
 
@@ -113,7 +113,11 @@ class HedonicFunction(eqx.Module):
         offset = self._offset(houses)
         rows = (houses.z.T, self.inputs(houses).T, offset)
         found = each_row(one_house, rows)
-        return found._replace(rest=self._rest(houses, offset)) if houses.at in OWN_PRICE else found
+        return (
+            found._replace(rest=self.rest_of_house(houses, offset))
+            if houses.at in OWN_PRICE
+            else found
+        )
 
     def price_change(self, houses: Houses, new: Float[Array, "K n"]) -> Float[Array, " n"]:
         """The exact difference in each house's price at the ``new`` levels, in money per year."""
@@ -171,7 +175,7 @@ class HedonicFunction(eqx.Module):
             return mean - self._levels(houses.z, houses.inputs)
         return typical.rest
 
-    def _rest(self, houses: Houses, offset: Array) -> Array:
+    def rest_of_house(self, houses: Houses, offset: Array) -> Array:
         """The log price at amenities that are the same for a whole market."""
         if self.power is None:
             return offset

@@ -19,7 +19,7 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
-from hedojax.prices.market import MarketFit, Piece
+from hedojax.prices.market import MarketFit, PricedMarket
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
 
@@ -51,12 +51,12 @@ class Regression(MarketFit[Houses], abc.ABC):
 
     @property
     def variance(self) -> float:
-        """Of the residuals, at unit weight."""
+        """The residuals' variance at unit weight, in the outcome's units squared."""
         return self.squares / self.counts.residual_degrees(self.rank)
 
     @abc.abstractmethod
     def covariance(self) -> np.ndarray:
-        """Of ``coef``."""
+        """The covariance matrix of ``coef``, under the chosen ``vcov``."""
 
     @abc.abstractmethod
     def scores(self) -> np.ndarray:
@@ -115,7 +115,7 @@ class LinearRegression(Regression):
 
     def scores(self) -> np.ndarray:
         _, estimates = self.sales.estimate(Placement(), self.weights, "rows")
-        return estimates.without(self._spare).scores[: len(self.rows)] @ self.bread.T
+        return estimates.scores[: len(self.rows)] @ self.bread.T
 
     def outcome(self) -> np.ndarray:
         return np.asarray(box_cox(self.sales.columns[-1], self.function.power))[: len(self.rows)]
@@ -127,10 +127,10 @@ class LinearRegression(Regression):
         return self.influence([replace(unmoved, power=np.ones(()))]).T
 
     def gradient_errors(
-        self, piece: Piece[Houses], gradient: np.ndarray, pairs: RowPairs
+        self, priced: PricedMarket[Houses], gradient: np.ndarray, pairs: RowPairs
     ) -> GradientErrors:
         """The delta method in the coefficients, any typical house's price, and any power."""
-        houses = piece.houses
+        houses = priced.houses
         n = len(gradient)
         k = len(self.kept)
         stretch, growth = self._in_outcome(houses, n)
@@ -164,10 +164,6 @@ class LinearRegression(Regression):
         controls = self.function.coef @ self.sales.columns[: self.sales.controls]
         effects = effects_by_row(self.sales.effects, self.function.effects[None])[0]
         return np.asarray(self.sales.columns[-1] - (controls + effects))[: len(self.rows)]
-
-    @property
-    def _spare(self) -> int:
-        return len(self.sales.columns) - len(self.kept) - 1
 
     def _shares(self) -> np.ndarray:
         """Each sale's share (sales × markets) of the weight behind each typical house."""
@@ -205,8 +201,8 @@ class LinearRegression(Regression):
     def _loadings(self, houses: Houses, stretch: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Derivatives of the gradients in the coefficients: rows × amenities × columns."""
         n = len(moves)
-        spare = self._spare
-        k = self.sales.controls - spare
+        sales = self.sales
+        k = len(self.kept) - len(sales.basis.columns)
         inputs = self.function.inputs(houses)
         levels, slopes = (
             np.asarray(a)[:n] for a in basis_terms(self.sales.basis, houses.z, inputs)
@@ -216,9 +212,9 @@ class LinearRegression(Regression):
 
         # The outcome that turns the slope into money moves with the coefficients unless observed.
         if houses.at == "fitted":
-            columns = np.vstack([houses.others[spare:, :n], levels.T])
-            projection = np.pad(self.projection, ((spare, 0), (0, 0)))
-            within = columns - effects_by_row(houses.effects, projection)[spare:, :n]
+            columns = np.vstack([sales.trimmed(houses.others)[:, :n], levels.T])
+            absorbed = effects_by_row(houses.effects, sales.padded(self.projection))
+            within = columns - sales.trimmed(absorbed)[:, :n]
             loadings += moves[..., None] * within.T[:, None]
         elif houses.at == "typical":
             means = self._moving() @ self._shares()

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from hedojax.core import FixedEffects, LeastSquares, least_squares
 from hedojax.core.arrays import Array
@@ -24,7 +24,6 @@ from hedojax.runtime.markets import together
 from hedojax.runtime.placement import FIRST, LAST, WHOLE, Placement, on_host
 
 _Chunk = tuple[tuple[Array, FixedEffects | None], Array]  # columns and effects, and a factor
-_Solved = tuple[HedonicFunction, list[Array], list[Array]]
 
 
 class LinearShape(eqx.Module):
@@ -52,7 +51,7 @@ class Instruments(eqx.Module):
 class Estimates(NamedTuple):
     """What the errors need of a `LeastSquares`. ``meat`` and ``scores`` start with a constant's.
 
-    The last three are from `TwoStage`, and empty without instruments.
+    ``identified``, ``usable`` and ``instrumented`` are from `TwoStage`, and otherwise empty.
     """
 
     coef: Float[np.ndarray, " k"]
@@ -68,30 +67,24 @@ class Estimates(NamedTuple):
     scores: Float[np.ndarray, "n 1+k"]  # without columns if there is a meat
     instrumented: Float[np.ndarray, "n 1+p+q"]  # the residual, endogenous columns and instruments
 
-    def without(self, spare: int) -> "Estimates":
-        """With no trace of the first columns, which were only padding."""
-        if not spare:
-            return self
-        used = np.r_[0, 1 + spare : 1 + len(self.coef)]
-        return self._replace(
-            coef=self.coef[spare:],
-            kept=self.kept[spare:],
-            bread=self.bread[spare:, spare:],
-            projection=self.projection[spare:],
-            meat=self.meat[np.ix_(used, used)] if self.meat.size else self.meat,
-            identified=self.identified[spare:],
-            scores=self.scores[:, used] if self.scores.size else self.scores,
-        )
+
+class _Solved(NamedTuple):
+    """A price function, and the fields of `Estimates` by name: without rows, and with them."""
+
+    function: HedonicFunction
+    sums: dict[str, Array]
+    by_row: dict[str, Array]
 
 
 class LinearSales(eqx.Module):
     """``columns`` holds the controls, then the moving columns, then the left side.
 
-    The first controls may be spare: all zero, and so never kept. With the amenity last, a control
-    that duplicates it is reported as a failure to identify the gradient instead of being dropped as
-    if it did not matter.
+    With the amenity last, a control that duplicates it is reported as a failure to identify the
+    gradient instead of being dropped as if it did not matter.
 
     Attributes:
+        spare: how many columns of zeros come first, so that formulas share compiled programs.
+            Compiled code takes them for collinear controls; other code goes through `trimmed`.
         log: whether that left side is a log.
         log_size: if it is the log of a price per unit of size.
         power: if the outcome is its Box–Cox transform.
@@ -103,6 +96,7 @@ class LinearSales(eqx.Module):
     inputs: Float[Array, "a n"]
     effects: FixedEffects | None
     basis: Basis
+    spare: Int[Array, ""]
     log: bool = eqx.field(static=True)
     log_size: Float[Array, " n"] | None = None
     power: Float[Array, ""] | None = None
@@ -119,6 +113,16 @@ class LinearSales(eqx.Module):
     def size(self) -> int:
         """The number of sales, with the padding."""
         return self.z.shape[1]
+
+    def trimmed(self, values: Array) -> np.ndarray:
+        """From an entry for each of the ``columns`` to one for each that the formula has."""
+        return np.asarray(values)[int(self.spare) :]
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `trimmed`, with zeros."""
+        return np.concatenate(
+            [np.zeros((int(self.spare), *values.shape[1:]), values.dtype), values]
+        )
 
     def fit(self, weights: Array) -> tuple[HedonicFunction, Array]:
         function, regression = self.regress(weights)
@@ -161,7 +165,7 @@ class LinearSales(eqx.Module):
         """How to split these arrays over devices."""
         specs: PyTree = dict.fromkeys(["columns", "z", "inputs", "instruments"], LAST)
         specs |= dict.fromkeys(["effects", "log_size", "counted", "markets"], FIRST)
-        specs |= dict.fromkeys(["basis", "power"], WHOLE)
+        specs |= dict.fromkeys(["basis", "spare", "power"], WHOLE)
         return replace(self, **specs)
 
     def estimate(
@@ -197,15 +201,35 @@ def estimate_each(
         if placement.devices
         else together(solver, jobs)
     )
-    return [(function, Estimates._make([*parts, *by_row])) for function, parts, by_row in found]
+    pairs = zip(jobs, found, strict=True)
+    return [(solved.function, _estimates(job.sales, solved)) for job, solved in pairs]
+
+
+def _estimates(sales: LinearSales, solved: _Solved) -> Estimates:
+    """With no trace of the spare columns."""
+    fields = {name: np.asarray(values) for name, values in (solved.sums | solved.by_row).items()}
+    found = Estimates(**fields)
+    if not sales.spare:
+        return found
+    used = np.append(0, 1 + sales.trimmed(np.arange(len(found.coef))))
+    return found._replace(
+        coef=sales.trimmed(found.coef),
+        kept=sales.trimmed(found.kept),
+        bread=sales.trimmed(sales.trimmed(found.bread).T).T,
+        projection=sales.trimmed(found.projection),
+        meat=found.meat[np.ix_(used, used)] if found.meat.size else found.meat,
+        identified=sales.trimmed(found.identified),
+        scores=found.scores[:, used] if found.scores.size else found.scores,
+    )
 
 
 def _over_devices(solver: Callable[..., _Solved], job: Job, placement: Placement) -> _Solved:
     layout = (job.sales.layout(), FIRST, FIRST)
-    function, parts, by_row = placement.run(solver, tuple(job), layout, (WHOLE, WHOLE, FIRST))
+    results: PyTree = _Solved._make((WHOLE, WHOLE, FIRST))
+    function, sums, by_row = placement.run(solver, tuple(job), layout, results)
     # Rows lie on other processes' devices too, so they are fetched only if they exist.
-    by_row = [np.asarray(rows) if rows.size else np.zeros(rows.shape) for rows in by_row]
-    return on_host(function), on_host(parts), by_row
+    by_row = jax.tree.map(lambda a: np.asarray(a) if a.size else np.zeros(a.shape), by_row)
+    return _Solved(on_host(function), on_host(sums), by_row)
 
 
 class _Regressors(NamedTuple):
@@ -248,7 +272,6 @@ class _Regressors(NamedTuple):
 def _solve(
     errors: str, sales: LinearSales, clusters: FixedEffects | None, weights: Array
 ) -> _Solved:
-    """The function, and the fields of `Estimates`: those without rows, and those with."""
     function, fit = sales.regress(weights)
     weighted = weights * fit.residual
     none = jnp.zeros((len(weights), 0))
@@ -261,12 +284,23 @@ def _solve(
     else:
         size = {"iid": weights, "hetero": weighted**2, "counted": weighted * fit.residual}[errors]
         meat = _Regressors.of(sales, fit).meat(size)
-    squares = [total(fit.residual, weighted), jnp.asarray(fit.within_squares)]
-    parts = [fit.coef, fit.kept, fit.bread, fit.projection, fit.converged, *squares, meat]
-    if not isinstance(fit, TwoStage):
-        return function, [*parts, fit.kept[:0], fit.kept[:0]], [scores, none]
-    instrumented = jnp.column_stack([fit.residual, fit.endogenous, fit.instruments])
-    return function, [*parts, fit.identified, fit.usable], [scores, instrumented]
+    sums = {
+        "coef": fit.coef,
+        "kept": fit.kept,
+        "bread": fit.bread,
+        "projection": fit.projection,
+        "converged": fit.converged,
+        "squares": total(fit.residual, weighted),
+        "within_squares": jnp.asarray(fit.within_squares),
+        "meat": meat,
+        "identified": fit.kept[:0],
+        "usable": fit.kept[:0],
+    }
+    by_row = {"scores": scores, "instrumented": none}
+    if isinstance(fit, TwoStage):
+        sums |= {"identified": fit.identified, "usable": fit.usable}
+        by_row["instrumented"] = jnp.column_stack([fit.residual, fit.endogenous, fit.instruments])
+    return _Solved(function, sums, by_row)
 
 
 _SOLVERS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.formula.basis import MovingColumns
-from hedojax.data.formula.design import Column, Design, Evaluated
+from hedojax.data.formula.design import Design
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.labels import Labels, rows_by_code, show
 from hedojax.data.padding import gather, pad, shared_sizes, spare_columns
@@ -18,7 +18,8 @@ from hedojax.inference.link import SaleColumns
 from hedojax.inference.regression import Counts
 from hedojax.prices.interface import discrete_among
 from hedojax.prices.linear.effects import EffectCoding, Groups
-from hedojax.prices.linear.function import Houses, PooledMarkets
+from hedojax.prices.linear.function import PooledMarkets
+from hedojax.prices.linear.houses import HouseReader
 from hedojax.prices.linear.instruments import Excluded, warn_of_exogenous
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.prices.linear.pooling import crossed_factors, implied_markets
@@ -31,15 +32,15 @@ _CONTROLS_AT_A_TIME = 16
 class Specification:
     """What the formula means on these sales. Constructing it drops the unusable rows.
 
-    ``market``, ``pooled`` and ``outcome`` are as in `fit_prices`. A ``roomy`` one has arrays that
-    a formula with a few more controls would fit too, so that neither compiles after the other.
+    ``market``, ``pooled`` and ``outcome`` are as in `fit_prices`. If ``padded``, a formula with
+    a few more controls would fit its arrays too, so that neither compiles after the other.
 
     Attributes:
         split_by, markets: the columns whose combinations each have a regression, and their labels.
         pooled_by, pooled: the same for markets that share the only one.
         discrete: the amenities that take only a few values.
         columns: the ``controls``, then the columns that move with the amenities.
-        spare: how many columns of zeros come before those in the arrays.
+        reader: makes the arrays of other houses.
         endogenous: the positions among ``columns`` of any that are instrumented.
         effects: the columns that each set of fixed effects crosses. An intercept crosses none.
         rows, sales: each regression's positions in the table, and its arrays.
@@ -54,7 +55,7 @@ class Specification:
         market: tuple[str, ...] = (),
         pooled: bool | None = False,
         outcome: str | None = None,
-        roomy: bool = False,
+        padded: bool = False,
     ) -> None:
         self.amenities = amenities
         self.split_by = () if pooled else market
@@ -75,7 +76,7 @@ class Specification:
         self.design.check_row_wise(sample, markets.codes, evaluated, self.design.factors)
         instruments = self.excluded.values(sample) if self.excluded else []
         self.discrete = discrete_among(sample, amenities)
-        self.moving = MovingColumns(self.design, amenities, evaluated, self.discrete, True)
+        self.moving = MovingColumns(self.design, amenities, self.discrete, bases_last=True)
         self._check_no_market_lost(sample, markets)
 
         self.markets = markets.levels
@@ -92,11 +93,25 @@ class Specification:
         self.effects = self.coding.names
         self._redundant = groups.redundant_slopes(sample.keep)
 
-        self.spare = 0
-        if roomy:
-            self.spare = spare_columns(len(self.controls), len(sample), _CONTROLS_AT_A_TIME)
-        endogenous = tuple(self.spare + j for j in self.endogenous)
-        columns = [*self._after_spare(self.columns, evaluated, len(sample)), left]
+        spare = spare_columns(len(self.controls), len(sample), _CONTROLS_AT_A_TIME) if padded else 0
+        self.reader = HouseReader(
+            amenities=amenities,
+            split_by=self.split_by,
+            markets=self.markets,
+            pooled_by=self.pooled_by,
+            pooled=self.pooled,
+            design=self.design,
+            moving=self.moving,
+            outcome=self.outcome,
+            coding=self.coding,
+            spare=spare,
+        )
+        endogenous = tuple(spare + j for j in self.endogenous)
+        columns = [
+            *self.reader.controls(evaluated, len(sample)),
+            *(column.values(evaluated) for column in self.moving.columns),
+            left,
+        ]
         inputs = self.moving.inputs(sample, markets.codes, evaluated)
         plain = _position_among(z, columns)  # a plain amenity needs no second copy
         sets = [columns, z if plain is None else [], inputs, log_size, instruments]
@@ -109,6 +124,7 @@ class Specification:
                 inputs=own_inputs,
                 effects=effects[m],
                 basis=self.moving.basis(m),
+                spare=np.asarray(spare),
                 log=self.outcome.log,
                 log_size=own_size[0] if log_size else None,
                 power=None if self.outcome.power is None else np.asarray(self.outcome.power),
@@ -143,7 +159,7 @@ class Specification:
 
     def regressors(self, m: int) -> np.ndarray:
         """Regression ``m``'s values of the `columns` (columns × padded rows)."""
-        return np.asarray(self.sales[m].columns)[self.spare : -1]
+        return self.sales[m].trimmed(self.sales[m].columns)[:-1]
 
     def counts(self, m: int, dependence: Dependence, keep_singletons: bool = False) -> Counts:
         """For regression ``m``, with the ``dependence`` among its rows."""
@@ -161,54 +177,6 @@ class Specification:
         names = pd.Index(intercept + [column.name for column in self.columns], name="term")
         table = pd.DataFrame(np.where(known, values, np.nan), columns=names)
         return table[intercept + [column.name for column in self.design.columns]]
-
-    def houses(
-        self, sample: Sample, at: str | None, annualize: float
-    ) -> tuple[Labels, dict[int, tuple[np.ndarray, Houses]]]:
-        """Each row's market and, for each regression that has rows, their positions and arrays.
-
-        ``at`` is as in `Houses`.
-        """
-        sample.code_yes_no(self.amenities)
-        split = find_markets(sample, self.split_by, self.markets)
-        z = [sample.numeric(name) for name in self.amenities]
-        evaluated = self._factors_needed(sample, split, at)
-        inputs = [] if at == "typical" else self.moving.inputs(sample, split.codes, evaluated)
-        others = []
-        effects = []
-        slopes = []
-        log_size = []
-        if at == "observed":
-            named = zip(self.amenities, z, strict=True)
-            paid_for = [sample.origin.get(name, level) for name, level in named]
-            others = [sum(self.outcome.log_size(sample), self.outcome.values(sample)), *paid_for]
-        elif at == "fitted":
-            others = self._after_spare(self.controls, evaluated, len(sample))
-            effects = self.coding.find(sample, split.codes)
-            slopes = [sample.numeric(slope.column) for slope in self.coding.slopes]
-            log_size = self.outcome.log_size(sample)
-        markets = split if self.pooled is None else self._find_pooled(sample, self.pooled)
-
-        by_market = enumerate(rows_by_code(split.codes, sample.keep))
-        present = {m: rows for m, rows in by_market if rows.size}
-        sizes = shared_sizes([rows.size for rows in present.values()])
-        blocks = gather([z, inputs, others, log_size], list(present.values()), sizes)
-        found = {}
-        for (m, rows), size, block in zip(present.items(), sizes, blocks, strict=True):
-            own_z, own_inputs, own_others, own_size = block
-            own_levels = [codes[rows] for codes in effects]
-            houses = Houses(
-                z=own_z,
-                inputs=own_inputs,
-                others=own_others,
-                effects=self.coding.padded(m, own_levels, [x[rows] for x in slopes], size),
-                annualize=np.asarray(annualize),
-                at=at,
-                log_size=own_size[0] if log_size else None,
-                market=None if self.pooled is None else pad(markets.codes[rows], size),
-            )
-            found[m] = (rows, houses)
-        return markets, found
 
     def categories(self, sample: Sample) -> dict[str, Labels]:
         """The sales' pooled markets, and what the amenity's terms are crossed with, by column."""
@@ -235,12 +203,6 @@ class Specification:
             name for name in (price, self.outcome.size, *used) if name and name not in labels
         ]
         return SaleColumns(_distinct(numbers), _distinct(labels), price, self.outcome.logged)
-
-    def _after_spare(
-        self, columns: list[Column], evaluated: Evaluated, rows: int
-    ) -> list[np.ndarray]:
-        zeros = [np.broadcast_to(0.0, rows)] * self.spare
-        return [*zeros, *(column.values(evaluated) for column in columns)]
 
     def _instrumented(self, formula: ParsedFormula) -> tuple[int, ...]:
         if self.excluded is None:
@@ -270,31 +232,6 @@ class Specification:
                 f"gradient, as in '{self.amenities[0]}:C(year) | year'."
             )
         return found
-
-    def _find_pooled(self, sample: Sample, known: pd.Index) -> Labels:
-        codes = sample.groups(self.pooled_by).recode(known)
-        sample.drop(codes < 0, f"a {'^'.join(self.pooled_by)} that has no sale")
-        return Labels(codes, known)
-
-    def _factors_needed(self, sample: Sample, markets: Labels, at: str | None) -> Evaluated:
-        """Evaluate the factors that pricing at ``at`` needs, or say which column is lacking."""
-        factors = self.design.factors
-        texts = list(factors) if at == "fitted" else self.moving.factors
-        if at == "typical":  # the typical house has the market's attributes, not hers
-            texts = [text for text in texts if set(factors[text].columns) <= set(self.amenities)]
-        names = [name for text in texts for name in factors[text].columns]
-        if at == "fitted":
-            names += [name for crossed in self.effects for name in crossed]
-            names += [slope.column for slope in self.coding.slopes]
-        elif at == "observed":
-            names.append(self.outcome.column)
-        need = "The price function needs it for every house."
-        if at in ("fitted", "observed") and self.outcome.log:
-            names += [self.outcome.size] if self.outcome.size else []
-            need = f"With at={at!r} the gradient needs it: add it, or fit with at='typical'."
-        for name in names:
-            sample.column(name, need)
-        return self.design.apply(sample, markets.codes, texts)
 
     def _check_amenities(
         self, formula: ParsedFormula, sample: Sample, market: tuple[str, ...]

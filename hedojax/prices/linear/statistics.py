@@ -9,7 +9,7 @@ from hedojax.data.sample import Sample
 from hedojax.errors import OptionError
 from hedojax.inference.dependence import Dependence, standard_errors
 from hedojax.inference.scores import Scores
-from hedojax.prices.linear.checks import drop_undetermined
+from hedojax.prices.formula import FormulaPrices
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.regression import LinearRegression, Regression
 from hedojax.prices.linear.specification import Specification
@@ -28,14 +28,14 @@ def r_squared(spec: Specification, fit: Regression) -> tuple[float, float, float
     return 1 - left[0], 1 - left[0] * adjustment, 1 - left[1] if spec.absorbs else np.nan
 
 
-def predictions(spec: Specification, fits: Sequence[Regression], sample: Sample) -> np.ndarray:
+def predictions(prices: FormulaPrices, fits: Sequence[Regression], sample: Sample) -> np.ndarray:
     """The left side's fitted value in each row. Rows that have none are dropped, and NaN."""
     values = np.full(len(sample), np.nan)
-    _, found = spec.houses(sample, "fitted", 1.0)
+    _, found = prices.reader.read(sample, "fitted", 1.0)
     for m, (rows, houses) in found.items():
         size = 0 if houses.log_size is None else houses.log_size
         values[rows] = (np.asarray(fits[m].function.outcome(houses)) - size)[: len(rows)]
-    drop_undetermined(spec, fits, sample, found)
+    prices.drop_undetermined(sample, found)
     sample.drop(~np.isfinite(values), "an undefined fitted value")
     return np.where(sample.keep, values, np.nan)
 

@@ -177,9 +177,9 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         sweeps = self._pairing.sweeps(61)
         points = np.concatenate(list(sweeps.values()))
         rows = np.arange(len(points))
-        piece = self._fit.piece(points, rows, self.annualize)
-        gradient = np.asarray(piece.derivatives().gradient)[rows]
-        variance = piece.gradient_covariance(gradient, RowPairs.diagonal(rows))
+        priced = self._fit.priced(points, rows, self.annualize)
+        gradient = np.asarray(priced.derivatives().gradient)[rows]
+        variance = priced.gradient_covariance(gradient, RowPairs.diagonal(rows))
         margin = tables.critical_value(alpha) * standard_errors(variance)
         gradient[self._fit.support.check(points / self._pairing.sd).undetermined] = np.nan
 
@@ -228,8 +228,8 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         points = np.column_stack([z[rows], time[rows]])
         years = factorize(pd.Series(np.floor(time))).used(sample.keep)
         markets = Labels(years.codes, years.levels.astype(int))
-        piece = self._fit.piece(points, rows, self.annualize)
-        implicit = ImplicitPrices.of([piece], sample, z[:, None], markets)
+        priced = self._fit.priced(points, rows, self.annualize)
+        implicit = ImplicitPrices.of([priced], sample, z[:, None], markets)
 
         sd = self._pairing.sd
         levels, times = self._pairing.extents
@@ -247,7 +247,7 @@ class RepeatSalesFit(FirstStage, tables.Printable):
     def price_change(
         self, implicit: ImplicitPrices, new: np.ndarray, share: np.ndarray
     ) -> PriceChange:
-        return moved(along_gradient, implicit.pieces, new, share)
+        return moved(along_gradient, implicit.priced_markets, new, share)
 
 
 def _beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:

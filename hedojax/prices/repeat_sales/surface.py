@@ -25,7 +25,7 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.kernel.bandwidth import MAX_CELLS, cells_for
 from hedojax.prices.kernel.lattice import lattice_axis, lattice_errors
 from hedojax.prices.kernel.support import Support, covering_grid, interpolated
-from hedojax.prices.market import Derivatives, MarketFit, Piece
+from hedojax.prices.market import Derivatives, MarketFit, PricedMarket
 from hedojax.prices.repeat_sales.pairs import ENOUGH_PAIRS, Pairing
 from hedojax.runtime.placement import on_host
 
@@ -113,20 +113,22 @@ class PairedFit(MarketFit[DatedHouses]):
             pairing.sd,
         )
 
-    def piece(self, points: np.ndarray, rows: np.ndarray, annualize: float) -> Piece[DatedHouses]:
+    def priced(
+        self, points: np.ndarray, rows: np.ndarray, annualize: float
+    ) -> PricedMarket[DatedHouses]:
         """For pricing ``points``: an amenity level and a time each, in the table's units."""
         z, time = pad(points, padded_size(len(points))).T.copy()
         unit = np.asarray(self.sd[0])
-        return Piece(
+        return PricedMarket(
             self, DatedHouses(z[None], time / self.sd[1], unit, np.asarray(annualize)), rows
         )
 
     def gradient_errors(
-        self, piece: Piece[DatedHouses], gradient: np.ndarray, pairs: RowPairs
+        self, priced: PricedMarket[DatedHouses], gradient: np.ndarray, pairs: RowPairs
     ) -> GradientErrors:
         """The sandwich of the local regressions."""
-        houses = piece.houses
-        n = len(piece.rows)
+        houses = priced.houses
+        n = len(priced.rows)
         points = np.column_stack([houses.z[0, :n] / houses.unit, houses.time[:n]])
         bandwidth = np.asarray(midpoint_bandwidth(self.sales.bandwidth))
         levels, times = map(lattice_axis, self.support.low, self.support.high, bandwidth)

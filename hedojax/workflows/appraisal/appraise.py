@@ -1,6 +1,7 @@
 """`appraise`: one call that always says what the data support."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hedojax.data.formula.context import ContextOption, mentioned
 from hedojax.data.formula.parse import quote
 from hedojax.data.sample import PerRow, Sample
 from hedojax.demand.estimators.assumed import check_elasticity
+from hedojax.demand.estimators.methods import Method, check_method, columns_for
 from hedojax.demand.problem import Problem
 from hedojax.errors import OptionError, check_option, held_warnings, warn
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
@@ -20,7 +22,7 @@ from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.result import Appraisal, Request
-from hedojax.workflows.appraisal.valuer import Valuer
+from hedojax.workflows.appraisal.scenario import Scenario
 
 
 @explains_calls
@@ -41,6 +43,7 @@ def appraise(
     link: str | bool | None = None,
     cluster: ClusterOption = None,
     context: ContextOption = None,
+    method: Method | Sequence[Method] = (),
 ) -> Appraisal:
     """Value a change in the amenity by every method, from the weakest assumptions to the strongest.
 
@@ -62,15 +65,18 @@ def appraise(
         weights: the households' weights: a column name, or one non-negative number a row.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many households.
         link, cluster, context: as in `fit_mwtp`.
+        method: further second stages, as in `fit_mwtp`: one, or a list. Each gets a row.
 
     Raises:
         DataError, FormulaError, OptionError: with the cause and the fix.
     """
     check_first_stage(prices)
     policy = Policy(change, scale, to)
-    options = {"mwtp": mwtp, **policy.given(), "elasticities": elasticities, "vcov": vcov}
+    options: dict[str, object] = {"mwtp": mwtp, **policy.given()}
+    options |= {"elasticities": elasticities, "vcov": vcov}
     options |= {"weights": weights, "weights_type": weights_type, "link": link}
-    options |= {"cluster": cluster, "context": mentioned(context, mwtp)}
+    options |= {"cluster": cluster, "context": mentioned(context, mwtp), "method": method}
+    methods = _methods(method)
     call = written_call(appraise, ["prices"] if buyers is None else ["prices", "buyers"], options)
     sizes = list(dict.fromkeys(map(check_elasticity, np.ravel(elasticities).tolist())))
     if buyers is None:
@@ -85,17 +91,31 @@ def appraise(
     frequency = weights_type == "fweights"
 
     with held_warnings() as held:
-        problem = Problem(_formula(mwtp, prices), buyers, prices, weights, frequency, None, context)
+        formula = _formula(mwtp, prices)
+        columns = [name for one in methods for name in columns_for(one)]
+        problem = Problem(formula, buyers, prices, weights, frequency, None, context, columns)
         problem.sample.warn_of_dropped()
         parsed = _vcov(vcov, cluster, prices, problem.sample)
         errors = problem.sources_of_error(parsed, link)
         warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
         moves = Change.read(policy, problem.sample, problem.amenities, problem.implicit.z)
-        findings = Findings(Valuer(problem, errors, moves))
+        findings = Findings(Scenario(problem, errors, moves))
     for warning in held:
         warn(warning.args[0], type(warning))
-    request = Request(policy, sizes, _describe(weights, frequency), call)
+    request = Request(policy, sizes, methods, _describe(weights, frequency), call)
     return Appraisal(findings, request, [*prices.cautions, *(one.args[0] for one in held)])
+
+
+def _methods(method: Method | Sequence[Method]) -> list[Method]:
+    several = isinstance(method, Sequence) and not isinstance(method, str)
+    methods = list(cast(Sequence[Method], method if several else [method]))
+    for one in methods:
+        check_method(one)
+        if isinstance(one, str) and one in ("simple", "assumed"):
+            raise OptionError(
+                f"appraise has no row for method={one!r}. Use fit_mwtp, or here elasticities=."
+            )
+    return methods
 
 
 def _formula(mwtp: str | None, prices: FirstStage) -> str:

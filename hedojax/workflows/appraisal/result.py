@@ -11,6 +11,7 @@ import pandas as pd
 
 from hedojax.analysis.change import Policy
 from hedojax.demand.estimators.assumed import centred_amenities
+from hedojax.demand.estimators.methods import Method
 from hedojax.demand.result import MWTPFit
 from hedojax.prices.repeat_sales.fit import RepeatSalesFit
 from hedojax.prices.result import PriceFit
@@ -31,6 +32,7 @@ class Request(NamedTuple):
 
     policy: Policy
     elasticities: Sequence[float]
+    methods: Sequence[Method]
     weights: str
     call: str
 
@@ -55,8 +57,8 @@ class Appraisal(tables.Printable):
         self._findings = findings
         self._request = request
         self._warnings = warnings
-        self._valuer = findings.valuer
-        problem = self._problem = findings.valuer.problem
+        self._scenario = findings.scenario
+        problem = self._problem = findings.scenario.problem
         self.prices = problem.prices
         self.low = findings.range.low
         self.high = findings.range.high
@@ -64,7 +66,7 @@ class Appraisal(tables.Printable):
         self.marginal = findings.marginal.mean if findings.marginal else np.nan
         self.price_change = findings.price_change.mean if findings.price_change else np.nan
         self.bounds = findings.bounds
-        sample = self._valuer.change.sample
+        sample = self._scenario.change.sample
         self.nobs = int(
             sample.keep.sum() if problem.counts is None else problem.counts[sample.keep].sum()
         )
@@ -73,7 +75,8 @@ class Appraisal(tables.Printable):
     @functools.cached_property
     @float64
     def _rows(self) -> list[Row]:
-        return list(all_rows(self._findings, self._request.policy, self._request.elasticities))
+        request = self._request
+        return list(all_rows(self._findings, request.policy, request.elasticities, request.methods))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -109,7 +112,7 @@ class Appraisal(tables.Printable):
                 columns["upper"] = self._findings.range.upper.each
             elif row.value:
                 columns[row.name] = row.value.each
-        sample = self._valuer.change.sample
+        sample = self._scenario.change.sample
         values = np.full((len(sample), len(columns)), np.nan)
         values[self._problem.rows] = np.column_stack(list(columns.values()))
         values[~sample.keep] = np.nan
@@ -117,21 +120,23 @@ class Appraisal(tables.Printable):
 
     @property
     def fits(self) -> dict[str, MWTPFit]:
-        """The likelihood's fits that have an estimate, by the name of their row."""
+        """The second stages that have an estimate, by the name of their row."""
         return {row.name: row.fit for row in self._rows if row.fit}
 
     def notes(self) -> list[str]:
         """The warnings and limits that bear on every row."""
-        valuer = self._valuer
+        scenario = self._scenario
         of_rows = [note for row in self._rows for note in row.notes]
         notes = [warning for warning in self._warnings if warning not in of_rows]
-        beyond = (valuer.new < valuer.old.min(axis=0)) | (valuer.new > valuer.old.max(axis=0))
-        if (share := valuer.share @ beyond.any(axis=1)) and not self._findings.discrete:
+        beyond = (scenario.new < scenario.old.min(axis=0)) | (
+            scenario.new > scenario.old.max(axis=0)
+        )
+        if (share := scenario.share @ beyond.any(axis=1)) and not self._findings.discrete:
             notes.append(
                 f"{tables.percent(share)} of the changes leave the range of the data, where only "
                 "the forms of prices and of MWTP set their value."
             )
-        if share := valuer.share @ (valuer.new == valuer.old).all(axis=1):
+        if share := scenario.share @ (scenario.new == scenario.old).all(axis=1):
             notes.append(
                 f"{tables.percent(share)} of households are left as they were, and count as zero "
                 "in the means."
@@ -251,7 +256,7 @@ class Appraisal(tables.Printable):
             "MWTP": problem.formula,
             "Buyers": f"{self.nobs:,} in {len(problem.markets.levels):,} market(s)",
             "Dropped": tables.describe_dropped(self.dropped),
-            "Errors": self._valuer.errors.describe(),
+            "Errors": self._scenario.errors.describe(),
         }
         if self._request.weights:
             facts["Weights"] = self._request.weights
@@ -260,7 +265,7 @@ class Appraisal(tables.Printable):
         return facts
 
     def _title(self) -> str:
-        return f"The value of {self._valuer.change.phrase}"
+        return f"The value of {self._scenario.change.phrase}"
 
     def _unit(self) -> str:
         return f"{figures.money(self.prices.annualize)} per household; gains are positive"

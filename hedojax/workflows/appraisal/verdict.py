@@ -7,9 +7,9 @@ from hedojax.workflows.appraisal.findings import Findings
 
 
 def verdict(findings: Findings) -> str:
-    phrase = findings.valuer.change.phrase
+    phrase = findings.scenario.change.phrase
     subject = phrase[0].upper() + phrase[1:]
-    if np.array_equal(findings.valuer.old, findings.valuer.new):
+    if np.array_equal(findings.scenario.old, findings.scenario.new):
         return f"{subject} leaves every household as it was. It is therefore worth nothing."
     return " ".join(
         [_determined(findings, subject), _undetermined(findings), _would_help(findings)]
@@ -25,7 +25,7 @@ def _determined(findings: Findings, subject: str) -> str:
     if value is None:
         return f"{subject} goes beyond the levels that the sales price, and has no upper limit."
     amount = _amount(findings.range.low, findings.range.high)
-    yearly = findings.valuer.problem.prices.annualize not in (None, 1)
+    yearly = findings.scenario.problem.prices.annualize not in (None, 1)
     unit = "per household and year" if yearly else "per household"
     point = f"{'a gain' if value.mean >= 0 else 'a loss'} of {number(abs(value.mean))}"
     return f"{subject} {amount} {unit}, with 95% confidence; {source} {point}."
@@ -43,7 +43,7 @@ def _amount(low: float, high: float) -> str:
 
 def _undetermined(findings: Findings) -> str:
     steepest, flattest = findings.slopes
-    amenity = " and ".join(findings.valuer.problem.amenities)
+    amenity = " and ".join(findings.scenario.problem.amenities)
     if findings.bounds and np.isfinite(steepest):
         doubt = ", which their price levels or trends put in doubt"
         return (
@@ -84,7 +84,7 @@ def _why_no_slope(findings: Findings) -> str:
 
 
 def _would_help(findings: Findings) -> str:
-    amenity = " and ".join(findings.valuer.problem.amenities)
+    amenity = " and ".join(findings.scenario.problem.amenities)
     if not findings.sign_is_clear:
         return f"More sales, or similar houses that differ more in {amenity}, would help most."
     if findings.discrete:
@@ -105,4 +105,4 @@ def _would_help(findings: Findings) -> str:
 
 
 def _markets(findings: Findings) -> int:
-    return len(findings.valuer.problem.markets.levels)
+    return len(findings.scenario.problem.markets.levels)

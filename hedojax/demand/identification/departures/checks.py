@@ -1,7 +1,7 @@
 """Run the four checks, so that each departure is blamed only for what it does."""
 
-from hedojax.demand.estimators.instruments import WEAK_F
-from hedojax.demand.identification.departures.evidence import Evidence, Finding
+from hedojax.demand.identification.departures.evidence import Evidence
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.departures.market_tastes import check_market_tastes
 from hedojax.demand.identification.departures.noisy_gradients import check_noisy_gradients
 from hedojax.demand.identification.departures.omitted import check_omitted_terms
@@ -20,7 +20,8 @@ def departures(state: CrossSection) -> list[Finding]:
         return []
     evidence = Evidence(state, _through_both_stages(state))
     shared = check_shared_levels(evidence)
-    if not state.estimator.kind.recovers_slope or _has_weak_instruments(state):
+    weak = state.estimator.has_weak_instruments(state.problem, state.solution)
+    if weak or not state.estimator.kind.recovers_slope:
         return [shared] if shared else []
     if shared:  # errors that are too small would set off the other checks
         evidence = Evidence(state, clustered_by_level(state.problem, evidence.errors))
@@ -32,17 +33,9 @@ def departures(state: CrossSection) -> list[Finding]:
     return [finding for finding in (omitted, tastes, noise, shared) if finding]
 
 
-def _has_weak_instruments(state: CrossSection) -> bool:
-    """Then the fit has its own warning, and its tastes are too wrong to test."""
-    if not state.estimator.kind.instrumented:
-        return False
-    (f,) = state.estimator.tests(state.problem, state.solution, state.errors).values()
-    return f.statistic < WEAK_F
-
-
 def leaves_out_first_stage(state: CrossSection) -> bool:
     """Whether prices were estimated, and the fit's errors do not count that."""
-    return bool(state.pieces) and not state.errors.pieces
+    return bool(state.priced_markets) and not state.errors.priced_markets
 
 
 def _through_both_stages(state: CrossSection) -> TwoStageErrors:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedojax.analysis.interface import Statistic
+from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
 from hedojax.data.labels import even_spread
@@ -15,7 +15,6 @@ from hedojax.demand.control import NAMES, in_centred
 from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
-from hedojax.errors import HedojaxWarning
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
 from hedojax.runtime.compiling import compiled
 
@@ -27,14 +26,6 @@ FACTOR_THAT_MATTERS = 1.25
 MEAN_LEVEL = "the market's mean level of the amenity"
 
 _MAX_MARKETS = 100  # more would add time, and little power
-
-
-class Finding(NamedTuple):
-    """A departure that matters. ``steep`` says that it makes the slope too steep."""
-
-    category: type[HedojaxWarning]
-    message: str
-    steep: bool = False
 
 
 class Tastes(NamedTuple):
@@ -96,19 +87,21 @@ class Evidence:
             column[:n] = values
         share = problem.weights / problem.weights.sum()
         parameters = self.state.solution.parameters
-        found = _linearised(self.state.estimator, parameters, problem.buyers, share, columns)
+        found = _tastes_and_derivatives(
+            self.state.estimator, parameters, problem.buyers, share, columns
+        )
         nu, per_gradient, margin, in_parameters = map(np.asarray, found)
         in_parameters = in_parameters[:, : len(self.state.sandwich.bread)]
         return Tastes(nu[:n], per_gradient[:n], margin[:n], in_parameters)
 
     @functools.cached_property
     def slope(self) -> Influence:
-        """How the data move it."""
-        return self.state.influence(Statistic(self.tastes.in_parameters[0]))
+        """How the data move the mean slope."""
+        return self.state.influence_by_row(Statistic(self.tastes.in_parameters[0]))
 
     @functools.cached_property
     def variance(self) -> float:
-        """Of the slope."""
+        """The slope's sampling variance, through both stages."""
         if self.errors is self.state.errors:
             return self.of_slope(self.state.parameter_covariance)
         return self.errors.covariance([self.slope]).item()
@@ -155,7 +148,7 @@ class Evidence:
 
 
 @compiled
-def _linearised(
+def _tastes_and_derivatives(
     estimator: Estimator, parameters: Parameters, buyers: Buyers, share: Array, columns: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The fields of `Tastes`."""

@@ -1,17 +1,34 @@
 """Do markets that share an intercept differ in taste?"""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg, special
 
 from hedojax.data.formula.parse import quote
-from hedojax.demand.identification.departures.evidence import (
-    FACTOR_THAT_MATTERS,
-    Evidence,
-    Finding,
-)
+from hedojax.demand.identification.departures.evidence import FACTOR_THAT_MATTERS, Evidence
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.errors import MarketTastesWarning
 
 _LEVEL = 0.025  # of the test
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarketsDiffer(Finding):
+    """Tastes differ among this many ``markets``."""
+
+    category = MarketTastesWarning
+    markets: int
+    remedy: str
+
+    @property
+    def message(self) -> str:
+        return (
+            "Markets differ in taste, but share an intercept. The sample that matters is then the "
+            f"{self.markets:,} markets, so the slope's error should be about "
+            f"{self.error_factor:.1f} times as large; and if those tastes move prices too, the "
+            f"slope is too steep. Use hedojax.bound_slope, or add {self.remedy}."
+        )
 
 
 def taste_variance(evidence: Evidence) -> float:
@@ -57,13 +74,9 @@ def check_market_tastes(evidence: Evidence) -> Finding | None:
     factor = np.sqrt(1 + taste_variance(evidence) * exposure / evidence.variance)
     if not factor > FACTOR_THAT_MATTERS:
         return None
-    message = (
-        "Markets differ in taste, but share an intercept. The sample that matters is then the "
-        f"{evidence.between.count:,} markets, so the slope's error should be about {factor:.1f} "
-        "times as large; and if those tastes move prices too, the slope is too steep. Use "
-        f"hedojax.bound_slope, or add {own_intercepts(evidence)}."
+    return MarketsDiffer(
+        error_factor=float(factor), markets=evidence.between.count, remedy=own_intercepts(evidence)
     )
-    return Finding(MarketTastesWarning, message)
 
 
 def own_intercepts(evidence: Evidence) -> str:

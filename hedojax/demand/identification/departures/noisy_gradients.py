@@ -4,9 +4,12 @@ Buyers do not respond to that part, so demand looks steep. To second order, the 
 information on the slope that is noise is also the share by which P″ − slope is overstated.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from hedojax.demand.identification.departures.evidence import Evidence, Finding
+from hedojax.demand.identification.departures.evidence import Evidence
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.errors import NoisyGradientsWarning
 from hedojax.prices.influence import Influence
 from hedojax.report import tables
@@ -22,11 +25,41 @@ _DIMENSIONS = 6
 _PRESSED = 2  # errors from the slope up to a market's mean P″, within which that P″ holds it down
 
 
+@dataclass(frozen=True, kw_only=True)
+class NoisyGradients(Finding):
+    """It has no numbers if one market's noisy P″ holds the slope down."""
+
+    category = NoisyGradientsWarning
+
+    @property
+    def too_steep(self) -> bool:
+        return True
+
+    @property
+    def message(self) -> str:
+        if np.isnan(self.bias):
+            effect = (
+                "the slope must lie below every market's P'', and is held down by one that is "
+                f"within {_PRESSED} errors of it. That makes the slope too steep, perhaps many "
+                "times over"
+            )
+        else:
+            size = tables.number(float(f"{-self.bias:.2g}"))
+            effect = (
+                f"about {self.noise_share:.0%} of the information on the slope is noise, to which "
+                f"buyers do not respond. That makes the slope too steep, by roughly {size}"
+            )
+        return (
+            f"Markets' gradients differ partly by estimation error: {effect}, and its interval "
+            "does not allow for that. Use hedojax.bound_slope, or fewer and larger markets."
+        )
+
+
 def check_noisy_gradients(evidence: Evidence) -> Finding | None:
     """Compare the bias that the first stage's errors imply with the slope's error."""
     state = evidence.state
     count = len(evidence.problem.markets.levels)
-    if not (state.estimator.kind.structural and evidence.errors.pieces and count > 2):
+    if not (state.estimator.kind.structural and evidence.errors.priced_markets and count > 2):
         return None
     margin = float(evidence.share @ evidence.tastes.margin)
     error = np.sqrt(max(evidence.variance, 0))
@@ -38,30 +71,14 @@ def check_noisy_gradients(evidence: Evidence) -> Finding | None:
     of_curvature = evidence.by_market(Influence(none, none, between.share)).first_stage
     margins = between.means(evidence.tastes.margin)[evidence.examined]
     if (margins**2 < _PRESSED**2 * np.diag(of_curvature)).any():  # far beyond second order
-        return _finding(
-            "the slope must lie below every market's P'', and is held down by one that is within "
-            f"{_PRESSED} errors of it. That makes the slope too steep, perhaps many times over"
-        )
-
-    classical = evidence.of_slope(state.sandwich.around(state.sandwich.classical_meat()))
+        return NoisyGradients()
+    classical = evidence.of_slope(state.sandwich.classical())
     information = margin**2 / (state.nobs * classical)  # a buyer, on log(P″ − slope)
     share = min(_noise(evidence, of_curvature, margin) / information, 1)
     # Compared as 1/(P″ − slope), which the data measure. The slope's own error grows with its bias.
     if not share * margin > _TOLERATED * error * (1 - share):
         return None
-    bias = tables.number(float(f"{share * margin:.2g}"))
-    return _finding(
-        f"about {share:.0%} of the information on the slope is noise, to which buyers do not "
-        f"respond. That makes the slope too steep, by roughly {bias}"
-    )
-
-
-def _finding(effect: str) -> Finding:
-    message = (
-        f"Markets' gradients differ partly by estimation error: {effect}, and its interval does "
-        "not allow for that. Use hedojax.bound_slope, or fewer and larger markets."
-    )
-    return Finding(NoisyGradientsWarning, message, steep=True)
+    return NoisyGradients(bias=-share * margin, noise_share=share)
 
 
 def _noise(evidence: Evidence, of_curvature: np.ndarray, margin: float) -> float:

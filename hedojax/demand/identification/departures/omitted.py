@@ -7,18 +7,19 @@ differently within markets than between them. The stronger trace is blamed.
 
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from hedojax.analysis.interface import Statistic
+from hedojax.analysis.statistic import Statistic
 from hedojax.demand.identification.departures.evidence import (
     BIAS_THAT_MATTERS,
     MEAN_LEVEL,
     Evidence,
-    Finding,
 )
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.departures.market_tastes import own_intercepts, taste_variance
 from hedojax.demand.identification.normality import caution_unless_normal
 from hedojax.errors import MarketTastesWarning, RestOfHouseWarning
@@ -34,10 +35,42 @@ class _Trace(NamedTuple):
     change: float
     statistic: float
 
+
+@dataclass(frozen=True, kw_only=True)
+class _OmittedTerm(Finding):
+    amenity: str
+    remedy: str
+
     @property
-    def direction(self) -> str:
-        """Of the fit's bias."""
-        return "steep" if self.change > 0 else "flat"
+    def effect(self) -> str:
+        direction = "steep" if self.too_steep else "flat"
+        return f"That makes the slope too {direction}, by more than its interval allows for."
+
+
+class HouseIsChosen(_OmittedTerm):
+    """The taste for the amenity goes with the rest of the house."""
+
+    category = RestOfHouseWarning
+
+    @property
+    def message(self) -> str:
+        return (
+            f"Buyers' taste for {self.amenity} goes with the value of the rest of their house, "
+            f"which the fit takes to be independent of it. {self.effect} Use {self.remedy}."
+        )
+
+
+class TastesFollowLevels(_OmittedTerm):
+    """Markets' tastes go with their mean level of the amenity."""
+
+    category = MarketTastesWarning
+
+    @property
+    def message(self) -> str:
+        return (
+            f"Markets differ in taste, in step with their mean {self.amenity}, but share an "
+            f"intercept. {self.effect} Add {self.remedy}."
+        )
 
 
 def check_omitted_terms(evidence: Evidence) -> Finding | None:
@@ -67,21 +100,18 @@ def _of_house(evidence: Evidence, trace: _Trace) -> Finding:
     remedy = "rest_of_house='chosen'"
     if "rest_of_house" not in evidence.state.estimator.kind.options:
         remedy += " with form='linear'"
-    message = (
-        f"Buyers' taste for {evidence.problem.amenities[0]} goes with the value of the rest of "
-        "their house, which the fit takes to be independent of it. That makes the slope too "
-        f"{trace.direction}, by more than its interval allows for. Use {remedy}."
+    amenity = evidence.problem.amenities[0]
+    return HouseIsChosen(
+        bias=-trace.change, statistic=trace.statistic, amenity=amenity, remedy=remedy
     )
-    return Finding(RestOfHouseWarning, message, steep=trace.change > 0)
 
 
 def _of_markets(evidence: Evidence, trace: _Trace) -> Finding:
-    message = (
-        "Markets differ in taste, in step with their mean "
-        f"{evidence.problem.amenities[0]}, but share an intercept. That makes the slope too "
-        f"{trace.direction}, by more than its interval allows for. Add {own_intercepts(evidence)}."
+    amenity = evidence.problem.amenities[0]
+    remedy = own_intercepts(evidence)
+    return TastesFollowLevels(
+        bias=-trace.change, statistic=trace.statistic, amenity=amenity, remedy=remedy
     )
-    return Finding(MarketTastesWarning, message, steep=trace.change > 0)
 
 
 class _Scores:
@@ -94,7 +124,9 @@ class _Scores:
         weighted = terms * evidence.share
         self._values = weighted @ tastes.nu
         influences = [
-            evidence.state.influence(Statistic(moves, term * tastes.nu, term * tastes.per_gradient))
+            evidence.state.influence_by_row(
+                Statistic(moves, term * tastes.nu, term * tastes.per_gradient)
+            )
             for moves, term in zip(tastes.in_parameters[1:], weighted, strict=True)
         ]
         # Giving a term a coefficient is like taking that much of it out of each buyer's ν.

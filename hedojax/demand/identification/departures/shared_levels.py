@@ -1,27 +1,54 @@
 """Is the amenity measured by area, so that rows which share a level are not independent?"""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import rows_by_code
-from hedojax.demand.identification.departures.evidence import (
-    FACTOR_THAT_MATTERS,
-    Evidence,
-    Finding,
-)
+from hedojax.demand.identification.departures.evidence import FACTOR_THAT_MATTERS, Evidence
+from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.problem import Problem
 from hedojax.errors import ClusteringWarning
 from hedojax.inference.dependence import Vcov
-from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
 
 _LEVEL = 0.01  # of the test
 _TIED = 0.05  # with a smaller share of the buyers tied, clusters cannot matter
 _SORTED = 50_000
 _EVEN = 0.25  # chance alone makes a ninth of neighbouring gaps nearly equal
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedLevels(Finding):
+    """The error ``of`` a statistic needs these ``clusters``, of which the amenity is the last.
+
+    Attributes:
+        rounded: whether its levels lie evenly, so that only prices are evidence.
+    """
+
+    category = ClusteringWarning
+    of: str
+    clusters: tuple[str, ...]
+    rounded: bool
+
+    @property
+    def message(self) -> str:
+        name = self.clusters[-1]
+        cause = f"Rows with the same {name} are not independent, as when it is measured by tract."
+        if self.rounded:
+            cause = (
+                f"Sales with the same {name} share errors in their prices: either it is measured "
+                "by tract, or the price formula misses some of its shape, which a spline would "
+                "mend."
+            )
+        return (
+            f"{cause} Dependence does not bias {self.of}, but its error is too small: clustering "
+            f"on {' and '.join(self.clusters)} makes it {self.error_factor:.1f} times as large. "
+            "Cluster both stages on the area, as in vcov={'CRV1': 'tract'}, or else use "
+            f"vcov={{'CRV1': {'^'.join(map(quote, self.clusters))!r}}}."
+        )
 
 
 def clustered_by_level(problem: Problem, errors: TwoStageErrors) -> TwoStageErrors:
@@ -47,13 +74,13 @@ def compare_with_levels(
 ) -> Finding | None:
     """The check, for any ``statistic`` on which the data have this ``influence``."""
     clustered = clustered_by_level(problem, errors)
-    buyers = Scores.dense(influence.buyers[:, None])
+    buyers = errors.of_buyers([influence])
     sales = clustered.of_sales([influence])
     own = errors.meat(buyers, sales).item()
     rounded = _is_rounded(problem.trimmed(problem.buyers.z), problem.markets.codes)
     if not rounded:
         wider = clustered.meat(buyers, sales).item()
-    elif clustered.pieces:
+    elif clustered.priced_markets:
         # The amenity is the second stage's outcome, so buyers who round to one level have like
         # scores however independent they are. Only their prices are evidence.
         wider = own + clustered.dependence.meat_of_sales(sales).item()
@@ -62,25 +89,13 @@ def compare_with_levels(
         return None
 
     (cells,) = clustered.dependence.among_buyers.clusters
-    by_cell = np.bincount(cells.codes, influence.buyers**2)
+    by_cell = np.bincount(cells.codes, buyers.common[:, 0] ** 2)
     df = by_cell.sum() ** 2 / (by_cell**2).sum()  # Satterthwaite's
     if not wider > own * max(FACTOR_THAT_MATTERS**2, special.chdtri(df, _LEVEL) / df):
         return None
-    name = problem.amenities[0]
     (way,) = clustered.dependence.vcov.ways
-    cause = f"Rows with the same {name} are not independent, as when it is measured by tract."
-    if rounded:
-        cause = (
-            f"Sales with the same {name} share errors in their prices: either it is measured by "
-            "tract, or the price formula misses some of its shape, which a spline would mend."
-        )
-    message = (
-        f"{cause} Dependence does not bias {statistic}, but its error is too small: clustering on "
-        f"{' and '.join(way)} makes it {np.sqrt(wider / own):.1f} times as large. Cluster both "
-        "stages on the area, as in vcov={'CRV1': 'tract'}, or else use "
-        f"vcov={{'CRV1': {'^'.join(map(quote, way))!r}}}."
-    )
-    return Finding(ClusteringWarning, message)
+    factor = float(np.sqrt(wider / own))
+    return SharedLevels(error_factor=factor, of=statistic, clusters=way, rounded=bool(rounded))
 
 
 def _share_tied(z: np.ndarray) -> float:

@@ -4,12 +4,14 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from hedojax.data.formula.design import Design
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.sample import Sample
 from hedojax.dataset.source import Source
-from hedojax.errors import FormulaError
+from hedojax.errors import FormulaError, OptionError
+from hedojax.inference.dependence import Vcov
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.runtime.placement import Placement
 
@@ -20,8 +22,8 @@ CURVATURE = "_curvature"
 
 
 @dataclass(frozen=True)
-class Model:
-    """The arguments of `fit_dataset`."""
+class Request:
+    """The arguments of `fit_dataset`. ``counted`` says that the weights are frequencies."""
 
     prices: ParsedFormula
     mwtp: ParsedFormula
@@ -30,13 +32,34 @@ class Model:
     annualize: float
     at: str
     placement: Placement
+    weights: str | None
+    counted: bool
+    vcov: Vcov
 
     def __post_init__(self) -> None:
+        if not isinstance(self.weights, str | None):
+            raise OptionError("fit_dataset takes weights= as the name of a column in the files.")
+        if self.vcov.kind not in ("hetero", "cluster"):
+            raise OptionError(
+                f"fit_dataset has robust and clustered errors, but not {self.vcov} ones. Use "
+                "cluster= with areas, or fit_mwtp on the buyers in memory."
+            )
         for formula in (self.prices, self.mwtp):
             formula.refuse_extras("by fit_dataset", "Use fit_prices, on the sales in memory.")
         left = self.prices.outcomes[0]
         if re.search(r"boxcox\(|/\s*[^\d\s.]", re.sub("`.*?`", "x", left)):
             raise FormulaError(f"{left} is not supported by fit_dataset. Use price or log(price).")
+
+    @property
+    def design_columns(self) -> list[str]:
+        """Those that say how rows were sampled: any weights, and any clusters."""
+        return [*filter(None, [self.weights]), *self.vcov.columns]
+
+    def weights_of(self, table: pd.DataFrame) -> np.ndarray:
+        """For each row of a table of usable ones."""
+        if self.weights is None or not len(table):
+            return np.ones(len(table))
+        return Sample(table, "rows").values(self.weights)
 
     def groupings(self, formula: ParsedFormula, source: Source) -> list[tuple[str, ...]]:
         """Everything whose levels must be coded alike in every process."""
@@ -57,6 +80,7 @@ class Model:
                     f"{text} learns from the whole sample, which no process holds. Write its "
                     "terms out, as in I(crime**2)."
                 )
+        sample.weights(self.weights, self.counted)
         sample.numeric(self.amenity)
         for names in formula.effects:
             sample.groups(names)

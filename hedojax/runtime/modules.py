@@ -1,4 +1,4 @@
-"""A user's equinox module, as a function of one vector of parameters."""
+"""A user's equinox module, in forms that compiled functions can take."""
 
 import math
 from dataclasses import dataclass
@@ -29,6 +29,25 @@ class _Constant:
     """A leaf that is not an array, and so cannot be an argument of a compiled function."""
 
     value: object
+
+
+class Packed(eqx.Module, Generic[Module]):
+    """Its arrays are arguments, and its other leaves are constants of the program."""
+
+    leaves: PyTree
+
+    @staticmethod
+    def of(module: Module) -> "Packed[Module]":
+        def pack(leaf: object) -> object:
+            return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
+
+        return Packed(jax.tree.map(pack, module))
+
+    def unpacked(self) -> Module:
+        def unpack(leaf: object) -> object:
+            return leaf.value if isinstance(leaf, _Constant) else leaf
+
+        return jax.tree.map(unpack, self.leaves, is_leaf=lambda x: isinstance(x, _Constant))
 
 
 class Flattened(eqx.Module, Generic[Module]):

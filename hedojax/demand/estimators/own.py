@@ -1,0 +1,157 @@
+"""A user's `SlopeEstimator` as a second stage, with equations from its derivatives."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedojax.core import Status
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters
+from hedojax.core.regression import only_tangents
+from hedojax.core.sums import divide, take
+from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
+from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution
+from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.public import Choices, SlopeEstimator
+from hedojax.demand.problem import Problem
+from hedojax.errors import FormulaError, NotIdentifiedError, OptionError
+from hedojax.inference.dependence import Vcov
+from hedojax.prices.influence import Influence
+from hedojax.runtime.compiling import compiled
+from hedojax.runtime.modules import Packed
+from hedojax.runtime.placement import on_host
+
+
+class SlopeDerivatives(NamedTuple):
+    """The slope's derivatives in each buyer's weight, P′, P″, attributes and level."""
+
+    weights: Array
+    gradient: Array
+    curvature: Array
+    x: Array
+    z: Array
+
+
+class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
+    """A `SlopeEstimator`. Each buyer's equation for the slope is her share of it, to first order.
+
+    Attributes:
+        fixed: the part of the `Choices` that no weight moves.
+    """
+
+    kind = Kind("your own estimator", ("rest_of_house",), Identification.UNKNOWN)
+    own: Packed[SlopeEstimator]
+    fixed: Choices
+
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        return problem.unpadded().numbered()
+
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> Estimator:
+        own = options.own
+        assert own is not None
+        if len(problem.slope_names) > 1:
+            raise FormulaError(
+                f"A SlopeEstimator gives everybody one slope, so {problem.slope_names[-1]} cannot "
+                "be a term. Leave it out."
+            )
+        none = np.zeros(0)
+        columns = {name: problem.sample.values(name)[problem.rows] for name in own.columns()}
+        covariance = _gradient_covariance(problem)
+        fixed = Choices(none, none, none, none, columns, problem.markets.codes, covariance)
+        curve = additive_curve(problem)
+        return cls(curve, problem.padded_groups, problem.intercepts, Packed.of(own), fixed)
+
+    @property
+    def title(self) -> str:
+        return type(self.own.unpacked()).__name__
+
+    def estimate(self, problem: Problem, options: Options) -> Solution[SlopeDerivatives | None]:
+        try:
+            derivatives = on_host(self._derivatives(problem.buyers, problem.weights))
+        except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+            raise OptionError(
+                f"{self.title}.slope must map (choices, weights) to one number, in JAX code that "
+                f"jax.grad can differentiate. It raised: {str(error).splitlines()[0]}"
+            ) from error
+        solution = super().estimate(problem, options)
+        if solution.status != Status.OK:
+            raise NotIdentifiedError(f"{self.title} gives no finite slope on these buyers.")
+        self._check(derivatives)
+        return solution._replace(details=derivatives)
+
+    def solve(
+        self, buyers: Buyers, weights: Array, start: Solution[SlopeDerivatives | None] | None = None
+    ) -> Solution[SlopeDerivatives | None]:
+        slope = self._slope(buyers, weights)
+        status = jnp.where(jnp.isfinite(slope), Status.OK.value, Status.NOT_CONVERGED.value)
+        return self.concentrated(self.partial_out(buyers, weights), slope[None], status, None)
+
+    def moments(
+        self, own: Parameters, buyer: Buyers, details: SlopeDerivatives | None
+    ) -> Parameters:
+        assert details is not None
+        assert buyer.row is not None
+        hers = SlopeDerivatives(*(take(values, buyer.row) for values in details))
+        through_prices = hers.gradient * buyer.gradient + hers.curvature * buyer.curvature
+        share = hers.weights + only_tangents(through_prices + hers.x @ buyer.x)
+        scores = self.normal_scores(own, buyer)
+        return scores._replace(curve=jnp.asarray(scores.curve).at[0].set(share))
+
+    def information(
+        self, solution: Solution[SlopeDerivatives | None], buyers: Buyers, weights: Array
+    ) -> Array:
+        """The shares add up to the slope's own error."""
+        regression = self.normal_information(solution.parameters, self.partial_out(buyers, weights))
+        return regression.at[0].set(0).at[0, 0].set(1)
+
+    def classical_meat(self, information: np.ndarray) -> None:
+        return None
+
+    def _slope(self, buyers: Buyers, weights: Array) -> Array:
+        """The user's code sees no padding."""
+        n = len(self.fixed.market)
+        rows = jax.tree.map(lambda values: values[:n], buyers)
+        choices = replace(
+            self.fixed, z=rows.z, gradient=rows.gradient, curvature=rows.curvature, x=rows.x
+        )
+        slope = self.own.unpacked().slope(choices, weights[:n])
+        return jnp.asarray(slope, weights.dtype).reshape(())
+
+    @compiled
+    def _derivatives(self, buyers: Buyers, weights: Array) -> SlopeDerivatives:
+        """Those in her data are for each unit of her weight, which multiplies her equation."""
+
+        def slope(at: SlopeDerivatives) -> Array:
+            moved = buyers._replace(gradient=at.gradient, curvature=at.curvature, x=at.x, z=at.z)
+            return self._slope(moved, at.weights)
+
+        at = SlopeDerivatives(weights, buyers.gradient, buyers.curvature, buyers.x, buyers.z)
+        in_weights, *in_data = jax.grad(slope)(at)
+        return SlopeDerivatives(in_weights, *(jax.vmap(divide)(one, weights) for one in in_data))
+
+    def _check(self, derivatives: SlopeDerivatives) -> None:
+        if not all(np.isfinite(values).all() for values in derivatives[:-1]):
+            raise OptionError(
+                f"{self.title}.slope has a derivative that is NaN or infinite, so it has no error. "
+                "Mask inputs before a log, a root or a division."
+            )
+        if any(values.any() for values in derivatives[1:]) and not derivatives.weights.any():
+            raise OptionError(
+                f"{self.title}.slope reads the buyers but not their weights, so its error would be "
+                "too small. Weight every sum over buyers, as choices.market_means does."
+            )
+
+
+def _gradient_covariance(problem: Problem) -> np.ndarray:
+    markets = problem.markets
+    weights = problem.trimmed(problem.weights)
+    share = weights / np.bincount(markets.codes, weights)[markets.codes]
+    none = np.zeros_like(share)
+    errors = problem.sources_of_error(Vcov("hetero"), link=False)
+    mean_gradient = Influence(none, share, none)
+    return errors.by_market(mean_gradient, markets.codes, len(markets.levels)).first_stage

@@ -1,0 +1,73 @@
+"""Price any table with a formula's price functions, whether just fitted or loaded from a file."""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from hedojax.data.sample import Sample
+from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, amenity_levels
+from hedojax.prices.kernel.support import Coverage, Support
+from hedojax.prices.linear.houses import HouseReader, MarketHouses
+from hedojax.prices.linear.undetermined import Undetermined
+from hedojax.prices.market import PricedMarket
+
+
+class FormulaPrices(FirstStage):
+    """A subclass says which houses the sales of each regression, numbered ``m``, could price."""
+
+    annualize: float
+    at: str
+    reader: HouseReader
+
+    @property
+    def market_columns(self) -> tuple[str, ...]:
+        return self.reader.split_by or self.reader.pooled_by
+
+    @abc.abstractmethod
+    def range_sold(self, m: int) -> np.ndarray:
+        """The lowest and the highest level of each amenity (2 × amenities)."""
+
+    @abc.abstractmethod
+    def undetermined(self, m: int, effects: bool) -> Undetermined | None:
+        """What the sales leave open, if anything, for houses with or without fixed ``effects``."""
+
+    def support(self, m: int) -> Support | None:
+        """Where a kernel has enough sales."""
+        return None
+
+    def price(
+        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
+    ) -> ImplicitPrices:
+        price = (at or self.at) if self.log_price else None
+        markets, found = self.reader.read(sample, price, self.annualize)
+        priced_markets = [
+            PricedMarket(self.market_fits[m], houses, rows) for m, (rows, houses) in found.items()
+        ]
+        z = amenity_levels(sample, amenities)
+        implicit = ImplicitPrices.of(priced_markets, sample, z, markets)
+        self.drop_undetermined(sample, found)
+
+        outside = np.zeros(len(sample), bool)
+        coverage = Coverage.full(len(sample))
+        for m, (rows, houses) in found.items():
+            levels = np.asarray(houses.z)[:, : len(rows)].T
+            low, high = self.range_sold(m)
+            outside[rows[((levels < low) | (levels > high)).any(axis=1)]] = True
+            if support := self.support(m):
+                coverage.mark(rows, support.check(levels))
+        implicit.flags[OUTSIDE] = outside
+        if self.kernel:
+            coverage.drop_or_flag(sample, implicit)
+        return implicit
+
+    def drop_undetermined(self, sample: Sample, found: Mapping[int, MarketHouses]) -> None:
+        """Leave out the houses, as the ``reader`` found them, that the sales do not price."""
+        unpriced = np.zeros(len(sample), bool)
+        for m, (rows, houses) in found.items():
+            if self.reader.interacts and houses.at != "typical":  # then every control matters
+                houses = replace(houses, others=houses.inputs, at="fitted")
+            if undetermined := self.undetermined(m, houses.effects is not None):
+                unpriced[rows] = undetermined.rows(houses)[: len(rows)]
+        sample.drop(unpriced, "attributes that no sale in the market prices")

@@ -1,0 +1,130 @@
+"""Any table of houses, as the arrays that a fitted formula's price functions take."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hedojax.data.formula.basis import MovingColumns
+from hedojax.data.formula.design import Design, Evaluated
+from hedojax.data.labels import Labels, rows_by_code
+from hedojax.data.padding import gather, pad, shared_sizes
+from hedojax.data.sample import Sample
+from hedojax.prices.linear.effects import EffectCoding
+from hedojax.prices.linear.function import Houses
+from hedojax.prices.linear.outcome import Outcome
+from hedojax.prices.markets import find_markets
+
+
+class MarketHouses(NamedTuple):
+    """The positions in a table of the rows that one regression prices, and their arrays."""
+
+    rows: np.ndarray
+    houses: Houses
+
+
+@dataclass(frozen=True)
+class HouseReader:
+    """What a `Specification` learned from the sales, without any of them.
+
+    Attributes:
+        spare: as in `LinearSales`.
+        interacts: whether the gradient may depend on any control, as a user's module's does. The
+            controls are then the houses' ``inputs`` too.
+    """
+
+    amenities: tuple[str, ...]
+    split_by: tuple[str, ...]
+    markets: pd.Index
+    pooled_by: tuple[str, ...]
+    pooled: pd.Index | None
+    design: Design
+    moving: MovingColumns
+    outcome: Outcome
+    coding: EffectCoding
+    spare: int = 0
+    interacts: bool = False
+
+    def read(
+        self, sample: Sample, at: str | None, annualize: float
+    ) -> tuple[Labels, dict[int, MarketHouses]]:
+        """Each row's market, and the houses of each regression that has any.
+
+        ``at`` is as in `Houses`. Rows that lack something are dropped from the ``sample``.
+        """
+        sample.code_yes_no(self.amenities)
+        split = find_markets(sample, self.split_by, self.markets)
+        z = [sample.numeric(name) for name in self.amenities]
+        evaluated = self._factors_needed(sample, split, at)
+        if at == "typical":
+            inputs = []
+        elif self.interacts:
+            inputs = self.controls(evaluated, len(sample))
+        else:
+            inputs = self.moving.inputs(sample, split.codes, evaluated)
+        others = []
+        effects = []
+        slopes = []
+        log_size = []
+        if at == "observed":
+            named = zip(self.amenities, z, strict=True)
+            paid_for = [sample.origin.get(name, level) for name, level in named]
+            others = [sum(self.outcome.log_size(sample), self.outcome.values(sample)), *paid_for]
+        elif at == "fitted":
+            others = [] if self.interacts else self.controls(evaluated, len(sample))
+            effects = self.coding.find(sample, split.codes)
+            slopes = [sample.numeric(slope.column) for slope in self.coding.slopes]
+            log_size = self.outcome.log_size(sample)
+        markets = split if self.pooled is None else self._find_pooled(sample, self.pooled)
+
+        by_market = enumerate(rows_by_code(split.codes, sample.keep))
+        present = {m: rows for m, rows in by_market if rows.size}
+        sizes = shared_sizes([rows.size for rows in present.values()])
+        blocks = gather([z, inputs, others, log_size], list(present.values()), sizes)
+        found = {}
+        for (m, rows), size, block in zip(present.items(), sizes, blocks, strict=True):
+            own_z, own_inputs, own_others, own_size = block
+            own_levels = [codes[rows] for codes in effects]
+            houses = Houses(
+                z=own_z,
+                inputs=own_inputs,
+                others=own_others,
+                effects=self.coding.padded(m, own_levels, [x[rows] for x in slopes], size),
+                annualize=np.asarray(annualize),
+                at=at,
+                log_size=own_size[0] if log_size else None,
+                market=None if self.pooled is None else pad(markets.codes[rows], size),
+            )
+            found[m] = MarketHouses(rows, houses)
+        return markets, found
+
+    def controls(self, evaluated: Evaluated, rows: int) -> list[np.ndarray]:
+        """The columns that do not move with the amenities, after any spare ones."""
+        zeros = [np.broadcast_to(0.0, rows)] * self.spare
+        return [*zeros, *(column.values(evaluated) for column in self.moving.others)]
+
+    def _find_pooled(self, sample: Sample, known: pd.Index) -> Labels:
+        codes = sample.groups(self.pooled_by).recode(known)
+        sample.drop(codes < 0, f"a {'^'.join(self.pooled_by)} that has no sale")
+        return Labels(codes, known)
+
+    def _factors_needed(self, sample: Sample, markets: Labels, at: str | None) -> Evaluated:
+        """Evaluate the factors that pricing at ``at`` needs, or say which column is lacking."""
+        factors = self.design.factors
+        texts = list(factors) if at == "fitted" or self.interacts else self.moving.factors
+        if at == "typical":  # the typical house has the market's attributes, not hers
+            texts = [text for text in texts if set(factors[text].columns) <= set(self.amenities)]
+        names = [name for text in texts for name in factors[text].columns]
+        if at == "fitted":
+            names += [name for crossed in self.coding.names for name in crossed]
+            names += [slope.column for slope in self.coding.slopes]
+        elif at == "observed":
+            names.append(self.outcome.column)
+        need = "The price function needs it for every house."
+        if at in ("fitted", "observed") and self.outcome.log:
+            names += [self.outcome.size] if self.outcome.size else []
+            need = f"With at={at!r} the gradient needs it: add it, or fit with at='typical'."
+        for name in names:
+            sample.column(name, need)
+        return self.design.apply(sample, markets.codes, texts)

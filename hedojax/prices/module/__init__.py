@@ -1,0 +1,1 @@
+"""A first stage from the user's own equinox module. Private."""

@@ -1,0 +1,149 @@
+"""Follow statistics back to each sale without leaving the device."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from hedojax.core.arrays import Array
+from hedojax.core.sums import take
+from hedojax.data.padding import pad
+from hedojax.prices.market import (
+    Derivatives,
+    MarketArrays,
+    PricedMarket,
+    PriceFunction,
+    market_influence,
+    with_direct,
+)
+from hedojax.runtime.batches import Batch, batched, places_for
+from hedojax.runtime.compiling import compiled_for, repeated
+from hedojax.runtime.markets import as_group, groups_of, mapped, of_one_shape
+from hedojax.runtime.parallel import concurrently
+
+
+class Cotangent(NamedTuple):
+    """A statistic's derivatives in the first stage.
+
+    Attributes:
+        gradient, curvature, rest: in each priced row's, as in `Derivatives`, padded.
+        functions: directly in each priced market's function, if it has any.
+    """
+
+    gradient: Array
+    curvature: Array
+    rest: Array | None
+    functions: Sequence[PriceFunction] | None
+
+
+class _Group:
+    """One market, or several small ones that go through each program together."""
+
+    def __init__(self, numbers: list[int], markets: list[PricedMarket]) -> None:
+        self.numbers = numbers
+        self._markets = markets
+        first = markets[0]
+        self._places = places_for(max(first.sizes))
+        self._amenities = len(first.houses.z)
+        rows = [pad(priced.rows.astype(np.int32), priced.size, -1) for priced in markets]
+        self._arrays = None
+        if len(markets) > 1:
+            self._arrays = jax.device_put(as_group(list(map(MarketArrays.of, markets))))
+        self._rows = jax.device_put(rows[0] if len(markets) == 1 else as_group(rows))
+        self.size = len(first.fit.weights) * (1 if len(markets) == 1 else len(self._rows))
+
+    def influence(self, cotangents: Sequence[Cotangent]) -> list[Array]:
+        """Batches (places × sales), with an axis of markets before those if there are several."""
+        starts = range(0, len(cotangents), self._places)
+        batches = [cotangents[start : start + self._places] for start in starts]
+        if self._arrays is None:
+            pulled = self._markets[0].fit.pull(self._in_function(batches))
+            return [batch.stacked for batch in pulled]
+        found = []
+        for some in batches:
+            direct = self._direct(some)
+            arguments = (self._arrays, self._dealt(some), as_group(direct) if direct else None)
+            found.append(mapped(market_influence)(arguments, (len(some),)))
+        return found
+
+    def _in_function(self, batches: list[Sequence[Cotangent]]) -> Iterator[Batch[PriceFunction]]:
+        for some in batches:
+            batch = self._markets[0].in_function(Batch(self._dealt(some), len(some)))
+            direct = self._direct(some)
+            yield with_direct(batch, direct[0]) if direct else batch
+
+    def _dealt(self, cotangents: Sequence[Cotangent]) -> Derivatives:
+        by_row = [one._replace(functions=None) for one in cotangents]
+        return _dealt(by_row, self._rows, self._amenities, self._places)
+
+    def _direct(self, cotangents: Sequence[Cotangent]) -> list[PriceFunction]:
+        """For each market, a batch of the direct derivatives; or nothing if there are none."""
+        if all(one.functions is None for one in cotangents):
+            return []
+        found = []
+        for number, priced in zip(self.numbers, self._markets, strict=True):
+            zero = jax.tree.map(np.zeros_like, priced.fit.function)
+            each = [zero if one.functions is None else one.functions[number] for one in cotangents]
+            found.append(next(batched(each, self._places)).stacked)
+        return found
+
+
+class ResidentSales:
+    """Some markets' sales and houses, put on the device once.
+
+    Attributes:
+        size: the number of sales, with every market's padding.
+        positions: where each sale lies among those, in the order of `sales_rows`.
+    """
+
+    def __init__(self, priced_markets: Sequence[PricedMarket]) -> None:
+        self._count = len(priced_markets)
+        self._groups = []
+        for numbers in groups_of([priced.sizes for priced in priced_markets]):
+            for alike in of_one_shape([MarketArrays.of(priced_markets[m]) for m in numbers]):
+                own = [numbers[i] for i in alike]
+                self._groups.append(_Group(own, [priced_markets[m] for m in own]))
+        self.size = 0
+        positions = [np.zeros(0, int)] * (self._count + 1)
+        for group in self._groups:
+            for place, m in enumerate(group.numbers):
+                fit = priced_markets[m].fit
+                positions[m] = self.size + place * len(fit.weights) + np.arange(len(fit.rows))
+            self.size += group.size
+        self.positions = np.concatenate(positions)
+
+    def influence(self, cotangents: Sequence[Cotangent]) -> list[list[Array]]:
+        """Each sale's influence on the statistics, in parts that `joined` puts in order."""
+        with repeated(self._count):
+            return list(concurrently(lambda group: group.influence(cotangents), self._groups))
+
+
+def joined(parts: list[list[Array]], statistics: int) -> list[Float[Array, "sales statistics"]]:
+    """From `ResidentSales.influence`, one matrix for each group of markets."""
+    by_group = (jnp.concatenate(batches, axis=-2)[..., :statistics, :] for batches in parts)
+    return [values.swapaxes(-1, -2).reshape(-1, statistics) for values in by_group]
+
+
+@compiled_for("amenities", "places")
+def _dealt(
+    cotangents: list[Cotangent], rows: Int[Array, "*markets n"], amenities: int, places: int
+) -> Derivatives:
+    """The derivatives at these ``rows``, with zeros at −1, stacked to fill a batch."""
+
+    def stack(each: Sequence[Array | None], *axes: int) -> Array:
+        mask = (rows >= 0).reshape(*rows.shape, *[1] * len(axes))
+        zeros = jnp.zeros((*rows.shape, *axes))
+
+        def own(values: Array | None) -> Array:
+            if values is None:
+                return zeros
+            return jnp.where(mask, take(values.reshape(-1, *axes), jnp.maximum(rows, 0)), 0)
+
+        return jnp.stack([*map(own, each), *[zeros] * (places - len(each))], axis=rows.ndim - 1)
+
+    gradient, curvature, rest, _ = zip(*cotangents, strict=True)
+    rests = None if all(one is None for one in rest) else stack(rest)
+    return Derivatives(stack(gradient, amenities), stack(curvature, amenities, amenities), rests)
