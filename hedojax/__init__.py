@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from hedojax.demand.identification.diagnosis import Diagnosis
     from hedojax.demand.model import Model, ModelSolution
     from hedojax.demand.result import MWTPFit
+    from hedojax.demand.saved.result import SavedFit, SavedPrices, load
     from hedojax.panel.fit import connect_the_dots
     from hedojax.panel.result import DotsFit
     from hedojax.prices.fit import fit_prices
@@ -75,6 +76,8 @@ _HOMES = {
     "ModelSolution": "demand.model",
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.repeat_sales.fit",
+    "SavedFit": "demand.saved.result",
+    "SavedPrices": "demand.saved.result",
     "Sensitivity": "workflows.sensitivity",
     "SlopeBounds": "demand.bounds.result",
     "SlopeEstimator": "demand.estimators.public",
@@ -90,6 +93,7 @@ _HOMES = {
     "fit_repeat_sales": "prices.repeat_sales.fit",
     "known_prices": "prices.known",
     "latex_safe": "report.export",
+    "load": "demand.saved.result",
     "read_table": "data.files.table",
     "sensitivity": "workflows.sensitivity",
 }
@@ -128,6 +132,8 @@ __all__ = [
     "PriceFit",
     "RepeatSalesFit",
     "RestOfHouseWarning",
+    "SavedFit",
+    "SavedPrices",
     "Sensitivity",
     "SlopeBounds",
     "SlopeEstimator",
@@ -145,6 +151,7 @@ __all__ = [
     "fit_repeat_sales",
     "known_prices",
     "latex_safe",
+    "load",
     "prepare",
     "read_table",
     "sensitivity",

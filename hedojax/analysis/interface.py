@@ -60,6 +60,7 @@ class Households:
         counts: how many households each row stands for, if that is known.
         span: the lowest and highest levels (2 × amenities) behind the estimates, if these
             households are not the sample.
+        notes: for the summary of any value.
     """
 
     sample: Sample
@@ -69,6 +70,7 @@ class Households:
     identified: bool = False
     counts: np.ndarray | None = None
     span: np.ndarray | None = None
+    notes: list[str] = field(default_factory=list)
 
     def by_buyer(self, values: np.ndarray) -> np.ndarray:
         """From an entry for each row of the table to one for each curve."""

@@ -92,14 +92,15 @@ class Welfare(export.Tabular):
 
     Attributes:
         by_household: each household's value, on the table's index; NaN for rows not in use.
-        mean, median, iqr: over households, weighted as in the fit.
+        mean, median, iqr: over households, weighted as in the fit or by a population's counts.
         outside_range: the share whose new level lies outside the range of the data.
-        dropped: rows in the fit that have no value, counted by reason.
+        dropped: rows in the fit, or in a population, that have no value, counted by reason.
     """
 
     def __init__(self, values: HouseholdValues) -> None:
         change = values.change
-        observed = change.old[values.weights > 0]
+        span = values.households.span
+        observed = change.old[values.weights > 0] if span is None else span
         beyond = (change.new < observed.min(axis=0)) | (change.new > observed.max(axis=0))
         self._values = values
         self._outside = np.any(beyond, axis=1)
@@ -143,8 +144,13 @@ class Welfare(export.Tabular):
         low, high = self.tidy(alpha)[tables.interval_names(alpha)].iloc[0]
         return float(low), float(high)
 
-    def total(self, households: float, alpha: float = 0.05) -> pd.Series:
-        """The value to that many ``households`` like these, with its error and interval."""
+    def total(self, households: float | None = None, alpha: float = 0.05) -> pd.Series:
+        """The value to that many ``households`` like these, with its error and interval.
+
+        For a population, the default is the households that its valued homes stand for.
+        """
+        if households is None and self._values.households.span is not None:
+            households = self._count
         if not (isinstance(households, numbers.Real) and 0 < households < np.inf):
             raise OptionError(f"households={households!r} must be a positive number.")
         columns = ["Estimate", "Std. Error", *tables.interval_names(alpha)]
@@ -152,9 +158,10 @@ class Welfare(export.Tabular):
 
     def table_entry(self) -> export.TableEntry:
         values = self._values
-        counts = values.households.counts
-        nobs = len(self._rows) if counts is None else round(counts[self._rows].sum())
-        statistics: dict[str, float | str] = {"N": nobs, "se_type": values.state.errors_are.vcov}
+        statistics: dict[str, float | str] = {
+            "N": round(self._count),
+            "se_type": values.state.errors_are.vcov,
+        }
         return export.TableEntry(self.tidy(), self._title(), None, statistics)
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
@@ -201,6 +208,12 @@ class Welfare(export.Tabular):
     def _repr_html_(self) -> str:
         return tables.as_html(self._text())
 
+    @property
+    def _count(self) -> float:
+        """How many households the rows that are valued stand for."""
+        counts = self._values.households.counts
+        return len(self._rows) if counts is None else float(counts[self._rows].sum())
+
     def _text(self) -> tables.Summary:
         values = self._values
         low, high = map(tables.number, self.confint())
@@ -210,7 +223,12 @@ class Welfare(export.Tabular):
             "MWTP": "held at zero once it reaches zero" if values.clip else "may change sign",
             "Dropped": tables.describe_dropped(self.dropped),
         }
-        notes = list(values.cautions)
+        if values.households.span is not None:
+            facts["Homes"] = (
+                f"{len(self._rows):,}, which stand for {self._count:,.0f} households and a total "
+                f"of {tables.number(self.mean * self._count)}. The error is that of the estimates"
+            )
+        notes = [*values.cautions, *values.households.notes]
         if self.outside_range > 0:
             notes.append(
                 f"{tables.percent(self.outside_range)} of the changes leave the range of the data, "

@@ -7,6 +7,10 @@ from hedojax.cli import folder, job, stages
 
 
 def run(options: argparse.Namespace) -> int:
+    return job.deliver(options, report(options))
+
+
+def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
     ids = job.read_ids(options, buyers)
     prices = stages.fit_prices(options, sales)
@@ -34,4 +38,4 @@ def run(options: argparse.Namespace) -> int:
     if appraisal.bounds:
         figures["markets"] = appraisal.bounds.plot
     pages = {"report.html": appraisal.to_html() or ""} if options.out is not None else {}
-    return job.deliver(options, job.Report([appraisal, prices], record, tables, figures), pages)
+    return job.Report([appraisal, prices], record, tables, figures, pages)

@@ -79,6 +79,16 @@ def parser() -> argparse.ArgumentParser:
     )
     _common(panel)
 
+    purpose = "repeat the run that wrote a folder, and say whether the data or the results changed"
+    rerun = commands.add_parser("rerun", help=purpose, description=purpose, allow_abbrev=False)
+    rerun.add_argument("folder", metavar="FOLDER", help="an earlier run's --out")
+    rerun.add_argument("--sales", metavar="FILE", help="where the sales are now, if they moved")
+    rerun.add_argument("--buyers", metavar="FILE", help="the same for the buyers")
+    rerun.add_argument(
+        "--trust", action="store_true", help="run formulas that are more than plain arithmetic"
+    )
+    _output(rerun.add_argument)
+
     demo = commands.add_parser("demo", help="value a 30%% fall in crime on simulated sales")
     demo.add_argument("--n", type=_whole, default=200_000, help="number of sales (default 200,000)")
     replicate = commands.add_parser("replicate", help="redo the papers' Monte Carlo tables")
@@ -141,9 +151,7 @@ def _common(command: argparse.ArgumentParser, appraising: bool = False) -> None:
     change.add_argument("--to", metavar="X", help="value moving to X")
     if not appraising:
         results.add_argument("--bootstrap", type=_whole, default=0, metavar="N", help="add N draws")
-    results.add_argument("--json", action="store_true", help="print one JSON object")
-    results.add_argument("--out", metavar="DIR", help="write tables, figures and the specification")
-    results.add_argument("--force", action="store_true", help="replace an earlier run's files")
+    _output(results.add_argument)
     files = command.add_argument_group("where a file is ambiguous")
     files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     files.add_argument("--dayfirst", action="store_const", const=True)
@@ -159,6 +167,12 @@ def _common(command: argparse.ArgumentParser, appraising: bool = False) -> None:
     )
     files.add_argument("--sheet", help="the sales' Excel sheet or R data frame")
     files.add_argument("--buyers-sheet", metavar="SHEET", help="the same for the buyers")
+
+
+def _output(add: Callable[..., argparse.Action]) -> None:
+    add("--json", action="store_true", help="print one JSON object")
+    add("--out", metavar="DIR", help="write tables, figures and the specification")
+    add("--force", action="store_true", help="replace an earlier run's files")
 
 
 def _whole(text: str) -> int:

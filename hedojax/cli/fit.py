@@ -7,6 +7,10 @@ from hedojax.cli import folder, job, stages
 
 
 def run(options: argparse.Namespace) -> int:
+    return job.deliver(options, report(options))
+
+
+def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
     ids = job.read_ids(options, buyers)
     prices = stages.fit_prices(options, sales)

@@ -18,6 +18,7 @@ from hedojax.report.versions import versions
 Tables = dict[str, Callable[[], pd.DataFrame]]
 Figures = dict[str, Callable[..., object]]
 
+FORMAT = 1
 _TABLES = "coefficients prices curves status segmentation welfare welfare_by_household bootstrap"
 _FIGURES = "prices mwtp curves household welfare welfare_area"
 _NAMES = {"summary.txt", "results.json", "specification.json"}
@@ -88,11 +89,15 @@ def _written_before(folder: Path) -> set[str]:
         return set()
 
 
+def digest(path: str) -> str:
+    """A file's SHA-256."""
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
 def _specification(options: argparse.Namespace, files: list[str]) -> str:
-    inputs = {}
-    for path in (path for path in (options.sales, options.buyers) if path and Path(path).is_file()):
-        with open(path, "rb") as stream:
-            inputs[path] = hashlib.file_digest(stream, "sha256").hexdigest()
+    paths = (options.sales, options.buyers)
+    inputs = {path: digest(path) for path in paths if path and Path(path).is_file()}
     seed = getattr(options, "seed", None)
-    record = {"format": 1, "options": vars(options), "seed": seed, "versions": versions()}
+    record = {"format": FORMAT, "options": vars(options), "seed": seed, "versions": versions()}
     return json.dumps({**record, "sha256": inputs, "files": files}, indent=2)

@@ -3,8 +3,7 @@
 import argparse
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -17,12 +16,19 @@ from hedojax.data.sample import Sample
 
 @dataclass
 class Report:
-    """The results to print as ``text``, to print as JSON, and to write into a folder."""
+    """The results to print as ``text``, to print as JSON, and to write into a folder.
+
+    ``pages`` holds any further files, by name.
+    """
 
     text: list[object]
     record: dict[str, Any]
     tables: folder.Tables
     figures: folder.Figures
+    pages: dict[str, str] = field(default_factory=dict)
+
+    def as_json(self) -> str:
+        return json.dumps(_plain(self.record), indent=2)
 
 
 def read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -73,8 +79,8 @@ def finish(
     fit: hj.MWTPFit | hj.DotsFit,
     report: Report,
     ids: pd.Series | None = None,
-) -> int:
-    """Add any welfare and bootstrap to the report, and `deliver` it."""
+) -> Report:
+    """The report, with any welfare and bootstrap added."""
     change = policy(options)
     if change:
         value = fit.welfare(**change)
@@ -109,15 +115,15 @@ def finish(
         if report.record["se"] is None:
             report.record["se"] = record["se"]
     report.record["se"] = report.record["se"] or dict.fromkeys(report.record["coef"])
-    return deliver(options, report, {})
+    return report
 
 
-def deliver(options: argparse.Namespace, report: Report, pages: Mapping[str, str]) -> int:
-    """Print the report, and write it and any ``pages`` (by file name) into ``--out``."""
-    results = json.dumps(_plain(report.record), indent=2)
+def deliver(options: argparse.Namespace, report: Report) -> int:
+    """Print the report, and write it into ``--out``."""
+    results = report.as_json()
     text = "" if options.json and options.out is None else "\n\n".join(map(repr, report.text))
     if options.out is not None:
-        texts = {"summary.txt": text, "results.json": results, **pages}
+        texts = {"summary.txt": text, "results.json": results, **report.pages}
         folder.write(options, texts, report.tables, report.figures)
     print(results if options.json else text)
     return 0

@@ -2,6 +2,8 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,8 +15,11 @@ from hedojax.analysis.curves import Demand
 from hedojax.core import curve_welfare, linear_welfare
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
+from hedojax.core.likelihood import Form
 from hedojax.core.sums import take
+from hedojax.core.welfare import implied_mwtp
 from hedojax.data.formula.basis import Basis
+from hedojax.runtime.modules import Flattened
 
 _Sides = tuple[Float[Array, " m"], Float[Array, ""]]
 
@@ -26,9 +31,18 @@ def as_columns(function: Callable[[Buyers], _Sides], buyers: Buyers) -> list[Arr
 
 
 class Curve(Demand):
-    """How the ``size`` parameters ``theta`` shape MWTP. Intercepts and σ are the estimator's."""
+    """How the ``size`` parameters ``theta`` shape MWTP. Intercepts and σ are the estimator's.
+
+    Attributes:
+        reads: which of a buyer's "attributes" and "market" her values depend on, given her P′.
+    """
 
     size: eqx.AbstractVar[int]
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    def for_values(self) -> "Curve":
+        """The curve with only the parameters that values depend on, which come first."""
+        return self
 
     @abc.abstractmethod
     def taste(self, theta: Array, buyer: Buyers) -> Array:
@@ -67,6 +81,9 @@ class Additive(Curve):
     def slopes(self) -> int:
         """How many slope terms there are."""
         return len(self.basis.columns)
+
+    def for_values(self) -> Curve:
+        return replace(self, size=self.slopes)
 
     def sides(self, buyer: Buyers) -> _Sides:
         """The slope terms, and what they are fitted to."""
@@ -158,6 +175,7 @@ class ByMarket(Curve):
     """One flat MWTP for everybody in a market. ``theta`` is a zero slope, then each market's."""
 
     size: int = eqx.field(static=True)
+    reads = ("market",)
 
     def taste(self, theta: Array, buyer: Buyers) -> Array:
         return buyer.gradient - self.mwtp(theta, buyer, buyer.z)
@@ -180,6 +198,9 @@ class Joint(Curve):
         """The entries of a symmetric matrix: its diagonal, then the rest."""
         k = range(self.amenities)
         return [(i, i) for i in k] + [(i, j) for i in k for j in k if i < j]
+
+    def for_values(self) -> Curve:
+        return Joint(amenities=self.amenities, size=len(self.pairs))
 
     def matrix(self, theta: Array) -> Float[Array, "K K"]:
         """A, the slopes and cross-slopes."""
@@ -215,3 +236,20 @@ class Joint(Curve):
             pivots.append(left[0, 0])
             left = left[1:, 1:] - left[1:, :1] * left[:1, 1:] / left[0, 0]
         return jnp.stack(pivots)
+
+
+class Custom(Curve):
+    """A user's module, which maps (P′, z, x) to ν."""
+
+    form: Flattened[Form]
+    size: int = eqx.field(static=True)
+    reads = ("attributes",)
+
+    def taste(self, theta: Array, buyer: Buyers) -> Array:
+        return jnp.reshape(self.form.filled(theta)(buyer.gradient, buyer.z, buyer.x), ())
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        def taste(gradient: Array, z: Array) -> Array:
+            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
+
+        return implied_mwtp(taste, buyer.gradient, buyer.z, z)

@@ -25,8 +25,8 @@ from hedojax.errors import DataError, FormulaError, NoControlError
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.joint import JointDependence
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.interface import OWN_PRICE, THIN, FirstStage, check_first_stage, count_flags
-from hedojax.prices.market import renumbered, sales_rows, without_dropped
+from hedojax.prices.interface import OWN_PRICE, FirstStage, check_first_stage, count_flags
+from hedojax.prices.market import sales_rows
 from hedojax.runtime.placement import KeepsDeviceCopies, on_host
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
@@ -87,16 +87,9 @@ class Problem(KeepsDeviceCopies):
         evaluated = design.learn(sample, pooled)
         complete = np.count_nonzero(sample.keep)
         self.implicit = prices.price(sample, self.amenities, at)
-        if THIN in self.implicit.flags:  # one wild P″ would bound the slope for everybody
-            sample.drop(self.implicit.flags[THIN], THIN)
-        self.priced_markets = self.implicit.priced_markets
+        self.priced_markets = self.implicit.for_buyers(sample)
         if np.count_nonzero(sample.keep) < complete:
             evaluated = design.learn(sample, pooled)
-            self.priced_markets = self.implicit.priced_markets = without_dropped(
-                self.priced_markets, sample.keep
-            )
-        if not sample.keep.all():
-            self.priced_markets = renumbered(self.priced_markets, np.cumsum(sample.keep) - 1)
         self.flags = count_flags(prices, sample, self.implicit)
 
         moving = MovingColumns(design, self.amenities)

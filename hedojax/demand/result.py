@@ -1,6 +1,7 @@
 """The result of `fit_mwtp`."""
 
 import functools
+import os
 from collections.abc import Callable
 
 import numpy as np
@@ -8,14 +9,20 @@ import pandas as pd
 
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.drawing import draw_buyer
+from hedojax.analysis.interface import EstimatedCurves
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.statistic import Statistic
 from hedojax.analysis.welfare import HouseholdValues, Welfare
 from hedojax.arguments import explains_calls
 from hedojax.core.arrays import Array
 from hedojax.core.likelihood import Form
+from hedojax.data.files.table import Table
+from hedojax.data.sample import PerRow
+from hedojax.data.stored.archive import check_destination, write_archive
+from hedojax.data.stored.tables import table_record
 from hedojax.demand.covariance import MAX_INTERCEPTS_PER_MARKET
-from hedojax.demand.estimators.custom_form import Custom
+from hedojax.demand.curves import Custom
+from hedojax.demand.estimates import FittedEstimates
 from hedojax.demand.estimators.interface import table_of_tests
 from hedojax.demand.identification.departures.checks import departures, leaves_out_first_stage
 from hedojax.demand.identification.departures.finding import Finding
@@ -24,11 +31,15 @@ from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.identification.normality import caution_unless_normal
 from hedojax.demand.identification.strength import caution_of_form, warn_if_weak
 from hedojax.demand.model import Model, ModelSolution, error_of, model_of
+from hedojax.demand.population import Population
+from hedojax.demand.saved.estimates import estimates_record
+from hedojax.demand.saved.result import first_stage_record
 from hedojax.demand.state import CrossSection
 from hedojax.errors import ClusteringWarning, CollinearityWarning, OptionError, warn
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
+from hedojax.report.versions import versions
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 
@@ -181,20 +192,67 @@ class MWTPFit(tables.Printable, export.Tabular):
 
     @explains_calls
     @shows_progress("Valuing")
+    @float64
     def welfare(
-        self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
+        self,
+        change: Amount = None,
+        *,
+        scale: Amount = None,
+        to: Amount = None,
+        clip: bool = True,
+        population: Table | None = None,
+        households: PerRow | None = None,
     ) -> Welfare:
         """Value a change in the amenity for each buyer, who stays in her house.
 
-        Give one of the three, as a number or a column of the buyers' table.
+        Give one of the first three, as a number or a column of the table that is valued.
 
         Args:
             change: add this to her level.
             scale: multiply her level by this; 0.7 is a 30% fall.
             to: her new level.
             clip: hold her MWTP at zero once it reaches zero.
+            population: homes to value in place of the buyers, with the first stage's columns and
+                any that shift the slope. They need no price and never move an estimate, and the
+                error is that of the estimates alone.
+            households: how many each of those homes stands for: a number, or a column. Without a
+                ``population``, the buyers' table is taken as one.
         """
-        return Welfare(HouseholdValues.of(self.state, Policy(change, scale, to), clip))
+        curves: EstimatedCurves = self.state
+        if population is not None or households is not None:
+            homes = self.state.problem.sample.frame if population is None else population
+            curves = Population(self._estimates, homes, households)
+        return Welfare(HouseholdValues.of(curves, Policy(change, scale, to), clip))
+
+    @explains_calls
+    @float64
+    @shows_progress("Saving")
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimates, their joint errors and the tables to one file, for `load`.
+
+        It holds no buyer and no sale. A file that is already there stays whole if this fails.
+        """
+        check_destination(path)
+        record = {
+            "versions": versions(),
+            "formula": self.formula,
+            "method": self.method,
+            "nobs": self.nobs,
+            "dropped": list(self.dropped.items()),
+            "loglik": np.asarray(self.loglik),
+            "coef": self.coef().to_numpy(),
+            "vcov": table_record(self.vcov()),
+            "tests": table_record(self.tests),
+            "summary": self.summary(),
+            "notes": self.notes(),
+            "first stage": first_stage_record(self.prices),
+            "estimates": estimates_record(self._estimates),
+        }
+        write_archive(path, record)
+
+    @functools.cached_property
+    def _estimates(self) -> FittedEstimates:
+        return FittedEstimates.of(self.state)
 
     @float64
     def model(self) -> Model:

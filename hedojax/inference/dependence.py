@@ -12,7 +12,7 @@ from hedojax.data.labels import Labels, combine, is_nested
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, InferenceWarning, OptionError, check_option, warn
 from hedojax.inference.conley import Window
-from hedojax.inference.groupings import Grouping, Neighbours, summed_meat
+from hedojax.inference.score_groups import Neighbours, ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
 
 FEW_CLUSTERS = 20
@@ -172,21 +172,21 @@ class Dependence:
         """Whether every group of rows lies within one cluster, in some way of clustering."""
         return any(is_nested(codes, way.codes) for way in self.clusters)
 
-    def groupings(self, rows: int) -> list[Grouping]:
+    def score_groups(self, rows: int) -> list[ScoreGroups]:
         """Those that count each pair of rows that may be correlated, once."""
         if self.vcov.window and self.places is not None:
-            return [Grouping(None, rows, neighbours=Neighbours(self.vcov.window, self.places))]
+            return [ScoreGroups(None, rows, neighbours=Neighbours(self.vcov.window, self.places))]
         if self.independent:
-            return [Grouping(None, rows, None if self.counts is None else self.counts**-0.5)]
-        ways = [Grouping(way.codes, len(way.levels)) for way in self.clusters]
+            return [ScoreGroups(None, rows, None if self.counts is None else self.counts**-0.5)]
+        ways = [ScoreGroups(way.codes, len(way.levels)) for way in self.clusters]
         if len(ways) == 1:
             return ways
         cells = combine(self.clusters)  # pairs that share both clusters would be counted twice
-        return [*ways, Grouping(cells.codes, len(cells.levels), sign=-1)]
+        return [*ways, ScoreGroups(cells.codes, len(cells.levels), sign=-1)]
 
     def meat(self, scores: Scores) -> np.ndarray:
         """Σ sᵢsⱼ′ over all pairs of rows that may be correlated."""
-        return summed_meat(self.groupings(len(scores)), scores)
+        return summed_meat(self.score_groups(len(scores)), scores)
 
 
 def warn_if_few_clusters(vcov: Vcov, count: int | None, where: str = "") -> None:

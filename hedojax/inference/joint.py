@@ -8,8 +8,8 @@ import numpy as np
 from hedojax.data.sample import Sample
 from hedojax.errors import OptionError
 from hedojax.inference.dependence import Dependence, Vcov
-from hedojax.inference.groupings import Grouping, summed_meat
 from hedojax.inference.link import SaleColumns, link_by_content, link_by_id
+from hedojax.inference.score_groups import ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
 
 
@@ -140,12 +140,12 @@ class JointDependence:
             text += f"; other sales lack {', '.join(self.vcov.columns)} and count as independent"
         return text
 
-    def groupings(self) -> list[Grouping]:
+    def score_groups(self) -> list[ScoreGroups]:
         """Of the buyers followed by the sales."""
         bought = len(self.buyer_rows)
         sold = len(self.sales_rows)
         if self.among_both is not None:
-            return self.among_both.groupings(bought + sold)
+            return self.among_both.score_groups(bought + sold)
         each_buyer = np.arange(bought, dtype=np.int32)
         no_buyer = np.full(bought, -1, np.int32)
         own_buyer = self.buyer_of_sale.astype(np.int32)
@@ -153,14 +153,16 @@ class JointDependence:
         def for_both(scale: np.ndarray | None) -> np.ndarray | None:
             return None if scale is None else np.append(np.ones(bought), scale)
 
-        def with_own_sales(buyers: np.ndarray, scale: np.ndarray | None) -> list[Grouping]:
+        def with_own_sales(buyers: np.ndarray, scale: np.ndarray | None) -> list[ScoreGroups]:
             rows = np.append(buyers, own_buyer)
-            groupings = self.among_buyers.groupings(bought)
-            return [one.of_rows(rows, for_both(scale)) for one in groupings]
+            score_groups = self.among_buyers.score_groups(bought)
+            return [one.of_rows(rows, for_both(scale)) for one in score_groups]
 
-        def of_sales(sales: np.ndarray, scale: np.ndarray | None = None) -> list[Grouping]:
+        def of_sales(sales: np.ndarray, scale: np.ndarray | None = None) -> list[ScoreGroups]:
             rows = np.append(no_buyer, sales)
-            return [one.of_rows(rows, for_both(scale)) for one in self.among_sales.groupings(sold)]
+            return [
+                one.of_rows(rows, for_both(scale)) for one in self.among_sales.score_groups(sold)
+            ]
 
         every_sale = np.arange(sold, dtype=np.int32)
         linked = own_buyer >= 0
@@ -180,7 +182,7 @@ class JointDependence:
 
     def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
         """Covariance of the buyers' and the sales' scores, all added up."""
-        return summed_meat(self.groupings(), Scores.concatenate([buyers, sales]))
+        return summed_meat(self.score_groups(), Scores.concatenate([buyers, sales]))
 
     def _paired_share(self) -> np.ndarray | None:
         """The share of each sale's copies that have a buyer of their own; None without counts."""

@@ -37,6 +37,12 @@ class FormulaPrices(FirstStage):
         """Where a kernel has enough sales."""
         return None
 
+    def lacks_prices(self, sample: Sample) -> bool:
+        if not (self.log_price and self.at == "observed"):
+            return False
+        price = self.reader.outcome.column
+        return price not in sample or bool(np.isnan(sample.values(price)[sample.keep]).any())
+
     def price(
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
     ) -> ImplicitPrices:

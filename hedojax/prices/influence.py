@@ -16,11 +16,11 @@ import numpy as np
 
 from hedojax.core.arrays import Array
 from hedojax.data.padding import on_device, padded_size
-from hedojax.inference.groupings import DeviceGrouping
 from hedojax.inference.joint import JointDependence
+from hedojax.inference.score_groups import DeviceGroups
 from hedojax.inference.scores import Scores
 from hedojax.prices.market import Derivatives, PricedMarket, PriceFunction, influences
-from hedojax.prices.resident import Cotangent, ResidentSales, joined
+from hedojax.prices.resident import Cotangent, ResidentSales
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import for_groups
 from hedojax.runtime.placement import KeepsDeviceCopies
@@ -52,7 +52,7 @@ class Influence(NamedTuple):
         return Derivatives(self.gradient[rows], self.curvature[rows], rest)
 
     def in_first_stage(self) -> Cotangent:
-        """What `ResidentSales.influence` takes."""
+        """What `ResidentSales.scores` takes."""
         rest = None if self.rest is None else on_device(self.rest)
         return Cotangent(on_device(self.gradient), on_device(self.curvature), rest, self.functions)
 
@@ -95,11 +95,9 @@ class TwoStageErrors(KeepsDeviceCopies):
         """The statistics' covariance matrix, before any small-sample correction."""
         moves = np.array([one.auxiliary for one in statistics])
         auxiliary = moves @ self.auxiliary @ moves.T
-        if self.resident_groupings is None:
+        if self.resident_groups is None:
             return self.meat(self.of_buyers(statistics), self.of_sales(statistics)) + auxiliary
-        buyers = [on_device(one.buyers) for one in statistics]
-        meat = _meat(buyers, self._sales_influence(statistics), self.resident_groupings)
-        return np.asarray(meat) + auxiliary
+        return np.asarray(_meat(self._scores(statistics), self.resident_groups)) + auxiliary
 
     def of_buyers(self, statistics: Sequence[Influence]) -> Scores:
         """Each buyer's share of the statistics' errors."""
@@ -108,34 +106,33 @@ class TwoStageErrors(KeepsDeviceCopies):
 
     def of_sales(self, statistics: Sequence[Influence]) -> Scores:
         """Each sale's share of the statistics' errors."""
-        s = len(statistics)
         if not self.priced_markets:
-            return Scores.dense(np.zeros((0, s)))
-        padded = np.concatenate(_joined(self._sales_influence(statistics), s))
-        return Scores.dense(padded[self.resident_sales.positions])
+            return Scores.dense(np.zeros((0, len(statistics))))
+        return Scores.dense(np.asarray(self._scores(statistics))[self.resident_sales.positions])
 
     @functools.cached_property
     def resident_sales(self) -> ResidentSales:
-        return ResidentSales(self.priced_markets)
+        return ResidentSales(self.priced_markets, padded_size(len(self.dependence.buyer_rows)))
 
     @functools.cached_property
-    def resident_groupings(self) -> list[DeviceGrouping] | None:
+    def resident_groups(self) -> list[DeviceGroups] | None:
         """Of the padded buyers and then the padded sales. None if neighbours need a k-d tree."""
         dependence = self.dependence
         n = len(dependence.buyer_rows)
         both = bool(self.priced_markets)
-        groupings = dependence.groupings() if both else dependence.among_buyers.groupings(n)
-        if any(one.neighbours for one in groupings):
+        score_groups = (
+            dependence.score_groups() if both else dependence.among_buyers.score_groups(n)
+        )
+        if any(one.neighbours for one in score_groups):
             return None
-        buyers = padded_size(n)
         sales = self.resident_sales
-        positions = np.append(np.arange(n), buyers + sales.positions)
-        return [DeviceGrouping.of(one, positions, buyers + sales.size) for one in groupings]
+        positions = np.append(np.arange(n), sales.positions)
+        return [DeviceGroups.of(one, positions, sales.rows) for one in score_groups]
 
-    def _sales_influence(self, statistics: Sequence[Influence]) -> list[list[Array]]:
-        if not self.priced_markets:
-            return []
-        return self.resident_sales.influence([one.in_first_stage() for one in statistics])
+    def _scores(self, statistics: Sequence[Influence]) -> jax.Array:
+        buyers = [on_device(one.buyers) for one in statistics]
+        cotangents = [one.in_first_stage() for one in statistics if self.priced_markets]
+        return self.resident_sales.scores(buyers, cotangents)
 
     def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:
         """`covariance` of the parts of one statistic that each of ``count`` markets' buyers supply.
@@ -182,15 +179,9 @@ class TwoStageErrors(KeepsDeviceCopies):
         return self.dependence.meat(buyers, sales)
 
 
-_joined = compiled(joined, static=("statistics",))
-
-
 @compiled
-def _meat(
-    buyers: Sequence[Array], sales: list[list[Array]], groupings: list[DeviceGrouping]
-) -> Array:
-    scores = jnp.concatenate([jnp.stack(buyers, axis=1), *joined(sales, len(buyers))])
-    return functools.reduce(jnp.add, (grouping.meat(scores) for grouping in groupings))
+def _meat(scores: Array, score_groups: list[DeviceGroups]) -> Array:
+    return functools.reduce(jnp.add, (groups.meat(scores) for groups in score_groups))
 
 
 def _through_sales(

@@ -23,7 +23,7 @@ from hedojax.errors import (
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.gradient_errors import RowPairs
-from hedojax.prices.market import MarketFit, PricedMarket
+from hedojax.prices.market import MarketFit, PricedMarket, renumbered, without_dropped
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
 from hedojax.runtime.compiling import repeated
@@ -91,6 +91,18 @@ class ImplicitPrices:
     def drop_undefined(self, sample: Sample) -> None:
         total = self.gradient.sum(axis=1) + self.curvature.sum(axis=(1, 2))
         sample.drop(~np.isfinite(total), "an undefined price gradient")
+
+    def for_buyers(self, sample: Sample) -> list[PricedMarket]:
+        """Drop the rows whose P″ is mostly noise. Returns the markets, numbering the rows in use.
+
+        One wild P″ would bound the slope for everybody.
+        """
+        if THIN in self.flags:
+            sample.drop(self.flags[THIN], THIN)
+        if sample.keep.all():
+            return self.priced_markets
+        self.priced_markets = without_dropped(self.priced_markets, sample.keep)
+        return renumbered(self.priced_markets, np.cumsum(sample.keep) - 1)
 
     def covariance(self, pairs: RowPairs) -> np.ndarray:
         """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""
@@ -169,6 +181,10 @@ class FirstStage(ABC):
         ``share`` weights the rows for the error. None if only the gradients are known.
         """
         return None
+
+    def lacks_prices(self, sample: Sample) -> bool:
+        """Whether its ``at`` needs sale prices that some of these rows do not have."""
+        return False
 
     def smoother(self) -> str:
         """What to use instead, if P″ is too noisy for the likelihood."""

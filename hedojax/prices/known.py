@@ -59,7 +59,7 @@ def known_prices(
     """
     amenities = () if amenity is None else as_names(amenity, "amenity")
     market_columns(market)
-    prices: FirstStage
+    prices: KnownPrices
     if function is None and gradient is not None and curvature is not None:
         prices = _Columns(as_names(gradient, "gradient"), curvature, market, amenities)
     elif function is not None and gradient is None and curvature is None:
@@ -70,6 +70,7 @@ def known_prices(
             "else function= (the price as a JAX function of the amenity)."
         )
     columns = {"gradient": gradient, "curvature": curvature, "market": market, "amenity": amenity}
+    prices.arguments = dict(columns)
     prices.call = written_call(known_prices, [], {**columns, "function": function})
     return prices
 
@@ -78,7 +79,17 @@ def _markets_in(sample: Sample, market: MarketOption) -> Labels:
     return sample.groups(market_columns(market)).used(sample.keep)
 
 
-class _Columns(FirstStage):
+class KnownPrices(FirstStage):
+    """Prices that are taken as exact.
+
+    Attributes:
+        arguments: those of `known_prices`, but for any function.
+    """
+
+    arguments: dict[str, object]
+
+
+class _Columns(KnownPrices):
     one_function = False
 
     def __init__(
@@ -126,7 +137,7 @@ class _Columns(FirstStage):
         return self.amenities or self._gradient  # the amenity's own column is not needed
 
 
-class _Function(FirstStage):
+class _Function(KnownPrices):
     def __init__(self, function: Prices, market: MarketOption, amenities: tuple[str, ...]) -> None:
         if not callable(function) and not isinstance(function, Mapping):
             raise OptionError(f"function= must be a function or a dict of them, not {function!r}.")

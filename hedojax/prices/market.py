@@ -17,14 +17,13 @@ from jaxtyping import Bool, Float
 
 from hedojax.core.arrays import Array
 from hedojax.data.padding import empty_aligned, pad
-from hedojax.errors import ConvergenceError
-from hedojax.inference.dependence import Dependence
+from hedojax.inference.dependence import Dependence, Vcov
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.batches import Batch, batched, places_for
 from hedojax.runtime.compiling import compiled, is_small
 from hedojax.runtime.markets import together
-from hedojax.runtime.placement import KeepsDeviceCopies, on_host
+from hedojax.runtime.placement import KeepsDeviceCopies
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
 H = TypeVar("H")
@@ -48,12 +47,36 @@ class PriceFunction(Protocol[H_contra]):
     def derivatives(self, houses: H_contra) -> Derivatives:
         """Each house's P′ and P″, in money per year and unit of the amenity."""
 
+    def numbers(self) -> dict[str, Array]:
+        """The arrays that are estimated, under the names that a saved fit gives them."""
+
+
+class EffectErrors(NamedTuple):
+    """Each fixed effect's own error, taken as independent of the others and of the slopes.
+
+    Attributes:
+        variance: from the noise in its own sales, at the market's residual variance.
+        share: the effects' weights in the market's mean fitted value.
+        first: how many levels the first set has room for.
+    """
+
+    variance: np.ndarray
+    share: np.ndarray
+    first: int
+
 
 class Sales(Protocol[H_contra]):
     """One market's arrays, perhaps padded, as a JAX tree."""
 
     def fit(self, weights: Float[Array, " n"]) -> tuple[PriceFunction[H_contra], Bool[Array, ""]]:
         """The price function, and whether its solver converged. Differentiable in ``weights``."""
+
+
+class _NoSales(NamedTuple, Generic[H]):
+    function: PriceFunction[H]
+
+    def fit(self, weights: Array) -> tuple[PriceFunction[H], Array]:
+        return self.function, jnp.array(True)
 
 
 @dataclass(frozen=True)
@@ -73,14 +96,10 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
     function: PriceFunction[H]
 
     @staticmethod
-    def estimate(
-        sales: Sales[H], weights: np.ndarray, rows: np.ndarray, dependence: Dependence
-    ) -> "MarketFit[H]":
-        """Fit ``sales``. The arguments are the attributes."""
-        function, converged = on_host(fit_sales(sales, weights))
-        if not converged:
-            raise ConvergenceError("A market's price function did not converge. Simplify it.")
-        return MarketFit(sales, weights, rows, dependence, function)
+    def given(function: PriceFunction[H]) -> "MarketFit[H]":
+        """A price function without the sales behind it, as from a file."""
+        none = np.zeros(0, int)
+        return MarketFit(_NoSales(function), none, none, Dependence(Vcov("hetero")), function)
 
     def influence(self, cotangents: Sequence[PriceFunction[H]]) -> np.ndarray:
         """Each sale's weight times the derivative in it of some statistics (statistics × sales).
@@ -99,6 +118,10 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
         small = is_small(weights)
         pullback = self.resident_pullback if small else _fit_pullback(sales, weights)
         return (_pull(pullback, batch, weights) for batch in batches)
+
+    def effect_errors(self) -> EffectErrors | None:
+        """If the function's `numbers` have "effects" that are estimated."""
+        return None
 
     def gradient_errors(
         self, priced: "PricedMarket[H]", gradient: np.ndarray, pairs: RowPairs
@@ -164,6 +187,12 @@ class PricedMarket(KeepsDeviceCopies, Generic[H]):
     def in_function(self, cotangents: Batch[Derivatives]) -> Batch[PriceFunction[H]]:
         """From statistics' derivatives in the houses' P′ and P″ to those in the price function."""
         return _in_function(*self.resident, cotangents)
+
+    def in_numbers(self, cotangent: Derivatives) -> dict[str, np.ndarray]:
+        """`in_function` for one statistic, by the names of the function's `numbers`."""
+        batch = self.batch([cotangent], places_for(max(self.sizes)))
+        stacked = self.in_function(batch).stacked.numbers()
+        return {name: np.asarray(values)[0] for name, values in stacked.items()}
 
     @functools.cached_property
     def resident(self) -> tuple[PriceFunction[H], H]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from hedojax.core.arrays import Array
 from hedojax.core.sums import take
-from hedojax.data.padding import pad
+from hedojax.data.padding import pad, padded_size
 from hedojax.prices.market import (
     Derivatives,
     MarketArrays,
@@ -94,37 +94,54 @@ class _Group:
 class ResidentSales:
     """Some markets' sales and houses, put on the device once.
 
+    Their scores go in one array, after those of some padded ``buyers``.
+
     Attributes:
-        size: the number of sales, with every market's padding.
+        rows: that array's length, with all the padding.
         positions: where each sale lies among those, in the order of `sales_rows`.
     """
 
-    def __init__(self, priced_markets: Sequence[PricedMarket]) -> None:
+    def __init__(self, priced_markets: Sequence[PricedMarket], buyers: int) -> None:
         self._count = len(priced_markets)
         self._groups = []
         for numbers in groups_of([priced.sizes for priced in priced_markets]):
             for alike in of_one_shape([MarketArrays.of(priced_markets[m]) for m in numbers]):
                 own = [numbers[i] for i in alike]
                 self._groups.append(_Group(own, [priced_markets[m] for m in own]))
-        self.size = 0
+        self._starts = []
+        start = buyers
         positions = [np.zeros(0, int)] * (self._count + 1)
         for group in self._groups:
             for place, m in enumerate(group.numbers):
                 fit = priced_markets[m].fit
-                positions[m] = self.size + place * len(fit.weights) + np.arange(len(fit.rows))
-            self.size += group.size
+                positions[m] = start + place * len(fit.weights) + np.arange(len(fit.rows))
+            self._starts.append(start)
+            start += group.size
+        self.rows = padded_size(start)
         self.positions = np.concatenate(positions)
 
-    def influence(self, cotangents: Sequence[Cotangent]) -> list[list[Array]]:
-        """Each sale's influence on the statistics, in parts that `joined` puts in order."""
+    def scores(self, buyers: Sequence[Array], cotangents: Sequence[Cotangent]) -> jax.Array:
+        """Each row's influence on each statistic (``rows`` × statistics), given the ``buyers``'."""
+        scores = _buyers_first(buyers, self.rows)
         with repeated(self._count):
-            return list(concurrently(lambda group: group.influence(cotangents), self._groups))
+            parts = concurrently(lambda group: group.influence(cotangents), self._groups)
+            for start, batches in zip(self._starts, parts, strict=True):
+                scores = _filled(scores, batches, start)
+        return scores
 
 
-def joined(parts: list[list[Array]], statistics: int) -> list[Float[Array, "sales statistics"]]:
-    """From `ResidentSales.influence`, one matrix for each group of markets."""
-    by_group = (jnp.concatenate(batches, axis=-2)[..., :statistics, :] for batches in parts)
-    return [values.swapaxes(-1, -2).reshape(-1, statistics) for values in by_group]
+@compiled_for("rows")
+def _buyers_first(buyers: Sequence[Array], rows: int) -> jax.Array:
+    return jnp.pad(jnp.stack(buyers, axis=1), ((0, rows - len(buyers[0])), (0, 0)))
+
+
+@jax.jit(donate_argnums=0)
+def _filled(scores: Array, batches: list[Array], start: int) -> jax.Array:
+    """In place, so that no program depends on the number of markets."""
+    statistics = scores.shape[1]
+    values = jnp.concatenate(batches, axis=-2)[..., :statistics, :]
+    by_sale = values.swapaxes(-1, -2).reshape(-1, statistics)
+    return jax.lax.dynamic_update_slice_in_dim(scores, by_sale, start, axis=0)
 
 
 @compiled_for("amenities", "places")

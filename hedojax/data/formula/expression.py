@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from hedojax.data.formula.plain import check_if_untrusted
 from hedojax.data.formula.rewrite import CONTRASTS, ELEMENTWISE, Rewriter
 from hedojax.data.labels import Labels, factorize, rows_by_code
 from hedojax.data.sample import Sample
@@ -95,6 +96,7 @@ class Expression:
         source: the rewritten Python.
         columns: the columns behind ``_c0, _c1, …``.
         functions: the caller's own, behind ``_f0, _f1, …``.
+        constants, function_names: what it takes from the caller's context, by name.
         learned: state by transform number and market.
     """
 
@@ -104,6 +106,9 @@ class Expression:
         self.text = text
         rewriter = Rewriter(text, sample, context or {})
         self.source = rewriter.source
+        check_if_untrusted(text, self.source)
+        self.constants = rewriter.constants
+        self.function_names = rewriter.function_names
         self.functions = tuple(rewriter.functions)
         self.columns = tuple(rewriter.columns)
         self.learned: dict[tuple[int, int], Learned] = {}

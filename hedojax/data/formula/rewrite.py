@@ -29,11 +29,14 @@ class Rewriter(ast.NodeTransformer):
     Attributes:
         source: the rewritten factor. Learned transforms are numbered calls of ``_learn``.
         columns, functions: what those names stand for.
+        constants, function_names: what it takes from the caller's context.
     """
 
     def __init__(self, text: str, sample: Sample, context: Mapping[str, object]) -> None:
         self.columns: list[str] = []
         self.functions: list[OwnFunction] = []
+        self.constants: dict[str, object] = {}
+        self.function_names: list[str] = []
         self._text = text
         self._sample = sample
         self._context = context
@@ -81,6 +84,7 @@ class Rewriter(ast.NodeTransformer):
         name = SYNONYMS.get(name, name)
         if own is not None:
             self.functions.append(own)
+            self.function_names.append(ast.unparse(node.func).split(".")[0])
             name = f"_f{len(self.functions) - 1}"
         elif name in LEARNED:
             node.args[:0] = [ast.Constant(self._slots), ast.Constant(name)]
@@ -121,6 +125,7 @@ class Rewriter(ast.NodeTransformer):
                 "number, text or short list. If it has a value for each row, put it in the table."
             )
         items = [one.item() if isinstance(one, np.generic) else one for one in values.flat]
+        self.constants[name] = items if values.ndim else items[0]
         constants: list[ast.expr] = [ast.Constant(one) for one in items]
         return ast.List(constants, ast.Load()) if values.ndim else constants[0]
 

@@ -10,12 +10,10 @@ import numpy as np
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
-from hedojax.core.likelihood import Form
 from hedojax.core.maximise import newton
 from hedojax.core.partial_out import partial_out
-from hedojax.core.welfare import implied_mwtp
 from hedojax.data.formula.basis import probe
-from hedojax.demand.curves import Curve
+from hedojax.demand.curves import Custom
 from hedojax.demand.estimators.flexible import Flexible
 from hedojax.demand.estimators.interface import Names, Solution
 from hedojax.demand.estimators.iterative import Ridge, Scales, linear_start
@@ -26,22 +24,6 @@ from hedojax.runtime.modules import Flattened
 from hedojax.runtime.placement import on_host
 
 _PRIOR = 2  # the ridge's standard deviation, in units of a parameter's starting size
-
-
-class Custom(Curve):
-    """A user's module, which maps (P′, z, x) to ν."""
-
-    form: Flattened[Form]
-    size: int = eqx.field(static=True)
-
-    def taste(self, theta: Array, buyer: Buyers) -> Array:
-        return jnp.reshape(self.form.filled(theta)(buyer.gradient, buyer.z, buyer.x), ())
-
-    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
-        def taste(gradient: Array, z: Array) -> Array:
-            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
-
-        return implied_mwtp(taste, buyer.gradient, buyer.z, z)
 
 
 class CustomForm(Flexible):

@@ -30,11 +30,11 @@ Details = TypeVar("Details")
 class Identification(enum.Enum):
     """Where an estimator gets the slope from. That decides which checks apply."""
 
-    NONE = "it is assumed, or known to be biased"
-    LIKELIHOOD = "how far it lies below P″, which every buyer's P″ bounds"
-    MOMENTS = "how far it lies below P″, from means and variances alone"
-    INSTRUMENTS = "instruments"
-    UNKNOWN = "the user's own function"
+    NONE = enum.auto()  # it is assumed, or known to be biased
+    LIKELIHOOD = enum.auto()  # how far it lies below P″, which every buyer's P″ bounds
+    MOMENTS = enum.auto()  # the same, from means and variances alone
+    INSTRUMENTS = enum.auto()
+    UNKNOWN = enum.auto()  # the user's own function
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,9 @@ class KernelShape(eqx.Module):
     def __call__(self, z: Array, inputs: Array) -> tuple[Array, Array]:
         return self.level(z)[0], self.slope(z)[0]
 
+    def numbers(self) -> dict[str, Array]:
+        return {"level": self.level.coef, "slope": self.slope.coef}
+
 
 class SmoothSales(eqx.Module):
     """One market's arrays. A control that the data do not determine is all zero."""
@@ -81,6 +84,10 @@ class SmoothRegression(Regression):
 
     def scores(self) -> np.ndarray:
         return self._rows() * (self.weights[: len(self.rows)] * self.residual)[:, None]
+
+    @property
+    def effects(self) -> FixedEffects:
+        return self.sales.effects
 
     def outcome(self) -> np.ndarray:
         return np.asarray(self.sales.outcome)[: len(self.rows)]
@@ -134,7 +141,7 @@ class SmoothRegression(Regression):
             typical = np.asarray(self.function.typical_outcome(houses.z)) if at else 0
             scale = np.exp(np.asarray(self.function.outcome(houses)) - typical)
             loadings = loadings * scale[:n, None, None]
-        own = self.effect_variance(self.sales.effects, houses, gradient)
+        own = self.effect_variance(houses, gradient)
         return replace(errors, loadings=loadings, own=own)
 
     def _stand_ins(self) -> StandIns | None:

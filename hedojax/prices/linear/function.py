@@ -1,7 +1,6 @@
 """The price function of a formula, and the houses that it prices."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -18,8 +17,15 @@ from hedojax.prices.interface import OWN_PRICE
 from hedojax.prices.market import Derivatives
 from hedojax.runtime.compiling import compiled
 
-# One house's amenities and other inputs → the outcome's level and its slope in each amenity.
-Shape = Callable[[Array, Array], tuple[Array, Array]]
+
+class Shape(Protocol):
+    """The amenities' part of the outcome."""
+
+    def __call__(self, z: Array, inputs: Array) -> tuple[Array, Array]:
+        """Its level for one house, and its slope in each amenity."""
+
+    def numbers(self) -> dict[str, Array]:
+        """As for a `PriceFunction`."""
 
 
 class Houses(eqx.Module):
@@ -118,6 +124,12 @@ class HedonicFunction(eqx.Module):
             if houses.at in OWN_PRICE
             else found
         )
+
+    def numbers(self) -> dict[str, Array]:
+        numbers = {"controls": self.coef, "effects": self.effects, **self.shape.numbers()}
+        numbers |= {"typical rest": self.typical.rest, "typical inputs": self.typical.inputs}
+        numbers |= {"typical price": self.typical.price}
+        return numbers if self.power is None else numbers | {"power": self.power}
 
     def price_change(self, houses: Houses, new: Float[Array, "K n"]) -> Float[Array, " n"]:
         """The exact difference in each house's price at the ``new`` levels, in money per year."""

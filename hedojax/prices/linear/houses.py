@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hedojax.core.arrays import Array
 from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.formula.design import Design, Evaluated
 from hedojax.data.labels import Labels, rows_by_code
@@ -103,6 +104,10 @@ class HouseReader:
         """The columns that do not move with the amenities, after any spare ones."""
         zeros = [np.broadcast_to(0.0, rows)] * self.spare
         return [*zeros, *(column.values(evaluated) for column in self.moving.others)]
+
+    def trimmed(self, values: Array) -> np.ndarray:
+        """As `LinearSales.trimmed`."""
+        return np.asarray(values)[self.spare :]
 
     def _find_pooled(self, sample: Sample, known: pd.Index) -> Labels:
         codes = sample.groups(self.pooled_by).recode(known)

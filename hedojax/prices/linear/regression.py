@@ -19,7 +19,7 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
-from hedojax.prices.market import MarketFit, PricedMarket
+from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
 
@@ -66,18 +66,29 @@ class Regression(MarketFit[Houses], abc.ABC):
     def outcome(self) -> np.ndarray:
         """Each sale's value of the left side."""
 
+    @property
+    @abc.abstractmethod
+    def effects(self) -> FixedEffects | None:
+        """The sales' fixed effects, or their intercept."""
+
+    def effect_errors(self) -> EffectErrors | None:
+        if self.effects is None:
+            return None
+        mass, totals = map(np.asarray, _mass_and_totals(self.effects, self.weights))
+        variance = self.variance / np.where(mass > 0, mass, np.inf)
+        return EffectErrors(variance, totals / self.weights.sum(), self.effects.sizes[0])
+
     def covariance_of_sums(self, scores: np.ndarray) -> np.ndarray:
         """Of the column sums of ``scores`` (sales × statistics), under the chosen ``vcov``."""
         return self.counts.factor(self.rank) * self.dependence.meat(Scores.dense(scores))
 
-    def effect_variance(
-        self, sold: FixedEffects | None, houses: Houses, moves: np.ndarray
-    ) -> np.ndarray | None:
+    def effect_variance(self, houses: Houses, moves: np.ndarray) -> np.ndarray | None:
         """Variance of each gradient from the fixed effects in its house's fitted price.
 
         ``moves`` are the gradients' derivatives in those. It assumes equal error variances, as a
         tract has too few sales to estimate its own.
         """
+        sold = self.effects
         if houses.at != "fitted" or houses.effects is None or sold is None:
             return None
         n = len(moves)
@@ -109,6 +120,10 @@ class LinearRegression(Regression):
     projection: np.ndarray
     instruments: InstrumentTests | None
     members: np.ndarray | None = None
+
+    @property
+    def effects(self) -> FixedEffects | None:
+        return self.sales.effects
 
     def covariance(self) -> np.ndarray:
         return self.coef_covariance
@@ -147,7 +162,7 @@ class LinearRegression(Regression):
             loadings.append(np.asarray(_in_power(self.sales, self.weights, houses))[:n, :, None])
             scores = [self.scores()[:, -k:], *scores, self.power_scores]
             covariance = self.covariance_of_sums(np.hstack(scores))
-        own = self.effect_variance(self.sales.effects, houses, moves)
+        own = self.effect_variance(houses, moves)
         return GradientErrors(np.concatenate(loadings, axis=-1), covariance, own=own)
 
     def typical_of(self, members: np.ndarray) -> "LinearRegression":
@@ -237,3 +252,8 @@ def _in_power(sales: LinearSales, weights: Array, houses: Houses) -> Array:
         return function.derivatives(houses).gradient
 
     return jax.jvp(gradient, (sales.power,), (jnp.ones(()),))[1]
+
+
+@compiled
+def _mass_and_totals(effects: FixedEffects, weights: Array) -> tuple[Array, Array]:
+    return effects.mass(weights), effects.totals(weights)

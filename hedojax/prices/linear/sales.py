@@ -40,6 +40,9 @@ class LinearShape(eqx.Module):
 
         return level(z), jax.jacfwd(level)(z)
 
+    def numbers(self) -> dict[str, Array]:
+        return {"terms": self.coef}
+
 
 class Instruments(eqx.Module):
     """The excluded instruments, and the positions of the columns that they stand in for."""

@@ -100,6 +100,9 @@ class ModuleShape(eqx.Module):
     def __call__(self, z: Array, inputs: Array) -> tuple[Array, Array]:
         return self.level(z, inputs), jax.jacfwd(self.level)(z, inputs)
 
+    def numbers(self) -> dict[str, Array]:
+        return {"module": self.theta}
+
 
 class ModuleFunction(HedonicFunction):
     """It has no controls of its own, since the shape takes them all."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import Houses, Typical
@@ -60,6 +61,10 @@ class ModuleRegression(Regression):
         """Whether the sales determine every parameter, and not just the prices."""
         return not self.sales.network and bool(self.sales.free.all())
 
+    @property
+    def effects(self) -> FixedEffects | None:
+        return self.sales.effects
+
     def covariance(self) -> np.ndarray:
         directions = np.asarray(self.sales.directions)
         return directions.T @ self.covariance_of_sums(self._move_scores) @ directions
@@ -78,7 +83,7 @@ class ModuleRegression(Regression):
         houses = priced.houses
         anchors, scores = self._anchors
         loadings = np.asarray(_loadings(self.sales, self.weights, anchors, houses))[:n]
-        own = self.effect_variance(self.sales.effects, houses, gradient)
+        own = self.effect_variance(houses, gradient)
         return GradientErrors(loadings, self.covariance_of_sums(scores), own=own)
 
     @property
@@ -113,7 +118,7 @@ def _loadings(
     """The gradients' derivatives in the anchors: houses × amenities × anchors."""
     flat, rebuild = ravel_pytree(anchors)
 
-    def gradients(flat: Array) -> Array:
+    def gradients(flat: jax.Array) -> Array:
         move, typical = rebuild(flat)
         function, _ = sales.function(move, weights)
         return replace(function, typical=typical).derivatives(houses).gradient

@@ -31,7 +31,7 @@ _RANK = 1e-9  # singular values below this share of the greatest are rounding er
 _ROUNDS = 4  # a direction that is flat at the start may not be at the end
 _DIRECTIONS = 16  # of a network, for each of its inputs
 _MOST_DIRECTIONS = 128
-_PRIOR = 0.1  # the ridge's standard deviation, for a parameter of about unit size
+_PRIOR = 0.3  # the ridge's standard deviation, for a parameter of about unit size
 _NETWORK_STEPS = 2000
 _NETWORK_BATCH = 256
 _EXACT_STEPS = 50
@@ -84,7 +84,7 @@ def untrained(architecture: Architecture, pilot: LinearRegression, absorbs: bool
 
 
 def is_like_a_formula(sales: ModuleSales, rows: int) -> bool:
-    """Whether it spans a linear space of prices, as a formula does, or has only a few parameters."""
+    """Whether it spans a linear space of prices, as a formula does, or has few parameters."""
     theta = np.asarray(sales.shape.theta)
     if theta.size > _MOST_EXACT:
         return False

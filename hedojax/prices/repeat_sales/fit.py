@@ -8,7 +8,7 @@ import pandas as pd
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
-from hedojax.data.labels import Labels, factorize, show
+from hedojax.data.labels import show
 from hedojax.data.sample import Sample
 from hedojax.errors import ExtrapolationWarning, OptionError, warn
 from hedojax.inference.dependence import (
@@ -22,16 +22,12 @@ from hedojax.inference.joint import SalesTable
 from hedojax.inference.link import SaleColumns
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.interface import (
-    OUTSIDE,
-    FirstStage,
-    ImplicitPrices,
     check_annualize,
     discrete_among,
 )
-from hedojax.prices.kernel.support import Coverage
-from hedojax.prices.moves import PriceChange, along_gradient, moved
 from hedojax.prices.repeat_sales.bandwidths import Choice, Search, read_choices
 from hedojax.prices.repeat_sales.pairs import PairColumns, Pairing
+from hedojax.prices.repeat_sales.pricing import Reach, SurfacePrices
 from hedojax.prices.repeat_sales.surface import PairedFit
 from hedojax.report import figures, tables
 from hedojax.report.calls import written_call
@@ -94,7 +90,7 @@ def fit_repeat_sales(
     return fit
 
 
-class RepeatSalesFit(FirstStage, tables.Printable):
+class RepeatSalesFit(SurfacePrices, tables.Printable):
     """A price gradient over amenity and time. Made by `fit_repeat_sales`.
 
     Attributes:
@@ -104,11 +100,7 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         dropped: the other rows, counted by reason.
     """
 
-    annualize: float
-    market: str
     sales: SalesTable
-    kernel = True
-    warns_outside = True
 
     def __init__(
         self,
@@ -141,6 +133,8 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         self.bandwidth = (self._chosen[0].value, self._chosen[1].value)
         self._fit = PairedFit.of(self._pairing, among_pairs, self.bandwidth, degree)
         self.market_fits = [self._fit]
+        sold = np.array([[extent.low, extent.high] for extent in self._pairing.extents]).T
+        self.reach = Reach(self._pairing.sd, sold, self._fit.support)
         advice = (
             "Its changes must differ from the passing of time (a house's age does not). If they "
             "do, widen the bandwidths or leave out any outliers."
@@ -217,38 +211,3 @@ class RepeatSalesFit(FirstStage, tables.Printable):
         if near >= _MANY_AT_THE_ENDS:
             warn(caution, ExtrapolationWarning)
         return [caution]
-
-    def price(
-        self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
-    ) -> ImplicitPrices:
-        sample.code_yes_no(amenities)
-        z = sample.numeric(amenities[0])
-        time = sample.times(self.market)
-        rows = np.flatnonzero(sample.keep)
-        points = np.column_stack([z[rows], time[rows]])
-        years = factorize(pd.Series(np.floor(time))).used(sample.keep)
-        markets = Labels(years.codes, years.levels.astype(int))
-        priced = self._fit.priced(points, rows, self.annualize)
-        implicit = ImplicitPrices.of([priced], sample, z[:, None], markets)
-
-        sd = self._pairing.sd
-        levels, times = self._pairing.extents
-        support = self._fit.support
-        implicit.flags[OUTSIDE] = _beyond(z / sd[0], levels.low, levels.high)
-        early_or_late = _beyond(time / sd[1], times.low, times.high)
-        implicit.flags[f"a {self.market} outside the range of sales"] = early_or_late
-        far = _beyond(time / sd[1], support.low[1], support.high[1])
-        sample.drop(far, f"a {self.market} far outside the range of sales")
-        coverage = Coverage.full(len(sample))
-        coverage.mark(rows, support.check(points / sd))
-        coverage.drop_or_flag(sample, implicit)
-        return implicit
-
-    def price_change(
-        self, implicit: ImplicitPrices, new: np.ndarray, share: np.ndarray
-    ) -> PriceChange:
-        return moved(along_gradient, implicit.priced_markets, new, share)
-
-
-def _beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    return (values < low) | (values > high)

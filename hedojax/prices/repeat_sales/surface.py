@@ -38,6 +38,12 @@ class DatedHouses(eqx.Module):
     unit: Float[Array, ""]
     annualize: Float[Array, ""]
 
+    @classmethod
+    def of(cls, points: np.ndarray, sd: np.ndarray, annualize: float) -> "DatedHouses":
+        """From ``points``: an amenity level and a time each, in the table's units."""
+        z, time = pad(points, padded_size(len(points))).T.copy()
+        return cls(z[None], time / sd[1], np.asarray(sd[0]), np.asarray(annualize))
+
 
 class Surface(eqx.Module):
     """The price's slope in the amenity, over amenity and time, all in standard deviations."""
@@ -56,6 +62,9 @@ class Surface(eqx.Module):
             return Derivatives(value, change[None])
 
         return jax.lax.map(jax.checkpoint(one_house), (houses.z.T, houses.time), batch_size=512)
+
+    def numbers(self) -> dict[str, Array]:
+        return {"slope": self.slope.coef}
 
 
 class PairedSales(eqx.Module):
@@ -117,11 +126,7 @@ class PairedFit(MarketFit[DatedHouses]):
         self, points: np.ndarray, rows: np.ndarray, annualize: float
     ) -> PricedMarket[DatedHouses]:
         """For pricing ``points``: an amenity level and a time each, in the table's units."""
-        z, time = pad(points, padded_size(len(points))).T.copy()
-        unit = np.asarray(self.sd[0])
-        return PricedMarket(
-            self, DatedHouses(z[None], time / self.sd[1], unit, np.asarray(annualize)), rows
-        )
+        return PricedMarket(self, DatedHouses.of(points, self.sd, annualize), rows)
 
     def gradient_errors(
         self, priced: PricedMarket[DatedHouses], gradient: np.ndarray, pairs: RowPairs

@@ -22,14 +22,14 @@ class Neighbours(NamedTuple):
     places: np.ndarray
 
 
-class Grouping(NamedTuple):
+class ScoreGroups(NamedTuple):
     """Rows whose scores are added up before they are squared.
 
     Attributes:
         codes: each row's group, or −1 to leave it out; None if each row is a group.
         size: the number of groups.
         scale: multiplies each row's score first.
-        sign: −1 to take back what other groupings count twice.
+        sign: −1 to take back what other groups count twice.
     """
 
     codes: np.ndarray | None
@@ -38,7 +38,7 @@ class Grouping(NamedTuple):
     sign: int = 1
     neighbours: Neighbours | None = None
 
-    def of_rows(self, rows: np.ndarray, scale: np.ndarray | None = None) -> "Grouping":
+    def of_rows(self, rows: np.ndarray, scale: np.ndarray | None = None) -> "ScoreGroups":
         """For other rows, which each join one of these ``rows`` (or −1), with that ``scale``."""
         codes = rows if self.codes is None else np.append(self.codes, -1)[rows]
         if self.scale is not None:
@@ -55,8 +55,8 @@ class Grouping(NamedTuple):
         return self.sign * self.neighbours.window.meat(self.neighbours.places, totals)
 
 
-class DeviceGrouping(eqx.Module):
-    """A `Grouping` that has no neighbours, for padded rows on the device."""
+class DeviceGroups(eqx.Module):
+    """`ScoreGroups` that have no neighbours, for padded rows on the device."""
 
     codes: Int[Array, " rows"] | None
     scale: Float[Array, " rows"] | None
@@ -64,27 +64,27 @@ class DeviceGrouping(eqx.Module):
     size: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, grouping: Grouping, positions: np.ndarray, rows: int) -> "DeviceGrouping":
-        """The grouping's rows lie at these ``positions`` among that many ``rows``."""
+    def of(cls, groups: ScoreGroups, positions: np.ndarray, rows: int) -> "DeviceGroups":
+        """The groups' rows lie at these ``positions`` among that many ``rows``."""
         codes = None
         scale = None
-        if grouping.codes is not None:
+        if groups.codes is not None:
             codes = np.full(rows, -1, np.int32)
-            codes[positions] = grouping.codes
-        if grouping.scale is not None:
+            codes[positions] = groups.codes
+        if groups.scale is not None:
             scale = np.zeros(rows)
-            scale[positions] = grouping.scale
-        size = 0 if codes is None else padded_size(grouping.size)
-        return jax.device_put(cls(codes, scale, grouping.sign, size))
+            scale[positions] = groups.scale
+        size = 0 if codes is None else padded_size(groups.size)
+        return jax.device_put(cls(codes, scale, groups.sign, size))
 
     def meat(self, scores: Float[Array, "rows s"]) -> Float[Array, "s s"]:
-        """`Grouping.meat`. The padding's scores must be zero."""
+        """`ScoreGroups.meat`. The padding's scores must be zero."""
         totals = jnp.asarray(scores) if self.scale is None else scores * self.scale[:, None]
         if self.codes is not None:
             totals = jax.ops.segment_sum(totals, self.codes, self.size)
         return self.sign * totals.T @ totals
 
 
-def summed_meat(groupings: list[Grouping], scores: Scores) -> np.ndarray:
+def summed_meat(score_groups: list[ScoreGroups], scores: Scores) -> np.ndarray:
     """The covariance of the scores' sums."""
-    return functools.reduce(np.add, (grouping.meat(scores) for grouping in groupings))
+    return functools.reduce(np.add, (groups.meat(scores) for groups in score_groups))

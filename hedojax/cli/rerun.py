@@ -1,0 +1,127 @@
+"""``hedojax rerun``: repeat the run whose ``specification.json`` a folder holds."""
+
+import argparse
+import contextlib
+import importlib
+import json
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import hedojax as hj
+from hedojax.cli import folder, job
+from hedojax.cli.arguments import parser
+from hedojax.data.formula.plain import untrusted
+from hedojax.errors import warn
+
+# The least that each command needs, from which the parser gives every option's default.
+_BARE = {
+    "fit": "--prices= --mwtp=",
+    "appraise": "--prices= --scale=1",
+    "panel": "--prices= --buyer= --time=",
+}
+_TRUST = "If you trust whoever made the folder, add --trust."
+_SAME = 1e-6  # relative difference
+
+
+def run(options: argparse.Namespace) -> int:
+    earlier = Path(options.folder)
+    stored, digests = _read(earlier / "specification.json")
+    for role in ("sales", "buyers"):
+        written = getattr(stored, role)
+        given = getattr(options, role)
+        if written is None and given is not None:
+            raise hj.OptionError(f"That run had no file of {role}. Leave out --{role}.")
+        if written is not None:
+            path = given or _find(written, earlier, role)
+            _compare_data(role, path, digests.get(written))
+            setattr(stored, role, path)
+
+    # Where results go is for this call to say, and never for the file.
+    stored.out = options.out
+    stored.force = options.force
+    stored.json = options.json
+    if options.out is None and "id" in stored:
+        stored.id = None
+    with contextlib.nullcontext() if options.trust else untrusted(_TRUST):
+        report = importlib.import_module(f"hedojax.cli.{stored.command}").report(stored)
+    _compare_results(earlier / "results.json", report)
+    return job.deliver(stored, report)
+
+
+def _read(path: Path) -> tuple[argparse.Namespace, dict[str, str]]:
+    """The run's options, with today's defaults for any that it lacks; and its inputs' digests."""
+    if not path.is_file():
+        raise hj.DataError(f"There is no {path}. Name a folder that --out wrote.")
+    try:
+        record = json.loads(path.read_text("utf-8-sig"))
+        if record["format"] > folder.FORMAT:
+            raise hj.DataError(f"{path} is in format {record['format']}, from a newer hedojax.")
+        given = record["options"]
+        command = given["command"]
+        options = parser().parse_args([command, "", "--amenity=", *_BARE[command].split()])
+        if unknown := sorted(set(given) - set(vars(options))):
+            raise hj.DataError(f"{path} has an option {unknown[0]!r}, from a newer hedojax.")
+        vars(options).update(given)
+        if not (isinstance(given["sales"], str) and isinstance(options.buyers, str | None)):
+            raise TypeError("its files are not named")
+        return options, dict(record["sha256"])
+    except hj.HedojaxError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise hj.DataError(
+            f"{path} is damaged ({type(error).__name__}: {error}). Run the command again."
+        ) from error
+
+
+def _find(written: str, earlier: Path, role: str) -> str:
+    """A relative path was written from where the command ran: here, or above the folder."""
+    for base in (Path(), *earlier.resolve().parents):
+        if (base / written).exists():
+            return str(base / written)
+    raise hj.DataError(f"The {role} were in {written}, which is not here. Give --{role} FILE.")
+
+
+def _compare_data(role: str, path: str, earlier: str | None) -> None:
+    if earlier is None or not Path(path).is_file():
+        _say(f"cannot tell whether the {role} in {path} have changed.")
+    elif folder.digest(path) == earlier:
+        _say(f"the {role} in {path} are unchanged.")
+    else:
+        warn(f"The {role} in {path} have changed since that run.", hj.DataWarning)
+
+
+def _compare_results(path: Path, report: job.Report) -> None:
+    try:
+        earlier = json.loads(path.read_text("utf-8-sig"))
+    except (OSError, ValueError):
+        return _say(f"cannot read {path}, so the results are not compared.")
+    moved = list(_differences(earlier, json.loads(report.as_json()), ""))
+    if moved:
+        _say(f"{len(moved):,} number(s) differ from {path}; the first is {moved[0]}.")
+    else:
+        _say(f"the numbers are the same as in {path}.")
+
+
+def _differences(old: object, new: object, name: str) -> Iterator[str]:
+    """Text is passed over, since a later version may word it otherwise."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            own = new.get(key) if isinstance(new, dict) else None
+            yield from _differences(value, own, f"{name} {key}".strip())
+    elif isinstance(old, list):
+        found = new if isinstance(new, list) else []
+        yield from _differences(dict(enumerate(old)), dict(enumerate(found)), name)
+    elif not isinstance(old, str) and not _same(old, new):
+        yield f"{name}, which was {old} and is {new}"
+
+
+def _same(old: object, new: object) -> bool:
+    if isinstance(old, int | float) and isinstance(new, int | float):
+        return math.isclose(old, new, rel_tol=_SAME, abs_tol=1e-12)
+    return old == new
+
+
+def _say(text: str) -> None:
+    print(f"hedojax: {text}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The parts of a saved fit that are not particular to either stage. Private."""

@@ -1,0 +1,1 @@
+"""A fit as a file: `save` and `load`. Private."""

@@ -1,0 +1,1 @@
+"""A first stage in a saved fit: `record` writes it, and `loaded` prices with it. Private."""
