@@ -11,6 +11,7 @@ import pandas as pd
 import hedojax as hj
 from bench import departures
 from bench.timing import heading, verdict
+from tests.designs import curved_markets, linear_markets
 
 
 class Case(NamedTuple):
@@ -87,6 +88,17 @@ def study(design: Callable[[int], Case], replications: int) -> pd.DataFrame:
     )
 
 
+def likelihoods_rule_covers(curved: bool, seed: int) -> bool:
+    """For the slope, with ``smooth(z, 'likelihood')`` on straight or exponential gradients."""
+    random = np.random.default_rng([seed, 1])  # not the stream that draws the buyers' x
+    table = curved_markets(random.normal(0, 0.5, 5000)) if curved else linear_markets(5000, 5, seed)
+    exact = table["gradient"] ** 2 / table["curvature"] if curved else table["price"]
+    table["price"] = exact + random.normal(0, 0.25, 5000)
+    prices = hj.fit_prices("price ~ smooth(z, 'likelihood')", table, amenity="z", market="market")
+    low, high = hj.fit_mwtp("z ~ x", table, prices).confint().loc["z"]
+    return bool(low < -0.3 < high)
+
+
 def run(scale: float) -> None:
     departures.run(scale)
     warnings.simplefilter("ignore", hj.HedojaxWarning)
@@ -109,3 +121,8 @@ def run(scale: float) -> None:
     ):
         heading(f"Coverage in {replications // 5:,} replications: five markets, {price}")
         print(study(functools.partial(five_markets, price=price), replications // 5).to_string())
+    for curved in (False, True):
+        seeds = range(max(replications // 5, 1))
+        heading(f"The likelihood's bandwidth on {'curved' if curved else 'straight'} gradients")
+        share = np.mean([likelihoods_rule_covers(curved, seed) for seed in seeds])
+        verdict(f"at least 87.5% of {len(seeds)} cover the slope ({share:.1%})", share >= 0.875)

@@ -90,3 +90,5 @@ def run(scale: float) -> None:
         print(table.round(4))
         shares = table.loc["instrumented", "covered"]
         verdict("instrumented coverage from 92% to 97%", shares.between(0.92, 0.97).all())
+        missed = table.loc[("least squares", "gradient"), "covered"] < 0.1
+        verdict("least squares covers the gradient in under 10%", missed)

@@ -22,7 +22,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::hedojax.DroppedRowsWarning")
 def table(tmp_path):
     """Files that differ in their markets, categories and tracts, with some unusable rows."""
     table = hj.simulate.city(2400, seed=1, years=3, noise=0.05).buyers.astype({"race": str})
-    table["month"] = np.random.default_rng(2).integers(12, size=len(table))
+    random = np.random.default_rng(2)
+    table["month"] = random.integers(12, size=len(table))
+    table["area"] = [f"area {i}" for i in random.integers(40, size=len(table))]
+    table["weight"] = random.uniform(0.5, 2, len(table))
+    table["count"] = random.integers(1, 4, len(table))
     table.loc[[3, 4], "price"], table.loc[5, "income"] = 0, np.nan
     table.loc[6, "tract"] = 1
     second = (table["year"] == 1994) | (table["race"] == "black") | (table["tract"] % 300 == 0)
@@ -79,6 +83,45 @@ def test_a_data_set_one_market_at_a_time(table, tmp_path):
         hj.fit_dataset(tmp_path / "sales", **{**options, "prices": "price ~ poly(crime, 2)"})
 
 
+COUNTED = {"weights": "count", "weights_type": "fweights"}
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+@pytest.mark.parametrize(
+    ("sampled", "second"),
+    [
+        ({"weights": "weight"}, {}),
+        (COUNTED, {}),
+        (COUNTED, {"first_stage_error": False}),
+        ({**COUNTED, "cluster": "tract"}, {"method": "rosen"}),
+        ({"vcov": {"CRV1": "area^month"}}, {"first_stage_error": False}),
+        (worker.SAMPLED, {}),
+    ],
+    ids=str,
+)
+def test_weights_and_clusters(table, tmp_path, sampled, second):
+    ours = worker.from_files(tmp_path / "sales", **sampled, **second)
+    assert_same(ours, worker.in_memory(table, table, sampled, **second))
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+def test_clusters_link_two_tables_and_may_be_the_markets(table, tmp_path):
+    buyers = table.query("year > 1994")
+    buyers.to_parquet(tmp_path / "buyers", index=False)
+    folders = (tmp_path / "sales", tmp_path / "buyers")
+    ours = worker.from_files(*folders, cluster="area", method="rosen")
+    assert_same(ours, worker.in_memory(table, buyers, {"cluster": "area"}, method="rosen"))
+
+    ours = worker.from_files(tmp_path / "sales", cluster="year", method="rosen")
+    prices = hj.fit_prices(worker.PRICES, table, **worker.OPTIONS)
+    fit = hj.fit_mwtp(worker.MWTP, table, prices, cluster="year", method="rosen")
+    assert_allclose(ours.se()[:2], fit.se()[:2], rtol=1e-7)
+    assert ours.prices["Std. Error"].isna().all()
+    for options in ({"vcov": "iid"}, {"weights": np.ones(3)}, {"cluster": "nowhere"}):
+        with pytest.raises(hj.HedojaxError, match="fit_dataset|nowhere"):
+            worker.from_files(tmp_path / "sales", **options)
+
+
 @pytest.mark.parametrize(
     ("prices", "error", "message"),
     [
@@ -113,12 +156,15 @@ def test_four_devices(table, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
 def test_two_processes(table, tmp_path):
     port = free_port()
     codes, errors = run(tmp_path, [port, "0"], [port, "1"])
     assert codes == [0, 0], errors
     for name in ("result0", "result1"):
-        assert_same(pickle.loads((tmp_path / name).read_bytes()), worker.in_memory(table, table))
+        plain, sampled = pickle.loads((tmp_path / name).read_bytes())
+        assert_same(plain, worker.in_memory(table, table))
+        assert_same(sampled, worker.in_memory(table, table, worker.SAMPLED))
 
 
 @pytest.mark.usefixtures("table")

@@ -19,11 +19,18 @@ import hedojax as hj
 PRICES = "log(price) ~ crime + sqft + C(baths) | tract + month"
 MWTP = "crime ~ income + race | year"
 OPTIONS = {"amenity": "crime", "market": "year", "annualize": 0.05}
+SAMPLED = {"weights": "weight", "cluster": "month+area"}
 
 
-def in_memory(sales, buyers, devices=None, method="ml", link=None):
-    prices = hj.fit_prices(PRICES, sales, devices=devices, **OPTIONS)
-    return hj.fit_mwtp(MWTP, buyers, prices, devices=devices, method=method, link=link)
+def in_memory(sales, buyers, sampled=None, devices=None, **second):
+    both = {"devices": devices, **(sampled or {})}
+    return hj.fit_mwtp(
+        MWTP, buyers, hj.fit_prices(PRICES, sales, **both, **OPTIONS), **both, **second
+    )
+
+
+def from_files(*folders, **options):
+    return hj.fit_dataset(*folders, prices=PRICES, mwtp=MWTP, scale=0.7, **OPTIONS, **options)
 
 
 def resampled(fit, devices=None):
@@ -86,12 +93,12 @@ def main(folder, port=None, number="0", die=None):
             from hedojax.dataset.market import Market
 
             Market.coefficients = lambda _: os._exit(9)
-        result = hj.fit_dataset(folder / "sales", prices=PRICES, mwtp=MWTP, scale=0.7, **OPTIONS)
+        result = [from_files(folder / "sales", **options) for options in ({}, SAMPLED)]
     elif folder.name == "designs":
         result = designs(jax.devices()[:3])
     else:
         table = pd.read_parquet(folder / "sales")
-        fit = in_memory(table, table, jax.devices())
+        fit = in_memory(table, table, devices=jax.devices())
         result = (
             fit.prices.tidy(),
             fit.tidy(),

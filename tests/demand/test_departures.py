@@ -90,9 +90,11 @@ def test_the_direction_follows_the_link():
 def test_the_stated_bias_from_noise_is_about_the_real_one():
     stated, real = [], []
     for seed in range(8):
-        fit, found = checked(hj.simulate.departure("noisy_gradients", seed).buyers)
-        stated.append(float(found[hj.NoisyGradientsWarning].split("roughly ")[1].split(",")[0]))
-        real.append(-0.6 - fit.coef()["crime"])
+        fit, _ = checked(hj.simulate.departure("noisy_gradients", seed).buyers)
+        (noise,) = (one for one in fit.findings if one.category is hj.NoisyGradientsWarning)
+        assert f"about {noise.noise_share:.0%}" in noise.message
+        stated.append(noise.bias)
+        real.append(fit.coef()["crime"] + 0.6)
     assert np.mean(stated) == pytest.approx(np.mean(real), rel=0.3)
 
 
@@ -181,14 +183,28 @@ def test_minority_signs_are_counted_in_the_fit_and_in_welfare():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", departures.UNTIDY)
-def test_few_intervals_miss_in_silence(name):
-    found = [departures.trial(departures.UNTIDY[name], False, seed) for seed in range(1000, 1030)]
+def test_few_intervals_miss_in_silence():
+    designs = departures.UNTIDY.values()
+    found = [departures.trial(one, False, seed) for one in designs for seed in range(1000, 1004)]
     assert np.mean([one["in silence"] for one in found]) <= 0.1
 
 
 @pytest.mark.slow
 def test_few_clean_samples_warn():
+    """`python -m bench coverage` measures this rate, and the next, in many samples."""
     designs = departures.CLEAN.values()
-    found = [departures.trial(one, False, seed) for one in designs for seed in range(1000, 1025)]
+    found = [departures.trial(one, False, seed) for one in designs for seed in range(1000, 1004)]
     assert np.mean([one["warned"] for one in found]) <= 0.1
+
+
+def test_a_finding_has_the_numbers_of_its_message():
+    buyers = hj.simulate.departure("tracts").buyers
+    fit, warned = checked(buyers)
+    (finding,) = fit.findings
+    assert warned == {finding.category: finding.message}
+    clustered, _ = checked(buyers, cluster="market^crime")
+    assert finding.error_factor == pytest.approx(clustered.se()["crime"] / fit.se()["crime"], 0.01)
+    assert f"{finding.error_factor:.1f} times as large" in finding.message
+
+    fit, _ = checked(hj.simulate.departure("rest_of_house").buyers)
+    assert fit.findings[0].bias == pytest.approx(fit.coef()["crime"] + 0.6, rel=0.5)

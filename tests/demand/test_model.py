@@ -219,7 +219,7 @@ def test_refusals(known):
         with pytest.raises(hj.OptionError, match=words):
             call()
     with jax.enable_x64(False), pytest.raises(hj.OptionError, match="double precision"):
-        jax.jit(slope)(1.0)
+        jax.jit(lambda weights: model.solve(weights).coef)(np.ones(1000, np.float32))
 
 
 def test_the_panel_is_refused_by_name(tmp_path):

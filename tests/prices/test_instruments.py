@@ -203,6 +203,7 @@ def test_pooled_markets_with_an_instrument_each(houses):
 @slow
 @pytest.mark.parametrize("design", ["log price", "quadratic"])
 def test_instruments_recover_what_least_squares_misses(design):
-    found = coverage(design, samples=400)
-    assert found.loc["instrumented", "covered"].between(0.92, 0.97).all()
+    """`python -m bench instruments` measures coverage in 400 samples."""
+    found = coverage(design, samples=20)
+    assert (found.loc["instrumented", "covered"] >= 0.8).all()  # a true 95% fails 3 times in 1,000
     assert found.loc[("least squares", "gradient"), "covered"] < 0.1

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
+from bench.coverage import likelihoods_rule_covers
 from tests import direct
-from tests.designs import curved_markets, linear_markets, repickled
+from tests.designs import linear_markets, repickled
 
 FORMULA = "price ~ smooth(z, bandwidth={}) + x | tract"
 
@@ -203,18 +204,9 @@ def test_the_likelihoods_rule_narrows_only_for_curvature_that_the_data_show(sale
 @pytest.mark.filterwarnings("ignore:.*too few sales near")  # a lone buyer in some samples
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_likelihoods_rule_covers(curved):
-    covered = []
-    for seed in range(40):
-        random = np.random.default_rng([seed, 1])  # not the stream that draws the buyers' x
-        table = (
-            curved_markets(random.normal(0, 0.5, 5000)) if curved else linear_markets(5000, 5, seed)
-        )
-        exact = table["gradient"] ** 2 / table["curvature"] if curved else table["price"]
-        table["price"] = exact + random.normal(0, 0.25, 5000)
-        prices = fit(table, formula="price ~ smooth(z, 'likelihood')", market="market")
-        low, high = hj.fit_mwtp("z ~ x", table, prices).confint().loc["z"]
-        covered.append(low < -0.3 < high)
-    assert np.mean(covered) >= 0.875  # 35 of 40, which a true 95% gives 99 times in 100
+    """`python -m bench coverage` measures it in 200 samples."""
+    covered = [likelihoods_rule_covers(curved, seed) for seed in range(5)]
+    assert sum(covered) >= 4  # which a true 95% gives 98 times in 100
 
 
 def test_a_slope_pinned_by_the_default_bandwidth_names_the_likelihoods_rule():

@@ -12,6 +12,7 @@ from hedojax.core import box_cox, instrumented, kernel, repeat_sales, robinson, 
 from hedojax.demand.estimators.methods import METHODS, set_up
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
+from hedojax.runtime import compiling
 from tests.designs import KNOWN, MWTP, PRICES, fit_prices, linear_markets
 from tests.runtime.counting import compilations
 
@@ -131,3 +132,32 @@ def test_compilations_are_few():
     assert second == []
     assert len(resampling) <= 5, resampling
     assert len(varying) <= 2, varying
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+@pytest.mark.parametrize("options", [{}, {"rest_of_house": "chosen", "cluster": "tract"}], ids=str)
+def test_a_statistics_error_moves_no_rows_to_or_from_the_device(city, options, monkeypatch):
+    state = hj.fit_mwtp(MWTP, city.buyers, fit_prices(city.sales), **options).state
+    sizes = []
+    is_small, device_put, asarray = compiling.is_small, jax.device_put, np.asarray
+
+    def uploads(function):
+        def recorded(tree):
+            sizes.extend(a.size for a in jax.tree.leaves(tree) if isinstance(a, np.ndarray))
+            return function(tree)
+
+        return recorded
+
+    def download(values, *args, **kwargs):
+        sizes.append(values.size if isinstance(values, jax.Array) else 0)
+        return asarray(values, *args, **kwargs)
+
+    with jax.enable_x64(True):
+        curves = state.curves()
+        mean = curves.mean_value(0.7 * curves.levels, curves.weights / state.nobs, True)
+        first = state.standard_error(mean.statistic)
+        monkeypatch.setattr(compiling, "is_small", uploads(is_small))
+        monkeypatch.setattr(jax, "device_put", uploads(device_put))
+        monkeypatch.setattr(np, "asarray", download)
+        assert state.standard_error(mean.statistic) == first
+    assert 0 < max(sizes) < 300  # of 3,000 rows

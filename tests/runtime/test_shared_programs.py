@@ -126,9 +126,9 @@ DESIGNS = [
 
 @pytest.mark.parametrize(("right", "first", "second"), DESIGNS)
 def test_spare_columns_change_nothing(houses, right, first, second, monkeypatch):
-    roomy = numbers(houses, right, first, second)
+    padded = numbers(houses, right, first, second)
     monkeypatch.setattr(padding, "_MOST_WITH_SPARE", 0)
-    assert_same(roomy, numbers(houses, right, first, second))
+    assert_same(padded, numbers(houses, right, first, second))
 
 
 @pytest.mark.slow

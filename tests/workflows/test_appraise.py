@@ -310,7 +310,8 @@ def test_several_amenities_and_slope_terms(town, prices):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["all", "tracts", study.DOZEN])
 def test_the_range_covers(name):
-    trials = pd.DataFrame(study.trial(study.DESIGNS[name], seed) for seed in range(1000, 1040))
+    """`python -m bench appraisal` measures coverage in 200 samples of every design."""
+    trials = pd.DataFrame(study.trial(study.DESIGNS[name], seed) for seed in range(1000, 1005))
     assert trials.filter(like="covered").mean().min() >= 0.93
     if name == study.DOZEN:
         assert trials.filter(like="furthest").max(axis=None) < 0.15

@@ -13,6 +13,8 @@ from hedojax.core.maximise import Derivatives, Objective, newton
 from hedojax.prices.linear.function import Typical
 from hedojax.prices.module.function import ModuleFunction, ModuleShape
 
+_STEPS = 200
+_KINKED_STEPS = 20  # across kinks the steps never settle
 _AT_ONCE = 8  # directions, whose derivatives each take as much memory as the module's layers
 
 
@@ -21,6 +23,7 @@ class ModuleSales(eqx.Module):
 
     Attributes:
         effects: those after the formula's bar, if any. A constant is the module's own affair.
+        start: the move along each from which a search starts.
         free: false for a direction that is only padding.
         variance: about the residuals', so that the objective is on a log-likelihood's scale.
         ridge: the prior precision of a move along each direction, for each sale.
@@ -35,6 +38,7 @@ class ModuleSales(eqx.Module):
     log_size: Float[Array, " n"] | None
     shape: ModuleShape
     directions: Float[Array, "r p"]
+    start: Float[Array, " r"]
     free: Bool[Array, " r"]
     variance: Float[Array, ""]
     ridge: Float[Array, ""]
@@ -47,10 +51,10 @@ class ModuleSales(eqx.Module):
         function, absorbed = self.function(move, weights)
         return function, converged & absorbed
 
-    def best_move(self, weights: Array, steps: int = 200) -> tuple[Float[Array, " r"], Array]:
+    def best_move(self, weights: Array) -> tuple[Float[Array, " r"], Array]:
         """How far the best fit lies along each direction, and whether it was found."""
         squares = _Squares(self.free, (weights > 0).sum(), self, weights)
-        move, status = newton(squares, jnp.zeros(len(self.free)), 30 if self.kinked else steps)
+        move, status = newton(squares, self.start, _KINKED_STEPS if self.kinked else _STEPS)
         return move, jnp.isfinite(move).all() if self.kinked else status == Status.OK.value
 
     def function(self, move: Array, weights: Array) -> tuple[ModuleFunction, Array]:

@@ -75,6 +75,7 @@ def untrained(architecture: Architecture, pilot: LinearRegression, absorbs: bool
         log_size=linear.log_size,
         shape=ModuleShape(architecture, architecture.start, units),
         directions=np.zeros((0, architecture.start.size)),
+        start=np.zeros(0),
         free=np.zeros(0, bool),
         variance=np.asarray(max(pilot.squares / pilot.weights.sum(), 1e-12 * sd[-1] ** 2)),
         ridge=np.zeros(()),
@@ -125,13 +126,15 @@ def _refitted(sales: ModuleSales, weights: np.ndarray, nobs: int) -> ModuleSales
     count = min(_DIRECTIONS * (len(sales.z) + len(sales.x)), _MOST_DIRECTIONS, p)
     sketch = np.random.default_rng(0).normal(size=(min(count + 16, p), p))
     projected, variance = on_host(_projected_jacobian(sales, weights, sketch))
-    return replace(
+    sales = replace(
         sales,
         directions=np.linalg.svd(projected, full_matrices=False)[2][:count],
+        start=np.zeros(count),
         free=np.ones(count, bool),
         variance=np.maximum(variance, 1e-6 * sales.shape.units.spread**2),
         ridge=np.asarray(_PRIOR**-2 / nobs),
     )
+    return replace(sales, start=np.asarray(_best_move(sales, weights)[0]))
 
 
 def _whitened(sales: ModuleSales, weights: np.ndarray) -> ModuleSales:
@@ -147,7 +150,8 @@ def _whitened(sales: ModuleSales, weights: np.ndarray) -> ModuleSales:
     values = np.pad(values, (0, len(sizes) - len(values)))
     free = values > _RANK
     lengths = np.sqrt(sales.variance) * free / np.where(free, values, 1)
-    return replace(sales, directions=vectors / sizes * lengths[:, None], free=free)
+    directions = vectors / sizes * lengths[:, None]
+    return replace(sales, directions=directions, start=np.zeros(len(free)), free=free)
 
 
 def _levelled(sales: ModuleSales, pilot: LinearRegression) -> ModuleSales:

@@ -1,0 +1,34 @@
+"""What users stored with a release still opens, whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import hedojax as hj
+from hedojax.cli import main
+
+STORED = Path(__file__).with_name("format1")
+EXPECTED = json.loads((STORED / "expected.json").read_text("utf-8"))
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_fit_in_format_1(name):
+    expected = EXPECTED[name]
+    fit = hj.load(STORED / f"{name}.hedojax")
+    assert fit.coef().to_dict() == expected["coef"]
+    assert fit.confint()["2.5%"].to_dict() == pytest.approx(expected["confint"], rel=1e-9)
+    assert str(fit.summary()) == expected["summary"]
+    assert len(fit.prices.tidy())
+    value = fit.welfare(scale=0.7, population=hj.read_table(STORED / "sales.csv")[:100])
+    assert [value.mean, value.se] == pytest.approx(expected["value"], rel=1e-9)
+
+
+def test_a_folder_in_format_1_runs_again(tmp_path, capsys):
+    shutil.copytree(STORED, tmp_path / "project")
+    assert main(["rerun", str(tmp_path / "project" / "run"), "--json"]) == 0
+    said = capsys.readouterr().err
+    assert "are unchanged" in said
+    assert "the numbers are the same" in said
