@@ -125,16 +125,43 @@ def test_methods_page():
     assert slopes.median() == pytest.approx(found["panel"].truth["slope"].median(), rel=0.1)
 
 
+def test_saving_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = example("saving")
+    own = found["fit"].welfare(scale=0.7, population=found["homes"])
+    assert (found["value"].mean, found["value"].se) == pytest.approx((own.mean, own.se))
+
+
 @pytest.mark.slow
 def test_jax_page():
     found = example("jax")
+    value = found["fit"].welfare(scale=0.7)
+    assert float(found["mean"]) == pytest.approx(value.mean)
+    assert np.linalg.norm(found["influence"]) == pytest.approx(value.se, rel=0.03)
+    assert np.std(np.asarray(found["draws"])) == pytest.approx(value.se, rel=0.3)
+    ends = [found["fit"].welfare(scale=0.7 + step).mean for step in (-1e-5, 1e-5)]
+    assert float(found["in_policy"]) == pytest.approx((ends[1] - ends[0]) / 2e-5, rel=1e-4)
     assert found["form"].slope == pytest.approx(float(found["exact"].slope), abs=1e-3)
-    assert np.asarray(found["slopes"]).std() == pytest.approx(0.01, rel=0.5)
-    with jax.enable_x64(True):
-        welfare, coef = found["mean_welfare"], found["coef"]
-        for step in 1e-5 * np.eye(10).reshape(10, 5, 2)[[0, 7]]:
-            difference = (welfare(coef + step) - welfare(coef - step)) / 2
-            assert (found["sensitivity"] * step).sum() == pytest.approx(float(difference), rel=1e-6)
+
+    town = found["town"]
+    step = -0.3 * town.buyers["crime"].to_numpy()
+    gradient = town.truth.buyers["gradient"].to_numpy()
+    truth = float(hj.core.linear_welfare(gradient, town.truth.slope, step).mean())
+    network = found["by_network"]
+    assert network.low < truth < network.high < network.marginal
+    assert not network.table.index.str.contains("likelihood").any()
+    own = found["by_own"].table.loc["BetweenMarkets"]
+    assert own["slope"] == pytest.approx(found["between"].coef()["crime"])
+    assert abs(own["value"] - truth) < 3 * own["se"] < 0.2 * truth
+
+
+@pytest.mark.parametrize("name", ["eqx.nn.MLP", "SlopeEstimator"])
+def test_a_users_own_stage_takes_few_lines_of_public_names(name):
+    (block,) = [one for one in blocks(ROOT / "docs" / "jax.md") if name in one]
+    assert len(block.splitlines()) <= 25
+    assert re.findall(r".*hedojax.*", block) == ["import hedojax as hj"]
+    assert "appraise" in re.findall(r"hj\.(\w+)", block)
+    assert set(re.findall(r"hj\.(\w+)", block)) <= {*hj.__all__, "simulate"}
 
 
 def test_every_public_name_is_documented():

@@ -109,7 +109,7 @@ def _of_each_number(fit: MarketFit, draws: dict[str, np.ndarray]) -> np.ndarray:
     for name, moves in draws.items():
         if name != _EFFECTS:
             for i in np.flatnonzero(moves.any(axis=0)):
-                unit = np.eye(1, moves[0].size, i).reshape(moves[0].shape)
+                unit = np.eye(1, moves[0].size, int(i)).reshape(moves[0].shape)
                 cotangents.append(_cotangent(fit.function, {name: unit}))
     return fit.influence(cotangents)
 
