@@ -1,5 +1,9 @@
 """Sphinx's settings. `make docs` builds the manual, with a reference from the docstrings."""
 
+import re
+
+from sphinx.application import Sphinx
+
 import hedojax
 
 project = "hedojax"
@@ -21,3 +25,16 @@ _INTERNAL = (
     "add_note with_traceback count index"
 )
 autodoc_default_options = {"members": True, "exclude-members": ", ".join(_INTERNAL.split())}
+
+
+def _join_attributes(
+    app: Sphinx, what: str, name: str, obj: object, options: object, lines: list[str]
+) -> None:
+    """Sphinx would read "low, high: ..." as an attribute ``high`` of the type ``low``."""
+    if what == "class":
+        names = re.compile(r"^ +\w+(, \w+)+:")
+        lines[:] = [names.sub(lambda found: found[0].replace(", ", "/"), line) for line in lines]
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", _join_attributes, priority=400)  # before napoleon

@@ -15,7 +15,8 @@ class Choices(eqx.Module):
 
     Attributes:
         z: her level of the amenity.
-        gradient, curvature: her P′ and P″, in money per year and unit of the amenity.
+        gradient: her P′, in money per year and unit of the amenity.
+        curvature: her P″, the derivative of that in her level.
         x: her attributes, as the formula codes them, without a constant.
         columns: the table's columns that the estimator asked for, by name.
         market: hers, from 0 to ``markets - 1``, in the order of their labels.
