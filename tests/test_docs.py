@@ -152,7 +152,8 @@ def test_jax_page():
     assert not network.table.index.str.contains("likelihood").any()
     own = found["by_own"].table.loc["BetweenMarkets"]
     assert own["slope"] == pytest.approx(found["between"].coef()["crime"])
-    assert abs(own["value"] - truth) < 3 * own["se"] < 0.2 * truth
+    error = (own["high"] - own["low"]) / 2 / 1.96
+    assert abs(own["value"] - truth) < 3 * error < 0.2 * truth
 
 
 @pytest.mark.parametrize("name", ["eqx.nn.MLP", "SlopeEstimator"])
