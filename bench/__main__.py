@@ -25,6 +25,7 @@ BENCHMARKS = (
     "checks",
     "coverage",
     "appraisal",
+    "moving",
     "network",
     "panel",
     "interpolation",

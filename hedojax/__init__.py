@@ -54,6 +54,8 @@ if TYPE_CHECKING:
     from hedojax.report.export import latex_safe
     from hedojax.workflows.appraisal.appraise import appraise
     from hedojax.workflows.appraisal.result import Appraisal
+    from hedojax.workflows.benefits.benefit_cost import benefit_cost
+    from hedojax.workflows.benefits.result import BenefitCost
     from hedojax.workflows.sensitivity import Sensitivity, sensitivity
 
 __version__ = "0.1.0"
@@ -62,6 +64,7 @@ __version__ = "0.1.0"
 _PACKAGES = ("core", "prepare", "simulate")
 _HOMES = {
     "Appraisal": "workflows.appraisal.result",
+    "BenefitCost": "workflows.benefits.result",
     "Bootstrap": "analysis.bootstrap",
     "BootstrapWelfare": "analysis.bootstrap",
     "Choices": "demand.estimators.public",
@@ -83,6 +86,7 @@ _HOMES = {
     "SlopeEstimator": "demand.estimators.public",
     "Welfare": "analysis.welfare",
     "appraise": "workflows.appraisal.appraise",
+    "benefit_cost": "workflows.benefits.benefit_cost",
     "bootstrap": "analysis.bootstrap",
     "bound_slope": "demand.bounds.result",
     "compare": "analysis.comparison",
@@ -100,6 +104,7 @@ _HOMES = {
 
 __all__ = [
     "Appraisal",
+    "BenefitCost",
     "Bootstrap",
     "BootstrapWelfare",
     "Choices",
@@ -140,6 +145,7 @@ __all__ = [
     "WeakInstrumentWarning",
     "Welfare",
     "appraise",
+    "benefit_cost",
     "bootstrap",
     "bound_slope",
     "compare",

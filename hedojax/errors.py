@@ -171,3 +171,8 @@ def check_option(name: str, value: object, choices: Iterable[str]) -> None:
             f"{name}={value!r} is not an option.{did_you_mean(value, choices)} "
             f"Choose from {', '.join(map(repr, choices))}."
         )
+
+
+def first_line(error: BaseException) -> str:
+    """Of another library's or the user's own error, to quote in one of ours."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0]

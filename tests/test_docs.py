@@ -73,6 +73,11 @@ def test_values_page(tmp_path):
 
 
 @pytest.mark.slow
+def test_policy_page(tmp_path):
+    assert_up_to_date(ROOT / "docs" / "policy.md", tmp_path)
+
+
+@pytest.mark.slow
 def test_designs_page(tmp_path):
     assert_up_to_date(ROOT / "docs" / "designs.md", tmp_path)
 

@@ -3,6 +3,7 @@
 import collections
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -13,6 +14,7 @@ from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.curves import BuyerCurves, as_limit
 from hedojax.analysis.draws import DrawResult, Resampler
 from hedojax.analysis.interface import FAILED, NO_MAXIMUM, SOLVED, BootstrapDraw, Fit
+from hedojax.analysis.settlement import Moving
 from hedojax.analysis.welfare import HouseholdValues, Welfare, weighted_median
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
@@ -157,10 +159,16 @@ class Bootstrap(tables.Printable):
     @float64
     @shows_progress("Valuing the draws")
     def welfare(
-        self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
+        self,
+        change: Amount = None,
+        *,
+        scale: Amount = None,
+        to: Amount = None,
+        clip: bool = True,
+        moving: bool = False,
     ) -> "BootstrapWelfare":
         """The value of a change in each draw. The arguments are those of the fit's ``welfare``."""
-        values = HouseholdValues.of(self._state, Policy(change, scale, to), clip)
+        values = HouseholdValues.of(self._state, Policy(change, scale, to), clip, moving)
         by_buyer = values.households.by_buyer
         old = by_buyer(values.change.old)
         new = by_buyer(values.change.new)
@@ -172,8 +180,11 @@ class Bootstrap(tables.Printable):
 
         def summarise(draw: BootstrapDraw) -> dict[str, float]:
             curves = self._state.curves(draw)
-            each = curves.values(curves.after(old, new), values.clip)
             weights = curves.weights * valued
+            if isinstance(values.settlement, Moving):
+                each = replace(values.settlement, weights=weights).worth(curves, values.clip)
+            else:
+                each = curves.values(curves.after(old, new), values.clip)
             mean = np.average(np.where(weights > 0, each, 0), weights=weights)
             found = {"mean": float(as_limit(mean))}
             if curves.individual:  # these have heavy tails

@@ -16,6 +16,8 @@ from hedojax.prices.interface import amenity_number
 Amount: TypeAlias = PerRow | Mapping[str, PerRow] | None
 
 _VERBS = {"change": "changed by", "scale": "times", "to": "set to"}
+_CHANGING = {"change": "changing {} by", "scale": "multiplying {} by", "to": "setting {} to"}
+_ARRAY = "an array"
 
 
 class Policy(NamedTuple):
@@ -77,7 +79,7 @@ class Change:
         phrases = []
         for i, amount in amounts.items():
             name = amenities[i]
-            numbers, shown = _read_amount(sample, amount, kind)
+            numbers, shown = _read_amount(sample, amount, kind, name)
             with np.errstate(invalid="ignore"):  # a row that is not in use may be infinite
                 new[:, i] = moved_level(kind, old[:, i], numbers)
             parts.append(f"{name} {_VERBS[kind]} {shown}")
@@ -85,6 +87,11 @@ class Change:
         sample.warn_of_dropped()
         new = np.where(sample.keep[:, None], new, old)
         return cls(sample, amenities, old, new, ", ".join(parts), " and ".join(phrases))
+
+    @property
+    def reached(self) -> np.ndarray:
+        """Mask of the rows in use whose homes change."""
+        return self.sample.keep & (self.new != self.old).any(axis=1)
 
     def require_values(self, values: np.ndarray, why_not: str) -> None:
         """Raise if a row in use has no finite value."""
@@ -98,7 +105,9 @@ class Change:
 def _phrase(kind: str, name: str, amount: np.ndarray | float, shown: str, old: np.ndarray) -> str:
     """Such as "cutting crime by 30%"."""
     if isinstance(amount, np.ndarray):
-        return f"the given change in {name}"
+        if shown == _ARRAY:
+            return f"the given change in {name}"
+        return f"{_CHANGING[kind].format(name)} {shown}"
     if kind == "to":
         return f"setting {name} to {shown}"
     if kind == "change":
@@ -108,9 +117,16 @@ def _phrase(kind: str, name: str, amount: np.ndarray | float, shown: str, old: n
     return f"{'cutting' if amount < 1 else 'raising'} {name} by {100 * abs(amount - 1):g}%"
 
 
-def _read_amount(sample: Sample, amount: PerRow, kind: str) -> tuple[np.ndarray | float, str]:
+def _read_amount(
+    sample: Sample, amount: PerRow, kind: str, amenity: str
+) -> tuple[np.ndarray | float, str]:
     """One number or one for each row, and how to describe it. Rows that lack one are dropped."""
     if isinstance(amount, str):
+        if kind == "to" and (coding := sample.codings.get(amenity)):
+            if amount.strip() in coding:
+                return coding[amount.strip()], amount
+            sample.column(amount, f"The levels of {amenity} are {' and '.join(map(repr, coding))}.")
+            sample.code_names({amount: coding})
         if kind == "to" and amount not in sample and (answer := yes_or_no(amount)) is not None:
             return answer, amount
         sample.code_yes_no([amount])
@@ -118,7 +134,7 @@ def _read_amount(sample: Sample, amount: PerRow, kind: str) -> tuple[np.ndarray 
     if np.ndim(amount):
         values = sample.aligned(amount, kind)
         sample.drop(~np.isfinite(values), f"missing or infinite {kind}")
-        return values, "an array"
+        return values, _ARRAY
     number = float(np.asarray(amount))
     if not np.isfinite(number):
         raise DataError(f"{kind}={number} must be a finite number or a column name.")

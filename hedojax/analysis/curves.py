@@ -6,13 +6,14 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
-from hedojax.core.sums import each_row
+from hedojax.core.sums import each_row, take
 from hedojax.data.padding import pad
 from hedojax.inference.regression import Pool
 from hedojax.runtime.compiling import compiled, compiled_for
@@ -107,6 +108,10 @@ class BuyerCurves:
         mwtp, moves = map(np.asarray, found)
         return mwtp.reshape(levels.shape)[:, i], moves.reshape(*levels.shape, -1)[:, i]
 
+    def of_each(self, buyers: np.ndarray, levels: np.ndarray, clip: bool) -> np.ndarray:
+        """The MWTP of each of these ``buyers``, by position, at her entry of ``levels``."""
+        return np.asarray(_each_at(self.demand, self.theta, self.buyers, buyers, levels, clip))
+
     def of_everybody(self, x: np.ndarray) -> np.ndarray:
         """Individual curves for one amenity, at each level in ``x`` (levels × n)."""
         mwtp = _all_along(self.demand, self.theta, self.buyers, x)
@@ -148,6 +153,15 @@ def _mean_value(
 def _along(demand: Demand, theta: Array, buyer: Buyers, levels: Array) -> tuple[Array, Array]:
     along = jax.vmap(demand.mwtp, in_axes=(None, None, 0))
     return along(theta, buyer, levels), jax.jacfwd(along)(theta, buyer, levels)
+
+
+@compiled_for("clip")
+def _each_at(
+    demand: Demand, theta: Array, buyers: Buyers, positions: Array, levels: Array, clip: bool
+) -> Array:
+    chosen = jax.tree.map(lambda values: take(values, positions), buyers)
+    mwtp = jax.vmap(demand.mwtp, in_axes=(None, 0, 0))(theta, chosen, levels)
+    return jnp.where(mwtp * chosen.gradient < 0, 0, mwtp) if clip else mwtp
 
 
 @compiled

@@ -11,12 +11,13 @@ import pandas as pd
 from hedojax.analysis.change import Change
 from hedojax.analysis.curves import BuyerCurves
 from hedojax.analysis.statistic import Statistic
+from hedojax.data.labels import Labels
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import JointDependence
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
-from hedojax.prices.interface import FirstStage
+from hedojax.prices.interface import FirstStage, ImplicitPrices
 from hedojax.prices.market import Derivatives, PricedMarket, sales_rows
 
 # How a bootstrap draw can end.
@@ -61,6 +62,7 @@ class Households:
         span: the lowest and highest levels (2 × amenities) behind the estimates, if these
             households are not the sample.
         notes: for the summary of any value.
+        implicit, markets: each row's prices and market, if the households can stand for markets.
     """
 
     sample: Sample
@@ -71,6 +73,13 @@ class Households:
     counts: np.ndarray | None = None
     span: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    implicit: ImplicitPrices | None = None
+    markets: Labels | None = None
+
+    @property
+    def is_population(self) -> bool:
+        """Whether these homes are given, and are not the sample behind the estimates."""
+        return self.span is not None
 
     def by_buyer(self, values: np.ndarray) -> np.ndarray:
         """From an entry for each row of the table to one for each curve."""
@@ -85,6 +94,13 @@ class Households:
         full = np.full(len(self.sample), fill)
         full[self.rows] = values
         return full
+
+    def on_table(self, by_buyer: pd.DataFrame, keep: np.ndarray) -> pd.DataFrame:
+        """`by_row` for each column, on the table's index, with NaN but for the rows to ``keep``."""
+        values = np.full((len(self.sample), by_buyer.shape[1]), np.nan)
+        values[self.rows] = by_buyer.to_numpy()
+        values[~keep] = np.nan
+        return pd.DataFrame(values, self.sample.frame.index, by_buyer.columns)
 
 
 class Purchase(NamedTuple):
@@ -169,10 +185,12 @@ class SampleCurves(EstimatedCurves):
 
     Attributes:
         errors: the sources of error. Its buyers are those of `curves`, in order.
+        priced_markets: how the first stage priced the rows.
         factor: a small-sample correction to every covariance.
     """
 
     errors: TwoStageErrors
+    priced_markets: list[PricedMarket]
     factor: float = 1.0
 
     @abc.abstractmethod
@@ -187,35 +205,6 @@ class SampleCurves(EstimatedCurves):
         dependence = self.errors.dependence
         return ErrorKind(str(dependence.vcov), dependence.among_buyers.degrees_of_freedom())
 
-
-class FittedState(SampleCurves):
-    """A second stage's estimates, with all that they came from.
-
-    Attributes:
-        estimates: what the bootstrap draws, by name.
-        standard_errors: of those, if there are analytic ones.
-        nobs: buyers used.
-        priced_markets, size: how the first stage priced the rows, and their padded number.
-    """
-
-    estimates: pd.Series
-    standard_errors: pd.Series | None = None
-    nobs: int
-    priced_markets: list[PricedMarket]
-    size: int
-
-    @abc.abstractmethod
-    def refit(self, draw: BootstrapDraw) -> Refit:
-        """Estimate again under other weights and prices."""
-
-    @abc.abstractmethod
-    def curves(self, draw: BootstrapDraw | None = None) -> BuyerCurves:
-        """Each buyer's curve, in the fit or in a draw that has been refitted."""
-
-    @abc.abstractmethod
-    def key_statistics(self) -> list[Statistic]:
-        """A few by which to judge the bootstrap's weights. The first stands for the slope."""
-
     def scores(self, statistics: Sequence[Statistic]) -> tuple[JointDependence, Scores, Scores]:
         """Each buyer's and each sale's influence on the statistics, and how those rows depend.
 
@@ -229,6 +218,34 @@ class FittedState(SampleCurves):
         positions = pd.Index(sold).get_indexer(pd.Index(with_buyers))
         sales = errors.of_sales(influences).totals(positions, len(sold))
         return dependence, errors.of_buyers(influences), sales
+
+
+class FittedState(SampleCurves):
+    """A second stage's estimates, with all that they came from.
+
+    Attributes:
+        estimates: what the bootstrap draws, by name.
+        standard_errors: of those, if there are analytic ones.
+        nobs: buyers used.
+        size: the padded number of rows that the first stage priced.
+    """
+
+    estimates: pd.Series
+    standard_errors: pd.Series | None = None
+    nobs: int
+    size: int
+
+    @abc.abstractmethod
+    def refit(self, draw: BootstrapDraw) -> Refit:
+        """Estimate again under other weights and prices."""
+
+    @abc.abstractmethod
+    def curves(self, draw: BootstrapDraw | None = None) -> BuyerCurves:
+        """Each buyer's curve, in the fit or in a draw that has been refitted."""
+
+    @abc.abstractmethod
+    def key_statistics(self) -> list[Statistic]:
+        """A few by which to judge the bootstrap's weights. The first stands for the slope."""
 
     def by_household(self, draw: BootstrapDraw | None = None) -> pd.DataFrame | None:
         """Each household's own estimates, if it has any."""

@@ -64,6 +64,19 @@ class Mean(NamedTuple):
             float(value), each, of_values._replace(in_parameters=in_parameters, buyers=buyers)
         )
 
+    def per(self, share: np.ndarray, counted: np.ndarray) -> "Mean":
+        """As a total over everybody for each household that the mask ``counted`` marks.
+
+        It must have been made with this ``share``, which sums to one over those.
+        """
+        return self.plus(np.where(counted, 0, share * self.value))
+
+    def plus(self, influence: np.ndarray) -> "Mean":
+        """With some further ``influence`` of each household's weight."""
+        assert self.statistic.buyers is not None
+        buyers = _sum(self.statistic.buyers, on_device(influence))
+        return self._replace(statistic=self.statistic._replace(buyers=buyers))
+
 
 @compiled
 def _total(each: Array, share: Array) -> Array:

@@ -9,11 +9,14 @@ import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.drawing import draw_buyer
+from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
 from hedojax.analysis.interface import EstimatedCurves, Households
+from hedojax.analysis.market import settle
+from hedojax.analysis.settlement import Moving, Settlement
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.statistic import Statistic
 from hedojax.data.labels import rows_by_code
-from hedojax.errors import DataWarning, OptionError, check_option, warn
+from hedojax.errors import DataError, DataWarning, OptionError, check_option, warn
 from hedojax.prices.interface import amenity_number, warn_if_discrete
 from hedojax.report import export, figures, tables
 from hedojax.runtime.precision import float64
@@ -35,6 +38,7 @@ class HouseholdValues:
     state: EstimatedCurves
     households: Households
     change: Change
+    settlement: Settlement
     clip: bool
     each: np.ndarray
     weights: np.ndarray
@@ -42,21 +46,23 @@ class HouseholdValues:
 
     @classmethod
     @float64
-    def of(cls, state: EstimatedCurves, policy: Policy, clip: bool) -> "HouseholdValues":
+    def of(
+        cls, state: EstimatedCurves, policy: Policy, clip: bool, moving: bool = False
+    ) -> "HouseholdValues":
         """Raises if some household's value does not exist."""
         households = state.households()
         curves = state.curves()
         change = Change.read(policy, households.sample, state.amenities, households.levels)
-        new = households.levels_after(change, curves)
-        each = households.by_row(curves.values(new, bool(clip)), np.nan)
+        settlement, of_market = settle(state, change, moving)
+        each = households.by_row(settlement.values(curves, bool(clip)), np.nan)
         change.require_values(each, curves.demand.undefined)
         each[~change.sample.keep] = np.nan
         weights = households.by_row(curves.weights, 0.0)
         cautions = caution_of_signs(curves, state.amenities)
         for caution in cautions:
             warn(caution, DataWarning)
-        cautions += warn_if_discrete(state.prices.discrete)
-        return cls(state, households, change, bool(clip), each, weights, cautions)
+        cautions += warn_if_discrete(state.prices.discrete) + of_market
+        return cls(state, households, change, settlement, bool(clip), each, weights, cautions)
 
     @property
     def unit(self) -> str:
@@ -74,16 +80,30 @@ class HouseholdValues:
         share = np.zeros(len(self.weights))
         share[rows] = self.weights[rows] / self.weights[rows].sum()
         share = self.households.by_buyer(share)
-        curves = self.state.curves()
-        new = self.households.levels_after(self.change, curves)
-        return curves.mean_value(new, share, self.clip).statistic
+        return self.settlement.mean_value(self.state.curves(), share, self.clip).statistic
+
+    @float64
+    @shows_progress("Finding the error")
+    def error_per_reached(self) -> float:
+        """The error of the total value over the number of households whose homes change."""
+        weights = self.households.by_buyer(self.weights * self.change.sample.keep)
+        reached = self.households.by_buyer(self.change.reached)
+        share = weights / (weights @ reached)
+        mean = self.settlement.mean_value(self.state.curves(), share, self.clip)
+        return self.state.standard_error(mean.per(share, reached).statistic)
+
+    @float64
+    def incidence(self, anchor: str) -> pd.DataFrame:
+        """`incidence`, for each row of the table."""
+        table = incidence(self.settlement, self.state.curves(), self.clip, anchor)
+        return self.households.on_table(table, self.change.sample.keep)
 
     @float64
     def draw_area(self, ax: figures.Canvas, amenity: str | None) -> figures.Drawn:
         """The area under a typical buyer's curve."""
         i = amenity_number(self.state.amenities, amenity)
         buyer = self.state.typical_buyer(i, self.households.by_buyer(self.change.sample.keep))
-        new = self.households.levels_after(self.change, self.state.curves())[buyer, i]
+        new = self.settlement.new[buyer, i]
         return draw_buyer(self.state, ax, buyer, i, new=new, clip=self.clip)
 
 
@@ -92,6 +112,8 @@ class Welfare(export.Tabular):
 
     Attributes:
         by_household: each household's value, on the table's index; NaN for rows not in use.
+            If households move, it is the value to the home's resident and owner together.
+        reached: how many households live in homes that the policy changes.
         mean, median, iqr: over households, weighted as in the fit or by a population's counts.
         outside_range: the share whose new level lies outside the range of the data.
         dropped: rows in the fit, or in a population, that have no value, counted by reason.
@@ -113,6 +135,8 @@ class Welfare(export.Tabular):
         self.mean = float(np.average(values.each[self._rows], weights=weights))
         self.outside_range = float(np.average(self._outside[self._rows], weights=weights))
         self.dropped = values.households.left_out | change.sample.dropped
+        self._share_reached = float(np.average(change.reached[self._rows], weights=weights))
+        self.reached = self._share_reached * self._count
 
     @functools.cached_property
     def se(self) -> float:
@@ -149,12 +173,37 @@ class Welfare(export.Tabular):
 
         For a population, the default is the households that its valued homes stand for.
         """
-        if households is None and self._values.households.span is not None:
+        if households is None and self._values.households.is_population:
             households = self._count
         if not (isinstance(households, numbers.Real) and 0 < households < np.inf):
             raise OptionError(f"households={households!r} must be a positive number.")
         columns = ["Estimate", "Std. Error", *tables.interval_names(alpha)]
         return (households * self.tidy(alpha)[columns].iloc[0]).rename("total value")
+
+    def per_reached(self, alpha: float = 0.05) -> pd.Series:
+        """The total value over the households ``reached``, with its error and interval."""
+        if not self.reached:
+            raise DataError("The policy changes no home, so there is no value for each of those.")
+        value = pd.Series([self.mean / self._share_reached])
+        error = pd.Series([self._values.error_per_reached()])
+        table = tables.coefficient_table(value, error, alpha, self._values.state.errors_are.df)
+        columns = ["Estimate", "Std. Error", *tables.interval_names(alpha)]
+        return table[columns].iloc[0].rename("value for each home reached")
+
+    def incidence(self, anchor: str = "least taste") -> pd.DataFrame:
+        """The market once households have moved, with a row a home. It needs ``moving=True``.
+
+        Args:
+            anchor: what fixes the level of rents among comparable homes. Either the household with
+                the ``"least taste"`` for the amenity is as well off as before, since it could
+                leave, or the ``"mean rent"`` is unchanged. Only the split depends on it.
+
+        Returns:
+            The home's new ``level`` and the price ``gradient`` there; the level that its household
+            ``moves to``; and in money per year, her gain as a ``tenant``, the ``owner``'s rise in
+            rent, and their sum, the ``value``.
+        """
+        return self._values.incidence(anchor)
 
     def table_entry(self) -> export.TableEntry:
         values = self._values
@@ -223,10 +272,23 @@ class Welfare(export.Tabular):
             "MWTP": "held at zero once it reaches zero" if values.clip else "may change sign",
             "Dropped": tables.describe_dropped(self.dropped),
         }
-        if values.households.span is not None:
+        if values.households.is_population:
             facts["Homes"] = (
                 f"{len(self._rows):,}, which stand for {self._count:,.0f} households and a total "
                 f"of {tables.number(self.mean * self._count)}. The error is that of the estimates"
+            )
+        if 0 < self._share_reached < 1:
+            each, _, low, high = map(tables.number, self.per_reached())
+            facts["Reached"] = (
+                f"{self.reached:,.0f} households ({tables.percent(self._share_reached)}). For each "
+                f"of those it is {each}, with a 95% interval of {low} to {high}"
+            )
+        if isinstance(values.settlement, Moving):
+            weights = values.weights * values.change.sample.keep
+            tenants, owners = map(tables.number, mean_split(self.incidence(), weights))
+            facts["Moving"] = (
+                f"households re-sort. Of the mean, tenants get {tenants} and owners {owners}, if "
+                f"{ANCHORS['least taste']}"
             )
         notes = [*values.cautions, *values.households.notes]
         if self.outside_range > 0:

@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from hedojax.cli.arguments import parser
+from hedojax.cli.advice import in_flags
+from hedojax.cli.arguments import module_of, parser
 from hedojax.errors import HedojaxError
 
 
@@ -19,18 +20,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             _use_cache()
-            return importlib.import_module(f"hedojax.cli.{options.command}").run(options)
+            return importlib.import_module(module_of(options.command)).run(options)
         except BrokenPipeError:
             return 141
         except (HedojaxError, OSError, MemoryError) as error:
-            print(f"hedojax: error: {error or 'out of memory'}", file=sys.stderr)
+            print(f"hedojax: error: {in_flags(str(error)) or 'out of memory'}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             return 130
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"hedojax: warning: {message}", file=sys.stderr)
+    print(f"hedojax: warning: {in_flags(str(message))}", file=sys.stderr)
 
 
 def _use_cache() -> None:

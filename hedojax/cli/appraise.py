@@ -1,39 +1,82 @@
 """``hedojax appraise``: what a change is worth, from files."""
 
 import argparse
+import math
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 import hedojax as hj
 from hedojax.cli import folder, job, stages
+from hedojax.cli.advice import in_flags
+from hedojax.data.labels import show
 
 
 def run(options: argparse.Namespace) -> int:
     return job.deliver(options, report(options))
 
 
+class Inputs(NamedTuple):
+    """What every appraisal of one run shares. The ``buyers`` are None if they are the sales."""
+
+    prices: hj.PriceFit
+    buyers: pd.DataFrame | None
+    population: pd.DataFrame | None
+    ids: pd.Series | None
+
+    @classmethod
+    def read(cls, options: argparse.Namespace) -> "Inputs":
+        sales, buyers = job.read(options)
+        population = job.read_population(options)
+        ids = job.read_ids(options, buyers if population is None else population)
+        prices = stages.fit_prices(options, sales)
+        return cls(prices, None if buyers is sales else buyers, population, ids)
+
+    def appraise(self, options: argparse.Namespace, **own: Any) -> hj.Appraisal:
+        """With the change, and any other arguments of its ``own``."""
+        households = options.households
+        return hj.appraise(
+            self.prices,
+            self.buyers,
+            options.mwtp,
+            vcov=stages.of_buyers(options),
+            weights=options.weights,
+            link=options.link,
+            population=self.population,
+            households=None if households is None else job.number_or_name(households),
+            moving=options.moving,
+            by=options.by,
+            **own,
+        )
+
+
+def by_label(groups: pd.DataFrame) -> dict[str, object]:
+    """An appraisal's groups, for JSON."""
+    return dict(zip(map(show, groups.index), groups.to_dict("records"), strict=True))
+
+
 def report(options: argparse.Namespace) -> job.Report:
-    sales, buyers = job.read(options)
-    ids = job.read_ids(options, buyers)
-    prices = stages.fit_prices(options, sales)
-    appraisal = hj.appraise(
-        prices,
-        None if buyers is sales else buyers,
-        options.mwtp,
-        elasticities=options.elasticities,
-        vcov=stages.of_buyers(options),
-        weights=options.weights,
-        link=options.link,
-        **job.policy(options),
-    )
-    names = ("verdict", "low", "high", "marginal", "price_change", "nobs")
+    inputs = Inputs.read(options)
+    prices, ids = inputs.prices, inputs.ids
+    appraisal = inputs.appraise(options, elasticities=options.elasticities, **job.policy(options))
+    names = ("low", "high", "marginal", "price_change", "nobs", "central", "reached")
     record = {name: getattr(appraisal, name) for name in names}
     record["table"] = appraisal.table.to_dict("index")
     record["dropped"] = {"sales": prices.dropped, "buyers": appraisal.dropped}
-    record["notes"] = appraisal.notes()
+    record["verdict"] = in_flags(appraisal.verdict)
+    record["notes"] = list(map(in_flags, appraisal.notes()))
+    if appraisal.reached:
+        record["per_reached"] = appraisal.per_reached().to_dict()
     tables: folder.Tables = {
         "appraisal": lambda: appraisal.table,
         "prices": prices.tidy,
         "welfare_by_household": lambda: job.with_ids(appraisal.by_household, ids),
     }
+    if (groups := appraisal.by_group) is not None:
+        record["by_group"] = by_label(groups)
+        tables["groups"] = lambda: groups
+    if options.moving and not prices.discrete and not math.isnan(appraisal.central):
+        tables["incidence"] = lambda: job.with_ids(appraisal.incidence(), ids)
     figures: folder.Figures = {"appraisal": appraisal.plot, "prices": prices.plot}
     if appraisal.bounds:
         figures["markets"] = appraisal.bounds.plot

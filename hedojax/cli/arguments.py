@@ -25,7 +25,16 @@ def parser() -> argparse.ArgumentParser:
         metavar="E",
         help="of demand, to assume (default 2 1 0.5)",
     )
+    _homes(appraise)
     _common(appraise, appraising=True)
+
+    purpose = "set the present value of one or more policies beside their costs"
+    benefits = _estimating(commands.add_parser, "benefit-cost", purpose)
+    _cross_section(benefits)
+    benefits.add_argument("--mwtp", metavar="FORMULA", help='such as "crime ~ income"')
+    _homes(benefits)
+    _terms(benefits)
+    _common(benefits, appraising=True, several=True)
 
     fit = _estimating(commands.add_parser, "fit", "estimate an MWTP curve from a file of sales")
     _cross_section(fit)
@@ -84,6 +93,7 @@ def parser() -> argparse.ArgumentParser:
     rerun.add_argument("folder", metavar="FOLDER", help="an earlier run's --out")
     rerun.add_argument("--sales", metavar="FILE", help="where the sales are now, if they moved")
     rerun.add_argument("--buyers", metavar="FILE", help="the same for the buyers")
+    rerun.add_argument("--population", metavar="FILE", help="the same for the homes valued")
     rerun.add_argument(
         "--trust", action="store_true", help="run formulas that are more than plain arithmetic"
     )
@@ -96,6 +106,11 @@ def parser() -> argparse.ArgumentParser:
     for command in (fit, panel, demo, replicate):
         command.add_argument("--seed", type=_whole, default=0)
     return top
+
+
+def module_of(command: str) -> str:
+    """The name of the module that runs a command."""
+    return f"hedojax.cli.{command.replace('-', '_')}"
 
 
 def _estimating(
@@ -119,7 +134,9 @@ def _estimating(
         help="yearly rent per unit of price, such as 0.05",
     )
     command.add_argument(
-        "--at", default="fitted", help="for a log price: fitted (default), observed or typical"
+        "--at",
+        default="fitted",
+        help="for a log price: fitted (default), smeared, observed or typical",
     )
     command.add_argument(
         "--outcome", choices=["log", "level"], help="what the price's column holds"
@@ -143,12 +160,43 @@ def _cross_section(command: argparse.ArgumentParser) -> None:
     command.add_argument("--id", metavar="COL", help="copy it into --out's values by household")
 
 
-def _common(command: argparse.ArgumentParser, appraising: bool = False) -> None:
+def _homes(command: argparse.ArgumentParser) -> None:
+    homes = command.add_argument_group("the homes to value")
+    homes.add_argument("--population", metavar="FILE", help="by default the buyers")
+    homes.add_argument("--population-sheet", metavar="SHEET", help="its sheet or R data frame")
+    homes.add_argument(
+        "--households", metavar="X", help="how many each home stands for, a number or column"
+    )
+    homes.add_argument("--moving", action="store_true", help="let households re-sort")
+    homes.add_argument("--by", metavar="COL", help="give a range for each group")
+
+
+def _terms(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("adding up").add_argument
+    add("--years", required=True, type=float, metavar="N", help="that benefits last, or inf")
+    add("--discount", required=True, type=float, metavar="RATE", help="such as 0.03 for 3%%")
+    add("--cost", nargs="+", type=float, metavar="X", help="a present value, or one a scenario")
+    add("--min-elasticity", type=float, default=0.1, metavar="E", help="assumed (default 0.1)")
+    add("--income", metavar="COL", help="weight households by it")
+    add("--aversion", type=float, default=1.0, metavar="X", help="to inequality (default 1)")
+    add("--rents", action="store_true", help="the prices are yearly rents already")
+    add("--names", nargs="+", metavar="NAME", help="of the scenarios; by default their columns")
+    add("--currency", help="such as $ or PLN")
+    add("--title", help="the policy's name")
+
+
+def _common(
+    command: argparse.ArgumentParser, appraising: bool = False, several: bool = False
+) -> None:
+    """With ``several``, each number or column of the change is a scenario."""
+    count = "+" if several else None
     results = command.add_argument_group("results")
     change = results.add_mutually_exclusive_group(required=appraising)
-    change.add_argument("--change", metavar="X", help="value adding X, a number or column")
-    change.add_argument("--scale", metavar="X", help="value multiplying by X")
-    change.add_argument("--to", metavar="X", help="value moving to X")
+    change.add_argument(
+        "--change", nargs=count, metavar="X", help="value adding X, a number or column"
+    )
+    change.add_argument("--scale", nargs=count, metavar="X", help="value multiplying by X")
+    change.add_argument("--to", nargs=count, metavar="X", help="value moving to X")
     if not appraising:
         results.add_argument("--bootstrap", type=_whole, default=0, metavar="N", help="add N draws")
     _output(results.add_argument)

@@ -19,6 +19,7 @@ Tables = dict[str, Callable[[], pd.DataFrame]]
 Figures = dict[str, Callable[..., object]]
 
 FORMAT = 1
+ROLES = ("sales", "buyers", "population")  # the options that name input files
 _TABLES = "coefficients prices curves status segmentation welfare welfare_by_household bootstrap"
 _FIGURES = "prices mwtp curves household welfare welfare_area"
 _NAMES = {"summary.txt", "results.json", "specification.json"}
@@ -26,6 +27,8 @@ _NAMES |= {f"{name}.csv" for name in _TABLES.split()}
 _NAMES |= {f"{name}.{kind}" for name in _FIGURES.split() for kind in ("pdf", "png")}
 _APPRAISAL = {"report.html", "appraisal.csv"}
 _APPRAISAL |= {f"{name}.{kind}" for name in ("appraisal", "markets") for kind in ("pdf", "png")}
+_BENEFITS = {"report.html", "benefit_cost.csv", "benefit_cost.pdf", "benefit_cost.png"}
+_BENEFITS |= {"differences.csv", "groups.csv"}
 _TWO_PANELS = ("prices", "curves")
 
 
@@ -33,13 +36,15 @@ def check_free(options: argparse.Namespace) -> None:
     folder = Path(options.out)
     if folder.exists() and not folder.is_dir():
         raise OptionError(f"--out {folder} is a file. Name a folder.")
-    names = _NAMES | _APPRAISAL if options.command == "appraise" else _NAMES
+    names = _NAMES | {"appraise": _APPRAISAL, "benefit-cost": _BENEFITS}.get(options.command, set())
+    names |= {"groups.csv"} if getattr(options, "by", None) else set()
+    names |= {"incidence.csv"} if getattr(options, "moving", None) else set()
     taken = [
         folder / name
         for name in sorted(names)
         if (folder / name).exists() or (folder / name).is_symlink()
     ]
-    inputs = [Path(path).resolve() for path in (options.sales, options.buyers) if path]
+    inputs = [Path(path).resolve() for path in _inputs(options)]
     if kept := [path for path in taken if path.resolve() in inputs or path.is_dir()]:
         raise OptionError(
             f"The results would replace {kept[0]}, an input or a folder. Use another --out."
@@ -84,7 +89,7 @@ def write(
 def _written_before(folder: Path) -> set[str]:
     try:
         files = json.loads((folder / "specification.json").read_text("utf-8"))["files"]
-        return set(files) & (_NAMES | _APPRAISAL)
+        return set(files) & (_NAMES | _APPRAISAL | _BENEFITS | {"incidence.csv"})
     except (OSError, ValueError, KeyError, TypeError):
         return set()
 
@@ -95,9 +100,12 @@ def digest(path: str) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def _inputs(options: argparse.Namespace) -> list[str]:
+    return [path for role in ROLES if (path := getattr(options, role, None))]
+
+
 def _specification(options: argparse.Namespace, files: list[str]) -> str:
-    paths = (options.sales, options.buyers)
-    inputs = {path: digest(path) for path in paths if path and Path(path).is_file()}
+    inputs = {path: digest(path) for path in _inputs(options) if Path(path).is_file()}
     seed = getattr(options, "seed", None)
     record = {"format": FORMAT, "options": vars(options), "seed": seed, "versions": versions()}
     return json.dumps({**record, "sha256": inputs, "files": files}, indent=2)

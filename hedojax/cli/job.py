@@ -10,6 +10,7 @@ import pandas as pd
 
 import hedojax as hj
 from hedojax.cli import folder
+from hedojax.cli.advice import in_flags
 from hedojax.data.labels import lost_digits, show
 from hedojax.data.sample import Sample
 
@@ -34,25 +35,35 @@ class Report:
 def read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     if options.out is not None:
         folder.check_free(options)
+    sales = _read(options, options.sales, options.sheet)
+    if options.buyers is None and options.buyers_sheet is None:
+        return sales, sales
+    return sales, _read(options, options.buyers or options.sales, options.buyers_sheet)
+
+
+def read_population(options: argparse.Namespace) -> pd.DataFrame | None:
+    if options.population is None and options.population_sheet is None:
+        return None
+    return _read(options, options.population or options.sales, options.population_sheet)
+
+
+def _read(options: argparse.Namespace, path: str, sheet: str | None) -> pd.DataFrame:
     names = ("header", "encoding", "sep", "decimal", "dayfirst", "text", "numeric")
     shared = {name: getattr(options, name) for name in names}
     if getattr(options, "id", None):  # so that it is written as it was read
         shared["text"] = [*options.text, options.id]
-    sales = hj.read_table(options.sales, sheet=options.sheet, **shared)
-    if options.buyers is None and options.buyers_sheet is None:
-        return sales, sales
-    return sales, hj.read_table(
-        options.buyers or options.sales, sheet=options.buyers_sheet, **shared
-    )
+    return hj.read_table(path, sheet=sheet, **shared)
 
 
-def read_ids(options: argparse.Namespace, buyers: pd.DataFrame) -> pd.Series | None:
+def read_ids(options: argparse.Namespace, valued: pd.DataFrame) -> pd.Series | None:
     """The column that ``--id`` names."""
     if options.id is None:
         return None
-    if options.out is None or not policy(options):
+    if options.out is None or not changes(options):
         raise hj.OptionError("--id labels each household's value. Give a change, and --out.")
-    ids = Sample(buyers, "buyers").column(options.id)
+    ids = Sample(valued, "homes" if getattr(options, "population", None) else "buyers").column(
+        options.id
+    )
     lost_digits(ids)
     return ids.map(show, na_action="ignore") if ids.dtype.kind == "f" else ids
 
@@ -68,10 +79,15 @@ def number_or_name(text: str) -> float | str:
         return text
 
 
+def changes(options: argparse.Namespace) -> dict[str, Any]:
+    """Whichever of ``--change``, ``--scale`` and ``--to`` was given, as it was typed."""
+    given = {kind: getattr(options, kind) for kind in ("change", "scale", "to")}
+    return {kind: text for kind, text in given.items() if text is not None}
+
+
 def policy(options: argparse.Namespace) -> dict[str, Any]:
     """The change, if there is one, as arguments."""
-    given = {kind: getattr(options, kind) for kind in ("change", "scale", "to")}
-    return {kind: number_or_name(text) for kind, text in given.items() if text is not None}
+    return {kind: number_or_name(text) for kind, text in changes(options).items()}
 
 
 def finish(
@@ -122,6 +138,7 @@ def deliver(options: argparse.Namespace, report: Report) -> int:
     """Print the report, and write it into ``--out``."""
     results = report.as_json()
     text = "" if options.json and options.out is None else "\n\n".join(map(repr, report.text))
+    text = in_flags(text)
     if options.out is not None:
         texts = {"summary.txt": text, "results.json": results, **report.pages}
         folder.write(options, texts, report.tables, report.figures)

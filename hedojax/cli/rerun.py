@@ -11,7 +11,7 @@ from pathlib import Path
 
 import hedojax as hj
 from hedojax.cli import folder, job
-from hedojax.cli.arguments import parser
+from hedojax.cli.arguments import module_of, parser
 from hedojax.data.formula.plain import untrusted
 from hedojax.errors import warn
 
@@ -19,6 +19,7 @@ from hedojax.errors import warn
 _BARE = {
     "fit": "--prices= --mwtp=",
     "appraise": "--prices= --scale=1",
+    "benefit-cost": "--prices= --scale=1 --years=1 --discount=0",
     "panel": "--prices= --buyer= --time=",
 }
 _TRUST = "If you trust whoever made the folder, add --trust."
@@ -28,8 +29,8 @@ _SAME = 1e-6  # relative difference
 def run(options: argparse.Namespace) -> int:
     earlier = Path(options.folder)
     stored, digests = _read(earlier / "specification.json")
-    for role in ("sales", "buyers"):
-        written = getattr(stored, role)
+    for role in folder.ROLES:
+        written = getattr(stored, role, None)
         given = getattr(options, role)
         if written is None and given is not None:
             raise hj.OptionError(f"That run had no file of {role}. Leave out --{role}.")
@@ -45,7 +46,7 @@ def run(options: argparse.Namespace) -> int:
     if options.out is None and "id" in stored:
         stored.id = None
     with contextlib.nullcontext() if options.trust else untrusted(_TRUST):
-        report = importlib.import_module(f"hedojax.cli.{stored.command}").report(stored)
+        report = importlib.import_module(module_of(stored.command)).report(stored)
     _compare_results(earlier / "results.json", report)
     return job.deliver(stored, report)
 
@@ -64,7 +65,8 @@ def _read(path: Path) -> tuple[argparse.Namespace, dict[str, str]]:
         if unknown := sorted(set(given) - set(vars(options))):
             raise hj.DataError(f"{path} has an option {unknown[0]!r}, from a newer hedojax.")
         vars(options).update(given)
-        if not (isinstance(given["sales"], str) and isinstance(options.buyers, str | None)):
+        paths = [getattr(options, role, None) for role in folder.ROLES]
+        if not (isinstance(given["sales"], str) and all(isinstance(p, str | None) for p in paths)):
             raise TypeError("its files are not named")
         return options, dict(record["sha256"])
     except hj.HedojaxError:
@@ -87,7 +89,7 @@ def _compare_data(role: str, path: str, earlier: str | None) -> None:
     if earlier is None or not Path(path).is_file():
         _say(f"cannot tell whether the {role} in {path} have changed.")
     elif folder.digest(path) == earlier:
-        _say(f"the {role} in {path} are unchanged.")
+        _say(f"the {role} in {path} {'is' if role == 'population' else 'are'} unchanged.")
     else:
         warn(f"The {role} in {path} have changed since that run.", hj.DataWarning)
 

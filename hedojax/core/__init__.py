@@ -13,6 +13,7 @@ from hedojax.core.panel import HouseholdCurves, household_curves
 from hedojax.core.price_function import price_derivatives
 from hedojax.core.regression import LeastSquares, least_squares
 from hedojax.core.smoother import LocalPolynomial, local_polynomial
+from hedojax.core.sorting import Moves, re_sort
 from hedojax.core.status import Status
 from hedojax.core.tastes import Normal, SinhArcsinh, StudentT
 from hedojax.core.welfare import curve_welfare, linear_welfare
@@ -24,6 +25,7 @@ __all__ = [
     "LinearMWTP",
     "LinearSolution",
     "LocalPolynomial",
+    "Moves",
     "Normal",
     "SinhArcsinh",
     "Status",
@@ -37,4 +39,5 @@ __all__ = [
     "local_polynomial",
     "log_likelihood",
     "price_derivatives",
+    "re_sort",
 ]

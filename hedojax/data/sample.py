@@ -9,11 +9,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hedojax.data.calendar import DatePart, as_years
-from hedojax.data.discrete import yes_or_no
+from hedojax.data.discrete import Codings, yes_or_no
 from hedojax.data.files.table import Table, as_frame
-from hedojax.data.labels import Labels, combine, factorize, lost_digits, warn_of_spellings
+from hedojax.data.labels import Labels, combine, factorize, lost_digits, show, warn_of_spellings
 from hedojax.data.names import CODES, DIGITS, FROM_FILE, LOST, PERIODS, among
-from hedojax.errors import DataError, DataWarning, DroppedRowsWarning, did_you_mean, warn
+from hedojax.errors import (
+    DataError,
+    DataWarning,
+    DroppedRowsWarning,
+    did_you_mean,
+    first_line,
+    warn,
+)
 
 # A column's name, or one number for each row.
 PerRow: TypeAlias = str | ArrayLike
@@ -35,6 +42,7 @@ class Sample:
         self.role = role
         self.keep = np.ones(len(data), bool)
         self.origin: dict[str, np.ndarray] = {}  # what a moved column held before
+        self.codings: Codings = {}  # of the columns that held two names
         self._reasons: dict[str, np.ndarray] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._labels: dict[str, Labels] = {}
@@ -109,6 +117,35 @@ class Sample:
                 numbers = [coded.get(level) for level in labels.levels]
             if set(numbers) <= {0, 1}:
                 self._replace(name, np.array([*numbers, np.nan], float)[labels.codes])
+
+    def code_two_names(self, names: Iterable[str]) -> None:
+        """From now on, read any of these columns that holds two other names as 0 and 1."""
+        for name in names:
+            if name not in self or not self.is_category(name):
+                continue
+            levels = [show(level) for level in factorize(self.column(name)).levels]
+            numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
+            if len(levels) != 2 or not numbers.hasnans or None not in map(yes_or_no, levels):
+                continue
+            labelled = [self._meanings(CODES, name).get(level) for level in levels]
+            codes = (1.0, 0.0) if labelled == [1, 0] else (0.0, 1.0)
+            self.code_names({name: dict(zip(levels, codes, strict=True))})
+
+    def code_names(self, codings: Codings) -> None:
+        """From now on, read the names in these columns as the numbers that stand for them."""
+        self.codings = {**self.codings, **codings}
+        for name, coding in codings.items():
+            if name not in self or not self.is_category(name):
+                continue
+            labels = factorize(self.column(name))
+            known = {"0": 0.0, "1": 1.0, **coding}
+            if unknown := [show(level) for level in labels.levels if show(level) not in known]:
+                raise DataError(
+                    f"Column {name!r} of the {self.role} has {unknown[0]!r}, but the sales have "
+                    f"only {' and '.join(map(repr, coding))}. Use one of those."
+                )
+            numbers = [known[show(level)] for level in labels.levels]
+            self._replace(name, np.array([*numbers, np.nan])[labels.codes])
 
     def read_as_numbers(self, names: Iterable[str]) -> None:
         """`code_yes_no`, and the same for numbers that are stored as categories."""
@@ -218,7 +255,7 @@ class Sample:
         except (ValueError, TypeError) as error:
             raise DataError(
                 f"Column {name!r} of the {self.role} should hold {expected}: "
-                f"{str(error).splitlines()[0].split('. You might')[0]}. Convert it with "
+                f"{first_line(error).split('. You might')[0]}. Convert it with "
                 "pd.to_datetime, giving the format."
             ) from None
 

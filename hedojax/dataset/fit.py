@@ -125,7 +125,7 @@ def fit_dataset(
         weights, weights_type: a column of both tables, as in `fit_mwtp`.
         vcov, cluster: robust errors, or clustered on columns of both tables, in both stages.
     """
-    check_option("at", at, ["fitted", "observed", "typical"])
+    check_option("at", at, ["fitted", "smeared", "observed", "typical"])
     check_option("method", method, ["ml", "rosen", "flat"])
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     several = jax.process_count() > 1

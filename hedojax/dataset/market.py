@@ -73,6 +73,7 @@ class Market:
                 sample,
                 (request.amenity,),
                 outcome="level",
+                smeared=request.at == "smeared",
             )
             if not examples or len(self.own) > 1000:  # a few rows could not show how terms move
                 check_formula(self._spec, sample)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hedojax.analysis.interface import ErrorKind
+from hedojax.analysis.interface import ErrorKind, SampleCurves
 from hedojax.analysis.statistic import Statistic
 from hedojax.data.formula.basis import MovingColumns
 from hedojax.demand.curves import Curve
+from hedojax.demand.problem import Problem
 from hedojax.demand.state import CrossSection
 from hedojax.inference.scores import Scores
 from hedojax.prices.interface import FirstStage
@@ -63,23 +64,30 @@ class Estimates(abc.ABC):
 class FittedEstimates(Estimates):
     """Their uncertainty takes some passes over the sample, so is found when it is first needed."""
 
-    state: CrossSection
+    state: SampleCurves
 
     @classmethod
     def of(cls, state: CrossSection) -> "FittedEstimates":
-        problem = state.problem
+        """Those of a second stage."""
         curve = state.estimator.curve.for_values()
-        levels = state.curves().levels
+        return cls.with_curve(state, state.problem, curve, state.estimator.kind.at)
+
+    @classmethod
+    def with_curve(
+        cls, state: SampleCurves, problem: Problem, curve: Curve, at: str | None = None
+    ) -> "FittedEstimates":
+        """Of any curves of a problem's buyers, whose first parameters are the ``curve``'s."""
+        curves = state.curves()
         return cls(
             prices=state.prices,
             amenities=state.amenities,
-            at=state.estimator.kind.at,
+            at=at,
             curve=curve,
-            theta=state.theta[: curve.size],
+            theta=curves.theta[: curve.size],
             terms=problem.moving,
             market_columns=state.prices.market_columns or problem.absorbed,
             markets=problem.markets.levels,
-            span=np.array([levels.min(axis=0), levels.max(axis=0)]),
+            span=np.array([curves.levels.min(axis=0), curves.levels.max(axis=0)]),
             errors_are=state.errors_are,
             state=state,
         )

@@ -20,6 +20,7 @@ from hedojax.demand.estimators.methods import (
 )
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.identification.existence import raise_unless_solved
+from hedojax.demand.identification.selection import warn_if_selected
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
 from hedojax.demand.state import CrossSection
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 _NETWORK = (
     "The likelihood reads the slope off each buyer's P'', which in a network is mostly noise. That "
-    "makes the slope far too steep, with an error that does not show it. Use method='gmm'."
+    "makes the slope far too steep, and a value's interval then often misses. Use method='gmm'."
 )
 
 
@@ -147,14 +148,20 @@ def fit_mwtp(
         problem.sample.warn_of_dropped()
         errors = problem.sources_of_error(parsed, link, first_stage_error)
         warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
-        return fit_problem(method, problem, errors, options)
+        checked = first_stage_error and kind_of(method).structural
+        cautions = warn_if_selected(problem) if checked else []
+        return fit_problem(method, problem, errors, options, cautions)
 
 
 def fit_problem(
-    method: Method, problem: Problem, errors: TwoStageErrors, options: Options
+    method: Method,
+    problem: Problem,
+    errors: TwoStageErrors,
+    options: Options,
+    cautions: Sequence[str] = (),
 ) -> MWTPFit:
-    """`fit_mwtp`, once the data have been read."""
-    cautions = warn_if_discrete(problem.prices.discrete)
+    """`fit_mwtp`, once the data have been read and any ``cautions`` about them given."""
+    cautions = [*cautions, *warn_if_discrete(problem.prices.discrete)]
     problem, estimator = set_up(method, problem, options)
     if problem.prices.network and estimator.kind.likelihood:
         cautions.append(_NETWORK)

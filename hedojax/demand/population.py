@@ -13,8 +13,8 @@ from hedojax.data.files.table import Table
 from hedojax.data.padding import pad, padded_size, side_by_side
 from hedojax.data.sample import PerRow, Sample
 from hedojax.demand.estimates import Estimates
-from hedojax.errors import OptionError
-from hedojax.prices.interface import count_flags
+from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.prices.interface import FirstStage, count_flags
 from hedojax.prices.market import Derivatives, PricedMarket
 from hedojax.runtime.markets import for_markets
 
@@ -36,6 +36,7 @@ class Population(EstimatedCurves):
         self.amenities = estimates.amenities
         self._estimates = estimates
         sample = Sample(data, "homes")
+        sample.code_names(self.prices.codings)
         sample.read_as_numbers(self.prices.discrete)
         counts = _read_counts(sample, households)
 
@@ -47,16 +48,18 @@ class Population(EstimatedCurves):
         inputs = terms.inputs(sample, pooled, evaluated)
         x = [one.values(evaluated) for one in terms.others] if "attributes" in reads else []
         at = estimates.at
-        notes = []
+        notes = _warn_of_lost_weights(self.prices, sample, households)
         if at is None and self.prices.lacks_prices(sample):
             at = "fitted"
             notes.append(_FITTED)
         implicit = self.prices.price(sample, self.amenities, at)
+        markets = implicit.markets
+        named = all(name in sample for name in estimates.market_columns)
+        if not self.prices.market_columns and (named or "market" in reads):
+            markets = sample.groups(estimates.market_columns)
         market = pooled
         if "market" in reads:
-            own = self.prices.market_columns
-            labels = implicit.markets if own else sample.groups(estimates.market_columns)
-            market = labels.recode(estimates.markets)
+            market = markets.recode(estimates.markets)
             sample.drop(market < 0, "a market that has no buyers in the fit")
         self._priced_markets = implicit.for_buyers(sample)
         sample.warn_of_dropped()
@@ -86,6 +89,8 @@ class Population(EstimatedCurves):
             counts=counts,
             span=estimates.span,
             notes=notes,
+            implicit=implicit,
+            markets=markets,
         )
 
     @property
@@ -112,7 +117,8 @@ class Population(EstimatedCurves):
         number = {id(fit): m for m, fit in enumerate(self.prices.market_fits)}
         in_factors = [np.zeros((len(statistics), errors.factors)) for errors in functions]
         own = np.zeros((len(statistics), len(statistics)))
-        found = for_markets(lambda priced: _in_numbers(priced, statistics), self._priced_markets)
+        numbered = list(enumerate(self._priced_markets))
+        found = for_markets(lambda one: _in_numbers(*one, statistics), numbered)
         for priced, each in zip(self._priced_markets, found, strict=True):
             m = number[id(priced.fit)]
             in_factors[m] = np.array(list(map(functions[m].in_factors, each)))
@@ -123,14 +129,18 @@ class Population(EstimatedCurves):
 
 
 def _in_numbers(
-    priced: PricedMarket, statistics: Sequence[Statistic]
+    number: int, priced: PricedMarket, statistics: Sequence[Statistic]
 ) -> list[dict[str, np.ndarray]]:
-    """Each statistic's derivatives in a market's price function, through its homes' P′."""
+    """Each statistic's derivatives in a market's price function, directly and through P′."""
     found = []
     for statistic in statistics:
         in_gradient = np.asarray(statistic.in_gradient)[priced.rows].reshape(len(priced.rows), -1)
         in_curvature = np.zeros((*in_gradient.shape, in_gradient.shape[1]))
-        found.append(priced.in_numbers(Derivatives(in_gradient, in_curvature)))
+        numbers = priced.in_numbers(Derivatives(in_gradient, in_curvature))
+        if statistic.in_functions:
+            direct = statistic.in_functions[number].numbers()
+            numbers = {name: one + np.asarray(direct[name]) for name, one in numbers.items()}
+        found.append(numbers)
     return found
 
 
@@ -144,4 +154,27 @@ def _read_counts(sample: Sample, households: PerRow | None) -> np.ndarray:
                 "households each row of the population stands for."
             )
         return np.full(len(sample), each)
+    counts = sample.values(households) if isinstance(households, str) else None
+    counts = sample.aligned(households, "households") if counts is None else counts
+    if (negative := counts < 0).any():
+        name = households if isinstance(households, str) else "households"
+        raise DataError(
+            f"{name!r} is negative in {sample.examples(negative)} of the homes. households= says "
+            "how many households each row stands for, which is zero or more."
+        )
     return np.asarray(sample.weights(households))
+
+
+def _warn_of_lost_weights(
+    prices: FirstStage, sample: Sample, households: PerRow | None
+) -> list[str]:
+    weights = prices.sales.weights if prices.sales else None
+    alike = households is None or isinstance(households, numbers.Real)
+    if not (alike and isinstance(weights, str) and weights in sample):
+        return []
+    note = (
+        f"The homes have the sales' weights, {weights!r}, but each counts alike. Give households= "
+        "a column that says how many each stands for."
+    )
+    warn(note, DataWarning)
+    return [note]

@@ -72,6 +72,7 @@ class Problem(KeepsDeviceCopies):
         self.sample = sample
         self.amenities = _amenities(parsed, sample, prices)
         parsed = parsed.respelled(sample.spelled)
+        sample.code_names(prices.codings)
         sample.read_as_numbers(prices.discrete)
         row_weights = sample.weights(weights, counts=frequency)
         self.counts = row_weights if frequency else None
@@ -144,7 +145,14 @@ class Problem(KeepsDeviceCopies):
 
     def households(self) -> Households:
         """The buyers, as rows of the user's table."""
-        return Households(self.sample, self.rows, self.implicit.z, counts=self.counts)
+        return Households(
+            self.sample,
+            self.rows,
+            self.implicit.z,
+            counts=self.counts,
+            implicit=self.implicit,
+            markets=self._markets,
+        )
 
     @property
     def padded_groups(self) -> int:

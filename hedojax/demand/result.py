@@ -202,8 +202,9 @@ class MWTPFit(tables.Printable, export.Tabular):
         clip: bool = True,
         population: Table | None = None,
         households: PerRow | None = None,
+        moving: bool = False,
     ) -> Welfare:
-        """Value a change in the amenity for each buyer, who stays in her house.
+        """Value a change in the amenity for each buyer, who by default stays in her house.
 
         Give one of the first three, as a number or a column of the table that is valued.
 
@@ -217,12 +218,15 @@ class MWTPFit(tables.Printable, export.Tabular):
                 error is that of the estimates alone.
             households: how many each of those homes stands for: a number, or a column. Without a
                 ``population``, the buyers' table is taken as one.
+            moving: let households re-sort among their market's comparable homes, so that those
+                which change go to whoever values that most. The homes must stand for the whole
+                market, with those that the policy leaves alone.
         """
         curves: EstimatedCurves = self.state
         if population is not None or households is not None:
             homes = self.state.problem.sample.frame if population is None else population
             curves = Population(self._estimates, homes, households)
-        return Welfare(HouseholdValues.of(curves, Policy(change, scale, to), clip))
+        return Welfare(HouseholdValues.of(curves, Policy(change, scale, to), clip, moving))
 
     @explains_calls
     @float64

@@ -122,7 +122,7 @@ class DotsFit(tables.Printable):
     ) -> Welfare:
         """Value a change for each "ok" household, from the level at its first (or last) purchase.
 
-        The arguments are those of `MWTPFit.welfare`. ``by_household`` is indexed by household.
+        The arguments are as in `MWTPFit.welfare`. ``by_household`` is indexed by household.
         """
         return Welfare(HouseholdValues.of(self.state, Policy(change, scale, to), clip))
 

@@ -70,12 +70,15 @@ def fit_prices(
             ``tract[year]`` for varying slopes. Instruments come last: ``| crime ~ instrument``.
             Formulas are run as Python code: use only ones that you trust.
         data: one row a sale. It is never changed.
-        amenity: the amenity's column, or a list of them.
+        amenity: the amenity's column, or a list of them. One that holds two names is read as 0
+            and 1: yes and no as such, and others in their sorted order.
         market: the column that defines markets, such as ``"year"`` or ``"yearquarter(date)"``, or
             a list of them. Each market has its own regression, unless they are ``pooled``.
         annualize: yearly rent per unit of sale price; the papers use 0.05.
         at: with a log price, the price that turns the slope into money: each house's ``"fitted"``
-            or ``"observed"`` price, or that of the market's ``"typical"`` house.
+            or ``"observed"`` price, or that of the market's ``"typical"`` house. ``"smeared"``
+            is the fitted price times the market's mean of exp(residual) (Duan 1983), so that on
+            average it is the price paid.
         vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "tract"}``, ``{"CRV1": "tract+month"}``, or
             ``{"conley": {"lat": "lat", "lon": "lon", "cutoff": 2}}`` with the cutoff in km.
         weights: a column name, or one non-negative number a row.
@@ -105,7 +108,7 @@ def fit_prices(
     Raises:
         DataError, FormulaError: with the cause and the fix.
     """
-    check_option("at", at, ["fitted", "observed", "typical"])
+    check_option("at", at, ["fitted", "smeared", "observed", "typical"])
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     if outcome is not None:
         check_option("outcome", outcome, ["log", "level"])
@@ -131,8 +134,10 @@ def fit_prices(
     row_weights = sample.weights(weights, counts=frequency)
     alone = smooth is not None and len(parsed.terms) == 1  # has a faster way without controls
     padded = not alone and model is None  # a module sees every column
-    spec = Specification(parsed, sample, amenities, markets, pooled, outcome, padded)
-    _check_box_cox(spec, placement)
+    sample.code_two_names(amenities)
+    smeared = at == "smeared"
+    spec = Specification(parsed, sample, amenities, markets, pooled, outcome, padded, smeared)
+    _check_box_cox(spec, placement, smeared)
     dependence = errors.read(sample, row_weights if frequency else None)
     regressions = regress(spec, sample, row_weights, dependence, placement)
     sample.warn_of_dropped()
@@ -182,7 +187,9 @@ def _read_model(
     return Architecture(model)
 
 
-def _check_box_cox(spec: Specification, placement: Placement) -> None:
+def _check_box_cox(spec: Specification, placement: Placement, smeared: bool) -> None:
+    if spec.outcome.power is not None and smeared:
+        raise OptionError("at='smeared' is for a log price. With boxcox(), use at='observed'.")
     if spec.outcome.power is not None and placement.mixed:
         raise OptionError("boxcox() needs precision='double'.")
     if spec.outcome.estimated and (spec.endogenous or not spec.effects):

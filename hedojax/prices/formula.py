@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hedojax.data.sample import Sample
+from hedojax.errors import held_warnings
 from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, amenity_levels
 from hedojax.prices.kernel.support import Coverage, Support
 from hedojax.prices.linear.houses import HouseReader, MarketHouses
@@ -47,12 +48,15 @@ class FormulaPrices(FirstStage):
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
     ) -> ImplicitPrices:
         price = (at or self.at) if self.log_price else None
+        if price == "smeared":  # the price function carries the factor
+            price = "fitted"
         markets, found = self.reader.read(sample, price, self.annualize)
         priced_markets = [
             PricedMarket(self.market_fits[m], houses, rows) for m, (rows, houses) in found.items()
         ]
         z = amenity_levels(sample, amenities)
         implicit = ImplicitPrices.of(priced_markets, sample, z, markets)
+        implicit.at = price
         self.drop_undetermined(sample, found)
 
         outside = np.zeros(len(sample), bool)
@@ -67,6 +71,17 @@ class FormulaPrices(FirstStage):
         if self.kernel:
             coverage.drop_or_flag(sample, implicit)
         return implicit
+
+    def comparable(
+        self, sample: Sample, amenities: tuple[str, ...], implicit: ImplicitPrices
+    ) -> np.ndarray | None:
+        """If the amenity interacts with other attributes, P′ at one level in each market."""
+        if not (self.reader.interacts or self.reader.moving.has_inputs):
+            return implicit.rest
+        common = sample.moved(amenities[0], implicit.market_means(sample.keep))
+        with held_warnings():  # about the columns, which were read before
+            gradient = self.price(common, amenities, implicit.at).gradient[:, 0]
+        return np.where(np.isfinite(gradient), gradient, implicit.gradient[:, 0])
 
     def drop_undetermined(self, sample: Sample, found: Mapping[int, MarketHouses]) -> None:
         """Leave out the houses, as the ``reader`` found them, that the sales do not price."""

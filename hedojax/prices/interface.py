@@ -1,5 +1,6 @@
 """What every first stage offers the second."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from hedojax.data.discrete import is_discrete
+from hedojax.data.discrete import NO_CODINGS, Codings, is_discrete
 from hedojax.data.files.table import Table
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.names import among
@@ -23,6 +24,7 @@ from hedojax.errors import (
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.gradient_errors import RowPairs
+from hedojax.prices.likeness import LevelsSold
 from hedojax.prices.market import MarketFit, PricedMarket, renumbered, without_dropped
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
@@ -36,7 +38,7 @@ THIN = "too few sales near their amenity level"
 FAR = "an amenity level far outside the range of sales"
 UNDETERMINED = "no other sales near enough to give a gradient"
 
-OWN_PRICE = ("fitted", "observed")  # the values of ``at`` that use each house's own price
+OWN_PRICE = ("fitted", "smeared", "observed")  # the values of ``at`` that use each house's own
 
 _PERIODS = (12, 52, 365)  # in a year: these turn a rent by the month, week or night into a year's
 
@@ -52,6 +54,7 @@ class ImplicitPrices:
         flags: masks of rows whose values deserve doubt, by reason.
         priced_markets: how an estimated first stage priced the rows, for errors and draws.
         rest: each log price less the amenities' part of it, if P′ grows with that.
+        at: the price that turned the slope of a log price into money, if there is a choice.
     """
 
     z: np.ndarray
@@ -61,6 +64,7 @@ class ImplicitPrices:
     flags: dict[str, np.ndarray] = field(default_factory=dict)
     priced_markets: list[PricedMarket] = field(default_factory=list)
     rest: np.ndarray | None = None
+    at: str | None = None
 
     @classmethod
     def blank(cls, z: np.ndarray, markets: Labels) -> "ImplicitPrices":
@@ -104,6 +108,12 @@ class ImplicitPrices:
         self.priced_markets = without_dropped(self.priced_markets, sample.keep)
         return renumbered(self.priced_markets, np.cumsum(sample.keep) - 1)
 
+    def market_means(self, keep: np.ndarray) -> np.ndarray:
+        """For each row, the mean of the first amenity over its market's rows to ``keep``."""
+        codes = self.markets.codes[keep]
+        means = np.bincount(codes, self.z[keep, 0]) / np.maximum(np.bincount(codes), 1)
+        return means[np.where(keep, self.markets.codes, codes[0])]
+
     def covariance(self, pairs: RowPairs) -> np.ndarray:
         """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""
         covariance = np.zeros((len(pairs.left), self.gradient.shape[1]))
@@ -129,6 +139,7 @@ class FirstStage(ABC):
     Attributes:
         amenities: the columns that it is a function of.
         discrete: those of them that take only a few values among the sales.
+        codings: for any of them that holds two names, the number that stands for each.
         market: the column or columns that name each row's market, as the user gave them.
         cautions: warnings about it that bear on every value made from it.
         call: the call that made it, for a report.
@@ -144,6 +155,7 @@ class FirstStage(ABC):
 
     amenities: tuple[str, ...]
     discrete: tuple[str, ...] = ()
+    codings: Codings = NO_CODINGS
     market: MarketOption
     cautions: Sequence[str] = ()
     call: str = "..."
@@ -163,6 +175,14 @@ class FirstStage(ABC):
         """The columns whose combinations are the markets."""
         return market_columns(self.market)
 
+    @functools.cached_property
+    def levels_sold(self) -> dict[str, LevelsSold]:
+        """By amenity; empty if there are no sales."""
+        if self.sales is None:
+            return {}
+        columns = self.market_columns
+        return {name: LevelsSold.of(self.sales, columns, name) for name in self.amenities}
+
     @abstractmethod
     def price(
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
@@ -179,6 +199,19 @@ class FirstStage(ABC):
         """The move along each priced row's price function to ``new`` levels that it can price.
 
         ``share`` weights the rows for the error. None if only the gradients are known.
+        """
+        return None
+
+    def comparable(
+        self, sample: Sample, amenities: tuple[str, ...], implicit: ImplicitPrices
+    ) -> np.ndarray | None:
+        """An index of whatever moves each row's P′ but its level and market, if anything does."""
+        return implicit.rest
+
+    def smearing(self, implicit: ImplicitPrices) -> np.ndarray | None:
+        """For rows that were priced at fitted prices, their market's mean of price over fitted.
+
+        None if no retransformation was left out.
         """
         return None
 

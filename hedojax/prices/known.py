@@ -16,7 +16,7 @@ from hedojax.core.arrays import Array
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
-from hedojax.errors import OptionError
+from hedojax.errors import OptionError, first_line
 from hedojax.prices.interface import (
     FirstStage,
     ImplicitPrices,
@@ -32,6 +32,8 @@ Curvature: TypeAlias = str | float | Sequence[Sequence[str | float]]
 Price: TypeAlias = Callable[..., ArrayLike]
 ScalarPrice: TypeAlias = Callable[[Array], Array]  # of a vector of amenities
 Prices: TypeAlias = Price | Mapping[Any, Price]
+
+_ONE_FUNCTION = 0.01  # of the mean gradient's size
 
 
 @explains_calls
@@ -133,6 +135,22 @@ class _Columns(KnownPrices):
             gradient = gradient + curvature[:, :, i] * (z[:, i] - origin)[:, None]
         return ImplicitPrices(z, gradient, curvature, _markets_in(sample, self.market))
 
+    def comparable(
+        self, sample: Sample, amenities: tuple[str, ...], implicit: ImplicitPrices
+    ) -> np.ndarray | None:
+        """P′ along each tangent at one level, unless neighbouring levels have nearly one P′."""
+        z = implicit.z[:, 0]
+        gradient = implicit.gradient[:, 0]
+        curvature = implicit.curvature[:, 0, 0]
+        rows = np.flatnonzero(sample.keep)
+        rows = rows[np.lexsort((z[rows], implicit.markets.codes[rows]))]
+        mean_curvature = (curvature[rows][1:] + curvature[rows][:-1]) / 2
+        unexplained = np.diff(gradient[rows]) - mean_curvature * np.diff(z[rows])
+        typical = np.median(np.abs(unexplained)) if unexplained.size else 0
+        if typical <= _ONE_FUNCTION * np.abs(gradient[rows]).mean():
+            return None
+        return gradient + curvature * (implicit.market_means(sample.keep) - z)
+
     def _columns_priced(self) -> tuple[str, ...]:
         return self.amenities or self._gradient  # the amenity's own column is not needed
 
@@ -207,6 +225,6 @@ def _differentiate(price: ScalarPrice, z: np.ndarray) -> Derivatives:
     except (TypeError, jax.errors.JAXIndexError) as error:
         raise OptionError(
             "The price function must take one amenity level, return one number, and use "
-            f"jax.numpy instead of numpy or math. It raised: {str(error).splitlines()[0]}"
+            f"jax.numpy instead of numpy or math. It raised: {first_line(error)}"
         ) from error
     return Derivatives(np.asarray(gradient), np.asarray(curvature))

@@ -68,6 +68,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         self.at = at
         self.amenities = spec.amenities
         self.discrete = spec.discrete
+        self.codings = spec.reader.codings
         self.market = market
         self.sales = sales
         self.market_fits = regressions
@@ -319,6 +320,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         if self._spec.outcome.log:
             parts.append(f"at={self.at!r}")
         parts.append(f"annualize={self.annualize:g}")
+        for name, coding in self.codings.items():
+            parts += [f"{name} is 1 for {label!r}" for label, code in coding.items() if code]
         return ", ".join(parts)
 
     def smoother(self) -> str:
@@ -343,6 +346,16 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     ) -> PriceChange:
         path = along_gradient if self.kernel else HedonicFunction.price_change
         return moved(path, implicit.priced_markets, new, share)
+
+    def smearing(self, implicit: ImplicitPrices) -> np.ndarray | None:
+        if self.at == "smeared" or implicit.at != "fitted":
+            return None
+        factors = np.ones(len(implicit.z))
+        for priced in implicit.priced_markets:
+            market = priced.houses.market
+            own = 0 if market is None else market[: len(priced.rows)]
+            factors[priced.rows] = cast(Regression, priced.fit).smearing[own]
+        return factors
 
     def table_entry(self) -> export.TableEntry:
         table = self.tidy()

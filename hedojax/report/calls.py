@@ -7,6 +7,15 @@ import equinox as eqx
 import numpy as np
 
 
+class Name(str):
+    """A variable's name, which stands in a call for a table."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def written_call(
     function: Callable[..., object], first: Sequence[str], options: Mapping[str, object]
 ) -> str:

@@ -97,7 +97,8 @@ def latex_safe(fit: Tabular | Columns) -> Tabular | Columns:
 def _escaped(fit: object) -> Tabular:
     if not isinstance(fit, Tabular):
         raise OptionError(
-            "latex_safe takes the result of fit_prices, its table(), fit_mwtp or welfare()."
+            "latex_safe takes the result of fit_prices, its table(), fit_mwtp, welfare() or "
+            "appraise."
         )
     tidy, outcome, effects, statistics = fit.table_entry()
     statistics = {k: _latex(v) if isinstance(v, str) else v for k, v in statistics.items()}

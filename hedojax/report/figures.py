@@ -43,11 +43,13 @@ def panels(ax: Canvas, count: int = 1) -> list["Axes"]:
     return list(axes[0])
 
 
-def offscreen(draw: Callable[..., object], count: int = 1) -> "Figure":
+def offscreen(
+    draw: Callable[..., object], count: int = 1, size: tuple[float, float] | None = None
+) -> "Figure":
     """A figure to save, which pyplot does not know of. ``draw`` is given its ``count`` axes."""
     from matplotlib.figure import Figure
 
-    figure = Figure(_size(count), layout="constrained")
+    figure = Figure(size or _size(count), layout="constrained")
     draw(figure.subplots(1, count))
     return figure
 
@@ -146,8 +148,8 @@ def price_functions(
 
 
 def money(annualize: float | None) -> str:
-    """Prices that were not annualised are in whatever the user's price column is."""
-    return "money" if annualize in (None, 1) else "money a year"
+    """Known prices are yearly. Others that were not annualised are as the price column is."""
+    return "money" if annualize == 1 else "money a year"
 
 
 def mwtp_label(annualize: float | None, amenity: str) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -9,10 +10,11 @@ from hedojax.errors import OptionError
 from hedojax.report import figures
 
 
-def picture(draw: Callable[..., object]) -> str:
-    """A figure as the source of an image. ``draw`` is given the axes."""
+def picture(draw: Callable[..., object], size: tuple[float, float] | None = None) -> str:
+    """A figure as the source of an image. ``draw`` is given the axes; ``size`` is in inches."""
     stream = io.BytesIO()
-    figures.offscreen(draw).savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+    figure = figures.offscreen(draw, size=size)
+    figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
@@ -30,7 +32,16 @@ def render(template: str, values: Mapping[str, object]) -> str:
     return environment.get_template(template).render(values)
 
 
-def check_path(path: Path) -> None:
+def deliver(make: Callable[[], str], path: str | os.PathLike[str] | None) -> str | None:
+    """Write the page to ``path``, or without one return it."""
+    if path is None:
+        return make()
+    _check_path(Path(path))
+    Path(path).write_text(make(), "utf-8")
+    return None
+
+
+def _check_path(path: Path) -> None:
     """A slip in the name must not cost the user her data."""
     if path.exists() and (path.is_dir() or path.suffix.lower() not in (".html", ".htm")):
         raise OptionError(f"{path} exists, and is not a page. Give a name that ends in .html.")

@@ -33,7 +33,9 @@ def test_waterfront(sales, prices):
     assert_allclose(
         gain.by_household["price change"], difference(FORMULA, sales, waterfront="Yes"), atol=1e-6
     )
-    assert gain.low == 0 < gain.price_change < gain.high == gain.table.loc["price change", "high"]
+    assert gain.low == 0 < gain.price_change < gain.high
+    smearing = np.exp(prices.resid()).mean()
+    assert gain.high == pytest.approx(smearing * gain.table.loc["price change", "high"])
     assert np.isnan(gain.marginal)
     assert "few values" in gain.table.loc["marginal", "note"]
     assert "<img" in gain.to_html()

@@ -52,7 +52,7 @@ def test_every_result_with_a_plot_is_drawn_here():
     drawn = {name for name in hj.__all__ if hasattr(getattr(hj, name), "plot")}
     cross_section = {"PriceFit", "MWTPFit", "Welfare", "Diagnosis", "Bootstrap", "Comparison"}
     others = {"Sensitivity", "RepeatSalesFit", "DotsFit", "SlopeBounds"}
-    assert drawn - {"Appraisal"} == cross_section | others  # test_appraise.py draws that one
+    assert drawn - {"Appraisal", "BenefitCost"} == cross_section | others  # see tests/workflows
 
 
 @pytest.mark.parametrize("formula", [PRICES, PRICES.replace("crime", "smooth(crime, 3)")])

@@ -39,6 +39,6 @@ def test_first_try(name, request):
     table = appraisal.table
     assert appraisal.low < table.loc["bounds", "upper"] < appraisal.high < np.inf
     assert (table["value"].notna() | table["upper"].notna() | (table["note"] != "")).all()
-    assert appraisal.verdict.count(". ") == 2
+    assert len(appraisal.summary().splitlines()) <= 36
     assert "nan" not in appraisal.summary().split()
     assert appraisal.to_html()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hedojax.arguments import explains_calls
 from hedojax.data.names import FROM_FILE
-from hedojax.errors import DataError, HedojaxError, OptionError, did_you_mean
+from hedojax.errors import DataError, HedojaxError, OptionError, did_you_mean, first_line
 from hedojax.runtime.progress import shows_progress
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def read_table(
         near = did_you_mean(file.name, os.listdir(file.parent) if file.parent.is_dir() else ())
         raise DataError(f"There is no file {os.fspath(path)!r}.{near}") from None
     except Exception as error:  # each reader has errors of its own
-        cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
+        cause = first_line(error).rstrip(".")
         raise DataError(
             f"Cannot read {file.name}{f' as {kind}' if kind else ''}: {cause}. If the program that "
             "made it can open it, save it from there as CSV."

@@ -19,7 +19,7 @@ from hedojax.data.formula.design import Column, Design, Evaluated, Part, product
 from hedojax.data.formula.expression import Learned
 from hedojax.data.formula.rewrite import ELEMENTWISE
 from hedojax.data.sample import Sample
-from hedojax.errors import FormulaError
+from hedojax.errors import FormulaError, first_line
 from hedojax.runtime.compiling import compiled
 
 _NAMESPACE = {"np": jnp, "I": lambda x: x, **{name: getattr(jnp, name) for name in ELEMENTWISE}}
@@ -120,7 +120,7 @@ def check_basis(
     except Exception as error:
         raise FormulaError(
             f"Cannot differentiate {', '.join(names)} in the amenity. {advice} "
-            f"JAX said: {str(error).splitlines()[0]}"
+            f"JAX said: {first_line(error)}"
         ) from error
     for name, column, level, slope in zip(
         names, columns, levels.T, slopes.swapaxes(0, 1), strict=True
@@ -215,6 +215,11 @@ class MovingColumns:
 
     def _learned(self, market: int) -> list[Learned]:
         return [self.design.factors[text].learned[slot, market] for text, slot in self._slots]
+
+    @property
+    def has_inputs(self) -> bool:
+        """Whether the amenities' terms depend on other columns too."""
+        return bool(self._inputs)
 
     def inputs(self, sample: Sample, markets: np.ndarray, evaluated: Evaluated) -> list[np.ndarray]:
         """What the basis needs from each row besides the amenities."""

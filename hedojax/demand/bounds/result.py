@@ -12,6 +12,7 @@ from hedojax.demand.bounds.cautions import caution_of_trend, warn_of_price_level
 from hedojax.demand.bounds.lines import Lines
 from hedojax.demand.bounds.markets import common_gradient, net_means
 from hedojax.demand.identification.between import BetweenMarkets
+from hedojax.demand.identification.selection import warn_if_selected
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
@@ -113,6 +114,7 @@ class SlopeBounds(tables.Printable):
         self._notes = [self._verdict(), *warn_if_discrete(self.prices.discrete)]
         if self._lines.df < 1:
             return
+        self.cautions += warn_if_selected(problem)
         if not between.free:
             self._notes.append("The formula's intercepts for markets are ignored here.")
         if extrapolated:

@@ -19,7 +19,7 @@ from hedojax.demand.estimators.interface import Names, Solution
 from hedojax.demand.estimators.iterative import Ridge, Scales, linear_start
 from hedojax.demand.estimators.options import SEARCH, Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, IdentificationWarning, OptionError, warn
+from hedojax.errors import FormulaError, IdentificationWarning, OptionError, first_line, warn
 from hedojax.runtime.modules import Flattened
 from hedojax.runtime.placement import on_host
 
@@ -161,7 +161,7 @@ def _has_constant(curve: Custom, problem: Problem) -> bool:
         raise OptionError(
             "form= must map one buyer's (gradient, z, x) to one number, her taste, using "
             f"jax.numpy. Here x holds {problem.attribute_names or 'nothing'}. It raised: "
-            f"{str(error).splitlines()[0]}"
+            f"{first_line(error)}"
         ) from error
     if not np.isfinite(nu).all():
         raise OptionError("form= gives NaN or infinity for some buyers at its starting values.")

@@ -17,7 +17,7 @@ from hedojax.demand.estimators.interface import Estimator, Identification, Kind,
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.public import Choices, SlopeEstimator
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, NotIdentifiedError, OptionError
+from hedojax.errors import FormulaError, NotIdentifiedError, OptionError, first_line
 from hedojax.inference.dependence import Vcov
 from hedojax.prices.influence import Influence
 from hedojax.runtime.compiling import compiled
@@ -76,7 +76,7 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
         except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
             raise OptionError(
                 f"{self.title}.slope must map (choices, weights) to one number, in JAX code that "
-                f"jax.grad can differentiate. It raised: {str(error).splitlines()[0]}"
+                f"jax.grad can differentiate. It raised: {first_line(error)}"
             ) from error
         solution = super().estimate(problem, options)
         if solution.status != Status.OK:

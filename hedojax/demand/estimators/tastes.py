@@ -11,7 +11,7 @@ from jaxtyping import Float
 from hedojax.core import Normal, SinhArcsinh, StudentT
 from hedojax.core.arrays import Array
 from hedojax.core.likelihood import Density
-from hedojax.errors import OptionError, check_option
+from hedojax.errors import OptionError, check_option, first_line
 from hedojax.runtime.modules import Flattened
 
 _UNIT = np.ones(())  # σ, since these are densities of ν/σ
@@ -115,7 +115,7 @@ class Given(Tastes):
         except (TypeError, ValueError) as error:
             raise OptionError(
                 "tastes= must map one number, taste/sigma, to its log density, using jax.numpy. "
-                f"It raised: {str(error).splitlines()[0]}"
+                f"It raised: {first_line(error)}"
             ) from error
         total = np.nansum(np.exp(np.minimum(logs, 100)) * np.cosh(t)) * step
         if abs(total - 1) > 5e-3:

@@ -161,6 +161,7 @@ class SavedFit(tables.Printable, export.Tabular):
         clip: bool = True,
         population: Table | None = None,
         households: PerRow | None = None,
+        moving: bool = False,
     ) -> Welfare:
         """Value a change for a ``population``, as `MWTPFit.welfare` does."""
         if population is None:
@@ -168,7 +169,7 @@ class SavedFit(tables.Printable, export.Tabular):
                 "A saved fit holds no buyers. Pass population=, a table of the homes to value."
             )
         curves = Population(self._estimates, population, households)
-        return Welfare(HouseholdValues.of(curves, Policy(change, scale, to), clip))
+        return Welfare(HouseholdValues.of(curves, Policy(change, scale, to), clip, moving))
 
     def table_entry(self) -> export.TableEntry:
         outcome = f"MWTP for {' and '.join(self._record['amenities'])}"

@@ -50,6 +50,7 @@ class SmoothSales(eqx.Module):
     kernel: Kernel
     log: bool = eqx.field(static=True)
     log_size: Float[Array, " n"] | None
+    smeared: bool = eqx.field(static=True, default=False)
 
     def fit(self, weights: Array) -> tuple[HedonicFunction, Array]:
         function, solution = self.solve(weights)
@@ -61,7 +62,8 @@ class SmoothSales(eqx.Module):
         fit = robinson(self.outcome, self.controls.T, self.z.T, weights, self.effects, self.kernel)
         whole = self.outcome if self.log_size is None else self.outcome + self.log_size
         price = jnp.exp(whole) if self.log else whole
-        typical = Typical.of(whole - fit.smooth, self.z[:0], price, weights)
+        residual = fit.residual if self.smeared else None
+        typical = Typical.of(whole - fit.smooth, self.z[:0], price, weights, residual=residual)
         shape = KernelShape(fit.level, fit.slope)
         return HedonicFunction(shape, fit.coef, fit.effects, typical), fit
 
@@ -91,6 +93,9 @@ class SmoothRegression(Regression):
 
     def outcome(self) -> np.ndarray:
         return np.asarray(self.sales.outcome)[: len(self.rows)]
+
+    def residuals(self) -> np.ndarray:
+        return self.residual
 
     @functools.cached_property
     def _covariance(self) -> np.ndarray:

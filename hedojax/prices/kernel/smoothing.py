@@ -165,6 +165,7 @@ class Smoothing:
             kernel,
             linear.log,
             linear.log_size,
+            linear.smeared,
         )
         if self.term.adaptive:
             return replace(sales, kernel=self._adapted(m, bandwidth, sales))

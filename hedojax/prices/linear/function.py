@@ -1,5 +1,6 @@
 """The price function of a formula, and the houses that it prices."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
@@ -58,11 +59,15 @@ class PooledMarkets(eqx.Module):
 
 
 class Typical(NamedTuple):
-    """Weighted means over each market's sales: of outcome − shape, the inputs, and the price."""
+    """Weighted means over each market's sales: of outcome − shape, the inputs, and the price.
+
+    ``smearing`` is Duan's factor, the mean of exp(residual), if fitted prices are to have it.
+    """
 
     rest: Float[Array, " markets"]
     inputs: Float[Array, "markets a"]
     price: Float[Array, " markets"]
+    smearing: Float[Array, " markets"] | None = None
 
     @classmethod
     def of(
@@ -72,20 +77,24 @@ class Typical(NamedTuple):
         price: Float[Array, " n"],
         weights: Float[Array, " n"],
         markets: PooledMarkets | None = None,
+        residual: Float[Array, " n"] | None = None,
     ) -> "Typical":
-        """From each sale's own values."""
-        if markets is None:
-            mass = across(weights.sum())
-            return cls(*(total(values, weights)[None] / mass for values in (rest, inputs, price)))
-        mass = across(group_totals(weights, markets.codes, markets.count))
-        share = divide(weights, take(mass, markets.codes))
-        weighted = (rest * share, inputs.T * share[:, None], price * share)
-        return cls(*(across(group_totals(v, markets.codes, markets.count)) for v in weighted))
+        """From each sale's own values. A ``residual`` asks for the smearing."""
+
+        def mean(values: Array) -> Array:
+            if markets is None:
+                return total(values, weights)[None] / across(weights.sum())
+            mass = across(group_totals(weights, markets.codes, markets.count))
+            share = divide(weights, take(mass, markets.codes))
+            return across(group_totals((values * share).T, markets.codes, markets.count))
+
+        smearing = None if residual is None else mean(jnp.exp(jnp.where(weights > 0, residual, 0)))
+        return cls(mean(rest), mean(inputs), mean(price), smearing)
 
     def for_each(self, houses: Houses) -> "Typical":
         """Each house's market's means, with a row a house."""
         market = jnp.zeros(houses.z.shape[1], int) if houses.market is None else houses.market
-        return Typical(*(take(values, market) for values in self))
+        return jax.tree.map(lambda values: take(values, market), self)
 
 
 class HedonicFunction(eqx.Module):
@@ -129,6 +138,8 @@ class HedonicFunction(eqx.Module):
         numbers = {"controls": self.coef, "effects": self.effects, **self.shape.numbers()}
         numbers |= {"typical rest": self.typical.rest, "typical inputs": self.typical.inputs}
         numbers |= {"typical price": self.typical.price}
+        if self.typical.smearing is not None:
+            numbers["smearing"] = self.typical.smearing
         return numbers if self.power is None else numbers | {"power": self.power}
 
     def price_change(self, houses: Houses, new: Float[Array, "K n"]) -> Float[Array, " n"]:
@@ -142,6 +153,10 @@ class HedonicFunction(eqx.Module):
         offset = self._offset(houses)
         before, after = (log_price_of(level + offset, self.power) for level in (before, after))
         return houses.annualize * jnp.exp(before) * jnp.expm1(jnp.where(stays, 0, after - before))
+
+    def unsmeared(self) -> "HedonicFunction":
+        """The same, with the regression's own fitted values."""
+        return replace(self, typical=self.typical._replace(smearing=None))
 
     def inputs(self, houses: Houses) -> Float[Array, "a n"]:
         """The houses' own, or their markets' typical ones."""
@@ -177,7 +192,9 @@ class HedonicFunction(eqx.Module):
         if houses.at == "fitted":
             effects = 0 if houses.effects is None else houses.effects.spread(self.effects)
             size = 0 if houses.log_size is None else houses.log_size
-            return self.coef @ houses.others + effects + size
+            offset = self.coef @ houses.others + effects + size
+            smearing = self.typical.for_each(houses).smearing
+            return offset if smearing is None else offset + jnp.log(smearing)
         if houses.at == "observed":
             paid = box_cox(houses.others[0], self.power)
             return paid - self._levels(houses.others[1:], houses.inputs)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.core.arrays import Array
+from hedojax.data.discrete import Codings
 from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.formula.design import Design, Evaluated
 from hedojax.data.labels import Labels, rows_by_code
@@ -30,6 +31,7 @@ class HouseReader:
     """What a `Specification` learned from the sales, without any of them.
 
     Attributes:
+        codings: as in `FirstStage`.
         spare: as in `LinearSales`.
         interacts: whether the gradient may depend on any control, as a user's module's does. The
             controls are then the houses' ``inputs`` too.
@@ -44,6 +46,7 @@ class HouseReader:
     moving: MovingColumns
     outcome: Outcome
     coding: EffectCoding
+    codings: Codings
     spare: int = 0
     interacts: bool = False
 
@@ -54,6 +57,7 @@ class HouseReader:
 
         ``at`` is as in `Houses`. Rows that lack something are dropped from the ``sample``.
         """
+        sample.code_names(self.codings)
         sample.code_yes_no(self.amenities)
         split = find_markets(sample, self.split_by, self.markets)
         z = [sample.numeric(name) for name in self.amenities]

@@ -16,7 +16,7 @@ from hedojax.data.formula.basis import basis_terms
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
-from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
+from hedojax.prices.linear.function import HedonicFunction, Houses, PooledMarkets, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
 from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket
@@ -65,6 +65,27 @@ class Regression(MarketFit[Houses], abc.ABC):
     @abc.abstractmethod
     def outcome(self) -> np.ndarray:
         """Each sale's value of the left side."""
+
+    @abc.abstractmethod
+    def residuals(self) -> np.ndarray:
+        """That, less its fitted value."""
+
+    @property
+    def pooled(self) -> PooledMarkets | None:
+        """Each sale's market, if several share the regression."""
+        return None
+
+    @functools.cached_property
+    def smearing(self) -> np.ndarray:
+        """Each market's weighted mean of price over fitted price. For a log, Duan's factor."""
+        n = len(self.rows)
+        outcome = self.outcome()
+        paid = log_price_of(outcome, self.function.power)
+        fitted = log_price_of(outcome - self.residuals(), self.function.power)
+        ratio = np.nan_to_num(np.exp(np.asarray(paid - fitted)), nan=1)
+        markets = np.zeros(n, int) if self.pooled is None else self.pooled.codes[:n]
+        weights = self.weights[:n]
+        return np.bincount(markets, weights * ratio) / np.bincount(markets, weights)
 
     @property
     @abc.abstractmethod
@@ -135,6 +156,14 @@ class LinearRegression(Regression):
     def outcome(self) -> np.ndarray:
         return np.asarray(box_cox(self.sales.columns[-1], self.function.power))[: len(self.rows)]
 
+    def residuals(self) -> np.ndarray:
+        moving = self._moving()
+        return self._without_controls(self.outcome()) - self.coef[-len(moving) :] @ moving
+
+    @property
+    def pooled(self) -> PooledMarkets | None:
+        return self.sales.markets
+
     @functools.cached_property
     def power_scores(self) -> np.ndarray:
         """Each sale's share (sales × 1) of the error in an estimated Box–Cox power."""
@@ -144,7 +173,7 @@ class LinearRegression(Regression):
     def gradient_errors(
         self, priced: PricedMarket[Houses], gradient: np.ndarray, pairs: RowPairs
     ) -> GradientErrors:
-        """The delta method in the coefficients, any typical house's price, and any power."""
+        """The delta method in the coefficients, any typical house or smearing, and any power."""
         houses = priced.houses
         n = len(gradient)
         k = len(self.kept)
@@ -155,14 +184,22 @@ class LinearRegression(Regression):
         scores = []
         if houses.at == "typical":
             scores.append(self._typical_scores())
+        elif houses.at == "fitted" and self.sales.smeared:
+            scores.append(self._smearing_scores())
+        if scores:
             members = _members(houses.market, scores[0].shape[1], n)
             loadings.append(moves[..., None] * members[:, None])
-            covariance = block_diag(covariance, self.covariance_of_sums(scores[0]))
         if self.sales.counted is not None:
             loadings.append(np.asarray(_in_power(self.sales, self.weights, houses))[:n, :, None])
-            scores = [self.scores()[:, -k:], *scores, self.power_scores]
-            covariance = self.covariance_of_sums(np.hstack(scores))
+            scores.append(self.power_scores)
+        if scores:
+            joint = self.covariance_of_sums(np.hstack([self.scores()[:, -k:], *scores]))
+            if self.dependence.vcov.kind == "iid" and self.sales.counted is None:
+                joint = block_diag(covariance, joint[k:, k:])
+            covariance = joint
         own = self.effect_variance(houses, moves)
+        if own is not None and self.sales.smeared:  # the scores have the effects' common part
+            own = np.maximum(own - moves**2 * self.variance / self.weights.sum(), 0)
         return GradientErrors(np.concatenate(loadings, axis=-1), covariance, own=own)
 
     def typical_of(self, members: np.ndarray) -> "LinearRegression":
@@ -176,9 +213,21 @@ class LinearRegression(Regression):
 
     def partial_residual(self) -> np.ndarray:
         """Each sale's outcome less its controls and fixed effects."""
+        return self._without_controls(np.asarray(self.sales.columns[-1])[: len(self.rows)])
+
+    def _without_controls(self, outcome: np.ndarray) -> np.ndarray:
         controls = self.function.coef @ self.sales.columns[: self.sales.controls]
         effects = effects_by_row(self.sales.effects, self.function.effects[None])[0]
-        return np.asarray(self.sales.columns[-1] - (controls + effects))[: len(self.rows)]
+        return outcome - np.asarray(controls + effects)[: len(self.rows)]
+
+    def _smearing_scores(self) -> np.ndarray:
+        """Each sale's share of the error in each market's log factor, plus the mean log price's."""
+        unmoved = jax.tree.map(np.zeros_like, self.function)
+        units = np.diag(1 / self.smearing)
+        typicals = [unmoved.typical._replace(smearing=unit) for unit in units]
+        in_factors = self.influence([replace(unmoved, typical=one) for one in typicals])
+        weights = self.weights[: len(self.rows)]
+        return (in_factors + weights * self.residuals() / weights.sum()).T
 
     def _shares(self) -> np.ndarray:
         """Each sale's share (sales × markets) of the weight behind each typical house."""

@@ -92,6 +92,7 @@ class LinearSales(eqx.Module):
         log_size: if it is the log of a price per unit of size.
         power: if the outcome is its Box–Cox transform.
         counted: if that power is only a start for its estimate, the sales that are no singletons.
+        smeared: whether fitted prices are to have Duan's factor.
     """
 
     columns: Float[Array, "k+m+1 n"]
@@ -106,6 +107,7 @@ class LinearSales(eqx.Module):
     counted: Bool[Array, " n"] | None = None
     instruments: Instruments | None = None
     markets: PooledMarkets | None = None
+    smeared: bool = eqx.field(static=True, default=False)
 
     @property
     def controls(self) -> int:
@@ -143,7 +145,8 @@ class LinearSales(eqx.Module):
         size = 0 if self.log_size is None else self.log_size
         rest = outcome + size - regression.coef[k:].astype(left.dtype) @ self.columns[k:-1]
         price = jnp.exp(left + size) if self.log else left
-        typical = Typical.of(rest, self.inputs, price, weights, self.markets)
+        residual = regression.residual if self.smeared else None
+        typical = Typical.of(rest, self.inputs, price, weights, self.markets, residual)
         shape = LinearShape(self.basis, regression.coef[k:])
         function = HedonicFunction(shape, regression.coef[:k], regression.effects, typical, power)
         return function, regression

@@ -56,6 +56,7 @@ class Specification:
         pooled: bool | None = False,
         outcome: str | None = None,
         padded: bool = False,
+        smeared: bool = False,
     ) -> None:
         self.amenities = amenities
         self.split_by = () if pooled else market
@@ -105,6 +106,7 @@ class Specification:
             outcome=self.outcome,
             coding=self.coding,
             spare=spare,
+            codings=sample.codings,
         )
         endogenous = tuple(spare + j for j in self.endogenous)
         columns = [
@@ -126,6 +128,7 @@ class Specification:
                 basis=self.moving.basis(m),
                 spare=np.asarray(spare),
                 log=self.outcome.log,
+                smeared=smeared and self.outcome.log,
                 log_size=own_size[0] if log_size else None,
                 power=None if self.outcome.power is None else np.asarray(self.outcome.power),
                 instruments=Instruments(own_instruments, endogenous) if instruments else None,
@@ -281,7 +284,7 @@ def _levels_of(amenity: str, sample: Sample) -> np.ndarray:
         if levels.dtype.kind == "O" and pd.to_numeric(levels.to_series(), errors="coerce").hasnans:
             raise DataError(
                 f"The amenity {amenity!r} holds names, such as {levels[0]!r}. It must hold "
-                "numbers, or yes and no. Make a 0/1 column for the category that you want to value."
+                "numbers, or just two names. Make a 0/1 column for the one that you want to value."
             )
     return sample.numeric(amenity)
 

@@ -34,7 +34,8 @@ def predictions(prices: FormulaPrices, fits: Sequence[Regression], sample: Sampl
     _, found = prices.reader.read(sample, "fitted", 1.0)
     for m, (rows, houses) in found.items():
         size = 0 if houses.log_size is None else houses.log_size
-        values[rows] = (np.asarray(fits[m].function.outcome(houses)) - size)[: len(rows)]
+        outcome = fits[m].function.unsmeared().outcome(houses)
+        values[rows] = (np.asarray(outcome) - size)[: len(rows)]
     prices.drop_undetermined(sample, found)
     sample.drop(~np.isfinite(values), "an undefined fitted value")
     return np.where(sample.keep, values, np.nan)

@@ -75,6 +75,10 @@ class ModuleRegression(Regression):
     def outcome(self) -> np.ndarray:
         return np.asarray(self.sales.outcome)[: len(self.rows)]
 
+    def residuals(self) -> np.ndarray:
+        residuals = _residuals(self.sales, self.function.shape, self.weights)
+        return np.asarray(residuals)[: len(self.rows)]
+
     def gradient_errors(
         self, priced: PricedMarket[Houses], gradient: np.ndarray, pairs: RowPairs
     ) -> GradientErrors:

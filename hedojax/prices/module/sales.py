@@ -43,6 +43,7 @@ class ModuleSales(eqx.Module):
     variance: Float[Array, ""]
     ridge: Float[Array, ""]
     log: bool = eqx.field(static=True)
+    smeared: bool = eqx.field(static=True, default=False)
     network: bool = eqx.field(static=True, default=False)
     kinked: bool = eqx.field(static=True, default=False)
 
@@ -63,13 +64,16 @@ class ModuleSales(eqx.Module):
         rest = self.outcome - self.levels(shape)
         effects: Array = jnp.zeros(1)  # for the formula's intercept, which the houses carry
         absorbed: Array = jnp.array(True)
+        residual = rest
         if self.effects is not None:
             regression = self._on_effects(rest, weights)
+            residual = regression.residual
             effects = regression.effects
             absorbed = regression.converged
         size = 0 if self.log_size is None else self.log_size
         price = jnp.exp(self.outcome + size) if self.log else self.outcome
-        typical = Typical.of(rest + size, self.x, price, weights)
+        smeared = residual if self.smeared else None
+        typical = Typical.of(rest + size, self.x, price, weights, residual=smeared)
         return ModuleFunction(shape, jnp.zeros(0), effects, typical), absorbed
 
     def moved(self, move: Float[Array, " r"]) -> ModuleShape:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hedojax.core.arrays import Array
 from hedojax.data.formula.basis import probe
-from hedojax.errors import ConvergenceError, OptionError
+from hedojax.errors import ConvergenceError, OptionError, first_line
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import effects_by_row
 from hedojax.prices.module.function import Architecture, ModuleShape, Units
@@ -80,6 +80,7 @@ def untrained(architecture: Architecture, pilot: LinearRegression, absorbs: bool
         variance=np.asarray(max(pilot.squares / pilot.weights.sum(), 1e-12 * sd[-1] ** 2)),
         ridge=np.zeros(()),
         log=linear.log,
+        smeared=linear.smeared,
     )
     return _levelled(sales, pilot)
 
@@ -164,7 +165,7 @@ def _levelled(sales: ModuleSales, pilot: LinearRegression) -> ModuleSales:
         raise OptionError(
             "model= must map one house's (z, x) to one number, the formula's left side, using "
             f"jax.numpy. Here z has {len(sales.z)} value(s) and x has {len(sales.x)}, which a "
-            f"module of one argument gets as one vector. It raised: {str(error).splitlines()[0]}"
+            f"module of one argument gets as one vector. It raised: {first_line(error)}"
         ) from error
     if not np.isfinite(rest).all():
         raise OptionError("model= gives NaN or infinity for some sales at its starting values.")

@@ -79,6 +79,7 @@ class _Loaded(FirstStage):
     def __init__(self, record: Record) -> None:
         self.amenities = tuple(record["amenities"])
         self.discrete = tuple(record["discrete"])
+        self.codings = {name: dict(pairs) for name, pairs in record.get("codings", [])}
         self.annualize = record["annualize"]
         self.warns_outside = record["warns outside"]
         self._record = record
@@ -124,13 +125,15 @@ class _LoadedFormula(_Loaded, FormulaPrices):
             moving=MovingColumns(design, self.amenities, self.discrete, bases_last=True),
             outcome=Outcome(formula, stand_in(left["columns"]), left["holds"]),
             coding=_coding(record["effects"]),
+            codings=self.codings,
             interacts="module" in self._regressions[0],
         )
 
     def _function(self, m: int, context: Mapping[str, object]) -> HedonicFunction:
         record = self._regressions[m]
         numbers = record["numbers"]
-        typical = Typical(*(numbers[f"typical {name}"] for name in ("rest", "inputs", "price")))
+        means = (numbers[f"typical {name}"] for name in ("rest", "inputs", "price"))
+        typical = Typical(*means)._replace(smearing=numbers.get("smearing"))
         rest = (numbers["controls"], numbers["effects"], typical, numbers.get("power"))
         if "module" in record:
             architecture = Architecture(cast(PriceModule, own_code(context, "model", "fit_prices")))

@@ -26,6 +26,7 @@ def prices_record(prices: FirstStage) -> Record:
         "description": prices.describe(),
         "amenities": list(prices.amenities),
         "discrete": list(prices.discrete),
+        "codings": [[name, list(coding.items())] for name, coding in prices.codings.items()],
         "annualize": prices.annualize,
         "warns outside": prices.warns_outside,
     }

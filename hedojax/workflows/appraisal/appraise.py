@@ -6,23 +6,32 @@ from typing import cast
 import numpy as np
 
 from hedojax.analysis.change import Amount, Change, Policy
+from hedojax.analysis.interface import EstimatedCurves
+from hedojax.analysis.market import settle
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption, mentioned
 from hedojax.data.formula.parse import quote
-from hedojax.data.sample import PerRow, Sample
+from hedojax.data.sample import PerRow
+from hedojax.demand.estimates import FittedEstimates
 from hedojax.demand.estimators.assumed import check_elasticity
 from hedojax.demand.estimators.methods import Method, check_method, columns_for
+from hedojax.demand.population import Population
 from hedojax.demand.problem import Problem
-from hedojax.errors import OptionError, check_option, held_warnings, warn
-from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
+from hedojax.errors import DroppedRowsWarning, OptionError, check_option, held_warnings, warn
+from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.interface import FirstStage, check_first_stage
-from hedojax.report.calls import written_call
+from hedojax.report.calls import Name, written_call
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
-from hedojax.workflows.appraisal.findings import Findings
-from hedojax.workflows.appraisal.result import Appraisal, Request
+from hedojax.workflows.appraisal.assumed import UnitElasticity
+from hedojax.workflows.appraisal.cautions import Caution, warn_of_range
+from hedojax.workflows.appraisal.findings import Bounded, Findings
+from hedojax.workflows.appraisal.groups import Groups
+from hedojax.workflows.appraisal.inherited import Weighted, sampled
+from hedojax.workflows.appraisal.result import Appraisal
 from hedojax.workflows.appraisal.scenario import Scenario
+from hedojax.workflows.appraisal.state import AppraisalState, Request
 
 
 @explains_calls
@@ -44,28 +53,36 @@ def appraise(
     cluster: ClusterOption = None,
     context: ContextOption = None,
     method: Method | Sequence[Method] = (),
+    population: Table | None = None,
+    households: PerRow | None = None,
+    moving: bool = False,
+    by: str | None = None,
 ) -> Appraisal:
     """Value a change in the amenity by every method, from the weakest assumptions to the strongest.
 
     Data that do not identify the slope of MWTP give a wide range, never `NotIdentifiedError`. An
     amenity with only a few values, such as 0/1 or yes/no, is valued by the exact price difference.
-    Give one of ``change``, ``scale`` and ``to``, as a number or a column of the buyers.
+    Give one of ``change``, ``scale`` and ``to``, as a number or a column of the table valued.
 
     Args:
         prices: the first stage.
-        buyers: one row a household, with her house and any attributes. By default the sales, with
-            their weights. It is never changed.
+        buyers: one row a household, with her house and any attributes. By default the sales. The
+            slope comes from them, so do not pick them by the amenity: use ``population``.
         mwtp: a formula as in `fit_mwtp`, such as ``"crime ~ income"``. By default no attributes.
         change: add this to each household's level.
         scale: multiply her level by this; 0.7 is a 30% fall.
-        to: her new level. It may be ``"yes"`` or ``"no"``.
+        to: her new level. For an amenity that holds two names, it may be one of them.
         elasticities: of demand, to assume in the last rows.
         vcov: as in `fit_mwtp`. By default the first stage's clusters or Conley window, if the
             buyers have those columns, and otherwise ``"hetero"``.
-        weights: the households' weights: a column name, or one non-negative number a row.
+        weights: the households' weights: a column name, or one non-negative number a row. By
+            default the sales' own, if the buyers are sales.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many households.
         link, cluster, context: as in `fit_mwtp`.
         method: further second stages, as in `fit_mwtp`: one, or a list. Each gets a row.
+        population, households, moving: the homes to value in place of the buyers, how many
+            households each stands for, and whether they re-sort, as in `MWTPFit.welfare`.
+        by: a column of the table valued. Each of its groups gets a range, from the one fit.
 
     Raises:
         DataError, FormulaError, OptionError: with the cause and the fix.
@@ -76,34 +93,47 @@ def appraise(
     options |= {"elasticities": elasticities, "vcov": vcov}
     options |= {"weights": weights, "weights_type": weights_type, "link": link}
     options |= {"cluster": cluster, "context": mentioned(context, mwtp), "method": method}
+    options |= {"population": None if population is None else Name("homes")}
+    options |= {"households": households, "moving": moving, "by": by}
     methods = _methods(method)
     call = written_call(appraise, ["prices"] if buyers is None else ["prices", "buyers"], options)
     sizes = list(dict.fromkeys(map(check_elasticity, np.ravel(elasticities).tolist())))
-    if buyers is None:
-        if prices.sales is None:
-            raise OptionError("known_prices has no sales to stand for the buyers. Pass buyers=.")
-        buyers = prices.sales.sample.frame
-        if weights is None:
-            weights = prices.sales.weights
-        if weights_type is None and prices.sales.dependence.counts is not None:
-            weights_type = "fweights"
+    if buyers is None and prices.sales is None:
+        raise OptionError("known_prices has no sales to stand for the buyers. Pass buyers=.")
     check_option("weights_type", weights_type or "aweights", ["aweights", "fweights"])
-    frequency = weights_type == "fweights"
 
     with held_warnings() as held:
-        formula = _formula(mwtp, prices)
+        weighted = Weighted.read(prices, buyers, weights, weights_type)
         columns = [name for one in methods for name in columns_for(one)]
-        problem = Problem(formula, buyers, prices, weights, frequency, None, context, columns)
+        formula = _formula(mwtp, prices)
+        table, own_weights, frequency = weighted
+        problem = Problem(formula, table, prices, own_weights, frequency, None, context, columns)
         problem.sample.warn_of_dropped()
-        parsed = _vcov(vcov, cluster, prices, problem.sample)
-        errors = problem.sources_of_error(parsed, link)
-        warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
-        moves = Change.read(policy, problem.sample, problem.amenities, problem.implicit.z)
-        findings = Findings(Scenario(problem, errors, moves))
+        sample = sampled(problem, vcov, cluster, link)
+        homes = _homes(sample, population, households)
+        valued = homes.households()
+        moves = Change.read(policy, valued.sample, problem.amenities, valued.levels)
+        scenario = Scenario(sample, homes, moves, settle(homes, moves, moving)[0])
+        groups = None if by is None else Groups.read(scenario, by)
+        findings = Findings(scenario, Bounded.of(problem, sample.errors))
+        briefed = {one.text: one for one in warn_of_range(findings)}
     for warning in held:
         warn(warning.args[0], type(warning))
-    request = Request(policy, sizes, methods, _describe(weights, frequency), call)
-    return Appraisal(findings, request, [*prices.cautions, *(one.args[0] for one in held)])
+    accounts = [one.args[0] for one in held if isinstance(one, DroppedRowsWarning)]
+    texts = [*prices.cautions, *(one.args[0] for one in held), *valued.notes]
+    cautions = [briefed.get(text) or Caution.of(text) for text in texts if text not in accounts]
+    request = Request(policy, sizes, methods, weighted.describe(), call, groups)
+    return Appraisal(AppraisalState(findings, request, cautions, accounts))
+
+
+def _homes(
+    sample: UnitElasticity, population: Table | None, households: PerRow | None
+) -> EstimatedCurves:
+    if population is None and households is None:
+        return sample
+    estimates = FittedEstimates.with_curve(sample, sample.problem, sample.curve)
+    homes = sample.problem.sample.frame if population is None else population
+    return Population(estimates, homes, households)
 
 
 def _methods(method: Method | Sequence[Method]) -> list[Method]:
@@ -124,22 +154,3 @@ def _formula(mwtp: str | None, prices: FirstStage) -> str:
     if not prices.amenities:
         raise OptionError("Name the amenity: pass amenity= to known_prices, or mwtp='crime ~ 1'.")
     return f"{' + '.join(map(quote, prices.amenities))} ~ 1"
-
-
-def _vcov(
-    vcov: VcovOption | None, cluster: ClusterOption, prices: FirstStage, buyers: Sample
-) -> Vcov:
-    if vcov is not None or cluster is not None:
-        return Vcov.parse(vcov, cluster, buyers)
-    if prices.sales and prices.sales.clustered_by_choice:
-        of_sales = prices.sales.dependence.vcov
-        if all(name in buyers for name in of_sales.columns):
-            return of_sales
-    return Vcov("hetero")
-
-
-def _describe(weights: PerRow | None, frequency: bool) -> str:
-    if weights is None:
-        return ""
-    source = weights if isinstance(weights, str) else "an array"
-    return f"{source}, as {'counts of households' if frequency else 'relative weights'}"

@@ -1,23 +1,43 @@
 """The buyers' straight curves under a slope that is assumed, or follows from an elasticity."""
 
+from typing import NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedojax.analysis.curves import STEEP, BuyerCurves, Demand
-from hedojax.analysis.interface import Households, SampleCurves
+from hedojax.analysis.curves import BuyerCurves
+from hedojax.analysis.interface import ErrorKind, Households, SampleCurves
 from hedojax.analysis.statistic import Statistic
 from hedojax.core import linear_welfare
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
-from hedojax.demand.estimators.assumed import slope_at
+from hedojax.demand.curves import Curve
+from hedojax.demand.estimators.assumed import centred_amenities, slope_at
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.runtime.compiling import compiled
 
 
-class Straight(Demand):
+class Line(NamedTuple):
+    """A straight MWTP curve: by a ``slope`` that is taken as exact, or by an ``elasticity``."""
+
+    slope: float | None = None
+    elasticity: float | None = None
+
+
+FLAT = Line(0.0)
+STEEPEST = Line(-np.inf)
+
+
+class Straight(Curve):
     """A line through her own choice, for each amenity. ``theta`` is their slopes."""
+
+    size: int = eqx.field(static=True)
+
+    def taste(self, theta: Array, buyer: Buyers) -> Array:
+        return self.mwtp(theta, buyer, jnp.zeros_like(buyer.z))
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient + theta.reshape(z.shape) * (z - buyer.z)
@@ -27,57 +47,54 @@ class Straight(Demand):
         return jnp.sum(linear_welfare(buyer.gradient, slopes, new - buyer.z, clip))
 
 
-class GivenSlope(SampleCurves):
-    """The slope is taken as exact, so only the gradients and the buyers' weights have errors.
+class UnitElasticity(SampleCurves):
+    """The curves at an elasticity of one, of which every other `Line` is a multiple.
+
+    Each slope follows from the means of P′ and of the level, and so has an error.
 
     Attributes:
+        centred: the amenities that have no elasticity. If there are any, all slopes are zero.
         slopes: one for each amenity, in money per year and unit of it, squared.
     """
 
-    def __init__(self, problem: Problem, errors: TwoStageErrors, slope: float | np.ndarray) -> None:
+    def __init__(self, problem: Problem, errors: TwoStageErrors, df: int | None = None) -> None:
+        """``df`` is the sales' own, if the buyers lie in too few of their clusters to set it."""
         self.problem = problem
         self.errors = errors
         self.prices = problem.prices
+        self.priced_markets = problem.priced_markets
         self.amenities = problem.amenities
-        self.slopes = np.maximum(slope, -STEEP) * np.ones(len(problem.amenities))
+        self.centred = centred_amenities(problem)
+        self.curve = Straight(size=len(self.amenities))
+        self.slopes = np.zeros(len(self.amenities)) if self.centred else _unit_slopes(problem)
+        self._df = df or errors.dependence.among_buyers.degrees_of_freedom()
+        self.factor = 1.0 if self._df is None else (self._df + 1) / self._df
 
     @property
-    def factor(self) -> float:  # type: ignore[override]
-        df = self.errors_are.df
-        return 1.0 if df is None else (df + 1) / df
+    def errors_are(self) -> ErrorKind:
+        return super().errors_are._replace(df=self._df)
 
     def curves(self) -> BuyerCurves:
         problem = self.problem
         return BuyerCurves(
-            Straight(), self.slopes, problem.buyers, problem.trimmed(problem.weights)
+            self.curve, self.slopes, problem.buyers, problem.trimmed(problem.weights)
         )
 
     def households(self) -> Households:
         return self.problem.households()
 
     def influence(self, statistic: Statistic) -> Influence:
-        return statistic.added_to(Influence(*_no_influence(self.problem.buyers)))
-
-
-class GivenElasticity(GivenSlope):
-    """Each slope follows from the means of P′ and of the level, and so has an error."""
-
-    def __init__(self, problem: Problem, errors: TwoStageErrors, elasticity: float) -> None:
-        super().__init__(problem, errors, slopes_at(problem, elasticity))
-        self._elasticity = elasticity
-
-    def influence(self, statistic: Statistic) -> Influence:
         problem = self.problem
-        arguments = (self._elasticity, problem.buyers, problem.resident_weights)
-        return statistic.added_to(Influence(*_through_slopes(*arguments, statistic.in_parameters)))
+        if self.centred or not statistic.in_parameters.any():
+            return statistic.added_to(Influence(*_no_influence(problem.buyers)))
+        arguments = (problem.buyers, problem.resident_weights, statistic.in_parameters)
+        return statistic.added_to(Influence(*_through_slopes(*arguments)))
 
 
-def slopes_at(problem: Problem, elasticity: float) -> np.ndarray:
-    """Each amenity's slope at which demand has this elasticity at the means."""
+def _unit_slopes(problem: Problem) -> np.ndarray:
     gradient = problem.weights @ np.asarray(problem.buyers.gradient).reshape(problem.size, -1)
     level = problem.weights @ np.asarray(problem.buyers.z).reshape(problem.size, -1)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a mean level may be zero
-        return np.asarray(slope_at(elasticity, gradient, level))
+    return np.asarray(slope_at(1.0, gradient, level))
 
 
 @compiled
@@ -87,12 +104,10 @@ def _no_influence(buyers: Buyers) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _through_slopes(
-    elasticity: float, buyers: Buyers, weights: Array, in_slopes: Array
-) -> tuple[Array, Array, Array]:
+def _through_slopes(buyers: Buyers, weights: Array, in_slopes: Array) -> tuple[Array, Array, Array]:
     def statistic(multipliers: Array, gradient: Array) -> Array:
         drawn = weights * multipliers
-        return in_slopes @ jnp.ravel(slope_at(elasticity, drawn @ gradient, drawn @ buyers.z))
+        return in_slopes @ jnp.ravel(slope_at(1.0, drawn @ gradient, drawn @ buyers.z))
 
     by_buyer, in_gradient = jax.grad(statistic, (0, 1))(jnp.ones_like(weights), buyers.gradient)
     return by_buyer, in_gradient, jnp.zeros_like(buyers.curvature)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hedojax.report import figures
 from hedojax.report.tables import number
-from hedojax.workflows.appraisal.assumed import slopes_at
+from hedojax.workflows.appraisal.assumed import Line
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.rows import CHOSEN, MARGINAL, PAPERS, PRICE_CHANGE, Row
 
@@ -23,12 +23,12 @@ _LIKELIHOODS = {CHOSEN: (figures.ORANGE, "s"), PAPERS: (figures.PINK, "D")}
 def draw_by_elasticity(ax: "Axes", findings: Findings, rows: Sequence[Row], label: str) -> "Axes":
     """Mean value as a curve in the elasticity, with the range and every row that has a value."""
     scenario = findings.scenario
-    at_one = float(slopes_at(scenario.problem, 1.0)[0])
+    at_one = float(scenario.sample.slopes[0])
     valued = [row for row in rows if row.value]
     elasticities = {row.name: at_one / row.slope for row in valued if row.slope < 0}
     shown = [*_ELASTICITIES, *(e for e in elasticities.values() if _FURTHEST[0] < e < _FURTHEST[1])]
     x = np.geomspace(min(shown) / 1.2, max(shown) * 1.2, 49)
-    y = [scenario.mean_at(slopes_at(scenario.problem, elasticity)) for elasticity in x]
+    y = [scenario.point(Line(elasticity=elasticity)) for elasticity in x]
     ax.plot(x, y, color=figures.BLUE, label="With that elasticity")
 
     for row in valued:

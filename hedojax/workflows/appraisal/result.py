@@ -2,83 +2,99 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from hedojax.analysis.change import Policy
-from hedojax.demand.estimators.assumed import centred_amenities
-from hedojax.demand.estimators.methods import Method
+from hedojax.analysis.incidence import incidence
+from hedojax.demand.estimators.assumed import check_elasticity, why_no_elasticity
 from hedojax.demand.result import MWTPFit
+from hedojax.errors import DataError, OptionError
 from hedojax.prices.repeat_sales.fit import RepeatSalesFit
 from hedojax.prices.result import PriceFit
-from hedojax.report import figures, page, tables
+from hedojax.report import export, figures, page, tables
 from hedojax.report.tables import number
 from hedojax.report.versions import versions
 from hedojax.runtime.precision import float64
-from hedojax.workflows.appraisal import drawing
-from hedojax.workflows.appraisal.findings import Findings
+from hedojax.runtime.progress import shows_progress
+from hedojax.workflows.appraisal import drawing, printed
+from hedojax.workflows.appraisal.assumed import Line
+from hedojax.workflows.appraisal.cautions import Caution
+from hedojax.workflows.appraisal.findings import CENTRAL_ELASTICITY, MIN_ELASTICITY, Findings
+from hedojax.workflows.appraisal.groups import ranges
 from hedojax.workflows.appraisal.rows import BOUNDS, Row, all_rows
-from hedojax.workflows.appraisal.verdict import verdict
+from hedojax.workflows.appraisal.state import AppraisalState
+from hedojax.workflows.appraisal.verdict import verdict, would_help
 
 _COLUMNS = ["value", "lower", "upper", "low", "high", "slope", "assumption", "note"]
 
 
-class Request(NamedTuple):
-    """What was asked for. ``weights`` describes them, and ``call`` is Python."""
-
-    policy: Policy
-    elasticities: Sequence[float]
-    methods: Sequence[Method]
-    weights: str
-    call: str
-
-
-class Appraisal(tables.Printable):
+class Appraisal(tables.Printable, export.Tabular):
     """What a change in the amenity is worth, under ever stronger assumptions. Made by `appraise`.
 
-    Values are means over households, in money per household and year. Gains are positive. The
+    Values are means over all households, in money per household and year. Gains are positive. The
     likelihood is fitted when something first needs it, so the range and the verdict are quick.
 
     Attributes:
         low, high: the 95% range for mean value, from the bounds alone. ``low`` may be −∞.
-        verdict: that range in words, with what the data leave open and what would help.
         marginal: the mean of each buyer's gradient times her change; NaN for a discrete amenity.
         price_change: the mean move along her price function; NaN if the first stage has none.
         bounds: the `SlopeBounds` behind the range; None if they do not apply.
         nobs: households valued.
+        reached: how many of them live in homes that the policy changes.
         dropped: the other rows, counted by reason.
     """
 
-    def __init__(self, findings: Findings, request: Request, warnings: list[str]) -> None:
-        self._findings = findings
-        self._request = request
-        self._warnings = warnings
-        self._scenario = findings.scenario
-        problem = self._problem = findings.scenario.problem
-        self.prices = problem.prices
+    def __init__(self, state: AppraisalState) -> None:
+        self.state = state
+        findings = self._findings = state.findings
+        scenario = self._scenario = findings.scenario
+        self.prices = scenario.prices
         self.low = findings.range.low
         self.high = findings.range.high
-        self.verdict = verdict(findings)
         self.marginal = findings.marginal.mean if findings.marginal else np.nan
-        self.price_change = findings.price_change.mean if findings.price_change else np.nan
+        self.price_change = scenario.price_change.mean if scenario.price_change else np.nan
         self.bounds = findings.bounds
-        sample = self._scenario.change.sample
-        self.nobs = int(
-            sample.keep.sum() if problem.counts is None else problem.counts[sample.keep].sum()
-        )
-        self.dropped = problem.sample.dropped | sample.dropped
+        self.nobs = round(scenario.count)
+        self.reached = scenario.share_reached * scenario.count
+        self.dropped = state.dropped()
 
     @functools.cached_property
     @float64
-    def _rows(self) -> list[Row]:
-        request = self._request
-        return list(all_rows(self._findings, request.policy, request.elasticities, request.methods))
+    def verdict(self) -> str:
+        """The range in words, with what it rests on and what would narrow it."""
+        return verdict(self._findings, self._each_reached)
+
+    @functools.cached_property
+    @float64
+    def central(self) -> float:
+        """Mean value at an assumed elasticity of 0.5, but at most the price change.
+
+        NaN if the amenity has no elasticity.
+        """
+        return self._findings.point(CENTRAL_ELASTICITY)
+
+    @float64
+    def per_reached(self) -> pd.Series:
+        """The total value over the households ``reached``, with the entries of `by_group`."""
+        if not self.reached:
+            raise DataError("The policy changes no home, so there is no value for each of those.")
+        found = ranges(self._each_reached or self._findings, MIN_ELASTICITY, CENTRAL_ELASTICITY)
+        return pd.Series(found, name="value for each home reached")
 
     @property
+    def by_group(self) -> pd.DataFrame | None:
+        """With ``by=``, a row for each group of homes.
+
+        It has their ``households`` and how many are ``reached``; the ``low``, ``central`` and
+        ``high`` mean value; and ``low_with_floor`` and ``high_with_floor``, the range if the
+        elasticity is above 0.1.
+        """
+        return None if self._by_group is None else self._by_group.copy()
+
+    @property
+    @float64
     def table(self) -> pd.DataFrame:
         """A row for each method, from the weakest assumptions to the strongest.
 
@@ -90,9 +106,9 @@ class Appraisal(tables.Printable):
         for row in self._rows:
             record = {"slope": row.slope, "assumption": row.assumption, "note": " ".join(row.notes)}
             if row.name == BOUNDS:
-                ends = self._findings.range
-                record |= {"lower": ends.lower.mean, "upper": ends.upper.mean}
-                record |= {"low": ends.low, "high": ends.high}
+                lower, upper = self._findings.ends
+                record |= {"lower": lower.mean, "upper": upper.mean}
+                record |= {"low": self.low, "high": self.high}
             elif row.value:
                 record |= {"value": row.value.mean, "low": row.value.low, "high": row.value.high}
             records[row.name] = record
@@ -100,96 +116,130 @@ class Appraisal(tables.Printable):
         return table.rename_axis("method")
 
     @property
+    @float64
     def by_household(self) -> pd.DataFrame:
-        """Each household's value by each method that has one, on the buyers' index.
+        """Each household's value by each method that has one, on the index of the table valued.
 
-        The bounds give the columns ``lower`` and ``upper``. Rows not in use are NaN.
+        The bounds give the columns ``lower`` and ``upper``. Rows not in use are NaN. If households
+        move, it is the value to the home's resident and owner together.
         """
         columns = {}
         for row in self._rows:
             if row.name == BOUNDS:
-                columns["lower"] = self._findings.range.lower.each
-                columns["upper"] = self._findings.range.upper.each
+                columns["lower"], columns["upper"] = (end.each for end in self._findings.ends)
             elif row.value:
                 columns[row.name] = row.value.each
-        sample = self._scenario.change.sample
-        values = np.full((len(sample), len(columns)), np.nan)
-        values[self._problem.rows] = np.column_stack(list(columns.values()))
-        values[~sample.keep] = np.nan
-        return pd.DataFrame(values, sample.frame.index, list(columns))
+        return self._on_table(pd.DataFrame(columns))
 
     @property
     def fits(self) -> dict[str, MWTPFit]:
         """The second stages that have an estimate, by the name of their row."""
         return {row.name: row.fit for row in self._rows if row.fit}
 
-    def notes(self) -> list[str]:
-        """The warnings and limits that bear on every row."""
-        scenario = self._scenario
-        of_rows = [note for row in self._rows for note in row.notes]
-        notes = [warning for warning in self._warnings if warning not in of_rows]
-        beyond = (scenario.new < scenario.old.min(axis=0)) | (
-            scenario.new > scenario.old.max(axis=0)
-        )
-        if (share := scenario.share @ beyond.any(axis=1)) and not self._findings.discrete:
-            notes.append(
-                f"{tables.percent(share)} of the changes leave the range of the data, where only "
-                "the forms of prices and of MWTP set their value."
-            )
-        if share := scenario.share @ (scenario.new == scenario.old).all(axis=1):
-            notes.append(
-                f"{tables.percent(share)} of households are left as they were, and count as zero "
-                "in the means."
-            )
-        if self.prices.annualize == 1:
-            notes.append(
-                "Values are in the units of the price column, so for sale prices they are a single "
-                "sum. annualize=0.05 in the first stage gives values per year."
-            )
-        notes.append(
-            "Every row takes the first stage as the amenity's true effect on prices, and holds "
-            "prices and each household's house fixed."
-        )
-        return notes
+    @float64
+    def incidence(
+        self, anchor: str = "least taste", *, elasticity: float = CENTRAL_ELASTICITY
+    ) -> pd.DataFrame:
+        """The new prices, and tenants' and owners' gains, as in `Welfare.incidence`.
 
-    def summary(self) -> tables.Summary:
-        """The verdict, the sample, the table, and each row's assumption and notes."""
-        cells = {row.name: self._cells(row) for row in self._rows}
-        table = pd.DataFrame(cells.values(), list(cells), ["mean value", "95% interval"])
-        rows_of: dict[str, list[str]] = {}  # what several rows share is said once
+        They are at an assumed ``elasticity``, and need ``moving=True``.
+        """
+        scenario = self._scenario
+        if scenario.discrete:
+            raise OptionError(
+                f"{scenario.discrete[0]} takes only a few values, so it has no new gradients, and "
+                "the split between tenants and owners is not supported."
+            )
+        if scenario.sample.centred:
+            raise DataError(why_no_elasticity(scenario.sample.centred[0]))
+        curves = scenario.curves(Line(elasticity=check_elasticity(elasticity)))
+        return self._on_table(incidence(scenario.settlement, curves, True, anchor))
+
+    @float64
+    def notes(self) -> list[str]:
+        """Every warning and limit, once: those that bear on all rows, and then each row's."""
+        notes = self.state.notes()
+        said = {Caution.of(note).brief for note in notes}
+        rows_of: dict[str, list[str]] = {}
+        first_text: dict[str, str] = {}
         for row in self._rows:
-            assumption = [row.assumption] if row.value or row.name == BOUNDS else []
-            for text in assumption + row.notes:
-                rows_of.setdefault(text, []).append(row.name)
+            for text, brief in map(Caution.of, row.notes):
+                if brief not in said:
+                    rows_of.setdefault(first_text.setdefault(brief, text), []).append(row.name)
         by_row = [f"[{'; '.join(names)}] {text}" for text, names in rows_of.items()]
-        facts = {"Verdict": self.verdict, "Unit": self._unit(), **self._facts()}
-        return tables.summary(self._title(), facts, [table], by_row + self.notes())
+        return [*notes, *by_row, would_help(self._findings)]
+
+    @float64
+    def summary(self) -> tables.Summary:
+        """The verdict, the sample, the table or the groups, and the chief cautions: 36 lines."""
+        facts = {"Verdict": self.verdict, **self.state.facts()}
+        facts["Errors"] = facts["Errors"].split(". ")[0]
+        more = "notes() has every caution, and table each row's assumption."
+        if self._by_group is None:
+            table = printed.table_of_rows(self._rows, self._findings)
+        else:
+            table = printed.table_of_groups(self._by_group)
+            more = "See by_group, table and notes()."
+        cautions = self.state.cautions()
+        grouped = self._by_group is not None
+        return printed.within_a_screen(self._title(), facts, table, cautions, more, grouped)
 
     @float64
     def plot(self, ax: figures.Canvas = None) -> figures.Drawn:
         """Draw mean value against the elasticity of demand, with the range and the estimates on it.
 
-        An amenity that has no elasticity gets just the range and the estimates. Returns the axes.
+        An amenity that has no slope or no elasticity gets just those. Returns the axes.
         """
-        draw = drawing.draw_by_elasticity if self._has_elasticity() else drawing.draw_intervals
+        draw = drawing.draw_by_elasticity if self._has_curve() else drawing.draw_intervals
         label = f"Mean value ({figures.money(self.prices.annualize)} per household)"
         return draw(figures.panels(ax)[0], self._findings, self._rows, label)
 
+    @float64
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write the whole appraisal as one page that needs no other file.
 
         It has no table of households. Without a ``path``, the page is returned as text.
         """
-        if path is None:
-            return self._page()
-        page.check_path(Path(path))
-        Path(path).write_text(self._page(), "utf-8")
-        return None
+        return page.deliver(self._page, path)
+
+    @float64
+    def table_entry(self) -> export.TableEntry:
+        """The range's ends have no error. A lopsided interval's is half its width over t."""
+        table = self.table.dropna(subset="value")
+        errors = (table["high"] - table["low"]) / (2 * self._scenario.margin(1))
+        errors_are = self._scenario.homes.errors_are
+        tidy = tables.coefficient_table(table["value"], errors, df=errors_are.df)
+        tidy[tables.interval_names(0.05)] = table[["low", "high"]].to_numpy()
+        ends = pd.DataFrame({"Estimate": {"range, low": self.low, "range, high": self.high}})
+        statistics: dict[str, float | str] = {"N": self.nobs, "se_type": errors_are.vcov}
+        return export.TableEntry(pd.concat([ends, tidy]), self._title(), None, statistics)
+
+    @functools.cached_property
+    @float64
+    def _rows(self) -> list[Row]:
+        request = self.state.request
+        return list(all_rows(self._findings, request.policy, request.elasticities, request.methods))
+
+    @functools.cached_property
+    def _each_reached(self) -> Findings | None:
+        scenario = self._scenario
+        some = scenario.reached.any() and not scenario.reached[scenario.weights > 0].all()
+        return self._findings.of(scenario.per_reached()) if some else None
+
+    @functools.cached_property
+    @float64
+    @shows_progress("Valuing the groups")
+    def _by_group(self) -> pd.DataFrame | None:
+        groups = self.state.request.groups
+        return groups.table(self._findings, MIN_ELASTICITY, CENTRAL_ELASTICITY) if groups else None
+
+    def _on_table(self, by_buyer: pd.DataFrame) -> pd.DataFrame:
+        return self._scenario.households.on_table(by_buyer, self._scenario.change.sample.keep)
 
     def _page(self) -> str:
         rows = []
         for row in self._rows:
-            value, interval = self._cells(row)
+            value, interval = printed.cells(row, self._findings)
             texts = {
                 "name": row.name.capitalize(),
                 "assumption": row.assumption,
@@ -199,7 +249,7 @@ class Appraisal(tables.Printable):
                 {**texts, "value": value, "interval": interval, "headline": row.name == BOUNDS}
             )
         estimated = self.prices if isinstance(self.prices, PriceFit | RepeatSalesFit) else None
-        facts = self._facts()
+        facts = self.state.facts()
         if estimated:
             facts["Sales"] = number(estimated.nobs)
             facts["Sales dropped"] = tables.describe_dropped(estimated.dropped)
@@ -207,17 +257,21 @@ class Appraisal(tables.Printable):
             {"source": page.picture(draw), "caption": caption}
             for caption, draw in self._figures(estimated).items()
         )
+        of_rows = [note for row in self._rows for note in row.notes]
+        notes = [note for note in self.state.notes() if note not in of_rows]
+        groups = None if self._by_group is None else printed.table_of_groups(self._by_group)
         values = {
             "title": self._title(),
             "verdict": self.verdict,
-            "unit": self._unit(),
+            "unit": f"{figures.money(self.prices.annualize)} per household; gains are positive",
             "rows": rows,
-            "notes": self.notes(),
+            "groups": None if groups is None else groups.to_dict("split"),
+            "notes": [*notes, would_help(self._findings)],
             "facts": facts,
             "first_stage": estimated.summary() if estimated else self.prices.describe(),
             "main": main,
             "pictures": others,
-            "call": f"prices = {self.prices.call}\n{self._request.call}",
+            "call": f"prices = {self.prices.call}\n{self.state.request.call}",
             "versions": versions(),
         }
         return page.render("appraisal.html", values)
@@ -227,7 +281,7 @@ class Appraisal(tables.Printable):
     ) -> dict[str, Callable[..., object]]:
         """By caption."""
         caption = "The shaded band is the range in the verdict."
-        if self._has_elasticity():
+        if self._has_curve():
             caption += " If you know the elasticity from elsewhere, read the value off the curve."
         found: dict[str, Callable[..., object]] = {caption: self.plot}
         if estimated and not self.prices.discrete:
@@ -237,39 +291,8 @@ class Appraisal(tables.Printable):
             found[caption] = self.bounds.plot
         return found
 
-    def _has_elasticity(self) -> bool:
-        return not (self._findings.discrete or centred_amenities(self._problem))
-
-    def _cells(self, row: Row) -> tuple[str, str]:
-        """A row's value and interval, as text."""
-        if row.name == BOUNDS:
-            ends = self._findings.range
-            return _span(ends.lower.mean, ends.upper.mean), _span(ends.low, ends.high)
-        if row.value is None:
-            return "none", ""
-        return number(row.value.mean), _span(row.value.low, row.value.high)
-
-    def _facts(self) -> dict[str, str]:
-        problem = self._problem
-        facts = {
-            "Prices": self.prices.describe(),
-            "MWTP": problem.formula,
-            "Buyers": f"{self.nobs:,} in {len(problem.markets.levels):,} market(s)",
-            "Dropped": tables.describe_dropped(self.dropped),
-            "Errors": self._scenario.errors.describe(),
-        }
-        if self._request.weights:
-            facts["Weights"] = self._request.weights
-        if problem.flags:
-            facts["Flagged"] = tables.describe_dropped(problem.flags)
-        return facts
+    def _has_curve(self) -> bool:
+        return self._scenario.has_elasticity and not self._scenario.discrete
 
     def _title(self) -> str:
         return f"The value of {self._scenario.change.phrase}"
-
-    def _unit(self) -> str:
-        return f"{figures.money(self.prices.annualize)} per household; gains are positive"
-
-
-def _span(low: float, high: float) -> str:
-    return f"{number(low)} to {number(high)}"

@@ -8,7 +8,8 @@ import numpy as np
 
 from hedojax.analysis.change import Policy
 from hedojax.analysis.signs import caution_of_signs
-from hedojax.demand.estimators.assumed import centred_amenities, why_no_elasticity
+from hedojax.analysis.welfare import Welfare
+from hedojax.demand.estimators.assumed import why_no_elasticity
 from hedojax.demand.estimators.methods import Method, kind_of, name_of
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.fit import fit_problem
@@ -17,9 +18,9 @@ from hedojax.demand.identification.strength import Margins
 from hedojax.demand.result import FORM_OF_PRICES, MWTPFit
 from hedojax.errors import HedojaxError, NotIdentifiedError, OptionError, held_warnings
 from hedojax.prices.interface import FirstStage
-from hedojax.workflows.appraisal.assumed import slopes_at
+from hedojax.workflows.appraisal.assumed import Line
 from hedojax.workflows.appraisal.findings import Findings
-from hedojax.workflows.appraisal.scenario import MeanValue
+from hedojax.workflows.appraisal.scenario import MeanValue, Scenario
 
 MARGINAL = "marginal"
 PRICE_CHANGE = "price change"
@@ -51,6 +52,7 @@ _ASSUMPTIONS = {
     GMM_CHOSEN: f"{_MOMENTS} Tastes may go with the size of the house.",
     GMM: f"{_MOMENTS} Tastes are unrelated to the size of the house.",
 }
+_NOBODY_MOVES = "Each buyer's MWTP stays at her price gradient, and in this row nobody moves."
 _BOUNDS = (
     "MWTP is a line that slopes down, and markets' tastes are unrelated to each other and to what "
     "shifts supply."
@@ -58,6 +60,10 @@ _BOUNDS = (
 _ELASTICITY = (
     "MWTP is a line with this elasticity of demand at the means, whatever the data say. At 0.5, "
     "buyers take 5% less where the amenity is 10% dearer."
+)
+_SHARES = (
+    "The number of households who want it rises along a line as its premium falls, with this "
+    "elasticity."
 )
 _NO_SLOPE = "MWTP slopes down, and stops at zero."
 _DISCRETE = "What the price function counts as a gain is not a loss to her."
@@ -79,6 +85,7 @@ class Row:
         notes: why there is none, or what to beware of.
         slope: of MWTP, if there is one for everybody.
         fit: the second stage behind it, if there is one.
+        flag: the chief of its notes in a few words.
     """
 
     name: str
@@ -87,44 +94,57 @@ class Row:
     notes: list[str] = field(default_factory=list)
     slope: float = np.nan
     fit: MWTPFit | None = None
+    flag: str = ""
 
 
 def all_rows(
     findings: Findings, policy: Policy, elasticities: Sequence[float], methods: Sequence[Method]
 ) -> Iterator[Row]:
     """Every row but those of a second stage is quick."""
+    scenario = findings.scenario
     no_slope = [
-        f"{name} takes only a few values, so it has no slope." for name in findings.discrete
+        f"{name} takes only a few values, so it has no slope." for name in scenario.discrete
     ]
     slope = np.nan if no_slope else 0.0
-    yield Row(MARGINAL, _ASSUMPTIONS[MARGINAL], findings.marginal, no_slope, slope)
-    notes = [findings.price_note] if findings.price_note else []
-    yield Row(PRICE_CHANGE, _ASSUMPTIONS[PRICE_CHANGE], findings.price_change, notes)
+    assumption = _NOBODY_MOVES if scenario.moving else _ASSUMPTIONS[MARGINAL]
+    yield Row(MARGINAL, assumption, findings.marginal, no_slope, slope)
+    yield Row(PRICE_CHANGE, _ASSUMPTIONS[PRICE_CHANGE], scenario.price_change, _of_prices(scenario))
     yield _bounds(findings)
-    for stage in _second_stages(findings.scenario.problem.prices, methods):
-        yield (
-            Row(stage.name, stage.assumption, notes=no_slope)
-            if no_slope
-            else _fitted(stage, findings, policy)
-        )
-    no_slope = no_slope or list(
-        map(why_no_elasticity, centred_amenities(findings.scenario.problem))
-    )
+    for stage in _second_stages(scenario.prices, methods):
+        if no_slope:
+            yield Row(stage.name, stage.assumption, notes=no_slope)
+        else:
+            yield _fitted(stage, findings, policy)
+    why_not = no_slope or list(map(why_no_elasticity, scenario.sample.centred))
+    if scenario.moving and findings.has_elasticity:
+        why_not = []
     for elasticity in elasticities:
-        yield _assumed(elasticity, findings, no_slope)
+        yield _assumed(elasticity, findings, why_not)
+
+
+def _of_prices(scenario: Scenario) -> list[str]:
+    """Why there is no price change, or how it was reached."""
+    count = f"{scenario.unpriced.sum():,} of {np.count_nonzero(scenario.share):,} houses"
+    if scenario.mostly_unpriced:
+        return [f"The first stage has no price at the new level for {count}."]
+    if scenario.price_change is None:
+        return ["Only the gradients are known. Give known_prices the price function=."]
+    if scenario.unpriced.any():
+        return [f"For {count} the new level has no price, so they follow the tangent."]
+    return []
 
 
 def _bounds(findings: Findings) -> Row:
-    bounds = findings.bounds
+    bounds, why_not = findings.bounded
     if bounds is None:
-        notes = [findings.bounds_note] if findings.bounds_note else []
-        return Row(BOUNDS, _DISCRETE if findings.discrete else _NO_SLOPE, notes=notes)
+        notes = [why_not] if why_not else []
+        return Row(BOUNDS, _DISCRETE if findings.scenario.discrete else _NO_SLOPE, notes=notes)
     if (bounds.lower, bounds.upper) == (-np.inf, 0):
         return Row(BOUNDS, _NO_SLOPE)
-    notes = list(bounds.cautions)
     if np.isfinite(bounds.lower) and np.isinf(findings.slopes[0]):
-        notes.insert(0, "The markets differ too little to trust these ends. Quote the interval.")
-    return Row(BOUNDS, _BOUNDS, notes=notes)
+        note = "The markets differ too little to trust these ends. Quote the interval."
+        return Row(BOUNDS, _BOUNDS, notes=[note, *bounds.cautions], flag="quote the interval")
+    return Row(BOUNDS, _BOUNDS, notes=list(bounds.cautions))
 
 
 class _SecondStage(NamedTuple):
@@ -159,40 +179,83 @@ def _fitted(stage: _SecondStage, findings: Findings, policy: Policy) -> Row:
     options = Options(rest_of_house=rest_of_house)
     try:
         with held_warnings() as held:
-            fit = fit_problem(method, problem, scenario.errors, options)
+            fit = fit_problem(method, problem, scenario.sample.errors, options)
         with held_warnings():  # about the change and the gradients, which every row shares
-            welfare = fit.welfare(policy.change, scale=policy.scale, to=policy.to)
+            welfare = _welfare(fit, scenario, policy)
     except NotIdentifiedError as error:
         short = _NO_ESTIMATE if kind_of(method).likelihood else {}
-        return Row(name, assumption, notes=[short.get(str(error.reason), str(error))])
+        note = short.get(str(error.reason), str(error))
+        return Row(name, assumption, notes=[note], flag="not identified")
     except HedojaxError as error:
         if isinstance(error, OptionError) and not isinstance(method, str):
             raise  # a fault in the user's own code is no finding about the data
         return Row(name, assumption, notes=[str(error)])
 
-    each = np.nan_to_num(welfare.by_household.to_numpy()[problem.rows])
-    low, high = welfare.confint()
-    own = []
-    if has_profile(fit.state.estimator) and Margins.of(fit.state).lopsided:
-        steepest, flattest = fit.profile_interval()
-        low = findings.lower_limit(steepest)
-        high = scenario.at_slope(flattest).high
-        own.append("The interval here already follows the slope's profile likelihood.")
-    if high < findings.range.low or low > findings.range.high:
-        own.append("It lies outside the bounds, so some assumption fails.")
-    value = MeanValue(each, welfare.mean, low, high)
-    shared = [FORM_OF_PRICES, *caution_of_signs(scenario.given().curves(), problem.amenities)]
-    notes = [*map(str, held), *(note for note in fit.notes() if note not in shared), *own]
+    each = np.nan_to_num(scenario.households.by_buyer(welfare.by_household.to_numpy()))
+    value, own = _with_interval(fit, MeanValue(each, welfare.mean, *welfare.confint()), findings)
+    if any(finding.too_steep for finding in fit.findings):
+        own["too steep"] = ""
+    if value.high < findings.range.low or value.low > findings.range.high:
+        own["outside the bounds"] = "It lies outside the bounds, so some assumption fails."
+    shared = [FORM_OF_PRICES, *caution_of_signs(scenario.sample.curves(), problem.amenities)]
+    notes = [*map(str, held), *(note for note in fit.notes() if note not in shared)]
+    notes = list(dict.fromkeys(filter(None, [*notes, *own.values()])))
     slope = fit.state.slope if len(problem.slope_names) == 1 else np.nan
-    return Row(name, assumption, value, list(dict.fromkeys(notes)), slope, fit)
+    flag = next(reversed(own), "see the notes" if notes else "")
+    return Row(name, assumption, value, notes, slope, fit, flag)
+
+
+def _welfare(fit: MWTPFit, scenario: Scenario, policy: Policy) -> Welfare:
+    households = scenario.households
+    given = households.is_population
+    return fit.welfare(
+        policy.change,
+        scale=policy.scale,
+        to=policy.to,
+        population=households.sample.frame if given else None,
+        households=households.counts if given else None,
+        moving=scenario.moving,
+    )
+
+
+def _with_interval(
+    fit: MWTPFit, value: MeanValue, findings: Findings
+) -> tuple[MeanValue, dict[str, str]]:
+    """With an interval that allows for what the checks found; and notes on that, by flag."""
+    state = fit.state
+    slopes: list[float] = []
+    notes = {}
+    if has_profile(state.estimator) and Margins.of(state).lopsided:
+        slopes += fit.profile_interval()
+        notes["weakly identified"] = (
+            "The interval here already follows the slope's profile likelihood."
+        )
+    factor = np.nanmax([1, *(finding.error_factor for finding in fit.findings)])
+    if factor > 1:
+        notes["interval widened"] = "The interval here already has that larger error."
+        margin = factor * findings.scenario.margin(fit.se().iloc[0])
+        slopes += [state.slope - margin, min(state.slope + margin, 0.0)]
+    if not slopes:
+        return value, notes
+    if len(state.problem.slope_names) > 1:
+        margin = factor * (value.high - value.mean)
+        return value._replace(low=value.mean - margin, high=value.mean + margin), notes
+    low = findings.lower_limit(Line(min(slopes)))
+    return value._replace(low=low, high=findings.scenario.value(Line(max(slopes))).high), notes
 
 
 def _assumed(elasticity: float, findings: Findings, why_not: list[str]) -> Row:
     name = f"elasticity {elasticity:g}"
     if why_not:
         return Row(name, _ELASTICITY, notes=why_not)
-    slopes = slopes_at(findings.scenario.problem, elasticity)
+    scenario = findings.scenario
+    line = Line(elasticity=elasticity)
+    value = scenario.value(line)
+    if scenario.discrete:
+        return Row(name, _SHARES, value)
+    slopes = scenario.slopes(line)
     slope = slopes.item() if slopes.size == 1 else np.nan
-    steepest, flattest = findings.slopes
-    notes = ["The bounds rule this out."] if slope < steepest or slope > flattest else []
-    return Row(name, _ELASTICITY, findings.scenario.at_elasticity(elasticity), notes, slope)
+    notes = [] if findings.allows(line) else ["The bounds rule this out."]
+    if findings.cap and value.low > findings.cap.high:
+        notes.append("It exceeds the price change, which rules it out.")
+    return Row(name, _ELASTICITY, value, notes, slope, flag="ruled out" if notes else "")

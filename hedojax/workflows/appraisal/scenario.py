@@ -1,23 +1,28 @@
 """Mean values of a change that need no estimate of the slope, with errors through both stages."""
 
-from typing import NamedTuple
+import copy
+import functools
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from hedojax.analysis.change import Change
-from hedojax.analysis.curves import as_limit
+from hedojax.analysis.curves import STEEP, BuyerCurves, as_limit
+from hedojax.analysis.interface import EstimatedCurves
+from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.analysis.statistic import Mean, Statistic
-from hedojax.demand.problem import Problem
 from hedojax.errors import DataError, held_warnings
-from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.report import tables
-from hedojax.workflows.appraisal.assumed import GivenElasticity, GivenSlope
+from hedojax.workflows.appraisal.assumed import FLAT, STEEPEST, Line, UnitElasticity
+from hedojax.workflows.appraisal.discrete import DiscreteDemand, Kept
 
 ALPHA = 0.05
+_MOST_UNPRICED = 0.1  # of the households, for a mean along the price function
 
 
 class MeanValue(NamedTuple):
-    """Each buyer's value, in money per year, and their mean with its 95% interval."""
+    """Each household's value, in money per year, and their mean with its 95% interval."""
 
     each: np.ndarray
     mean: float
@@ -26,88 +31,257 @@ class MeanValue(NamedTuple):
 
 
 class Scenario:
-    """A change, as it falls on a problem's buyers. Arrays have a row for each of those.
+    """A change, as it falls on some homes. Arrays have a row for each of those.
 
     Attributes:
-        share: each one's share of the weight; zero if her change is missing.
-        old, new, gradient: (buyers × amenities).
+        sample: the buyers behind the estimates.
+        homes: those buyers, or a population.
+        weights: zero for a home whose change is missing.
+        share: each one's weight in a mean.
+        old, new, gradient: (homes × amenities).
+        discrete: the amenities that change and take only a few values.
+        unpriced: mask of the homes that have no price at their new levels.
+        smearing: each one's market's mean of price over fitted price, if its values lack that.
+        counted: mask of the households that a total is divided by, if not all of them.
+        found: each `value` so far.
     """
 
-    def __init__(self, problem: Problem, errors: TwoStageErrors, change: Change) -> None:
-        self.problem = problem
-        self.errors = errors
+    def __init__(
+        self, sample: UnitElasticity, homes: EstimatedCurves, change: Change, settlement: Settlement
+    ) -> None:
+        self.sample = sample
+        self.problem = sample.problem
+        self.prices = sample.prices
+        self.homes = homes
+        self.households = homes.households()
         self.change = change
-        self.old = change.old[problem.rows]
-        self.new = change.new[problem.rows]
-        self.gradient = problem.implicit.gradient[problem.rows]
-        valued = problem.trimmed(problem.weights) * change.sample.keep[problem.rows]
-        self.share = valued / valued.sum()
+        self.settlement = settlement
+        by_buyer = self.households.by_buyer
+        self.old = by_buyer(change.old)
+        self.new = by_buyer(change.new)
+        self.reached = by_buyer(change.reached)
+        self.gradient = homes.curves().gradients
+        self.weights = homes.curves().weights * by_buyer(change.sample.keep)
+        self.share = self.weights / self.weights.sum()
+        self._changed = np.flatnonzero((self.new != self.old).any(axis=0))
+        names = (homes.amenities[i] for i in self._changed)
+        self.discrete = [name for name in names if name in self.prices.discrete]
+        self.unpriced = self._unpriced()
+        assert self.households.implicit is not None
+        factors = self.prices.smearing(self.households.implicit)
+        self.smearing = None if factors is None else by_buyer(factors)
+        self.counted: np.ndarray | None = None
+        self.found: dict[tuple[Line, bool], MeanValue] = {}
 
-    def given(self, slope: float | np.ndarray = 0.0) -> GivenSlope:
-        """Every buyer's straight curve with this slope, or one for each amenity."""
-        return GivenSlope(self.problem, self.errors, slope)
+    @property
+    def moving(self) -> bool:
+        return isinstance(self.settlement, Moving)
 
-    def mean_at(self, slope: float | np.ndarray) -> float:
-        """The mean of `at_slope`, with no interval."""
-        return float(self.share @ self.given(slope).curves().values(self.new, True))
+    @property
+    def count(self) -> float:
+        """How many households all the homes stand for."""
+        counted = self.households.counts is not None
+        return float(self.weights.sum() if counted else np.count_nonzero(self.weights))
 
-    def at_slope(self, slope: float, clip: bool = True, new: np.ndarray | None = None) -> MeanValue:
-        """With a slope that is taken as exact. At −∞ a gain is worth zero, and a loss has no bound.
+    @property
+    def share_reached(self) -> float:
+        """Of the households in the mean, those whose homes change."""
+        return float(self.share @ self.reached / self.share.sum())
 
-        ``new`` replaces the change's own levels.
+    @property
+    def has_elasticity(self) -> bool:
+        """Whether an elasticity of demand says anything about this change."""
+        return len(self._changed) == 1 if self.discrete else not self.sample.centred
+
+    @property
+    def prices_cancel(self) -> bool:
+        """False for some of a market's movers, who also gain or lose from the new prices."""
+        settlement = self.settlement
+        return (
+            bool(self.discrete)
+            or not isinstance(settlement, Moving)
+            or settlement.is_whole(self.share)
+        )
+
+    def among(self, multipliers: np.ndarray) -> Self:
+        """With means over some households, or under other weights. The market is the same."""
+        weights = self.weights * multipliers
+        return self._with(weights / weights.sum(), self.settlement)
+
+    def per_reached(self) -> Self:
+        """With totals over the number of households whose homes change, in place of means."""
+        twin = self._with(self.share / (self.share @ self.reached), self.settlement)
+        twin.counted = self.reached
+        return twin
+
+    def settled(self, settlement: Settlement) -> Self:
+        """With households in other homes."""
+        return self._with(self.share, settlement)
+
+    def staying(self) -> Self:
+        """With nobody moving."""
+        return self.settled(Staying(self.new)) if self.moving else self
+
+    def along_gradients(self, new: np.ndarray) -> MeanValue:
+        """Each household's gradient times its move to any ``new`` levels."""
+        mean = self.curves(FLAT).mean_value(new, self.share, True)
+        return self._with_interval(self._of_line(mean, FLAT))
+
+    def slopes(self, line: Line) -> np.ndarray:
+        """Each amenity's slope of MWTP."""
+        if line.elasticity is not None:
+            return self.sample.slopes / line.elasticity
+        assert line.slope is not None
+        return np.full(len(self.sample.slopes), max(line.slope, -STEEP))
+
+    def curves(self, line: Line) -> BuyerCurves:
+        """Every household's, through its own level and gradient."""
+        return replace(self.homes.curves(), theta=self.slopes(line))
+
+    def each(self, line: Line) -> np.ndarray:
+        """Each household's value."""
+        if line == STEEPEST:
+            return self._at_steepest(True).each
+        if self.discrete:
+            return self._price_changes * self._kept(line).part
+        return self.settlement.values(self.curves(line), True)
+
+    def point(self, line: Line) -> float:
+        """The mean of `each`, with no interval."""
+        used = self.share > 0
+        return float(self.share[used] @ self.each(line)[used])
+
+    def value(self, line: Line, clip: bool = True) -> MeanValue:
+        """The mean with its interval. At −∞ a gain is worth zero, and a loss has no bound."""
+        if (line, clip) not in self.found:
+            found = self._at_steepest(clip) if line == STEEPEST else None
+            self.found[line, clip] = found or self._with_interval(self.mean(line, clip))
+        return self.found[line, clip]
+
+    def mean(self, line: Line, clip: bool = True) -> Mean:
+        """The mean, and how the data move it, at a finite slope."""
+        if self.discrete:
+            return self._discrete_mean(line, clip)
+        return self._of_line(self.settlement.mean_value(self.curves(line), self.share, clip), line)
+
+    @functools.cached_property
+    def price_change(self) -> MeanValue | None:
+        """The move along each home's price function; for the `unpriced`, along its tangent.
+
+        None if too many are, or if the first stage knows only the gradients.
         """
-        new = self.new if new is None else new
-        given = self.given(slope)
-        if np.isinf(slope):
-            each = np.minimum(as_limit(given.curves().values(new, clip)), 0)
-            mean = -np.inf if np.isinf(each).any() else 0.0
-            return MeanValue(each, mean, mean, mean)
-        return self._with_interval(given, given.curves().mean_value(new, self.share, clip))
+        mean = None if self.mostly_unpriced else self.along_prices()
+        return None if mean is None else self._with_interval(mean)
 
-    def at_elasticity(self, elasticity: float) -> MeanValue:
-        """The interval counts the error of the two means that set each slope."""
-        given = GivenElasticity(self.problem, self.errors, elasticity)
-        return self._with_interval(given, given.curves().mean_value(self.new, self.share, True))
+    @property
+    def mostly_unpriced(self) -> bool:
+        return bool(self.share @ self.unpriced > _MOST_UNPRICED * self.share.sum())
 
-    def marginal_influence(self) -> Influence:
-        """How the data move the mean of each buyer's gradient times her change."""
-        flat = self.given(0.0)
-        return flat.influence(flat.curves().mean_value(self.new, self.share, True).statistic)
+    def along_prices(self, part: np.ndarray | float = 1.0) -> Mean | None:
+        """The mean of `price_change`, or of some ``part`` of each, and how the data move it."""
+        households = self.households
+        assert households.implicit is not None
+        end = self.change.new.copy()
+        end[households.rows[self.unpriced]] = self.old[self.unpriced]
+        share = self.share * part
+        found = self.prices.price_change(households.implicit, end, households.by_row(share, 0.0))
+        if found is None:
+            return None
+        rest = self.new - households.by_buyer(end)
+        each = households.by_buyer(found.each) + (self.gradient * rest).sum(axis=1)
+        unmoved = np.zeros(len(self.sample.slopes))
+        of_values = Statistic(unmoved, None, share[:, None] * rest, found.in_functions)
+        return self._for_each_counted(Mean.of(each * part, self.share, of_values))
 
-    def unpriced(self) -> np.ndarray:
-        """Mask of the buyers whose houses have no price at their new levels."""
-        problem = self.problem
+    def margin(self, error: float) -> float:
+        """Half the width of the 95% interval that has this standard ``error``."""
+        return float(tables.critical_value(ALPHA, self.homes.errors_are.df)) * error
+
+    def _with(self, share: np.ndarray, settlement: Settlement) -> Self:
+        twin = copy.copy(self)
+        twin.share = share
+        twin.settlement = settlement
+        twin.found = {}
+        if share is not self.share:
+            vars(twin).pop("price_change", None)
+        return twin
+
+    def _of_line(self, mean: Mean, line: Line) -> Mean:
+        """Its derivatives in the line's slopes, as ones in those that are estimated."""
+        in_unit_slopes = mean.statistic.in_parameters / (line.elasticity or np.inf)
+        statistic = mean.statistic._replace(in_parameters=in_unit_slopes)
+        return self._for_each_counted(mean._replace(statistic=statistic))
+
+    def _for_each_counted(self, mean: Mean) -> Mean:
+        return mean if self.counted is None else mean.per(self.share, self.counted)
+
+    def _with_interval(self, mean: Mean) -> MeanValue:
+        margin = self.margin(self.homes.standard_error(mean.statistic))
+        each = np.asarray(mean.each)[: len(self.share)]
+        return MeanValue(each, mean.value, mean.value - margin, mean.value + margin)
+
+    def _at_steepest(self, clip: bool) -> MeanValue:
+        """Households can always stay, so moving can only remove a loss."""
+        curves = self.curves(STEEPEST)
+        if self.discrete and self.price_change:
+            losing = self.price_change.each < 0 if clip else self.reached
+        else:
+            losing = np.isneginf(as_limit(curves.values(self.settlement.new, clip)))
+            if isinstance(self.settlement, Moving) and self.prices_cancel:
+                losing &= np.isneginf(as_limit(self.settlement.worth(curves, clip))).any()
+        mean = -np.inf if self.share @ losing else 0.0
+        return MeanValue(np.where(losing, -np.inf, 0), mean, mean, mean)
+
+    def _unpriced(self) -> np.ndarray:
         sample = self.change.sample
-        for name, levels in zip(problem.amenities, self.change.new.T, strict=True):
+        amenities = self.homes.amenities
+        implicit = self.households.implicit
+        assert implicit is not None
+        for name, levels in zip(amenities, self.change.new.T, strict=True):
             sample = sample.moved(name, levels)
         try:
             with held_warnings():  # about the columns, which were read before
-                problem.prices.price(sample, problem.amenities)
+                self.prices.price(sample, amenities, implicit.at)
         except DataError:  # none has
             return self.share > 0
-        return (self.share > 0) & ~sample.keep[problem.rows]
+        return (self.share > 0) & ~self.households.by_buyer(sample.keep)
 
-    def along_prices(self, unpriced: np.ndarray) -> MeanValue | None:
-        """The move along each buyer's price function; for the ``unpriced``, along its tangent.
+    @functools.cached_property
+    def _discrete_demand(self) -> DiscreteDemand:
+        return DiscreteDemand.of(self.prices, self.discrete[0])
 
-        None if the first stage knows only the gradients.
-        """
-        problem = self.problem
-        end = self.change.new.copy()
-        end[problem.rows[unpriced]] = self.old[unpriced]
-        share = np.zeros(len(end))
-        share[problem.rows] = self.share
-        found = problem.prices.price_change(problem.implicit, end, share)
-        if found is None:
-            return None
-        rest = self.new - end[problem.rows]
-        each = found.each[problem.rows] + (self.gradient * rest).sum(axis=1)
-        in_gradient = self.share[:, None] * rest
-        of_values = Statistic(np.zeros(0), None, in_gradient, found.in_functions)
-        return self._with_interval(self.given(), Mean.of(each, self.share, of_values))
+    @functools.cached_property
+    def _price_changes(self) -> np.ndarray:
+        mean = self.along_prices()
+        assert mean is not None
+        return np.asarray(mean.each)[: len(self.share)]
 
-    def _with_interval(self, given: GivenSlope, mean: Mean) -> MeanValue:
-        critical = float(tables.critical_value(ALPHA, given.errors_are.df))
-        margin = critical * given.standard_error(mean.statistic)
-        each = self.problem.trimmed(mean.each)
-        return MeanValue(each, mean.value, mean.value - margin, mean.value + margin)
+    def _market_mean(self, values: np.ndarray) -> np.ndarray:
+        """For each home, the weighted mean over its market."""
+        assert self.households.markets is not None
+        codes = self.households.by_buyer(self.households.markets.codes)
+        mass = np.bincount(codes, self.weights)
+        return (np.bincount(codes, self.weights * values) / np.where(mass, mass, 1))[codes]
+
+    def _kept(self, line: Line, clip: bool = True) -> Kept:
+        """How much of each home's price change is value, for a discrete amenity."""
+        if line == FLAT:
+            return Kept(np.ones(len(self.share)), np.zeros(len(self.share)))
+        assert line.elasticity is not None
+        old = self.old[:, self._changed[0]]
+        step = self.new[:, self._changed[0]] - old
+        demand = self._discrete_demand
+        shift = self._market_mean(step) if self.moving else demand.shift_if_staying(old, step)
+        return demand.kept(shift, self._price_changes * step > 0, line.elasticity, clip)
+
+    def _discrete_mean(self, line: Line, clip: bool) -> Mean:
+        kept = self._kept(line, clip)
+        mean = self.along_prices(kept.part)
+        assert mean is not None
+        if not self.moving:
+            return mean
+        # Each weight also moves her market's shift, which is a mean.
+        step = (self.new - self.old).sum(axis=1)
+        relative = np.divide(self.share, self.weights, out=0 * step, where=self.weights > 0)
+        in_shift = self._market_mean(relative * self._price_changes * kept.in_shift)
+        return mean.plus(self.weights * in_shift * (step - self._market_mean(step)))

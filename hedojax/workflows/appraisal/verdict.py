@@ -1,56 +1,108 @@
-"""The range in three sentences: what is determined, what is not, and what data would help."""
+"""The range in a few sentences: what it is, what it rests on, and what would narrow it."""
 
 import numpy as np
 
-from hedojax.report.tables import number, percent
-from hedojax.workflows.appraisal.findings import Findings
+from hedojax.analysis.market import NEARLY_ALL, settle, why_not_a_market
+from hedojax.errors import held_warnings
+from hedojax.report.rounding import rounded
+from hedojax.report.tables import percent
+from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings, Range
+
+_MATTERS = 0.1  # of the upper end
 
 
-def verdict(findings: Findings) -> str:
-    phrase = findings.scenario.change.phrase
+def verdict(findings: Findings, each_reached: Findings | None) -> str:
+    """``each_reached`` is for the homes that change, if only some do."""
+    scenario = findings.scenario
+    phrase = scenario.change.phrase
     subject = phrase[0].upper() + phrase[1:]
-    if np.array_equal(findings.scenario.old, findings.scenario.new):
+    if not scenario.reached.any():
         return f"{subject} leaves every household as it was. It is therefore worth nothing."
-    return " ".join(
-        [_determined(findings, subject), _undetermined(findings), _would_help(findings)]
+    lead = each_reached if each_reached and scenario.discrete else findings
+    sentences = [
+        _determined(lead, subject, lead is each_reached),
+        _reach(findings, each_reached, lead is each_reached),
+        _undetermined(findings),
+        _with_floor(lead),
+        _if_moving(lead),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def would_help(findings: Findings) -> str:
+    """What other data could show."""
+    amenity = " and ".join(findings.scenario.homes.amenities)
+    if not findings.sign_is_clear:
+        return f"More sales, or similar houses that differ more in {amenity}, would help most."
+    if findings.scenario.discrete:
+        return "A model of discrete choice, with choices at other prices, could narrow the range."
+    if findings.bounds is None:
+        return (
+            "With one amenity and one slope, markets whose gradients differ could narrow the range."
+        )
+    if np.isfinite(findings.slopes[0]):
+        return (
+            "The data do not show whether the slope is the same at every level and for "
+            "everybody; households seen buying more than once would."
+        )
+    return (
+        "Sales from more markets whose price gradients differ, such as other cities, or from "
+        "households seen buying twice, would narrow the range."
     )
 
 
-def _determined(findings: Findings, subject: str) -> str:
-    source = "the difference in house prices is"
-    value = findings.price_change
-    if not findings.discrete:
-        source = "the price gradient alone implies"
-        value = findings.marginal
+def _determined(findings: Findings, subject: str, for_each_reached: bool) -> str:
+    scenario = findings.scenario
+    source = "the price gradient alone implies"
+    value = findings.marginal
+    if scenario.discrete or findings.range.refuted or (scenario.moving and scenario.price_change):
+        source = "the price change is"
+        value = scenario.price_change
     if value is None:
         return f"{subject} goes beyond the levels that the sales price, and has no upper limit."
-    amount = _amount(findings.range.low, findings.range.high)
-    yearly = findings.scenario.problem.prices.annualize not in (None, 1)
+    yearly = scenario.prices.annualize != 1
     unit = "per household and year" if yearly else "per household"
-    point = f"{'a gain' if value.mean >= 0 else 'a loss'} of {number(abs(value.mean))}"
-    return f"{subject} {amount} {unit}, with 95% confidence; {source} {point}."
+    if for_each_reached:
+        unit = f"{'a year ' * yearly}for each home that changes"
+    moved = " once households have moved" * scenario.moving
+    size = rounded(abs(value.mean), value.low, value.high)
+    point = f"{'a gain' if value.mean >= 0 else 'a loss'} of {size}"
+    return f"{subject} {_amount(findings)} {unit}{moved}, with 95% confidence; {source} {point}."
 
 
-def _amount(low: float, high: float) -> str:
+def _reach(findings: Findings, each_reached: Findings | None, leads: bool) -> str:
+    if each_reached is None:
+        return ""
+    scenario = findings.scenario
+    share = scenario.share_reached
+    homes = f"It reaches {share * scenario.count:,.0f} homes ({percent(share)})"
+    if leads:
+        return f"{homes}, and over all households {_amount(findings)} each."
+    return f"{homes}, and {_amount(each_reached)} for each of those."
+
+
+def _amount(findings: Findings, found: Range | None = None) -> str:
+    """Of its own range by default. Both of its ranges are rounded alike."""
+    low, high, *_ = found or findings.range
+    narrowest = findings.floored(MIN_ELASTICITY)
+    least, most = (
+        rounded(end, narrowest.low, narrowest.high)
+        for end in ((-high, -low) if high < 0 else (low, high))
+    )
     if high < 0:
-        if np.isinf(low):
-            return f"costs at least {number(-high)}"
-        return f"costs between {number(-high)} and {number(-low)}"
-    if np.isinf(low):
-        return f"is worth at most {number(high)}"
-    return f"is worth between {number(low)} and {number(high)}"
+        return f"costs at least {least}" if np.isinf(low) else f"costs between {least} and {most}"
+    return f"is worth at most {most}" if np.isinf(low) else f"is worth between {least} and {most}"
 
 
 def _undetermined(findings: Findings) -> str:
-    steepest, flattest = findings.slopes
-    amenity = " and ".join(findings.scenario.problem.amenities)
-    if findings.bounds and np.isfinite(steepest):
-        doubt = ", which their price levels or trends put in doubt"
+    amenity = " and ".join(findings.scenario.homes.amenities)
+    if findings.range.refuted:
+        return "The price change is the upper limit, as it refutes a curve that would give more."
+    if findings.bounds and np.isfinite(findings.slopes[0]):
+        doubt = ", which is in doubt here" if findings.bounds.cautions else ""
         return (
-            f"Differences between {_markets(findings)} markets put the slope of marginal "
-            f"willingness to pay between {number(steepest)} and {number(flattest)}, provided that "
-            "their tastes are unrelated to what shifts their "
-            f"prices{doubt if findings.bounds.cautions else ''}."
+            f"That rests on how {_markets(findings)} markets differ, and on their tastes being "
+            f"unrelated to what shifts their prices{doubt}."
         )
     if not findings.sign_is_clear:
         return (
@@ -58,20 +110,20 @@ def _undetermined(findings: Findings) -> str:
             f"or dislike {amenity}."
         )
     reason = _why_no_slope(findings)
-    if findings.gainers and findings.losers:
+    gainers, losers = findings.gainers_and_losers
+    if gainers and np.isinf(findings.range.low):
         return (
-            "The data do not determine how little it is worth to those who gain, or how much it "
-            f"costs the {percent(findings.losers)} of households who lose at their own prices, "
-            f"because {reason}."
+            f"The data do not limit the cost to the {percent(losers)} of households who lose at "
+            f"their own prices, because {reason}."
         )
-    if findings.losers:
+    if np.isinf(findings.range.low):
         return f"The data do not determine how much more it costs, because {reason}."
-    return f"The data do not determine where in that range the value lies, because {reason}."
+    return f"The data do not narrow that, because {reason}."
 
 
 def _why_no_slope(findings: Findings) -> str:
-    if findings.discrete:
-        return f"buyers cannot choose a little more or less of {findings.discrete[0]}"
+    if discrete := findings.scenario.discrete:
+        return f"buyers cannot choose a little more or less of {discrete[0]}"
     if findings.bounds is None:
         return "markets cannot bound the slopes of this model"
     count = _markets(findings)
@@ -80,27 +132,39 @@ def _why_no_slope(findings: Findings) -> str:
         return f"{markets} cannot show how buyers respond to other prices"
     if findings.slopes[1] < 0:
         return f"the {count} markets show that demand slopes down, but not how steeply"
-    return f"the {count} markets do not show buyers clearly responding to differences in its price"
+    return f"the {count} markets do not show buyers clearly responding to its price"
 
 
-def _would_help(findings: Findings) -> str:
-    amenity = " and ".join(findings.scenario.problem.amenities)
-    if not findings.sign_is_clear:
-        return f"More sales, or similar houses that differ more in {amenity}, would help most."
-    if findings.discrete:
-        return (
-            "Choices made under different prices, in a model of discrete choice, could narrow it."
-        )
-    if findings.bounds is None:
-        return "With one amenity and one slope, markets whose gradients differ could narrow it."
-    if np.isfinite(findings.slopes[0]):
-        return (
-            "The data do not show whether that slope is the same at every level and for "
-            "everybody; households seen buying more than once would."
-        )
+def _with_floor(findings: Findings) -> str:
+    floored = findings.floored(MIN_ELASTICITY)
+    if floored is findings.range:
+        return ""
     return (
-        "Sales from more markets whose price gradients differ, such as other cities, or from "
-        "households seen buying twice, would narrow the range."
+        f"If demand's elasticity is above {MIN_ELASTICITY:g}, which is an assumption, it "
+        f"{_amount(findings, floored)}."
+    )
+
+
+def _if_moving(findings: Findings) -> str:
+    """Where the floor is needed, and letting households move would raise its lower end."""
+    scenario = findings.scenario
+    floored = findings.floored(MIN_ELASTICITY)
+    if scenario.moving or floored is findings.range or len(scenario.homes.amenities) > 1:
+        return ""
+    if scenario.weights @ scenario.reached >= NEARLY_ALL * scenario.weights.sum():
+        if why_not_a_market(scenario.homes, scenario.change):
+            return "If the market has other homes, value them all with moving=True, to narrow that."
+        return ""
+    with held_warnings():
+        settlement, _ = settle(scenario.homes, scenario.change, True)
+    moved = findings.of(scenario.settled(settlement))
+    rise = moved.point(MIN_ELASTICITY) - findings.point(MIN_ELASTICITY)
+    if rise < _MATTERS * abs(floored.high):
+        return ""
+    low = moved.floored(MIN_ELASTICITY).low
+    return (
+        "If households can move (moving=True), that range starts at "
+        f"{rounded(low, low, floored.high)}."
     )
 
 

@@ -66,7 +66,8 @@ def check_shared_levels(evidence: Evidence) -> Finding | None:
 
 def has_shared_levels(problem: Problem) -> bool:
     """Whether enough buyers of one amenity share a level for clusters to matter."""
-    return _share_tied(problem.trimmed(problem.buyers.z)) >= _TIED
+    z = problem.trimmed(problem.buyers.z)
+    return _share_tied(z) >= _TIED and z.min() < z.max()
 
 
 def compare_with_levels(

@@ -1,0 +1,217 @@
+"""Where households live after a change: in their own homes, or wherever the market puts them."""
+
+import abc
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hedojax.analysis.curves import BuyerCurves, Demand, buyer_values
+from hedojax.analysis.ranking import Ranking
+from hedojax.analysis.statistic import Mean, Statistic
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers
+from hedojax.core.sums import group_totals, take
+from hedojax.data.padding import on_device, pad, padded_size
+from hedojax.runtime.compiling import compiled_for
+from hedojax.runtime.placement import KeepsDeviceCopies
+
+_ROUNDING = 1e-9
+_SHIFT = 0.25  # of a group's weights, for a difference that is not all sampling noise
+
+
+class Settlement(abc.ABC):
+    """It values a change for the same n households and prices, under any ``theta``.
+
+    Attributes:
+        new: each home's amenities after the change (n × amenities).
+    """
+
+    new: np.ndarray
+
+    @abc.abstractmethod
+    def values(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        """The value to each home's resident and owner together, in money per year."""
+
+    @abc.abstractmethod
+    def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
+        """The mean of `values` under the weights ``share``."""
+
+
+@dataclass(frozen=True)
+class Staying(Settlement):
+    """Nobody moves."""
+
+    new: np.ndarray
+
+    def values(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        return curves.values(self.new, clip)
+
+    def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
+        return curves.mean_value(self.new, share, clip)
+
+
+class Path(NamedTuple):
+    """`Moves` up through each group's levels, padded.
+
+    Attributes:
+        level: of the home that is taken.
+        first: whether a move starts a group.
+        of_household, of_home: its share of those rows' weights.
+    """
+
+    household: Int[Array, " m"]
+    home: Int[Array, " m"]
+    level: Float[Array, " m"]
+    first: Bool[Array, " m"]
+    of_household: Float[Array, " m"]
+    of_home: Float[Array, " m"]
+
+    @classmethod
+    def of(cls, ranking: Ranking, levels: np.ndarray, weights: np.ndarray) -> "Path":
+        """Where the ``ranking`` puts households of these ``weights``, among homes of ``levels``."""
+        moves, sizes = ranking.moves(weights)
+        count = len(moves.weight)
+        size = padded_size(count)
+        first = np.arange(size) >= count
+        first[(np.cumsum(sizes) - sizes)[sizes > 0]] = True
+        return cls(
+            household=pad(moves.household.astype(np.int32), size),
+            home=pad(moves.home.astype(np.int32), size),
+            level=pad(levels[moves.home], size),
+            first=first,
+            of_household=pad(moves.weight / weights[moves.household], size, 0),
+            of_home=pad(moves.weight / weights[moves.home], size, 0),
+        )
+
+
+@dataclass(frozen=True)
+class Moving(Settlement, KeepsDeviceCopies):
+    """Households re-sort among comparable homes, and prices clear the market.
+
+    A row's value is its household's value of the home that she takes, less its new price, plus the
+    new price of her old home. That is also the total's derivative in the row's weight.
+
+    Attributes:
+        weights: zero for a row that is not in the market.
+        sampled: whether the rows are a sample, whose weights are a source of error.
+    """
+
+    new: np.ndarray
+    ranking: Ranking
+    weights: np.ndarray
+    sampled: bool
+
+    @functools.cached_property
+    def resident_path(self) -> Path:
+        return jax.device_put(Path.of(self.ranking, self.new[:, 0], self.weights))
+
+    @functools.cached_property
+    def resident_values(self) -> dict[tuple[bytes, bool], Array]:
+        """The latest, by their parameters and ``clip``. A mean and its error both need them."""
+        return {}
+
+    def values(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        return np.asarray(self._padded_values(curves, clip))[: len(self.new)]
+
+    def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
+        padded = on_device(share)
+        arguments = (curves.demand, curves.theta, curves.buyers, self.resident_path)
+        whole = self.is_whole(share)
+        in_theta, in_gradient = _derivatives(*arguments, padded, clip, whole)
+        of_values = Statistic(np.asarray(in_theta), in_gradient=in_gradient)
+        mean = Mean.of(self._padded_values(curves, clip), padded, of_values)
+        if not self.sampled or whole:
+            return mean
+        return mean.plus(self._through_prices(curves, share, clip))
+
+    def is_whole(self, share: np.ndarray) -> bool:
+        """Whether ``share`` is in proportion to the weights, so that prices cancel in its mean."""
+        gaps = share / share.sum() - self.weights / self.weights.sum()
+        return bool(np.abs(gaps).sum() < _ROUNDING)
+
+    def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        """Each household's value of her new level, before prices. It has the mean of `values`."""
+        path = self.resident_path
+        worth = along_path(curves.demand, curves.theta, curves.buyers, path, clip).worth
+        return np.bincount(path.household, np.asarray(path.of_household * worth), len(self.new))
+
+    def _padded_values(self, curves: BuyerCurves, clip: bool) -> Array:
+        key = (curves.theta.tobytes(), clip)
+        if key not in self.resident_values:
+            self.resident_values.clear()
+            arguments = (curves.demand, curves.theta, curves.buyers, self.resident_path)
+            self.resident_values[key] = _home_values(*arguments, clip)
+        return self.resident_values[key]
+
+    def _through_prices(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> np.ndarray:
+        """How each row's weight moves the prices, and so the mean over only some rows.
+
+        That mean is the total's derivative along ``share``. Second derivatives are symmetric, so
+        this is how each row's value moves along ``share``. Ranks jump, so it takes a wide step.
+        """
+        relative = np.divide(share, self.weights, out=np.zeros(len(share)), where=share > 0)
+        step = _SHIFT / relative.max()
+        paths = (
+            Path.of(self.ranking, self.new[:, 0], self.weights + sign * step * share)
+            for sign in (1, -1)
+        )
+        more, fewer = (
+            np.asarray(_home_values(curves.demand, curves.theta, curves.buyers, path, clip))
+            for path in paths
+        )
+        return self.weights * (more - fewer)[: len(share)] / (2 * step)
+
+
+class Cleared(NamedTuple):
+    """For each move, in money per year.
+
+    Attributes:
+        worth: the household's value of her new level, against her old one.
+        price: of that level, up to a constant in each group.
+    """
+
+    worth: Float[Array, " m"]
+    price: Float[Array, " m"]
+
+
+@compiled_for("clip")
+def along_path(demand: Demand, theta: Array, buyers: Buyers, path: Path, clip: bool) -> Cleared:
+    """Each step in price lies midway between what the two households on it would pay for it."""
+    movers = jax.tree.map(lambda values: take(values, path.household), buyers)
+    below = jnp.where(path.first, path.level, jnp.roll(path.level, 1))
+    above = jnp.where(jnp.roll(path.first, -1), path.level, jnp.roll(path.level, -1))
+    worth, at_below, at_above = (
+        buyer_values(demand, theta, movers, level, clip) for level in (path.level, below, above)
+    )
+    step = (worth - at_below + jnp.roll(at_above - worth, 1)) / 2
+    return Cleared(worth, jnp.cumsum(jnp.where(path.first | ~jnp.isfinite(step), 0, step)))
+
+
+@compiled_for("clip")
+def _home_values(demand: Demand, theta: Array, buyers: Buyers, path: Path, clip: bool) -> Array:
+    worth, price = along_path(demand, theta, buyers, path, clip)
+    paid = jnp.where(path.home == path.household, 0, price)  # or it would leave a rounding error
+    size = len(buyers.z)
+    residents = group_totals(path.of_household * (worth - paid), path.household, size)
+    return residents + group_totals(path.of_home * paid, path.home, size)
+
+
+@compiled_for("clip", "whole")
+def _derivatives(
+    demand: Demand, theta: Array, buyers: Buyers, path: Path, share: Array, clip: bool, whole: bool
+) -> tuple[Array, Array]:
+    """Of the mean, in ``theta`` and each P′. Over a ``whole`` market, prices cancel."""
+
+    def mean(theta: Array, gradient: Array) -> Array:
+        priced = buyers._replace(gradient=gradient)
+        if not whole:
+            return share @ _home_values(demand, theta, priced, path, clip)
+        worth = along_path(demand, theta, priced, path, clip).worth
+        return (take(share, path.household) * path.of_household) @ worth
+
+    return jax.grad(mean, (0, 1))(theta, buyers.gradient)

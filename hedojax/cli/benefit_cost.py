@@ -1,0 +1,54 @@
+"""``hedojax benefit-cost``: policies' benefits beside their costs, from files."""
+
+import argparse
+
+import pandas as pd
+
+import hedojax as hj
+from hedojax.cli import folder, job
+from hedojax.cli.advice import in_flags
+from hedojax.cli.appraise import Inputs, by_label
+from hedojax.workflows.benefits.terms import Terms, read_costs
+
+
+def run(options: argparse.Namespace) -> int:
+    return job.deliver(options, report(options))
+
+
+def report(options: argparse.Namespace) -> job.Report:
+    ((kind, amounts),) = job.changes(options).items()
+    names = options.names or amounts
+    if len(set(names)) != len(amounts) or len(names) != len(amounts):
+        raise hj.OptionError(f"Give each of the {len(amounts)} scenario(s) a name of its own.")
+    cost = options.cost[0] if options.cost and len(options.cost) == 1 else options.cost
+    terms = {name: getattr(options, name) for name in Terms._fields}
+    Terms(**terms).checked()  # before the fit, which can take a while
+    read_costs(cost, names)
+
+    inputs = Inputs.read(options)
+    appraisals = {
+        name: inputs.appraise(options, **{kind: job.number_or_name(amount)})
+        for name, amount in zip(names, amounts, strict=True)
+    }
+    result = hj.benefit_cost(appraisals, cost=cost, rents=options.rents, **terms)
+    first = appraisals[names[0]]
+    record = {
+        "verdict": result.verdict,
+        "table": result.table.to_dict("index"),
+        "differences": result.differences().reset_index().to_dict("records"),
+        "dropped": {"sales": inputs.prices.dropped, "buyers": first.dropped},
+        "notes": list(map(in_flags, result.notes())),
+    }
+    tables: folder.Tables = {
+        "benefit_cost": lambda: result.table,
+        "differences": result.differences,
+        "prices": inputs.prices.tidy,
+        "welfare_by_household": lambda: job.with_ids(result.by_household(), inputs.ids),
+    }
+    groups = {name: one.by_group for name, one in appraisals.items() if one.by_group is not None}
+    if groups:
+        record["by_group"] = {name: by_label(table) for name, table in groups.items()}
+        tables["groups"] = lambda: pd.concat(groups, names=["scenario"])
+    figures: folder.Figures = {"benefit_cost": result.plot, "prices": inputs.prices.plot}
+    pages = {"report.html": result.to_html() or ""} if options.out is not None else {}
+    return job.Report([result], record, tables, figures, pages)

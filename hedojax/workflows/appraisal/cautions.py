@@ -1,0 +1,149 @@
+"""What bears on every row of an appraisal: warnings, and quieter notes."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hedojax.analysis.signs import caution_of_signs
+from hedojax.demand.identification.departures.finding import Finding
+from hedojax.demand.identification.departures.shared_levels import (
+    compare_with_levels,
+    has_shared_levels,
+)
+from hedojax.demand.identification.selection import warn_if_selected
+from hedojax.errors import DataWarning, ExtrapolationWarning, IdentificationWarning, warn
+from hedojax.report.tables import describe_dropped, percent
+from hedojax.workflows.appraisal.assumed import FLAT
+from hedojax.workflows.appraisal.findings import Findings
+from hedojax.workflows.appraisal.scenario import Scenario
+
+_WORTH_A_NOTE = 0.01  # of the households, or of the value
+
+
+class Caution(NamedTuple):
+    """Its whole ``text``, and a ``brief`` form for a summary."""
+
+    text: str
+    brief: str
+
+    @classmethod
+    def of(cls, text: str) -> "Caution":
+        """With its first sentence as the brief form."""
+        return cls(text, re.split(r"(?<=\.) (?=[A-Z])", text)[0])
+
+
+def warn_of_range(findings: Findings) -> list[Caution]:
+    """Warn of whatever bears on the range. Returns those whose first sentence is not enough."""
+    scenario = findings.scenario
+    if findings.bounds is None or len(findings.bounds.markets) < 3:  # or the bounds have checked
+        warn_if_selected(scenario.problem)
+    if findings.range.refuted:
+        warn(
+            "The price change refutes the MWTP curve, on which the change is worth more than it "
+            "adds to prices. So the range lets MWTP change sign or be steeper, and stops at the "
+            "price change.",
+            IdentificationWarning,
+        )
+    for caution in caution_of_signs(scenario.homes.curves(), scenario.homes.amenities):
+        warn(caution, DataWarning)
+    for name in scenario.discrete:
+        _warn_of_unsold_levels(scenario, name)
+    finding = _shared_levels(scenario)
+    if finding is None:
+        return []
+    warn(finding.message, finding.category)
+    brief = (
+        f"Errors should be {finding.error_factor:.1f} times as large, as rows with the same "
+        f"{scenario.homes.amenities[0]} are alike. Cluster both stages on the area."
+    )
+    return [Caution(finding.message, brief)]
+
+
+def doubts(findings: Findings) -> list[Caution]:
+    """Those that deserve a place in the summary, but no warning."""
+    scenario = findings.scenario
+    texts = list(findings.bounds.cautions) if findings.bounds else []
+    if scenario.prices.annualize == 1:
+        texts.append(
+            "Values are in the units of the price column, so for sale prices they are a single "
+            "sum. annualize=0.05 in the first stage gives values per year."
+        )
+    if abs(findings.smearing - 1) > _WORTH_A_NOTE:
+        texts.append(
+            f"Prices paid average {findings.smearing:.3g} times the fitted ones, which the range "
+            "allows for and other figures do not. at='smeared' in the first stage puts that into "
+            "them all."
+        )
+    if (share := _share_beyond(scenario)) > _WORTH_A_NOTE:
+        texts.append(_beyond(share))
+    return list(map(Caution.of, texts))
+
+
+def limits(findings: Findings) -> list[str]:
+    """What holds of any such appraisal."""
+    scenario = findings.scenario
+    notes = []
+    if 0 < (share := _share_beyond(scenario)) <= _WORTH_A_NOTE:
+        notes.append(_beyond(share))
+    if scenario.problem.flags:
+        notes.append(f"Among the buyers are {describe_dropped(scenario.problem.flags)}.")
+    if (unreached := 1 - scenario.share_reached) > 1e-12:
+        notes.append(
+            f"{percent(unreached)} of homes are left as they were, and count in the means."
+        )
+    held = "holds prices and each household's house fixed"
+    if scenario.moving:
+        held = "lets households move at no cost among their market's comparable homes"
+    notes.append(f"Every figure takes the first stage as the amenity's true effect, and {held}.")
+    return notes
+
+
+def _share_beyond(scenario: Scenario) -> float:
+    """Of the homes that change."""
+    if scenario.discrete or not scenario.share_reached:
+        return 0.0
+    levels = scenario.sample.curves().levels
+    beyond = (scenario.new < levels.min(axis=0)) | (scenario.new > levels.max(axis=0))
+    return float(scenario.share @ (scenario.reached & beyond.any(axis=1))) / scenario.share_reached
+
+
+def _beyond(share: float) -> str:
+    return (
+        f"{percent(share)} of the changes leave the range of the data, where only the forms of "
+        "prices and of MWTP set their value."
+    )
+
+
+def _shared_levels(scenario: Scenario) -> Finding | None:
+    """Every interval is too narrow if the amenity is measured by tract and not clustered."""
+    problem = scenario.problem
+    if len(problem.amenities) > 1 or problem.prices.discrete or not has_shared_levels(problem):
+        return None
+    sample = scenario.sample
+    if scenario.homes is sample:
+        statistic = scenario.staying().mean(FLAT).statistic
+    else:
+        curves = sample.curves()
+        flat = replace(curves, theta=np.zeros(1))
+        mean = flat.mean_value(curves.levels + 1, curves.weights / curves.weights.sum(), True)
+        statistic = mean.statistic._replace(in_parameters=np.zeros(1))
+    influence = sample.influence(statistic)
+    if not np.asarray(influence.buyers).any():
+        return None
+    return compare_with_levels(problem, sample.errors, influence, "the mean value")
+
+
+def _warn_of_unsold_levels(scenario: Scenario, name: str) -> None:
+    sales = scenario.prices.sales
+    assert sales is not None
+    sold = np.unique(sales.sample.values(name)[sales.sample.keep])
+    new = scenario.new[:, scenario.homes.amenities.index(name)]
+    if share := scenario.share @ ~np.isin(new, sold):
+        warn(
+            f"For {percent(share)} of households the new {name} is a level that no house in the "
+            f"sales has (they run from {sold[0]:g} to {sold[-1]:g}), so only the formula prices "
+            "it. To give everybody one level, use to=.",
+            ExtrapolationWarning,
+        )

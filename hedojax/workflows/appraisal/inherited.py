@@ -1,0 +1,99 @@
+"""What the buyers take from the first stage unless the user says otherwise: weights and errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hedojax.data.files.table import Table
+from hedojax.data.sample import PerRow, Sample
+from hedojax.demand.problem import Problem
+from hedojax.errors import DataWarning, warn
+from hedojax.inference.dependence import (
+    FEW_CLUSTERS,
+    ClusterOption,
+    Vcov,
+    VcovOption,
+    warn_if_few_clusters,
+)
+from hedojax.inference.joint import SalesTable
+from hedojax.prices.interface import FirstStage
+from hedojax.workflows.appraisal.assumed import UnitElasticity
+
+
+class Weighted(NamedTuple):
+    """The buyers' table, their weights, and whether those are counts."""
+
+    table: Table
+    weights: PerRow | None
+    frequency: bool
+
+    @classmethod
+    def read(
+        cls, prices: FirstStage, buyers: Table | None, weights: PerRow | None, kind: str | None
+    ) -> "Weighted":
+        """Buyers who are sales keep the sales' weights."""
+        sales = prices.sales
+        if sales is None:
+            assert buyers is not None
+            return cls(buyers, weights, kind == "fweights")
+        counted = kind == "fweights" if kind else sales.dependence.counts is not None
+        if buyers is None:
+            return cls(sales.sample.frame, sales.weights if weights is None else weights, counted)
+        if weights is not None or sales.weights is None:
+            return cls(buyers, weights, kind == "fweights")
+        sample = Sample(buyers, "buyers")
+        own = _weights_of_sales(sales, sample)
+        return cls(sample.frame, own, counted and own is not None)
+
+    def describe(self) -> str:
+        if self.weights is None:
+            return ""
+        source = self.weights if isinstance(self.weights, str) else "an array"
+        return f"{source} as counts of households" if self.frequency else source
+
+
+def sampled(
+    problem: Problem, vcov: VcovOption | None, cluster: ClusterOption, link: str | bool | None
+) -> UnitElasticity:
+    """The buyers with their errors, by default clustered as the sales are."""
+    sales = problem.prices.sales
+    parsed = Vcov("hetero")
+    df = None
+    if vcov is not None or cluster is not None:
+        parsed = Vcov.parse(vcov, cluster, problem.sample)
+    elif sales and sales.clustered_by_choice:
+        of_sales = sales.dependence.vcov
+        if all(name in problem.sample for name in of_sales.columns):
+            df = _df_if_in_few_clusters(problem, sales)
+            parsed = of_sales if df is None else parsed
+    errors = problem.sources_of_error(parsed, link)
+    warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
+    return UnitElasticity(problem, errors, df)
+
+
+def _df_if_in_few_clusters(problem: Problem, sales: SalesTable) -> int | None:
+    """The sales' degrees of freedom, if the buyers are a few chosen areas and no sample of them."""
+    bought = sales.dependence.vcov.read(problem.sample)[problem.rows].cluster_count()
+    sold = sales.dependence[np.flatnonzero(sales.sample.keep)].cluster_count()
+    if bought is None or sold is None or bought >= FEW_CLUSTERS or 2 * bought > sold:
+        return None
+    return sold - 1
+
+
+def _weights_of_sales(sales: SalesTable, buyers: Sample) -> PerRow | None:
+    """Theirs, if the buyers are sales too. It warns of any that may have been meant."""
+    price = sales.columns.price
+    named = sales.weights if isinstance(sales.weights, str) else None
+    if price in buyers and named is not None and named in buyers:
+        return named
+    if price in buyers and named is None and len(buyers) == len(sales.sample):
+        prices = (buyers.values(price), sales.sample.values(price))
+        if np.array_equal(*prices, equal_nan=True):
+            return sales.weights
+    if price in buyers or (named is not None and named in buyers):
+        warn(
+            "The sales have weights, but these buyers count alike. Pass weights= if they should "
+            "have them too.",
+            DataWarning,
+        )
+    return None

@@ -1,0 +1,1 @@
+"""`benefit_cost`: appraisals as present values, beside their costs. Private."""

@@ -1,0 +1,121 @@
+"""`benefit_cost`: from appraisals to a decision."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hedojax.arguments import explains_calls
+from hedojax.errors import DataError, OptionError
+from hedojax.report.calls import written_call
+from hedojax.runtime.precision import float64
+from hedojax.runtime.progress import shows_progress
+from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
+from hedojax.workflows.appraisal.result import Appraisal
+from hedojax.workflows.benefits.result import BenefitCost
+from hedojax.workflows.benefits.terms import Cost, Terms, read_costs
+from hedojax.workflows.benefits.totals import Total
+
+
+@explains_calls
+@float64
+@shows_progress("Adding up")
+def benefit_cost(
+    scenarios: Mapping[str, Appraisal],
+    *,
+    years: float,
+    discount: float,
+    cost: Cost = None,
+    min_elasticity: float = MIN_ELASTICITY,
+    currency: str | None = None,
+    title: str | None = None,
+    income: str | None = None,
+    aversion: float = 1.0,
+    rents: bool = False,
+) -> BenefitCost:
+    """Add up each policy's value over households and years, and set it beside its cost.
+
+    Args:
+        scenarios: appraisals by name, all from one fit and for the same homes.
+        years: how long the benefits last; ``float("inf")`` is for ever. A year's value arrives at
+            its end.
+        discount: the yearly rate, such as 0.03 for 3%.
+        cost: a present value, or a dict of them by name.
+        min_elasticity: the range assumes that demand's elasticity is above this, unless the markets
+            show more. 0 assumes nothing.
+        currency: such as ``"$"`` or ``"PLN"``, for the text.
+        title: the policy's name, for the summary and the page.
+        income: a column of the homes. Each household's value is then multiplied by (its income over
+            the median) to the power of −``aversion``.
+        aversion: to inequality, for those weights.
+        rents: the first stage's prices are yearly rents, so that ``annualize=1`` is right.
+
+    Raises:
+        DataError, OptionError: with the cause and the fix.
+    """
+    named = _read_scenarios(scenarios)
+    heading = next(iter(named)) if len(named) == 1 else "Benefits and costs"
+    terms = Terms(years, discount, min_elasticity, income, aversion, currency, title or heading)
+    terms = terms.checked()
+    costs = read_costs(cost, list(named))
+    (first_name, first), *others = named.items()
+    if first.prices.annualize == 1 and rents is not True:
+        raise OptionError(
+            "The prices are not annualised, so each value is already a single sum and would count "
+            "again every year. Fit the first stage with annualize=0.05, or if its prices are "
+            "yearly rents, pass rents=True."
+        )
+    for name, other in others:
+        _require_alike(first.state.findings, other.state.findings, f"{first_name!r} and {name!r}")
+
+    totals = [Total(name, one.state, terms, costs[name]) for name, one in named.items()]
+    options = terms._asdict() | {"title": title, "cost": cost, "rents": rents}
+    return BenefitCost(totals, written_call(benefit_cost, ["scenarios"], options))
+
+
+def _read_scenarios(scenarios: object) -> dict[str, Appraisal]:
+    example = "such as {'new park': hedojax.appraise(...)}"
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise OptionError(f"scenarios must be a dict of one or more appraisals, {example}.")
+    for name, one in scenarios.items():
+        if not isinstance(one, Appraisal):
+            raise OptionError(
+                f"Scenario {name!r} is a {type(one).__name__}, not an appraisal {example}."
+            )
+    named = {str(name): one for name, one in scenarios.items()}
+    if len(named) < len(scenarios):
+        raise OptionError("Two scenarios' names are the same as text. Rename one.")
+    return named
+
+
+def _require_alike(first: Findings, second: Findings, both: str) -> None:
+    """Differences take the two to share their estimates, their errors and their homes."""
+    one, other = first.scenario, second.scenario
+    samples = (one.sample.curves(), other.sample.curves())
+    same_fit = (
+        one.prices.call == other.prices.call
+        and one.problem.formula == other.problem.formula
+        and one.sample.errors.describe() == other.sample.errors.describe()
+        and _equal(*(curves.gradients for curves in samples))
+        and _equal(*(curves.weights for curves in samples))
+    )
+    if not same_fit:
+        raise OptionError(
+            f"Scenarios {both} come from different fits. Appraise each with the same prices, "
+            "buyers, formula, weights and errors."
+        )
+    same_homes = (
+        one.households.is_population == other.households.is_population
+        and _equal(one.old, other.old)
+        and _equal(one.gradient, other.gradient)
+        and _equal(one.weights, other.weights)
+    )
+    if not same_homes:
+        raise DataError(
+            f"Scenarios {both} value different populations ({one.count:,.0f} and "
+            f"{other.count:,.0f} households). Give each the same population= and households=, and "
+            "a value for every home, even those that it leaves alone."
+        )
+
+
+def _equal(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=0)

@@ -1,0 +1,75 @@
+"""Who gains from one scenario, in money that is not weighted by income."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hedojax.analysis.incidence import incidence
+from hedojax.data.labels import show
+from hedojax.workflows.appraisal.assumed import Line
+from hedojax.workflows.benefits.totals import Total
+
+_THIRDS = ("Lowest third by income", "Middle third by income", "Highest third by income")
+
+
+class Gain(NamedTuple):
+    """Some households' mean value a year, with its range, and their share of the central total."""
+
+    name: str
+    households: float
+    central: float
+    low: float
+    high: float
+    share: float
+
+
+def gains(total: Total) -> dict[str, list[Gain]]:
+    """By the way in which the households are divided."""
+    findings = total.state.findings
+    scenario = findings.scenario
+    ways = {"Homes": {"Reached by the policy": scenario.reached, "All others": ~scenario.reached}}
+    if groups := total.state.request.groups:
+        masks = (groups.codes == number for number in range(len(groups.labels)))
+        ways[f"By {groups.name}"] = dict(zip(map(show, groups.labels), masks, strict=True))
+    if total.incomes is not None:
+        weights = scenario.weights
+        cuts = np.quantile(total.incomes, [1 / 3, 2 / 3], weights=weights, method="inverted_cdf")
+        third = np.searchsorted(cuts, total.incomes)
+        ways["Households"] = {name: third == number for number, name in enumerate(_THIRDS)}
+
+    def gain(name: str, members: np.ndarray) -> Gain:
+        own = findings.of(scenario.among(members))
+        found = own.floored(total.terms.min_elasticity)
+        count = scenario.count * float(scenario.share @ members)
+        return Gain(name, count, own.point(total.elasticity), found.low, found.high, np.nan)
+
+    def with_shares(masks: dict[str, np.ndarray]) -> list[Gain]:
+        each = [gain(name, members) for name, members in masks.items() if scenario.share @ members]
+        whole = sum(one.households * one.central for one in each) or np.nan
+        return [one._replace(share=one.households * one.central / whole) for one in each]
+
+    return {way: with_shares(masks) for way, masks in ways.items()}
+
+
+class Split(NamedTuple):
+    """Present values at the central elasticity: to tenants, and to owners by kind of home."""
+
+    tenants: float
+    owners_reached: float
+    other_owners: float
+
+
+def split(total: Total, anchor: str) -> Split | None:
+    """None unless prices change along a curve that they do not refute."""
+    findings = total.state.findings
+    scenario = findings.scenario
+    if not scenario.moving or scenario.discrete or not findings.has_elasticity:
+        return None
+    line = Line(elasticity=total.elasticity)
+    if findings.point(total.elasticity) < scenario.point(line):
+        return None
+    table = incidence(scenario.settlement, scenario.curves(line), True, anchor)
+    weights = total.terms.annuity * scenario.count * scenario.share
+    rents = weights * table["owner"].to_numpy()
+    tenants = weights @ table["tenant"].to_numpy()
+    return Split(tenants, rents[scenario.reached].sum(), rents[~scenario.reached].sum())

@@ -1,0 +1,117 @@
+"""The page for a reader who decides: the answer first, and the methods in an appendix."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hedojax.analysis.incidence import ANCHORS
+from hedojax.report import page
+from hedojax.report.rounding import money, money_span
+from hedojax.report.tables import percent
+from hedojax.report.versions import versions
+from hedojax.workflows.benefits import drawing
+from hedojax.workflows.benefits.gains import Gain, gains, split
+from hedojax.workflows.benefits.totals import Total
+from hedojax.workflows.benefits.words import Words
+
+_WIDTH = 4.6  # inches: narrow, so that its text can be read on a phone
+
+
+def render(
+    totals: Sequence[Total], lead: Total, differences: pd.DataFrame, notes: list[str], call: str
+) -> str:
+    """``lead`` is the scenario of the headline."""
+    words = Words(lead)
+    terms = lead.terms
+    draw = functools.partial(drawing.draw, totals=totals)
+    calls = [f"{total.name}: {total.state.request.call}" for total in totals]
+    best = "net benefit" if np.isfinite(lead.cost) else "benefits"
+    values = {
+        "title": terms.title,
+        "name": lead.name,
+        "best": f"Of the {len(totals)} options, it has the highest {best}." * (len(totals) > 1),
+        "figure": words.figure(),
+        "horizon": terms.horizon(),
+        "range": words.range(),
+        "without_floor": words.without_floor(),
+        "central": words.central(),
+        "decision": words.decision(),
+        "break_even": words.break_even(),
+        "homes": words.homes(),
+        "chart": page.picture(draw, (_WIDTH, 1.4 + 0.75 * len(totals))),
+        "options": list(map(_option, totals)) if len(totals) > 1 else [],
+        "differences": _differences(differences, terms.currency),
+        "gains": {
+            way: [_gain(one, terms.currency) for one in each] for way, each in gains(lead).items()
+        },
+        "split": _split(lead),
+        "cautions": len({one.text for total in totals for one in total.state.cautions()}),
+        "notes": notes,
+        "facts": lead.state.facts(),
+        "annualize": lead.findings.scenario.prices.annualize,
+        "call": "\n".join([f"prices = {lead.findings.scenario.prices.call}", *calls, call]),
+        "versions": versions(),
+    }
+    return page.render("benefit_cost.html", values)
+
+
+def _option(total: Total) -> dict[str, object]:
+    words = Words(total)
+    cells = {"Benefits": words.figure(), "95% range": words.between(total.low, total.high)}
+    if total.is_floored:
+        ends = (total.scale * end for end in (total.unfloored.low, total.unfloored.high))
+        cells["Without the assumption"] = words.between(*ends)
+    if np.isfinite(total.cost):
+        cells["Cost"] = words.cost()
+        cells["Net benefit"] = words.between(total.low - total.cost, total.high - total.cost)
+        cells["Benefits over cost"] = words.ratio()
+    return {"name": total.name, "cells": {name: text for name, text in cells.items() if text}}
+
+
+def _differences(table: pd.DataFrame, currency: str | None) -> list[str]:
+    sentences = []
+    for (name, other), row in zip(table.index, table.to_dict("records"), strict=True):
+        kind, prefix = ("benefits", "") if np.isnan(row["cost"]) else ("net benefit", "net_")
+        low, high = row[f"{prefix}low"], row[f"{prefix}high"]
+        if not (low > 0 or high < 0):
+            sentences.append(
+                f"The data do not show whether {name} or {other} has the higher {kind}."
+            )
+            continue
+        better, worse = (name, other) if low > 0 else (other, name)
+        margin = money_span((low, high) if low > 0 else (-high, -low), low, high, currency)
+        sentences.append(f"{better} beats {worse} by {margin} in {kind}.")
+    return sentences
+
+
+def _gain(gain: Gain, currency: str | None) -> dict[str, str]:
+    central = money(gain.central, gain.low, gain.high, currency)
+    span = money_span((gain.low, gain.high), gain.low, gain.high, currency)
+    return {
+        "name": gain.name,
+        "households": f"{gain.households:,.0f}",
+        "each": central if gain.low <= gain.central <= gain.high else "",
+        "range": "" if gain.low == gain.high else span,
+        "share": percent(round(gain.share, 2) + 0.0) if np.isfinite(gain.share) else "",
+    }
+
+
+def _split(total: Total) -> str:
+    anchor = "least taste"
+    parts = split(total, anchor)
+    if parts is None:
+        return ""
+
+    def outcome(part: float) -> str:
+        amount = money(abs(part), 0, np.inf, total.terms.currency)
+        return f"{'gain' if part >= 0 else 'lose'} about {amount}"
+
+    tenants, reached, others = map(outcome, parts)
+    owners = f"owners of the homes reached {reached}, other owners {others}"
+    owners = owners if parts.other_owners else f"owners {reached}"
+    return (
+        f"As rents adjust, {owners}, and tenants {tenants}. A household that owns its home is "
+        f"both. That split, unlike the total, assumes that {ANCHORS[anchor]}."
+    )
