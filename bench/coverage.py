@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import hedojax as hj
-from bench import departures
+from bench import between, departures
 from bench.timing import heading, verdict
 from tests.designs import curved_markets, linear_markets
 
@@ -100,6 +100,7 @@ def likelihoods_rule_covers(curved: bool, seed: int) -> bool:
 
 
 def run(scale: float) -> None:
+    between.run(scale)
     departures.run(scale)
     warnings.simplefilter("ignore", hj.HedojaxWarning)
     replications = int(1000 * scale)

@@ -37,13 +37,15 @@ if TYPE_CHECKING:
     from hedojax.data.files.table import read_table
     from hedojax.dataset.fit import DatasetFit, fit_dataset
     from hedojax.demand.bounds.result import SlopeBounds, bound_slope
-    from hedojax.demand.estimators.public import Choices, SlopeEstimator
+    from hedojax.demand.estimators.between import Between
+    from hedojax.demand.estimators.public import AcrossMarkets, Choices, SlopeEstimator
     from hedojax.demand.fit import fit_mwtp
     from hedojax.demand.identification.departures.finding import Finding
     from hedojax.demand.identification.diagnosis import Diagnosis
     from hedojax.demand.model import Model, ModelSolution
     from hedojax.demand.result import MWTPFit
     from hedojax.demand.saved.result import SavedFit, SavedPrices, load
+    from hedojax.inference.ratio import SlopeRatio
     from hedojax.panel.fit import connect_the_dots
     from hedojax.panel.result import DotsFit
     from hedojax.prices.fit import fit_prices
@@ -63,8 +65,10 @@ __version__ = "0.1.0"
 # Imported on first use, so that `hedojax --help` does not wait for JAX.
 _PACKAGES = ("core", "prepare", "simulate")
 _HOMES = {
+    "AcrossMarkets": "demand.estimators.public",
     "Appraisal": "workflows.appraisal.result",
     "BenefitCost": "workflows.benefits.result",
+    "Between": "demand.estimators.between",
     "Bootstrap": "analysis.bootstrap",
     "BootstrapWelfare": "analysis.bootstrap",
     "Choices": "demand.estimators.public",
@@ -84,6 +88,7 @@ _HOMES = {
     "Sensitivity": "workflows.sensitivity",
     "SlopeBounds": "demand.bounds.result",
     "SlopeEstimator": "demand.estimators.public",
+    "SlopeRatio": "inference.ratio",
     "Welfare": "analysis.welfare",
     "appraise": "workflows.appraisal.appraise",
     "benefit_cost": "workflows.benefits.benefit_cost",
@@ -103,8 +108,10 @@ _HOMES = {
 }
 
 __all__ = [
+    "AcrossMarkets",
     "Appraisal",
     "BenefitCost",
+    "Between",
     "Bootstrap",
     "BootstrapWelfare",
     "Choices",
@@ -142,6 +149,7 @@ __all__ = [
     "Sensitivity",
     "SlopeBounds",
     "SlopeEstimator",
+    "SlopeRatio",
     "WeakInstrumentWarning",
     "Welfare",
     "appraise",

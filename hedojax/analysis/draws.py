@@ -25,6 +25,7 @@ _BYTES_PER_ROW = 120  # held by one draw while it runs
 _AGREEMENT = 1.15  # a larger ratio of the draws' error to the analytic one draws a warning
 # Compiled as if for this many, so that a draw's digits do not depend on how many others there are.
 _DRAWS = 16
+_SHOCKS = 2**31  # a random stream apart from those of the weights
 
 
 class DrawResult(NamedTuple):
@@ -113,9 +114,9 @@ class Resampler:
             functions = refit(self._fits, multipliers.sales)
             if functions is None:
                 return DrawResult(Refit(np.full(len(self.state.estimates), np.nan), FAILED), None)
-            refitted = self.state.refit(
-                BootstrapDraw(multipliers.buyers, self._repricer(functions))
-            )
+            shock = np.random.default_rng([self.seed, number, _SHOCKS]).normal()
+            draw = BootstrapDraw(multipliers.buyers, self._repricer(functions), shock=shock)
+            refitted = self.state.refit(draw)
             return DrawResult(refitted, functions if keep_functions else None)
 
         return concurrently(repeated(_DRAWS)(one_draw), numbers, devices, self._at_once)

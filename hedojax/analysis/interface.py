@@ -33,11 +33,13 @@ class BootstrapDraw(NamedTuple):
         multipliers: of each buyer's weight.
         prices: each priced row's P′ and P″, padded; None if prices are known.
         theta: what `FittedState.refit` kept from this draw, once it has run.
+        shock: a standard normal number, for any error that the rows' weights do not show.
     """
 
     multipliers: np.ndarray
     prices: Derivatives | None
     theta: np.ndarray | None = None
+    shock: float = 0.0
 
 
 class Refit(NamedTuple):
@@ -198,7 +200,12 @@ class SampleCurves(EstimatedCurves):
         """How the data move a statistic, directly and through the estimates."""
 
     def covariance(self, statistics: Sequence[Statistic]) -> np.ndarray:
-        return self.factor * self.errors.covariance([self.influence(one) for one in statistics])
+        by_rows = self.errors.covariance([self.influence(one) for one in statistics])
+        return self.factor * by_rows + self.beyond_rows(statistics)
+
+    def beyond_rows(self, statistics: Sequence[Statistic]) -> np.ndarray | float:
+        """The part of their covariance that no row's influence shows, as from markets' tastes."""
+        return 0.0
 
     @property
     def errors_are(self) -> ErrorKind:

@@ -8,6 +8,7 @@ _REWORDED = {
     r"(?<!, )\bat='(smeared|observed)'": r"--at \1",
     rf"(?<![,(] )(?<!\()\b({_VALUED})=(?=[\d'-])": r"--\1 ",
     rf"\b({_VALUED})=(?=[\s.,]|$)": r"--\1",
+    r"\bUse method='between'": "Use --method between",
     r"--min_elasticity": "--min-elasticity",
     r"notes\(\) has every caution, and table\b": "--json has every caution, and",
     r"See by_group, table and notes\(\)": "--json has every group, row and caution",

@@ -39,7 +39,7 @@ class Inputs(NamedTuple):
             self.prices,
             self.buyers,
             options.mwtp,
-            vcov=stages.of_buyers(options),
+            vcov=stages.of_buyers(options) if options.cluster else None,
             weights=options.weights,
             link=options.link,
             population=self.population,
@@ -59,7 +59,16 @@ def report(options: argparse.Namespace) -> job.Report:
     inputs = Inputs.read(options)
     prices, ids = inputs.prices, inputs.ids
     appraisal = inputs.appraise(options, elasticities=options.elasticities, **job.policy(options))
-    names = ("low", "high", "marginal", "price_change", "nobs", "central", "reached")
+    names = (
+        "low",
+        "high",
+        "marginal",
+        "price_change",
+        "nobs",
+        "central",
+        "central_basis",
+        "reached",
+    )
     record = {name: getattr(appraisal, name) for name in names}
     record["table"] = appraisal.table.to_dict("index")
     record["dropped"] = {"sales": prices.dropped, "buyers": appraisal.dropped}

@@ -44,8 +44,11 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--method",
         default="ml",
-        help="ml (default), gmm, ils, nls, bartik, ehn, rosen, flat, simple, unit_elastic, assumed",
+        help="ml (default), between, gmm, ils, nls, bartik, ehn, rosen, flat, simple, "
+        "unit_elastic, assumed",
     )
+    for role in ("controls", "instruments"):
+        fit.add_argument(f"--{role}", nargs="+", default=[], metavar="COL", help="for between")
     fit.add_argument("--elasticity", type=float, metavar="E", help="for --method assumed")
     fit.add_argument("--slope", type=float, metavar="A", help="for --method assumed")
     fit.add_argument("--form", default="linear", help="linear (default) or multiplicative")

@@ -34,6 +34,7 @@ def report(options: argparse.Namespace) -> job.Report:
     first = appraisals[names[0]]
     record = {
         "verdict": result.verdict,
+        "central_basis": result.central_basis,
         "table": result.table.to_dict("index"),
         "differences": result.differences().reset_index().to_dict("records"),
         "dropped": {"sales": inputs.prices.dropped, "buyers": first.dropped},

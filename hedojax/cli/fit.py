@@ -11,15 +11,24 @@ def run(options: argparse.Namespace) -> int:
 
 
 def report(options: argparse.Namespace) -> job.Report:
+    method = options.method
+    if method == "between":
+        method = hj.Between(options.controls, options.instruments)
+    elif options.controls or options.instruments:
+        raise hj.OptionError("--controls and --instruments are for --method between.")
     sales, buyers = job.read(options)
     ids = job.read_ids(options, buyers)
     prices = stages.fit_prices(options, sales)
-    names = ("method", "form", "tastes", "weights", "link", "rest_of_house", "elasticity", "slope")
+    names = ("form", "tastes", "weights", "link", "rest_of_house", "elasticity", "slope")
     own = {name: getattr(options, name) for name in names}
-    fit = hj.fit_mwtp(options.mwtp, buyers, prices, vcov=stages.of_buyers(options), **own)
+    fit = hj.fit_mwtp(
+        options.mwtp, buyers, prices, method=method, vcov=stages.of_buyers(options), **own
+    )
     record = {
         "coef": fit.coef().to_dict(),
         "se": fit.se().to_dict(),
+        "confint": dict(zip(fit.coef().index, fit.confint().to_numpy().tolist(), strict=True)),
+        "statistics": fit.statistics.to_dict(),
         "method": fit.method,
         "rest_of_house": options.rest_of_house,
         "nobs": fit.nobs,

@@ -1,5 +1,8 @@
 """The second stage on every process's buyers, with its errors added up a market at a time."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from hedojax.dataset.market import Market
 from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
 from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.equations import Links, MarketScores, market_meat
+from hedojax.demand.estimators.assumed import Assumed
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.methods import set_up
 from hedojax.demand.estimators.options import Options
@@ -24,6 +28,7 @@ from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine, not_converged, not_identified
 from hedojax.demand.problem import Problem
 from hedojax.inference.dependence import standard_errors, warn_if_few_clusters
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.inference.scores import Scores
 from hedojax.prices.known import known_prices
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
@@ -49,17 +54,25 @@ class PooledBuyers:
         examples: int,
         policy: Policy,
         log_price: bool,
+        ratio_of: Callable[[Problem, np.ndarray], SlopeRatio] | None = None,
     ) -> None:
+        """``ratio_of`` the problem and its rows' weights gives the slope, for ``"between"``."""
         self._request = request
         self._examples = examples
         with processes.together():
             prices = known_prices(GRADIENT, CURVATURE, amenity=request.amenity)
             prices.at = request.at  # these two are for the advice in an error
             prices.log_price = log_price
-            problem = Problem(formula, table, prices)
-            problem, estimator = set_up(method, problem.unpadded(), Options())
+            problem = Problem(formula, table, prices).unpadded()
+            options = Options(slope=0.0) if ratio_of else Options()
+            problem, estimator = set_up("assumed" if ratio_of else method, problem, options)
         self._own = table[examples:]
         self._weights = request.weights_of(self._own)
+        self.ratio = None
+        if ratio_of:
+            self.ratio = ratio_of(problem, np.append(np.zeros(examples), self._weights))
+            assert isinstance(estimator, Assumed)
+            estimator = replace(estimator, given=np.asarray(self.ratio.slope))
         self.nobs = int(
             processes.summed(self._weights.sum() if request.counted else len(self._own))
         )
@@ -73,6 +86,9 @@ class PooledBuyers:
         self.terms = Terms(problem, estimator, solution)
         clusters = self._clusters(problem.trimmed(problem.buyers.group)[examples:])
         self.df = None if clusters.number is None else clusters.number - 1
+        if self.ratio:
+            self.df = min(self.df or self.ratio.df, self.ratio.df)
+        self._information = information
         self._sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self._equations = self._sandwich.equations
         self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare
@@ -119,10 +135,16 @@ class PooledBuyers:
         clustered = self._request.vcov.ways
         meat = self._clustered_meat(first_stage) if clustered else processes.summed(self._meat)
         sandwich = self._sandwich
-        vcov = self.terms.covariance(sandwich.around(meat[:-1, :-1]), sandwich.redundant)
-        if self._statistic is None:
-            return vcov, np.nan
-        return vcov, float(standard_errors(sandwich.factor * meat[-1, -1]))
+        covariance = sandwich.around(meat[:-1, :-1])
+        of_welfare = sandwich.factor * meat[-1, -1]
+        if self.ratio:  # the other estimates follow the slope, which they took as given
+            with_slope = -sandwich.bread @ np.asarray(self._information)[: len(covariance), 0]
+            with_slope[0] = 1
+            covariance += self.ratio.variance * np.outer(with_slope, with_slope)
+            if self._statistic is not None:
+                of_welfare += self.ratio.variance * self._statistic.in_parameters[0] ** 2
+        vcov = self.terms.covariance(covariance, sandwich.redundant)
+        return vcov, np.nan if self._statistic is None else float(standard_errors(of_welfare))
 
     def _by_copy(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Scores whose squares count each of a frequency-weighted row's copies apart."""

@@ -15,12 +15,18 @@ from hedojax.data.formula.parse import parse
 from hedojax.data.labels import match
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
+from hedojax.dataset.between import MarketBuyers, Placed, between_ratio
 from hedojax.dataset.buyers import PooledBuyers
 from hedojax.dataset.market import Market
 from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
 from hedojax.dataset.source import Source, with_examples
+from hedojax.demand.estimators.between import Between
+from hedojax.demand.estimators.methods import name_of
+from hedojax.demand.problem import Problem
 from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, check_option, warn
-from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, standard_errors
+from hedojax.inference.coefficients import Coefficients, HasCoefficients
+from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.interface import check_annualize, warn_if_discrete
 from hedojax.report import tables
 from hedojax.runtime.placement import Placement
@@ -29,7 +35,7 @@ from hedojax.runtime.progress import shows_progress, step
 
 
 @dataclass(frozen=True, repr=False)
-class DatasetFit(tables.Printable):
+class DatasetFit(HasCoefficients, tables.Printable):
     """The result of `fit_dataset`. It holds no rows, and is the same in every process.
 
     Attributes:
@@ -45,30 +51,16 @@ class DatasetFit(tables.Printable):
     welfare_se: float
     nobs: int
     dropped: dict[str, dict[str, int]]
-    _coef: pd.Series
-    _vcov: pd.DataFrame
+    _coefficients: Coefficients
     _facts: dict[str, str]
-    _df: int | None
-
-    def coef(self) -> pd.Series:
-        """Second-stage estimates, named as by `fit_mwtp`."""
-        return self._coef.copy()
-
-    def vcov(self) -> pd.DataFrame:
-        """Their covariance matrix."""
-        return self._vcov.copy()
-
-    def se(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(standard_errors(np.diag(self._vcov)), self._coef.index, name="Std. Error")
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, errors, tests and 1 − alpha intervals, with a row a term."""
-        return tables.coefficient_table(self._coef, self.se(), alpha, self._df)
 
     def summary(self) -> tables.Summary:
         """The models, the sample and the estimates."""
-        facts: dict[str, object] = {**self._facts, "Buyers": self.nobs}
+        facts: dict[str, object] = {
+            **self._facts,
+            **self._coefficients.facts(),
+            "Buyers": self.nobs,
+        }
         facts |= {
             f"{role.title()} dropped": tables.describe_dropped(d)
             for role, d in self.dropped.items()
@@ -96,7 +88,7 @@ def fit_dataset(
     market: str,
     annualize: float = 1.0,
     at: str = "fitted",
-    method: str = "ml",
+    method: str | Between = "ml",
     first_stage_error: bool = True,
     change: float | None = None,
     scale: float | None = None,
@@ -118,7 +110,8 @@ def fit_dataset(
         prices, mwtp: the formulas of `fit_prices` and `fit_mwtp`, without ``smooth()`` or
             transforms that learn from the data, such as ``poly()`` and splines.
         amenity, market, annualize, at: as in `fit_prices`.
-        method: ``"ml"``, ``"rosen"`` or ``"flat"``.
+        method: ``"ml"``, ``"rosen"``, ``"flat"``, or ``"between"`` or a `Between`, which reads the
+            sales once more.
         first_stage_error: count the first stage in the errors, by reading the sales again.
         change, scale, to: one number, for a change to value as in ``welfare()``.
         devices: in a single process, the JAX devices to split rows over.
@@ -126,7 +119,9 @@ def fit_dataset(
         vcov, cluster: robust errors, or clustered on columns of both tables, in both stages.
     """
     check_option("at", at, ["fitted", "smeared", "observed", "typical"])
-    check_option("method", method, ["ml", "rosen", "flat"])
+    name = name_of(method)
+    check_option("method", name, ["ml", "rosen", "flat", "between"])
+    between = Between() if method == "between" else method if isinstance(method, Between) else None
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     several = jax.process_count() > 1
     placement = Placement(tuple(jax.devices())) if several else Placement.read(devices)
@@ -143,6 +138,7 @@ def fit_dataset(
         weights=weights,
         counted=weights is not None and weights_type == "fweights",
         vcov=Vcov.parse(vcov, cluster, sold.columns),
+        columns=tuple(between.columns()) if between else (),
     )
     bought = Source(sales if buyers is None else buyers, "buyers", market)
     reader = _Reader(request, sold, bought, prices, mwtp)
@@ -155,7 +151,7 @@ def fit_dataset(
         coefficients[label] = first.coefficients()
         log_price = first.log_price
         if reader.has_buyers(label):
-            needed = [*bought.named_in(mwtp, *request.design_columns), GRADIENT, CURVATURE]
+            needed = [*bought.named_in(mwtp, *request.buyers_columns), GRADIENT, CURVATURE]
             parts[label] = reader.buyers(label, first, count=True)[needed].copy()
         del first
     sizes = {label: len(part) for label, part in parts.items()}
@@ -165,7 +161,17 @@ def fit_dataset(
         warn_if_discrete([amenity])
     table, examples = with_examples(table, request.groupings(request.mwtp, bought))
     policy = Policy(change, scale, to)
-    second = PooledBuyers(request, mwtp, method, table, examples, policy, log_price)
+
+    def ratio_of(problem: Problem, weights: np.ndarray) -> SlopeRatio:
+        assert between is not None
+        codes = np.append(
+            np.zeros(examples, int), np.repeat(np.arange(len(sizes)), [*sizes.values()])
+        )
+        markets = map(reader.market_with_buyers, sizes)
+        return between_ratio(request, between, problem, Placed(codes, weights, len(sizes)), markets)
+
+    arguments = (mwtp, name, table, examples, policy, log_price)
+    second = PooledBuyers(request, *arguments, ratio_of if between else None)
 
     # The second pass follows each market's sales through to the estimates.
     start = 0
@@ -183,7 +189,7 @@ def fit_dataset(
     relation = "linked by their clusters" if request.vcov.ways else relation
     errors = f"both stages, taken as {relation}" if first_stage_error else "second stage only"
     facts = {
-        "Model": f"{mwtp}, method={method!r}",
+        "Model": f"{mwtp}, method={name!r}",
         "Prices": f"{prices}, by {market}",
         "Errors": f"{request.vcov if request.vcov.ways else 'robust'}; {errors}",
     }
@@ -200,10 +206,8 @@ def fit_dataset(
         welfare_se,
         second.nobs,
         dropped,
-        coef,
-        covariance,
+        Coefficients(coef, covariance, second.df, second.ratio),
         facts,
-        second.df,
     )
 
 
@@ -217,7 +221,7 @@ class _Reader:
         self._sold = sold
         self._bought = bought
         self._sales_columns = sold.named_in(prices, *request.design_columns)
-        self._buyers_columns = bought.named_in(prices, mwtp, *request.design_columns)
+        self._buyers_columns = bought.named_in(prices, mwtp, *request.buyers_columns)
         found = match(pd.Index(bought.markets), pd.Index(sold.markets))
         if (found < 0).any():
             lost = bought.markets[found.argmin()]
@@ -234,6 +238,10 @@ class _Reader:
         step(f"{self._request.market} {label}")
         return Market(self._request, self._sold, label, self._sales_columns, count)
 
+    def market_with_buyers(self, label: Hashable) -> MarketBuyers:
+        market = self.market(label, count=False)
+        return MarketBuyers(market, self.buyers(label, market, count=False))
+
     def buyers(self, label: Hashable, market: Market, count: bool) -> pd.DataFrame:
         """This process's usable buyers, with their prices."""
         with processes.together():
@@ -243,6 +251,8 @@ class _Reader:
 
             def check(sample: Sample) -> None:
                 self._request.drop_unusable(self._request.mwtp, sample)
+                for name in self._request.columns:
+                    sample.numeric(name)
                 implicit = market.price(sample)
                 self._request.vcov.read(sample)
                 prices[:] = implicit.gradient.ravel(), implicit.curvature.ravel()

@@ -107,6 +107,7 @@ class Market:
         check_regression(spec, estimates, counts, self._where, which)
         if not estimates.kept[len(spec.controls) :].all():
             raise gradient_not_identified(spec, self._request.amenity, estimates.kept, self._where)
+        self._small_sample = counts.factor(int(estimates.kept.sum()))
         if self._request.vcov.ways:
             variance = self._clustered_variance(counts)
         else:
@@ -137,7 +138,8 @@ class Market:
         if counts.clusters == 1:
             return np.full(len(units), np.nan)
         rank = int(self._estimates.kept.sum())
-        return counts.factor(rank) * np.diag(cells.dependence.meat(cells.scores))
+        self._small_sample = counts.factor(rank)
+        return self._small_sample * np.diag(cells.dependence.meat(cells.scores))
 
     def price(self, sample: Sample) -> ImplicitPrices:
         """P′ and P″ for a table of this market's buyers, dropping those who cannot be priced."""
@@ -147,6 +149,25 @@ class Market:
         return ImplicitPrices.of(
             priced_markets, sample, amenity_levels(sample, self._spec.amenities), markets
         )
+
+    def common_gradient(
+        self, buyers: pd.DataFrame, share: np.ndarray, level: float
+    ) -> tuple[float, np.ndarray]:
+        """The typical house's P′ at a ``level``, and each sale's influence (2 × sales).
+
+        That is on this P′, and on the mean of the ``buyers``' own, each with her ``share``.
+        """
+        function = self._fit.function
+        assert isinstance(function, HedonicFunction)
+        at = "typical" if self.log_price else None
+        houses = function.typical_houses(np.array([[level]]), self._request.annualize, at)
+        typical = PricedMarket(self._fit, houses, np.arange(1))
+        each_process = np.ones(1) / jax.process_count()
+        of_common = typical.influence([Derivatives(each_process, np.zeros(1))])
+        of_mean = self.influence(buyers, [Derivatives(share, 0 * share)])
+        self.coefficients()  # which finds the correction
+        scores = np.vstack([of_common, of_mean]) * np.sqrt(self._small_sample)
+        return float(typical.derivatives().gradient[0, 0]), scores
 
     def influence(self, buyers: pd.DataFrame, cotangents: list[Derivatives]) -> np.ndarray:
         """`PricedMarket.influence` of this process's sales. It may have none of the ``buyers``."""

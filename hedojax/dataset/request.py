@@ -23,7 +23,12 @@ CURVATURE = "_curvature"
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `fit_dataset`. ``counted`` says that the weights are frequencies."""
+    """The arguments of `fit_dataset`.
+
+    Attributes:
+        counted: whether the weights are frequencies.
+        columns: of the buyers, that the method reads besides the formula's.
+    """
 
     prices: ParsedFormula
     mwtp: ParsedFormula
@@ -35,6 +40,7 @@ class Request:
     weights: str | None
     counted: bool
     vcov: Vcov
+    columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, str | None):
@@ -54,6 +60,11 @@ class Request:
     def design_columns(self) -> list[str]:
         """Those that say how rows were sampled: any weights, and any clusters."""
         return [*filter(None, [self.weights]), *self.vcov.columns]
+
+    @property
+    def buyers_columns(self) -> list[str]:
+        """Those, and the method's own."""
+        return [*self.design_columns, *self.columns]
 
     def weights_of(self, table: pd.DataFrame) -> np.ndarray:
         """For each row of a table of usable ones."""

@@ -134,14 +134,19 @@ class Multiplicative(Additive):
         return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)
 
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
-        power = self._elasticity(theta, buyer) + 1
-        power = jnp.where(power == 0, 1e-100, power)
-        growth = jnp.expm1(power * jnp.log(jnp.where(new > 0, new / buyer.z, 1)))
-        growth = jnp.where(new > 0, growth, jnp.where((new == 0) & (power > 0), -1, jnp.nan))
-        return buyer.gradient * buyer.z * growth / power
+        return constant_elasticity_value(buyer, self._elasticity(theta, buyer), new)
 
     def _elasticity(self, theta: Array, buyer: Buyers) -> Array:
         return (self.basis(jnp.ones_like(buyer.z), buyer.inputs) * theta[: self.slopes]).sum()
+
+
+def constant_elasticity_value(buyer: Buyers, elasticity: Array, new: Array) -> Array:
+    """The area under P′·(level / z)^``elasticity``, from her own z to ``new``."""
+    power = elasticity + 1
+    power = jnp.where(power == 0, 1e-100, power)
+    growth = jnp.expm1(power * jnp.log(jnp.where(new > 0, new / buyer.z, 1)))
+    growth = jnp.where(new > 0, growth, jnp.where((new == 0) & (power > 0), -1, jnp.nan))
+    return buyer.gradient * buyer.z * growth / power
 
 
 class UnitElastic(Additive):

@@ -106,4 +106,6 @@ class FittedEstimates(Estimates):
         dependence, buyers, sales = state.scores(statistics)
         unmoved = sparse.csr_array((len(buyers), factors.shape[1]))
         meat = dependence.meat(Scores(buyers.common, unmoved), Scores(sales.common, factors))
-        return Uncertainty(state.factor * meat, [errors for errors, _ in found])
+        covariance = state.factor * meat
+        covariance[: len(statistics), : len(statistics)] += state.beyond_rows(statistics)
+        return Uncertainty(covariance, [errors for errors, _ in found])

@@ -1,6 +1,7 @@
 """`fit_mwtp`: the second stage from a formula."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -16,6 +17,7 @@ from hedojax.demand.estimators.methods import (
     columns_for,
     kind_of,
     name_of,
+    resolved,
     set_up,
 )
 from hedojax.demand.estimators.options import Options
@@ -80,8 +82,8 @@ def fit_mwtp(
         data: one row a buyer, with her amenity level, market and attributes. It is never changed.
         prices: the first stage.
         method: ``"ml"`` (Bishop and Timmins), ``"gmm"``, ``"ils"``, ``"nls"``, ``"bartik"``,
-            ``"ehn"``, ``"rosen"``, ``"flat"``, ``"simple"``, ``"unit_elastic"`` or ``"assumed"``;
-            or your own `SlopeEstimator`.
+            ``"ehn"``, ``"rosen"``, ``"flat"``, ``"simple"``, ``"unit_elastic"``, ``"assumed"`` or
+            ``"between"``; or a `SlopeEstimator`, such as `Between` with options or your own.
         form: ``"linear"``, ``"multiplicative"``, or an equinox module that maps one buyer's
             ``(gradient, z, x)`` to her ν. Its floating-point leaves are estimated.
         tastes: ``"normal"``, ``"t"``, ``"skewed"``, or a function or module that maps ν/σ to its
@@ -148,7 +150,7 @@ def fit_mwtp(
         problem.sample.warn_of_dropped()
         errors = problem.sources_of_error(parsed, link, first_stage_error)
         warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
-        checked = first_stage_error and kind_of(method).structural
+        checked = first_stage_error and kind_of(method).recovers_slope
         cautions = warn_if_selected(problem) if checked else []
         return fit_problem(method, problem, errors, options, cautions)
 
@@ -162,10 +164,16 @@ def fit_problem(
 ) -> MWTPFit:
     """`fit_mwtp`, once the data have been read and any ``cautions`` about them given."""
     cautions = [*cautions, *warn_if_discrete(problem.prices.discrete)]
+    method = resolved(method)
+    own = None if isinstance(method, str) else method
+    options = replace(options, own=own, dependence=errors.dependence)
     problem, estimator = set_up(method, problem, options)
+    ratio = estimator.ratio(problem, options)
     if problem.prices.network and estimator.kind.likelihood:
         cautions.append(_NETWORK)
         warn(_NETWORK, IdentificationWarning)
     solution = estimator.estimate(problem, options)
     raise_unless_solved(problem, estimator, solution)
-    return MWTPFit(name_of(method), CrossSection(problem, errors, estimator, solution), cautions)
+    return MWTPFit(
+        name_of(method), CrossSection(problem, errors, estimator, solution, ratio), cautions
+    )

@@ -24,6 +24,8 @@ from hedojax.inference.scores import Scores
 from hedojax.prices.differentiable import PriceModel
 from hedojax.prices.market import sales_rows
 
+_STEP = 1e-4  # of a standard error, for a central difference
+
 
 class ModelSolution(eqx.Module):
     """The estimates under one set of weights. Made by `Model.solve`.
@@ -186,7 +188,7 @@ class _Entries(NamedTuple):
         return cls(of_sale, sale_rows)
 
 
-def model_of(state: CrossSection, linked: bool = True) -> Model:
+def model_of(state: CrossSection, linked: bool = True, estimator: Estimator | None = None) -> Model:
     """The fit's model, on the device. Unless ``linked``, no buyer shares a weight with a sale."""
     problem = state.problem
     entries = _Entries.of(state, linked)
@@ -194,7 +196,7 @@ def model_of(state: CrossSection, linked: bool = True) -> Model:
     if state.priced_markets:
         prices = PriceModel.of(state.priced_markets, entries.of_sale, state.size)
     second = _SecondStage(
-        estimator=state.estimator,
+        estimator=estimator or state.estimator,
         start=state.estimator.warm_start(state.solution),
         buyers=problem.buyers,
         weights=problem.resident_weights,
@@ -223,7 +225,22 @@ def error_of(state: CrossSection, statistic: Callable[[ModelSolution], Array]) -
     buyers, sales = map(Scores.dense, np.split(found.reshape(-1, found.shape[-1]).T, [n]))
     dependence = replace(state.errors.dependence, sales_rows=np.asarray(model.sale_rows)[n:])
     meat = replace(state.errors, dependence=dependence).meat(buyers, sales)
-    return standard_errors(state.factor * np.diag(meat)).reshape(found.shape[:-1])
+    variance = state.factor * np.diag(meat) + _beyond_rows(state, statistic)
+    return standard_errors(variance).reshape(found.shape[:-1])
+
+
+def _beyond_rows(
+    state: CrossSection, statistic: Callable[[ModelSolution], Array]
+) -> np.ndarray | float:
+    """Each entry's variance from the part of the slope's that the rows do not show."""
+    if not state.unseen:
+        return 0.0
+    step = _STEP * np.sqrt(state.unseen)
+    above, below = (
+        np.ravel(statistic(model_of(state, estimator=state.estimator.shifted(by)).solve()))
+        for by in (step, -step)
+    )
+    return ((above - below) / (2 * _STEP)) ** 2
 
 
 @jax.jit(static_argnames=("kind", "clip"))

@@ -27,15 +27,24 @@ from hedojax.demand.estimators.interface import table_of_tests
 from hedojax.demand.identification.departures.checks import departures, leaves_out_first_stage
 from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.diagnosis import Diagnosis
+from hedojax.demand.identification.house import beside_house_chosen
 from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.identification.normality import caution_unless_normal
 from hedojax.demand.identification.strength import caution_of_form, warn_if_weak
 from hedojax.demand.model import Model, ModelSolution, error_of, model_of
 from hedojax.demand.population import Population
 from hedojax.demand.saved.estimates import estimates_record
-from hedojax.demand.saved.result import first_stage_record
+from hedojax.demand.saved.result import first_stage_record, ratio_record
 from hedojax.demand.state import CrossSection
-from hedojax.errors import ClusteringWarning, CollinearityWarning, OptionError, warn
+from hedojax.errors import (
+    ClusteringWarning,
+    CollinearityWarning,
+    IdentificationWarning,
+    OptionError,
+    RestOfHouseWarning,
+    warn,
+)
+from hedojax.inference.coefficients import HasCoefficients
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
@@ -49,7 +58,7 @@ FORM_OF_PRICES = (
 )
 
 
-class MWTPFit(tables.Printable, export.Tabular):
+class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
     """An estimated MWTP curve. Made by `fit_mwtp`.
 
     Coefficients are in money per year and unit of the amenity, per unit of their term; in the
@@ -68,11 +77,16 @@ class MWTPFit(tables.Printable, export.Tabular):
         self.prices = state.prices
         self.nobs = state.nobs
         self.dropped = state.problem.sample.dropped
+        self._coefficients = state.table
         self._notes = [
             *cautions,
             *state.estimator.check(state.problem, state.solution),
             *_check_covariance(state),
         ]
+        if state.ratio:
+            for warning in state.ratio.warnings:
+                warn(warning, IdentificationWarning)
+            self._notes += [*state.ratio.warnings, *state.ratio.notes]
         # The checks read the sales again, which first_stage_error=False asks to be spared.
         found = [] if leaves_out_first_stage(state) else self.findings
         for finding in found:
@@ -103,27 +117,6 @@ class MWTPFit(tables.Printable, export.Tabular):
         """The module given as ``form=``, holding its estimates; otherwise None."""
         curve = self.state.estimator.curve
         return curve.form.filled(self.state.theta.copy()) if isinstance(curve, Custom) else None
-
-    def coef(self) -> pd.Series:
-        """Estimates: the slope under the amenity's name, attributes, intercepts and ``sigma``."""
-        return self.state.estimates.copy()
-
-    def vcov(self) -> pd.DataFrame:
-        """Covariance matrix of `coef`."""
-        return self.state.vcov.copy()
-
-    def se(self) -> pd.Series:
-        """Standard errors of `coef`."""
-        return self.state.standard_errors.copy()
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, errors, tests and 1 − alpha intervals, with a row a term."""
-        df = self.state.errors.dependence.among_buyers.degrees_of_freedom()
-        return tables.coefficient_table(self.coef(), self.se(), alpha, df)
-
-    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """1 − alpha intervals: normal, or Student's t on the number of clusters less one."""
-        return self.tidy(alpha)[tables.interval_names(alpha)]
 
     @float64
     def profile_interval(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -179,7 +172,9 @@ class MWTPFit(tables.Printable, export.Tabular):
             "Dropped": tables.describe_dropped(self.dropped),
             "Errors": state.errors.describe(),
             **state.estimator.facts(),
+            **self._coefficients.facts(),
         }
+        facts |= self._house_chosen
         if state.problem.flags:
             facts["Flagged"] = tables.describe_dropped(state.problem.flags)
         if not np.isnan(self.loglik):
@@ -249,10 +244,16 @@ class MWTPFit(tables.Printable, export.Tabular):
             "tests": table_record(self.tests),
             "summary": self.summary(),
             "notes": self.notes(),
+            "ratio": ratio_record(self._coefficients),
             "first stage": first_stage_record(self.prices),
             "estimates": estimates_record(self._estimates),
         }
         write_archive(path, record)
+
+    @functools.cached_property
+    def _house_chosen(self) -> dict[str, str]:
+        found = any(finding.category is RestOfHouseWarning for finding in self.findings)
+        return beside_house_chosen(self.state, found)
 
     @functools.cached_property
     def _estimates(self) -> FittedEstimates:

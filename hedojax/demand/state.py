@@ -1,6 +1,7 @@
 """A solved second stage, as the `FittedState` that analyses read."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from hedojax.analysis.interface import (
     NO_MAXIMUM,
     SOLVED,
     BootstrapDraw,
+    ErrorKind,
     FittedState,
     Households,
     Refit,
@@ -28,7 +30,9 @@ from hedojax.demand.curves import Additive
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.problem import Problem
+from hedojax.inference.coefficients import Coefficients
 from hedojax.inference.dependence import standard_errors
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
@@ -42,13 +46,21 @@ class CrossSection(FittedState):
     Attributes:
         parameter_covariance: in the order and units in which the estimator stores them.
         vcov: the same, as the ``estimates`` are shown.
+        ratio: the slope's own account of its error, if it has one.
+        unseen: the slope's variance by that account, beyond what the rows show.
     """
 
     standard_errors: pd.Series
 
     def __init__(
-        self, problem: Problem, errors: TwoStageErrors, estimator: Estimator, solution: Solution
+        self,
+        problem: Problem,
+        errors: TwoStageErrors,
+        estimator: Estimator,
+        solution: Solution,
+        ratio: SlopeRatio | None = None,
     ) -> None:
+        self.ratio = ratio
         self.problem = problem
         self.errors = errors
         self.estimator = estimator
@@ -67,6 +79,10 @@ class CrossSection(FittedState):
         self.sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self.factor = self.sandwich.factor
         self.parameter_covariance = self.sandwich.covariance(errors)
+        self.unseen = max(ratio.variance - self.parameter_covariance[0, 0], 0.0) if ratio else 0.0
+        if self.unseen:
+            with_slope = self.sandwich.bread[:, 0]
+            self.parameter_covariance += self.unseen * np.outer(with_slope, with_slope)
         self.estimates = self.terms.estimates()
         self.vcov = self.terms.covariance(self.parameter_covariance, self.sandwich.redundant)
         deviations = standard_errors(np.diag(self.vcov))
@@ -92,6 +108,25 @@ class CrossSection(FittedState):
         classical = self.sandwich.classical()
         return float(self.parameter_covariance[0, 0] / classical[0, 0])
 
+    @property
+    def errors_are(self) -> ErrorKind:
+        kind = super().errors_are
+        if self.ratio is None:
+            return kind
+        return kind._replace(df=min(self.ratio.df, kind.df or self.ratio.df))
+
+    @property
+    def table(self) -> Coefficients:
+        """The estimates with their errors."""
+        sign = self.estimator.curve.sign if isinstance(self.estimator.curve, Additive) else 1
+        return Coefficients(self.estimates, self.vcov, self.errors_are.df, self.ratio, sign)
+
+    def beyond_rows(self, statistics: Sequence[Statistic]) -> np.ndarray | float:
+        if not self.unseen:
+            return 0.0
+        in_slope = [self.sandwich.in_equations(statistic)[0] for statistic in statistics]
+        return self.unseen * np.outer(in_slope, in_slope)
+
     def tastes(self) -> np.ndarray:
         """Each buyer's taste ν (buyers, or buyers × amenities)."""
         nu = _tastes(self.estimator, self.solution.parameters, self.problem.buyers)
@@ -106,7 +141,10 @@ class CrossSection(FittedState):
     def refit(self, draw: BootstrapDraw) -> Refit:
         weights = self._weights(draw)
         start = self.estimator.warm_start(self.solution)
-        solution = on_host(self.estimator.solved(self._buyers(draw), weights, start))
+        estimator = self.estimator
+        if self.unseen:
+            estimator = estimator.shifted(np.sqrt(self.unseen) * draw.shock)
+        solution = on_host(estimator.solved(self._buyers(draw), weights, start))
         curve = self.estimator.curve
         if solution.status == Status.OK:
             theta = np.asarray(solution.parameters.curve)

@@ -146,6 +146,15 @@ class TwoStageErrors(KeepsDeviceCopies):
         if not self.priced_markets:
             return MarketErrors(self.dependence.among_buyers.meat(buyers), np.zeros((count, count)))
 
+        sales = self.sales_by_market(influence, market, count)
+        first_stage = self.dependence.meat_of_sales(sales)
+        if not own.any():
+            return MarketErrors(first_stage, first_stage)
+        return MarketErrors(self.dependence.meat(buyers, sales), first_stage)
+
+    def sales_by_market(self, influence: Influence, market: np.ndarray, count: int) -> Scores:
+        """Each sale's share of the error in each of the parts that `by_market` takes."""
+
         def present(priced: PricedMarket) -> np.ndarray:
             return np.flatnonzero(np.bincount(market[priced.rows] + 1)[1:])
 
@@ -160,17 +169,13 @@ class TwoStageErrors(KeepsDeviceCopies):
             priced for priced, own in zip(self.priced_markets, columns, strict=True) if own.size
         ]
         values = [part.T.ravel() for part in _through_sales(wanted, cotangents)]
-        sales = Scores.ragged(
+        return Scores.ragged(
             np.zeros((sum(sold), 0)),
             np.concatenate([np.zeros(0), *values]),
             np.concatenate(list(map(np.tile, columns, sold))),
             np.repeat([own.size for own in columns], sold),
             count,
         )
-        first_stage = self.dependence.meat_of_sales(sales)
-        if not own.any():
-            return MarketErrors(first_stage, first_stage)
-        return MarketErrors(self.dependence.meat(buyers, sales), first_stage)
 
     def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
         """Covariance of the scores' sums. The sales count only if their error does."""

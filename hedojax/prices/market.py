@@ -119,6 +119,11 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
         pullback = self.resident_pullback if small else _fit_pullback(sales, weights)
         return (_pull(pullback, batch, weights) for batch in batches)
 
+    @property
+    def small_sample(self) -> float:
+        """What its own errors multiply a sandwich by."""
+        return 1.0
+
     def effect_errors(self) -> EffectErrors | None:
         """If the function's `numbers` have "effects" that are estimated."""
         return None

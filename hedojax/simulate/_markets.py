@@ -59,6 +59,7 @@ def markets(
     tract_size: int = 1,
     tract_noise: float = 0.0,
     unseen_quality: float = 0.0,
+    shifter: bool = False,
 ) -> Markets:
     """Simulate buyers who pick a level of crime in markets whose gradients differ.
 
@@ -81,6 +82,7 @@ def markets(
         tract_noise: standard deviation of a further error in log prices, which they share too.
         unseen_quality: standard deviation of one more, which is correlated with crime. The sales
             then have an ``instrument``, which moves crime and is independent of that error.
+        shifter: add a column ``supply``, which shifts each market's gradient and not its tastes.
     """
     if min(count, tract_size) < 1 or n < count * tract_size:
         raise OptionError("Use at least one market and one sale a tract, and a tract a market.")
@@ -115,6 +117,8 @@ def markets(
         other = random.normal(size=len(rent))
         error += unseen_quality * (taste / _SIGMA + other) / np.sqrt(2)
         extra["instrument"] = (taste / _SIGMA - other) / np.sqrt(2)
+    if shifter:
+        extra["supply"] = np.linspace(-1, 1, count)[market]
     sales = pd.DataFrame(
         {
             "price": rent / _ANNUALIZE * np.exp(error),

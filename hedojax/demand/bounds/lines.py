@@ -4,13 +4,17 @@ Shocks to taste push the least-squares slope up. Shocks that pass into prices, a
 instrument, push the instrumented one down.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from hedojax.demand.markets.line import MarketLine, residuals, with_controls
+from hedojax.demand.markets.points import MarketPoints
+from hedojax.errors import NotIdentifiedError
+from hedojax.inference.joint import JointDependence
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.report import tables
-
-_ROUNDING = 1e-9  # differences this small, beside the values, are none
 
 
 @dataclass(frozen=True)
@@ -21,26 +25,32 @@ class Lines:
         z, gradient: the mean amenity and the mean P′.
         instrument: P′ at one common level, for the typical house.
         df: degrees of freedom, after those terms and the slope.
+        ratios: the two lines, if they are not the plain ones; the second may not exist.
     """
 
     z: np.ndarray
     gradient: np.ndarray
     instrument: np.ndarray
     df: int
+    ratios: tuple[SlopeRatio, SlopeRatio | None] | None = None
 
     @classmethod
     def of(
         cls, z: np.ndarray, gradient: np.ndarray, instrument: np.ndarray, terms: np.ndarray
     ) -> "Lines":
         """``terms`` (markets × terms) are orthonormal."""
+        z, gradient, instrument = (residuals(one, terms) for one in (z, gradient, instrument))
+        return cls(z, gradient, instrument, len(z) - terms.shape[1] - 1)
 
-        def residual(values: np.ndarray) -> np.ndarray:
-            left = values - terms @ (terms.T @ values)
-            return left if np.abs(left).max() > _ROUNDING * np.abs(values).max() else 0 * left
-
-        return cls(
-            residual(z), residual(gradient), residual(instrument), len(z) - terms.shape[1] - 1
-        )
+    def with_line(
+        self, line: MarketLine | None, terms: np.ndarray, clusters: np.ndarray
+    ) -> "Lines":
+        """With that instrumented ``line``, and errors for both from the ``clusters``' scatter."""
+        if np.isnan(self.ols):
+            return self
+        least_squares = MarketLine.of(self.z, self.z[:, None], terms, clusters)
+        iv = line.ratio(self.z, self.gradient) if line and line.instrument @ self.z else None
+        return replace(self, ratios=(least_squares.ratio(self.z, self.gradient), iv))
 
     @property
     def ols(self) -> float:
@@ -52,6 +62,8 @@ class Lines:
     @property
     def iv(self) -> float:
         """The same by the instrument; NaN unless buyers take less where it is higher."""
+        if self.ratios:
+            return self.ratios[1].slope if self.ratios[1] else np.nan
         if self.df < 1 or not self.instrument @ self.z < 0:
             return np.nan
         return float(self.instrument @ self.gradient / (self.instrument @ self.z))
@@ -67,10 +79,14 @@ class Lines:
         tables.check_alpha(alpha)
         if np.isnan(self.ols):
             return -np.inf, 0.0
+        lower, upper = self.bounds()
+        if self.ratios:
+            ols, iv = self.ratios
+            low = iv.interval(alpha)[0] if iv else -np.inf
+            return min(low, lower), max(min(ols.interval(alpha)[1], 0.0), upper)
         critical = float(tables.critical_value(alpha, self.df))
         residual = self.gradient - self.ols * self.z
         error = np.sqrt(residual @ residual / self.df / (self.z @ self.z))
-        lower, upper = self.bounds()
         low = min(self._anderson_rubin(critical), lower)
         high = max(min(self.ols + critical * error, 0.0), upper)
         return float(low), float(high)
@@ -88,3 +104,41 @@ class Lines:
         if not square > 0:  # the markets differ too little
             return -np.inf
         return self.iv + (cross - np.sqrt(max(cross**2 - square * constant, 0))) / square
+
+
+class Comparing(NamedTuple):
+    """How markets are compared: the options of `bound_slope`."""
+
+    controls: tuple[str, ...] = ()
+    instruments: tuple[str, ...] = ()
+    corrected: bool = False
+    cluster_markets: bool = False
+
+    def line(self, points: MarketPoints, dependence: JointDependence) -> MarketLine | None:
+        """The instrumented line, as `Between` has it; None if the markets give none."""
+        z = points.between.means(points.z)
+        shared = None
+        instruments = points.column_means(self.instruments)
+        if not self.instruments:
+            instruments = points.instrument[:, None]
+            shared = points.noise(dependence).shared if self.corrected else None
+        try:
+            clusters = self._clusters(points, dependence)
+            return MarketLine.of(z, instruments, self._terms(points), clusters, shared)
+        except NotIdentifiedError:
+            return None
+
+    def lines(self, points: MarketPoints, dependence: JointDependence) -> Lines:
+        terms = self._terms(points)
+        lines = Lines.of(*points.means, points.instrument, terms)
+        if not (self.instruments or self.corrected or self.cluster_markets):
+            return lines
+        clusters = self._clusters(points, dependence)
+        return lines.with_line(self.line(points, dependence), terms, clusters)
+
+    def _terms(self, points: MarketPoints) -> np.ndarray:
+        return with_controls(points.terms, points.column_means(self.controls))
+
+    def _clusters(self, points: MarketPoints, dependence: JointDependence) -> np.ndarray:
+        each = np.arange(points.between.count)
+        return points.clusters(dependence) if self.cluster_markets else each

@@ -1,5 +1,7 @@
 """`bound_slope` and its result."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -8,11 +10,12 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption
 from hedojax.data.labels import show
 from hedojax.data.sample import PerRow
-from hedojax.demand.bounds.cautions import caution_of_trend, warn_of_price_levels
-from hedojax.demand.bounds.lines import Lines
-from hedojax.demand.bounds.markets import common_gradient, net_means
-from hedojax.demand.identification.between import BetweenMarkets
+from hedojax.demand.bounds.lines import Comparing
+from hedojax.demand.estimators.additive import additive_curve
+from hedojax.demand.estimators.between import Between
 from hedojax.demand.identification.selection import warn_if_selected
+from hedojax.demand.markets.cautions import caution_of_trend, warn_of_price_levels
+from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
@@ -40,6 +43,11 @@ def bound_slope(
     link: str | bool | None = None,
     cluster: ClusterOption = None,
     context: ContextOption = None,
+    controls: str | Sequence[str] = (),
+    instruments: str | Sequence[str] = (),
+    form: str = "linear",
+    corrected: bool = False,
+    cluster_markets: bool = False,
 ) -> "SlopeBounds":
     """Bound the slope of MWTP by how markets' mean choices differ with their mean gradients.
 
@@ -55,9 +63,20 @@ def bound_slope(
         vcov, cluster, link: as in `fit_mwtp`, for the errors of the markets' means. The bounds and
             their interval do not depend on them.
         context: your own functions for the formula, as in `fit_prices`.
+        controls, instruments: as in `Between`.
+        form: ``"linear"``, or ``"multiplicative"`` to bound the elasticity of MWTP in the level.
+        corrected: take out of the steep bound what noise in the gradients adds, as `Between` does.
+        cluster_markets: let markets that share an effect, or one of ``vcov``'s clusters, be alike.
     """
+    check_option("form", form, ["linear", "multiplicative"])
+    named = Between(controls, instruments)
+    comparing = Comparing(
+        tuple(named.controls), tuple(named.instruments), bool(corrected), bool(cluster_markets)
+    )
     check_option("weights_type", weights_type, ["aweights", "fweights"])
-    problem = Problem(formula, data, prices, weights, weights_type == "fweights", context=context)
+    problem = Problem(
+        formula, data, prices, weights, weights_type == "fweights", None, context, named.columns()
+    )
     if len(problem.slope_names) > 1:
         raise FormulaError(
             f"bound_slope bounds one slope of one amenity, so {problem.slope_names[-1]} cannot be "
@@ -65,13 +84,17 @@ def bound_slope(
         )
     parsed = Vcov.parse(vcov, cluster, problem.sample)
     problem.sample.warn_of_dropped()
-    return SlopeBounds(problem, problem.sources_of_error(parsed, link))
+    sign = None if form == "linear" else additive_curve(problem, form).sign
+    return SlopeBounds(
+        MarketPoints(problem, sign), problem.sources_of_error(parsed, link), comparing
+    )
 
 
 class SlopeBounds(tables.Printable):
     """The slopes of MWTP that differences between markets allow. Made by `bound_slope`.
 
-    Slopes are in money per year and unit of the amenity, squared.
+    Slopes are in money per year and unit of the amenity, squared. In the multiplicative form they
+    are elasticities, which for a disamenity are zero or more, and the markets' means are of logs.
 
     Attributes:
         lower, upper: the estimated bounds. The first may be −∞, and the second is at most zero.
@@ -83,33 +106,35 @@ class SlopeBounds(tables.Printable):
         dropped: the other rows, counted by reason.
     """
 
-    def __init__(self, problem: Problem, errors: TwoStageErrors) -> None:
+    def __init__(self, points: MarketPoints, errors: TwoStageErrors, comparing: Comparing) -> None:
+        problem = points.problem
+        between = points.between
         self.formula = problem.formula
         self.prices = problem.prices
         self.nobs = problem.nobs
         self.dropped = problem.sample.dropped
         self._amenity = problem.amenities[0]
+        self._logs = points.sign is not None
+        self._sign = points.sign or 1
 
-        between = BetweenMarkets(problem)
-        z, gradient = net_means(problem, between, errors)
-        instrument, extrapolated = common_gradient(problem, between, problem.mean(problem.buyers.z))
+        z, gradient = points.means
+        z_error, gradient_error = points.errors_of_means(errors)
         counts = None if problem.counts is None else problem.counts[problem.rows]
         columns = {
             "buyers": np.bincount(between.codes, counts).astype(int),
-            "amenity": z.value,
-            "amenity se": z.error,
-            "gradient": gradient.value,
-            "gradient se": gradient.error,
-            "instrument": instrument,
+            "amenity": z,
+            "amenity se": z_error,
+            "gradient": self._sign * gradient,
+            "gradient se": gradient_error,
+            "instrument": self._sign * points.instrument,
         }
         labels = problem.markets.levels
         if names := list(self.prices.market_columns) or ["market"] * (labels.nlevels == 1):
             labels = labels.set_names(names)
         self.markets = pd.DataFrame(columns, labels)
 
-        terms = between.terms if between.free else np.full((between.count, 1), between.count**-0.5)
-        self._lines = Lines.of(z.value, gradient.value, instrument, terms)
-        self.lower, self.upper = self._lines.bounds()
+        self._lines = comparing.lines(points, errors.dependence)
+        self.lower, self.upper = self._signed(self._lines.bounds())
         self.cautions: list[str] = []
         self._notes = [self._verdict(), *warn_if_discrete(self.prices.discrete)]
         if self._lines.df < 1:
@@ -117,7 +142,7 @@ class SlopeBounds(tables.Printable):
         self.cautions += warn_if_selected(problem)
         if not between.free:
             self._notes.append("The formula's intercepts for markets are ignored here.")
-        if extrapolated:
+        if extrapolated := points.common.extrapolated:
             self._notes.append(
                 f"In {extrapolated} market(s) too few sales lie near the common level, so the "
                 "instrument follows the buyers' tangents there."
@@ -127,12 +152,14 @@ class SlopeBounds(tables.Printable):
             "each other and of what shifts supply. Prices that are not deflated, or a trend in "
             "tastes, break that."
         )
-        self.cautions += warn_of_price_levels(problem, informative=self.confint() != (-np.inf, 0))
+        informative = self._lines.interval(0.05) != (-np.inf, 0)
+        used = (*comparing.controls, *comparing.instruments)
+        self.cautions += warn_of_price_levels(problem, informative, used)
         self.cautions += caution_of_trend(labels, self._lines.instrument)
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
         """A 1 − alpha interval for the slope, from the scatter of the markets. It may reach −∞."""
-        return self._lines.interval(alpha)
+        return self._signed(self._lines.interval(alpha))
 
     def summary(self) -> tables.Summary:
         """The bounds, their interval, the markets, and what the bounds assume."""
@@ -145,7 +172,9 @@ class SlopeBounds(tables.Printable):
             "Bounds": f"{number(self.lower)} to {number(self.upper)}",
             "95% interval": f"{number(low)} to {number(high)}",
         }
-        title = f"Bounds on the slope of MWTP for {self._amenity}"
+        title = (
+            f"Bounds on the {'elasticity' if self._logs else 'slope'} of MWTP for {self._amenity}"
+        )
         return tables.summary(title, facts, [self.markets], self._notes + self.cautions)
 
     def plot(self, ax: figures.Canvas = None, *, alpha: float = 0.05) -> figures.Drawn:
@@ -166,15 +195,23 @@ class SlopeBounds(tables.Printable):
                 text = figures.literal(show(label))
                 panel.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
         lines = [
-            ("Least squares", self._lines.ols, figures.BLUE, "-"),
-            ("Instrumented", self._lines.iv, figures.ORANGE, "--"),
+            ("Least squares", self._sign * self._lines.ols, figures.BLUE, "-"),
+            ("Instrumented", self._sign * self._lines.iv, figures.ORANGE, "--"),
         ]
         for name, slope, colour, style in lines:
             if np.isfinite(slope):
                 label = f"{name}: slope {number(slope)}"
                 panel.axline((x.mean(), y.mean()), slope=slope, color=colour, ls=style, label=label)
+        if self._logs:
+            return figures.finish(
+                panel, f"Mean log {self._amenity}", "Mean log size of the gradient"
+            )
         unit = f"{figures.money(self.prices.annualize)} per unit of {self._amenity}"
         return figures.finish(panel, f"Mean {self._amenity}", f"Mean gradient ({unit})")
+
+    def _signed(self, ends: tuple[float, float]) -> tuple[float, float]:
+        low, high = sorted(self._sign * end + 0.0 for end in ends)
+        return low, high
 
     def _verdict(self) -> str:
         count = len(self.markets)
@@ -182,10 +219,11 @@ class SlopeBounds(tables.Printable):
             return f"With fewer than three markets ({count} here), the bounds say nothing."
         if self._lines.df < 1:
             return "The formula's terms for markets leave too few markets to compare."
-        low, high = self.confint()
+        low, high = self._lines.interval(0.05)
         if np.isfinite(low):
             return "Differences between markets bound the slope on both sides."
         reason = "Buyers do not clearly take less where the amenity is dearer"
         if high < 0:
-            return f"{reason}, so the slope could be of any steepness beyond {number(high)}."
+            flattest = number(self._sign * high)
+            return f"{reason}, so the slope could be of any steepness beyond {flattest}."
         return f"{reason}, so these markets do not determine the slope."

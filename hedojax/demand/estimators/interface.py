@@ -20,6 +20,7 @@ from hedojax.core.likelihood import Density
 from hedojax.demand.curves import Curve
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import FIRST, WHOLE, on_host
@@ -165,6 +166,14 @@ class Estimator(eqx.Module, Generic[Details]):
         None if the model does not give it. Even those errors are then robust.
         """
         return information
+
+    def ratio(self, problem: Problem, options: Options) -> SlopeRatio | None:
+        """The slope with its own covariance, if the equations do not show all its error."""
+        return None
+
+    def shifted(self, by: float) -> "Estimator":
+        """With that much added to its slope. Only one that has a `ratio` is asked."""
+        raise NotImplementedError
 
     def has_weak_instruments(self, problem: Problem, solution: Solution[Details]) -> bool:
         """If so the fit has its own warning, and its tastes are too wrong for the checks."""

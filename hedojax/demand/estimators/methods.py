@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from hedojax.demand.estimators.assumed import Assumed
+from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.closed_form import IndirectLeastSquares, KahnLang
 from hedojax.demand.estimators.custom_form import CustomForm
 from hedojax.demand.estimators.flexible import Flexible, GivenTastes
@@ -36,6 +37,8 @@ METHODS: dict[str, type[Estimator]] = {
 }
 
 
+_BETWEEN = "between"
+
 # What a user passes as ``method``.
 Method: TypeAlias = str | SlopeEstimator
 
@@ -49,11 +52,18 @@ def check_method(method: object) -> None:
             "method= must be a name such as 'gmm', or an instance of your own subclass of "
             f"hedojax.SlopeEstimator, but it is a {type(method).__name__}."
         )
-    check_option("method", method, METHODS)
+    check_option("method", method, [*METHODS, _BETWEEN])
+
+
+def resolved(method: Method) -> Method:
+    """The `SlopeEstimator` that a name stands for, or else the ``method`` itself."""
+    return Between() if isinstance(method, str) and method == _BETWEEN else method
 
 
 def name_of(method: Method) -> str:
     """Ours as it was given; the user's own by its class."""
+    if type(method) is Between:
+        return _BETWEEN
     return method if isinstance(method, str) else type(method).__name__
 
 
@@ -64,12 +74,14 @@ def columns_for(method: Method) -> Sequence[str]:
 
 def kind_of(method: Method) -> Kind:
     """Its kind, for one amenity and the default options."""
+    method = resolved(method)
     return METHODS[method].kind if isinstance(method, str) else OwnSlope.kind
 
 
 def set_up(method: Method, problem: Problem, options: Options) -> tuple[Problem, Estimator]:
     """The problem as the method needs it, and the estimator for it."""
     several = len(problem.amenities) > 1
+    method = resolved(method)
     if isinstance(method, str):
         chosen = METHODS[method]
         request = f"method={method!r}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from hedojax.core.likelihood import Density, Form
 from hedojax.demand.estimators.public import SlopeEstimator
 from hedojax.errors import check_option
+from hedojax.inference.joint import JointDependence
 from hedojax.runtime.optimisers import check_search
 from hedojax.runtime.placement import Placement
 
@@ -35,6 +36,7 @@ class Options:
     elasticity: float | None = None
     slope: float | None = None
     own: SlopeEstimator | None = None  # given as the method
+    dependence: JointDependence | None = None  # the fit's, for an estimator that compares markets
 
     def __post_init__(self) -> None:
         if not callable(self.form):
@@ -59,7 +61,7 @@ class Options:
         names = []
         for option in fields(self):
             value = getattr(self, option.name)
-            if option.name not in ("placement", "own") and (
+            if option.name not in ("placement", "own", "dependence") and (
                 callable(value) or value != option.default
             ):
                 names.append(option.name)

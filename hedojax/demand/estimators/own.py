@@ -1,24 +1,32 @@
 """A user's `SlopeEstimator` as a second stage, with equations from its derivatives."""
 
 from dataclasses import replace
+from types import ModuleType
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.regression import only_tangents
 from hedojax.core.sums import divide, take
+from hedojax.demand.curves import Additive, Multiplicative
 from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution
-from hedojax.demand.estimators.options import Options
-from hedojax.demand.estimators.public import Choices, SlopeEstimator
+from hedojax.demand.estimators.options import LINEAR, Options
+from hedojax.demand.estimators.public import AcrossMarkets, Choices, SlopeEstimator
+from hedojax.demand.markets.cautions import warn_of_price_levels
+from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, NotIdentifiedError, OptionError, first_line
 from hedojax.inference.dependence import Vcov
+from hedojax.inference.joint import JointDependence
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.influence import Influence
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.modules import Packed
@@ -40,11 +48,14 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
 
     Attributes:
         fixed: the part of the `Choices` that no weight moves.
+        shift: is added to the slope, for a draw of the errors that rows do not show.
     """
 
-    kind = Kind("your own estimator", ("rest_of_house",), Identification.UNKNOWN)
+    kind = Kind("your own estimator", LINEAR, Identification.UNKNOWN)
     own: Packed[SlopeEstimator]
     fixed: Choices
+    name: str = eqx.field(static=True)
+    shift: Float[Array, ""]
 
     @classmethod
     def arrange(cls, problem: Problem) -> Problem:
@@ -54,21 +65,41 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
     def build(cls, problem: Problem, options: Options) -> Estimator:
         own = options.own
         assert own is not None
+        name = type(own).__name__
         if len(problem.slope_names) > 1:
             raise FormulaError(
-                f"A SlopeEstimator gives everybody one slope, so {problem.slope_names[-1]} cannot "
-                "be a term. Leave it out."
+                f"{name} gives everybody one slope, so {problem.slope_names[-1]} cannot be a term. "
+                "Leave it out."
             )
-        none = np.zeros(0)
-        columns = {name: problem.sample.values(name)[problem.rows] for name in own.columns()}
-        covariance = _gradient_covariance(problem)
-        fixed = Choices(none, none, none, none, columns, problem.markets.codes, covariance)
-        curve = additive_curve(problem)
-        return cls(curve, problem.padded_groups, problem.intercepts, Packed.of(own), fixed)
+        if options.form != "linear" and not own.takes_logs:
+            raise OptionError(f"form= does not apply to {name}. Leave it out.")
+        curve = additive_curve(problem, options.form)
+        fixed = _fixed_choices(problem, own, _sign_in_logs(curve), options.dependence)
+        shape = (curve, problem.padded_groups, problem.intercepts)
+        estimator = cls(*shape, Packed.of(own), fixed, name, np.zeros(()))
+        prepared = own.prepared(*estimator.on_fit(problem))
+        return replace(estimator, own=Packed.of(prepared))
 
     @property
     def title(self) -> str:
-        return type(self.own.unpacked()).__name__
+        return self.name
+
+    def on_fit(self, problem: Problem) -> tuple[Choices, np.ndarray]:
+        """What the estimator sees of the fit's own buyers, in NumPy arrays."""
+        buyers = jax.tree.map(problem.trimmed, problem.buyers)
+        return self._choices(buyers, np), problem.trimmed(problem.weights)
+
+    def ratio(self, problem: Problem, options: Options) -> SlopeRatio | None:
+        assert options.own is not None
+        found = options.own.ratio(*self.on_fit(problem))
+        if found is None or not options.own.compares_markets:
+            return found
+        bounded = bool(np.isfinite(found.interval()[0]))
+        notes = warn_of_price_levels(problem, bounded, options.own.columns())
+        return replace(found, notes=[*found.notes, *notes])
+
+    def shifted(self, by: float) -> Estimator:
+        return replace(self, shift=np.asarray(by, float))
 
     def estimate(self, problem: Problem, options: Options) -> Solution[SlopeDerivatives | None]:
         try:
@@ -115,12 +146,23 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
     def _slope(self, buyers: Buyers, weights: Array) -> Array:
         """The user's code sees no padding."""
         n = len(self.fixed.market)
-        rows = jax.tree.map(lambda values: values[:n], buyers)
+        choices = self._choices(jax.tree.map(lambda values: values[:n], buyers), jnp)
+        slope = jnp.asarray(self.own.unpacked().slope(choices, weights[:n]), weights.dtype)
+        return self.curve.sign * slope.reshape(()) + self.shift
+
+    def _choices(self, rows: Buyers, numbers: ModuleType) -> Choices:
+        """``numbers`` is NumPy, or JAX's."""
         choices = replace(
             self.fixed, z=rows.z, gradient=rows.gradient, curvature=rows.curvature, x=rows.x
         )
-        slope = self.own.unpacked().slope(choices, weights[:n])
-        return jnp.asarray(slope, weights.dtype).reshape(())
+        if not (sign := _sign_in_logs(self.curve)):
+            return choices
+        return replace(
+            choices,
+            z=numbers.log(rows.z),
+            gradient=sign * numbers.log(sign * rows.gradient),
+            curvature=sign * rows.curvature * rows.z / rows.gradient,
+        )
 
     @compiled
     def _derivatives(self, buyers: Buyers, weights: Array) -> SlopeDerivatives:
@@ -147,11 +189,30 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
             )
 
 
-def _gradient_covariance(problem: Problem) -> np.ndarray:
+def _sign_in_logs(curve: Additive) -> int | None:
+    return curve.sign if isinstance(curve, Multiplicative) else None
+
+
+def _fixed_choices(
+    problem: Problem, own: SlopeEstimator, sign: int | None, dependence: JointDependence | None
+) -> Choices:
     markets = problem.markets
+    columns = {name: problem.sample.values(name)[problem.rows] for name in own.columns()}
+    errors = problem.sources_of_error(Vcov("hetero"), link=False)
     weights = problem.trimmed(problem.weights)
     share = weights / np.bincount(markets.codes, weights)[markets.codes]
-    none = np.zeros_like(share)
-    errors = problem.sources_of_error(Vcov("hetero"), link=False)
-    mean_gradient = Influence(none, share, none)
-    return errors.by_market(mean_gradient, markets.codes, len(markets.levels)).first_stage
+    across = None
+    if own.compares_markets:
+        dependence = dependence or errors.dependence
+        points = MarketPoints(problem, sign)
+        noise = points.noise(dependence)
+        by_market = (points.terms, points.clusters(dependence), points.instrument)
+        effects = points.effects(len(problem.rows))
+        across = AcrossMarkets(*by_market, noise.common, noise.shared, bool(sign), effects)
+        covariance = noise.mean
+    else:
+        in_gradient = share * sign / problem.trimmed(problem.buyers.gradient) if sign else share
+        mean_gradient = Influence(0 * share, in_gradient, 0 * share)
+        covariance = errors.by_market(mean_gradient, markets.codes, len(markets.levels)).first_stage
+    none = np.zeros(0)
+    return Choices(none, none, none, none, columns, markets.codes, covariance, across)

@@ -14,8 +14,8 @@ from hedojax.core.estimating import Buyers
 from hedojax.core.sums import accumulate
 from hedojax.data.labels import rows_by_code
 from hedojax.demand.curves import Additive, Curve
-from hedojax.demand.identification.between import BetweenMarkets
 from hedojax.demand.identification.existence import can_control
+from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, warn
 from hedojax.runtime.compiling import compiled

@@ -22,7 +22,8 @@ from hedojax.demand.estimates import Estimates
 from hedojax.demand.population import Population
 from hedojax.demand.saved.estimates import estimates_from
 from hedojax.errors import OptionError
-from hedojax.inference.dependence import standard_errors
+from hedojax.inference.coefficients import Coefficients, HasCoefficients
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.result import PriceFit
 from hedojax.report import export, tables
@@ -62,6 +63,28 @@ def first_stage_record(prices: FirstStage) -> Record:
     return {"summary": summary, "tables": {name: table_record(one) for name, one in found.items()}}
 
 
+def ratio_record(coefficients: Coefficients) -> Record | None:
+    """What the slope's own interval needs, if it has one."""
+    ratio = coefficients.ratio
+    if ratio is None:
+        return None
+    sums = np.array([ratio.numerator, ratio.denominator])
+    record = {"sums": sums, "covariance": ratio.covariance, "df": ratio.df}
+    statistics = {name: np.asarray(value) for name, value in ratio.statistics.items()}
+    return record | {"statistics": statistics, "sign": coefficients.sign}
+
+
+def _coefficients_from(record: Record, df: int | None) -> Coefficients:
+    vcov = table_from(record["vcov"])
+    coefficients = Coefficients(pd.Series(record["coef"], vcov.index, name="Estimate"), vcov, df)
+    if not (saved := record.get("ratio")):
+        return coefficients
+    numerator, denominator = saved["sums"]
+    statistics = {name: value.item() for name, value in saved["statistics"].items()}
+    ratio = SlopeRatio(numerator, denominator, saved["covariance"], saved["df"], statistics)
+    return coefficients._replace(ratio=ratio, sign=saved["sign"])
+
+
 class SavedPrices(tables.Printable):
     """The tables of a `SavedFit`'s first stage."""
 
@@ -91,7 +114,7 @@ class SavedPrices(tables.Printable):
         return self._tables[name].copy()
 
 
-class SavedFit(tables.Printable, export.Tabular):
+class SavedFit(HasCoefficients, tables.Printable, export.Tabular):
     """A fit's estimates and tables, without its sample. Made by `load`.
 
     Attributes:
@@ -111,35 +134,14 @@ class SavedFit(tables.Printable, export.Tabular):
         self.tests = table_from(record["tests"])
         self.prices = SavedPrices(record["first stage"])
         self.versions: dict[str, str] = record["versions"]
-        self._vcov = table_from(record["vcov"])
-        self._coef = pd.Series(record["coef"], self._vcov.index, name="Estimate")
         self._summary = tables.Summary(record["summary"])
         self._notes: list[str] = list(record["notes"])
         self._record = record["estimates"]
         self._errors_are = ErrorKind(**self._record["errors"])
+        self._coefficients = _coefficients_from(record, self._errors_are.df)
         self._path = path
         self._context = context
         self._trust = trust
-
-    def coef(self) -> pd.Series:
-        """Estimates: the slope under the amenity's name, attributes, intercepts and ``sigma``."""
-        return self._coef.copy()
-
-    def vcov(self) -> pd.DataFrame:
-        """Covariance matrix of `coef`."""
-        return self._vcov.copy()
-
-    def se(self) -> pd.Series:
-        """Standard errors of `coef`."""
-        return pd.Series(standard_errors(np.diag(self._vcov)), self._coef.index, name="Std. Error")
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, errors, tests and 1 − alpha intervals, with a row a term."""
-        return tables.coefficient_table(self._coef, self.se(), alpha, self._errors_are.df)
-
-    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """1 − alpha intervals: normal, or Student's t on the number of clusters less one."""
-        return self.tidy(alpha)[tables.interval_names(alpha)]
 
     def notes(self) -> list[str]:
         """The cautions that end the `summary`."""

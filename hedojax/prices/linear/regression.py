@@ -50,6 +50,10 @@ class Regression(MarketFit[Houses], abc.ABC):
         return int(self.kept.sum())
 
     @property
+    def small_sample(self) -> float:
+        return self.counts.factor(self.rank)
+
+    @property
     def variance(self) -> float:
         """The residuals' variance at unit weight, in the outcome's units squared."""
         return self.squares / self.counts.residual_degrees(self.rank)

@@ -25,8 +25,9 @@ from hedojax.report.calls import Name, written_call
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal.assumed import UnitElasticity
+from hedojax.workflows.appraisal.bounded import Bounded
 from hedojax.workflows.appraisal.cautions import Caution, warn_of_range
-from hedojax.workflows.appraisal.findings import Bounded, Findings
+from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.groups import Groups
 from hedojax.workflows.appraisal.inherited import Weighted, sampled
 from hedojax.workflows.appraisal.result import Appraisal
@@ -74,7 +75,8 @@ def appraise(
         to: her new level. For an amenity that holds two names, it may be one of them.
         elasticities: of demand, to assume in the last rows.
         vcov: as in `fit_mwtp`. By default the first stage's clusters or Conley window, if the
-            buyers have those columns, and otherwise ``"hetero"``.
+            buyers have those columns, and otherwise ``"hetero"``; and clusters of rows with one
+            level of the amenity too, if a check finds that they matter.
         weights: the households' weights: a column name, or one non-negative number a row. By
             default the sales' own, if the buyers are sales.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many households.
@@ -115,13 +117,13 @@ def appraise(
         moves = Change.read(policy, valued.sample, problem.amenities, valued.levels)
         scenario = Scenario(sample, homes, moves, settle(homes, moves, moving)[0])
         groups = None if by is None else Groups.read(scenario, by)
-        findings = Findings(scenario, Bounded.of(problem, sample.errors))
-        briefed = {one.text: one for one in warn_of_range(findings)}
+        findings = Findings(scenario, Bounded(problem, sample.errors))
+        warn_of_range(findings)
     for warning in held:
         warn(warning.args[0], type(warning))
     accounts = [one.args[0] for one in held if isinstance(one, DroppedRowsWarning)]
     texts = [*prices.cautions, *(one.args[0] for one in held), *valued.notes]
-    cautions = [briefed.get(text) or Caution.of(text) for text in texts if text not in accounts]
+    cautions = [Caution.of(text) for text in texts if text not in accounts]
     request = Request(policy, sizes, methods, weighted.describe(), call, groups)
     return Appraisal(AppraisalState(findings, request, cautions, accounts))
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedojax.analysis.curves import BuyerCurves
+from hedojax.analysis.curves import BuyerCurves, Demand
 from hedojax.analysis.interface import ErrorKind, Households, SampleCurves
 from hedojax.analysis.statistic import Statistic
 from hedojax.core import linear_welfare
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
-from hedojax.demand.curves import Curve
+from hedojax.demand.curves import Curve, constant_elasticity_value
 from hedojax.demand.estimators.assumed import centred_amenities, slope_at
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import Influence, TwoStageErrors
@@ -21,14 +21,25 @@ from hedojax.runtime.compiling import compiled
 
 
 class Line(NamedTuple):
-    """A straight MWTP curve: by a ``slope`` that is taken as exact, or by an ``elasticity``."""
+    """An MWTP curve: by a ``slope`` that is taken as exact, or by an ``elasticity`` of demand.
+
+    It is straight, or with ``logs`` straight in logs, where its slope is also zero or less.
+    """
 
     slope: float | None = None
     elasticity: float | None = None
+    logs: bool = False
 
 
 FLAT = Line(0.0)
 STEEPEST = Line(-np.inf)
+
+
+def basis(line: Line | None) -> str:
+    """What a central line rests on, named as a row of an appraisal is."""
+    if line is None:
+        return ""
+    return "between" if line.elasticity is None else f"elasticity {line.elasticity:g}"
 
 
 class Straight(Curve):
@@ -45,6 +56,19 @@ class Straight(Curve):
     def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
         slopes = theta.reshape(new.shape)
         return jnp.sum(linear_welfare(buyer.gradient, slopes, new - buyer.z, clip))
+
+
+class ConstantElasticity(Demand):
+    """Through her own choice of one amenity. ``theta`` is its slope in logs, for either sign."""
+
+    def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
+        return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)
+
+    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+        return constant_elasticity_value(buyer, self._elasticity(theta, buyer), new)
+
+    def _elasticity(self, theta: Array, buyer: Buyers) -> Array:
+        return jnp.sign(buyer.gradient) * theta[0]
 
 
 class UnitElasticity(SampleCurves):

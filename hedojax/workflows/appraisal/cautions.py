@@ -1,24 +1,19 @@
 """What bears on every row of an appraisal: warnings, and quieter notes."""
 
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hedojax.analysis.signs import caution_of_signs
-from hedojax.demand.identification.departures.finding import Finding
-from hedojax.demand.identification.departures.shared_levels import (
-    compare_with_levels,
-    has_shared_levels,
-)
 from hedojax.demand.identification.selection import warn_if_selected
 from hedojax.errors import DataWarning, ExtrapolationWarning, IdentificationWarning, warn
+from hedojax.prices.linear.function import HedonicFunction
 from hedojax.report.tables import describe_dropped, percent
-from hedojax.workflows.appraisal.assumed import FLAT
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.scenario import Scenario
 
+_LARGE = 0.3  # of rent, and so about a tenth of income
 _WORTH_A_NOTE = 0.01  # of the households, or of the value
 
 
@@ -34,8 +29,8 @@ class Caution(NamedTuple):
         return cls(text, re.split(r"(?<=\.) (?=[A-Z])", text)[0])
 
 
-def warn_of_range(findings: Findings) -> list[Caution]:
-    """Warn of whatever bears on the range. Returns those whose first sentence is not enough."""
+def warn_of_range(findings: Findings) -> None:
+    """Warn of whatever bears on the range."""
     scenario = findings.scenario
     if findings.bounds is None or len(findings.bounds.markets) < 3:  # or the bounds have checked
         warn_if_selected(scenario.problem)
@@ -50,15 +45,6 @@ def warn_of_range(findings: Findings) -> list[Caution]:
         warn(caution, DataWarning)
     for name in scenario.discrete:
         _warn_of_unsold_levels(scenario, name)
-    finding = _shared_levels(scenario)
-    if finding is None:
-        return []
-    warn(finding.message, finding.category)
-    brief = (
-        f"Errors should be {finding.error_factor:.1f} times as large, as rows with the same "
-        f"{scenario.homes.amenities[0]} are alike. Cluster both stages on the area."
-    )
-    return [Caution(finding.message, brief)]
 
 
 def doubts(findings: Findings) -> list[Caution]:
@@ -75,6 +61,16 @@ def doubts(findings: Findings) -> list[Caution]:
             f"Prices paid average {findings.smearing:.3g} times the fitted ones, which the range "
             "allows for and other figures do not. at='smeared' in the first stage puts that into "
             "them all."
+        )
+    if findings.bounded.between and findings.bounded.between.slope > 0:
+        texts.append(
+            "Buyers take more where the amenity is dearer, so the markets differ in something else "
+            "too. The central figure holds their slope at zero, and is an upper limit."
+        )
+    if (share := _share_of_rent(findings)) > _LARGE:
+        texts.append(
+            f"The change is worth up to {percent(share)} of a year's rent, so income effects "
+            "matter. They are left out, and can move a value by about half its share of income."
         )
     if (share := _share_beyond(scenario)) > _WORTH_A_NOTE:
         texts.append(_beyond(share))
@@ -100,6 +96,17 @@ def limits(findings: Findings) -> list[str]:
     return notes
 
 
+def _share_of_rent(findings: Findings) -> float:
+    """The most that it is worth to the homes reached, over the mean rent of the sales."""
+    scenario = findings.scenario
+    functions = [fit.function for fit in scenario.prices.market_fits]
+    typical = [one.typical.price for one in functions if isinstance(one, HedonicFunction)]
+    if not typical or not scenario.share_reached or np.isinf(findings.range.high):
+        return 0.0
+    rent = np.concatenate(typical).mean() * (scenario.prices.annualize or 1)
+    return abs(findings.range.high) / scenario.share_reached / rent if rent > 0 else 0.0
+
+
 def _share_beyond(scenario: Scenario) -> float:
     """Of the homes that change."""
     if scenario.discrete or not scenario.share_reached:
@@ -114,25 +121,6 @@ def _beyond(share: float) -> str:
         f"{percent(share)} of the changes leave the range of the data, where only the forms of "
         "prices and of MWTP set their value."
     )
-
-
-def _shared_levels(scenario: Scenario) -> Finding | None:
-    """Every interval is too narrow if the amenity is measured by tract and not clustered."""
-    problem = scenario.problem
-    if len(problem.amenities) > 1 or problem.prices.discrete or not has_shared_levels(problem):
-        return None
-    sample = scenario.sample
-    if scenario.homes is sample:
-        statistic = scenario.staying().mean(FLAT).statistic
-    else:
-        curves = sample.curves()
-        flat = replace(curves, theta=np.zeros(1))
-        mean = flat.mean_value(curves.levels + 1, curves.weights / curves.weights.sum(), True)
-        statistic = mean.statistic._replace(in_parameters=np.zeros(1))
-    influence = sample.influence(statistic)
-    if not np.asarray(influence.buyers).any():
-        return None
-    return compare_with_levels(problem, sample.errors, influence, "the mean value")
 
 
 def _warn_of_unsold_levels(scenario: Scenario, name: str) -> None:

@@ -1,15 +1,13 @@
 """The range of a change's value: from the bounds alone, and with a floor on the elasticity."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hedojax.demand.bounds.result import SlopeBounds
-from hedojax.demand.problem import Problem
-from hedojax.errors import ConvergenceError
-from hedojax.prices.influence import TwoStageErrors
 from hedojax.workflows.appraisal.assumed import FLAT, STEEPEST, Line
+from hedojax.workflows.appraisal.bounded import Bounded
 from hedojax.workflows.appraisal.scenario import MeanValue, Scenario
 
 MIN_ELASTICITY = 0.1
@@ -18,43 +16,18 @@ _BETWEEN = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # elasticities at which to look for
 _NO_SMEARING = 0.001  # a factor so near one moves no digit that is shown
 
 
-class Bounded(NamedTuple):
-    """The ``bounds`` on the slope; or None, with a ``note`` on why they do not apply."""
-
-    bounds: SlopeBounds | None
-    note: str = ""
-
-    @classmethod
-    def of(cls, problem: Problem, errors: TwoStageErrors) -> "Bounded":
-        if len(problem.amenities) > 1:
-            note = "Markets bound the slope of one amenity at a time, so any slope is allowed."
-            return cls(None, note)
-        if problem.prices.discrete:
-            return cls(None)
-        if len(problem.slope_names) > 1:
-            term = problem.slope_names[-1]
-            return cls(
-                None, f"Markets bound one common slope, so with {term} any slope is allowed."
-            )
-        try:
-            return cls(SlopeBounds(problem, errors))
-        except ConvergenceError as error:
-            return cls(None, f"{error} Until then any slope is allowed.")
-
-
 class Range(NamedTuple):
     """A 95% range for mean value.
 
     Attributes:
         low, high: its ends.
-        steep, flat: the lines that it spans.
-        refuted: whether the steep one was asked to be flatter, but then beat the price change.
+        lines: the curves that it spans: the extreme ones, and some between.
+        refuted: whether the steepest that was allowed still beat the price change.
     """
 
     low: float
     high: float
-    steep: Line
-    flat: Line
+    lines: tuple[Line, ...]
     refuted: bool = False
 
 
@@ -70,7 +43,7 @@ class Findings:
         self.scenario = scenario
         self.bounded = bounded
         self.bounds = bounded.bounds
-        self.slopes = self.bounds.confint() if self.bounds else (-np.inf, 0.0)
+        self.slopes = bounded.slopes
 
     def of(self, scenario: Scenario) -> "Findings":
         """For another view of the same change, from the same fit."""
@@ -117,8 +90,24 @@ class Findings:
 
     @functools.cached_property
     def range(self) -> Range:
-        """From the bounds alone."""
-        return self._range(*map(Line, self.slopes))
+        """From the bounds alone, over each shape of curve that prices do not refute."""
+        each = [self.straight_range]
+        if self.spans_both:
+            each.append(self._range(self.bounded.curved))
+        standing = [one for one in each if not one.refuted] or each
+        lines = tuple(line for one in standing for line in one.lines)
+        low = min(one.low for one in standing)
+        return Range(low, max(one.high for one in standing), lines, standing[0].refuted)
+
+    @functools.cached_property
+    def straight_range(self) -> Range:
+        """The part of that which straight curves give."""
+        return self._range(self._straight(*map(Line, self.slopes)))
+
+    @functools.cached_property
+    def spans_both(self) -> bool:
+        """Whether the `range` allows for a constant-elasticity curve too."""
+        return self.bounded.sign is not None and self.scenario.suits_logs(self.bounded.sign)
 
     @functools.cached_property
     def ends(self) -> tuple[MeanValue, MeanValue]:
@@ -129,16 +118,35 @@ class Findings:
         upper = self._upper(flat)
         if self.cap and self.cap.mean < upper.mean:
             upper = self.cap
-        lower = self._lower(steep)[1] if self.range.refuted else scenario.value(steep)
+        lower = scenario.value(steep)
+        if self.cap and self.cap.mean < lower.mean:
+            lower = self._lower(steep)[1]
         return min(lower, upper, key=lambda value: value.mean), upper
 
     def floored(self, min_elasticity: float) -> Range:
         """With the elasticity above a floor. It is `range` itself unless that narrows it."""
         floor = Line(elasticity=min_elasticity)
-        if not min_elasticity or not self.allows(floor):
+        if not min_elasticity or not self.has_elasticity or self.contradicts(floor):
             return self.range
-        floored = self._range(floor, self.range.flat)
-        return self.range if floored.refuted else floored
+        if self.scenario.point(floor) <= self.range.low:
+            return self.range
+        floored = self._range(self._straight(floor, Line(self.slopes[1])))
+        if floored.refuted or floored.low <= self.range.low:
+            return self.range
+        return floored._replace(high=self.range.high) if self.scenario.prices_cancel else floored
+
+    def contradicts(self, floor: Line) -> bool:
+        """Whether the markets, or the price change, show that demand is steeper than that."""
+        if self.bounds and self.scenario.slopes(floor).item() > self.slopes[1]:
+            return True
+        return self.cap is not None and self.scenario.point(floor) > self.cap.high
+
+    def central(self, min_elasticity: float = 0.0) -> Line | None:
+        """The markets' own slope if they bound it, or else any assumed elasticity."""
+        if self.bounded.between:
+            return Line(min(self.bounded.between.slope, 0.0))
+        elasticity = max(CENTRAL_ELASTICITY, min_elasticity)
+        return Line(elasticity=elasticity) if self.has_elasticity else None
 
     def allows(self, line: Line) -> bool:
         """Whether a line of some elasticity has a value, and a slope within the bounds."""
@@ -153,11 +161,11 @@ class Findings:
         scenario = self.scenario
         return scenario.has_elasticity and not (scenario.discrete and scenario.mostly_unpriced)
 
-    def point(self, elasticity: float) -> float:
-        """The mean value at an elasticity, but at most the price change; NaN if there is none."""
-        if not self.has_elasticity:
+    def point(self, line: Line | None) -> float:
+        """The mean value on a line, but at most the price change; NaN if there is no line."""
+        if line is None:
             return np.nan
-        value = self.scenario.point(Line(elasticity=elasticity))
+        value = self.scenario.point(line)
         return min(value, self.cap.mean) if self.cap else value
 
     def lower_limit(self, line: Line) -> float:
@@ -168,7 +176,7 @@ class Findings:
         value = scenario.value(line)
         return max(value.low, min(scenario.value(STEEPEST).low, value.mean))
 
-    def lines_between(self, steep: Line, flat: Line) -> list[Line]:
+    def _straight(self, steep: Line, flat: Line) -> list[Line]:
         """Those two, and a few of the lines between them."""
         scenario = self.scenario
         lines = [Line(elasticity=one) for one in _BETWEEN] if self.has_elasticity else []
@@ -179,12 +187,11 @@ class Findings:
             flat,
         ]
 
-    def _range(self, steep: Line, flat: Line) -> Range:
-        """Value rises with the slope, but for some of a market's movers."""
-        least, most = steep, flat
+    def _range(self, lines: Sequence[Line]) -> Range:
+        """Over ``lines`` from steep to flat. Value rises along them, but for some of the movers."""
+        least, *_, most = lines
         if not self.scenario.prices_cancel:
-            lines = sorted(self.lines_between(steep, flat), key=self.scenario.point)
-            least, most = lines[0], lines[-1]
+            least, *_, most = sorted(lines, key=self.scenario.point)
         upper = self._upper(most)
         usable, lower = self._lower(least)
         refuted = lower is not self.scenario.value(least)
@@ -195,7 +202,7 @@ class Findings:
             upper = self.cap
         low = min(low, self._smeared(low, lower))
         high = max(upper.high, self._smeared(upper.high, upper))
-        return Range(low, high, usable if refuted else steep, flat, refuted)
+        return Range(low, high, (usable, *lines) if refuted else tuple(lines), refuted)
 
     def _smeared(self, end: float, value: MeanValue) -> float:
         """An ``end`` of this value's interval, with each market's prices smeared."""

@@ -35,7 +35,7 @@ class Groups(NamedTuple):
         names = [*labels.levels, "missing"]
         return cls(by, [names[code] for code in present], np.searchsorted(present, codes))
 
-    def table(self, findings: Findings, min_elasticity: float, central: float) -> pd.DataFrame:
+    def table(self, findings: Findings, min_elasticity: float) -> pd.DataFrame:
         """As `Appraisal.by_group`."""
         scenario = findings.scenario
         rows = []
@@ -44,16 +44,16 @@ class Groups(NamedTuple):
             count = scenario.count * (scenario.share @ members)
             own = findings.of(scenario.among(members))
             row = {"households": count, "reached": count * own.scenario.share_reached}
-            rows.append(row | ranges(own, min_elasticity, central))
+            rows.append(row | ranges(own, min_elasticity))
         return pd.DataFrame(rows, pd.Index(self.labels, name=self.name))
 
 
-def ranges(findings: Findings, min_elasticity: float, central: float) -> dict[str, float]:
-    """The range, the value at the ``central`` elasticity, and the range above the floor."""
+def ranges(findings: Findings, min_elasticity: float) -> dict[str, float]:
+    """The range, the central value, and the range above the floor."""
     floored = findings.floored(min_elasticity)
     return {
         "low": findings.range.low,
-        "central": findings.point(central),
+        "central": findings.point(findings.central()),
         "high": findings.range.high,
         "low_with_floor": floored.low,
         "high_with_floor": floored.high,

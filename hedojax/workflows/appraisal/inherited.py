@@ -1,13 +1,19 @@
 """What the buyers take from the first stage unless the user says otherwise: weights and errors."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hedojax.data.files.table import Table
 from hedojax.data.sample import PerRow, Sample
+from hedojax.demand.identification.departures.shared_levels import (
+    SharedLevels,
+    compare_with_levels,
+    has_shared_levels,
+)
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataWarning, warn
+from hedojax.errors import ClusteringWarning, DataWarning, warn
 from hedojax.inference.dependence import (
     FEW_CLUSTERS,
     ClusterOption,
@@ -55,7 +61,7 @@ class Weighted(NamedTuple):
 def sampled(
     problem: Problem, vcov: VcovOption | None, cluster: ClusterOption, link: str | bool | None
 ) -> UnitElasticity:
-    """The buyers with their errors, by default clustered as the sales are."""
+    """The buyers with their errors, by default clustered as the sales are and as a check asks."""
     sales = problem.prices.sales
     parsed = Vcov("hetero")
     df = None
@@ -68,7 +74,36 @@ def sampled(
             parsed = of_sales if df is None else parsed
     errors = problem.sources_of_error(parsed, link)
     warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
-    return UnitElasticity(problem, errors, df)
+    sample = UnitElasticity(problem, errors, df)
+    finding = _shared_levels(sample)
+    if finding is None:
+        return sample
+    wider = finding.allowed_for(errors) if vcov is None and cluster is None else None
+    factor = f"{finding.error_factor:.1f} times as large"
+    alike = f"rows with the same {problem.amenities[0]} are alike"
+    if wider is None:
+        warn(f"Errors should be {factor}, as {alike}. {finding.message}", ClusteringWarning)
+        return sample
+    warn(
+        f"The errors here are clustered on the amenity's level, as {alike}. That makes the one for "
+        f"the mean value {factor}. If it is measured by area, cluster both stages on the area; if "
+        "not, the price formula may miss some of its shape.",
+        ClusteringWarning,
+    )
+    return UnitElasticity(problem, wider, df)
+
+
+def _shared_levels(sample: UnitElasticity) -> SharedLevels | None:
+    """The check is on the mean gradient, so that every policy gets the same errors."""
+    problem = sample.problem
+    if len(problem.amenities) > 1 or problem.prices.discrete or not has_shared_levels(problem):
+        return None
+    flat = replace(sample.curves(), theta=np.zeros(1))
+    mean = flat.mean_value(flat.levels + 1, flat.weights / flat.weights.sum(), True)
+    influence = sample.influence(mean.statistic._replace(in_parameters=np.zeros(1)))
+    if not np.asarray(influence.buyers).any():
+        return None
+    return compare_with_levels(problem, sample.errors, influence, "the mean value")
 
 
 def _df_if_in_few_clusters(problem: Problem, sales: SalesTable) -> int | None:

@@ -8,7 +8,7 @@ from hedojax.data.labels import show
 from hedojax.report import tables
 from hedojax.report.rounding import rounded, span
 from hedojax.workflows.appraisal.cautions import Caution
-from hedojax.workflows.appraisal.findings import CENTRAL_ELASTICITY, MIN_ELASTICITY, Findings
+from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
 from hedojax.workflows.appraisal.rows import BOUNDS, Row
 
 MOST_LINES = 36
@@ -41,7 +41,7 @@ def table_of_groups(groups: pd.DataFrame) -> pd.DataFrame:
             "households": f"{one['households']:,.0f}",
             "95% range": span(one["low"], one["high"]),
             f"elasticity > {MIN_ELASTICITY:g}": span(one["low_with_floor"], one["high_with_floor"]),
-            f"at {CENTRAL_ELASTICITY:g}": rounded(one["central"], one["low"], one["high"]),
+            "central": rounded(one["central"], one["low"], one["high"]),
         }
         for one in groups.to_dict("records")
     ]

@@ -19,9 +19,9 @@ from hedojax.report.versions import versions
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal import drawing, printed
-from hedojax.workflows.appraisal.assumed import Line
+from hedojax.workflows.appraisal.assumed import Line, basis
 from hedojax.workflows.appraisal.cautions import Caution
-from hedojax.workflows.appraisal.findings import CENTRAL_ELASTICITY, MIN_ELASTICITY, Findings
+from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
 from hedojax.workflows.appraisal.groups import ranges
 from hedojax.workflows.appraisal.rows import BOUNDS, Row, all_rows
 from hedojax.workflows.appraisal.state import AppraisalState
@@ -69,18 +69,24 @@ class Appraisal(tables.Printable, export.Tabular):
     @functools.cached_property
     @float64
     def central(self) -> float:
-        """Mean value at an assumed elasticity of 0.5, but at most the price change.
+        """Mean value at the slope that `central_basis` names, but at most the price change."""
+        return self._findings.point(self._findings.central())
 
-        NaN if the amenity has no elasticity.
+    @property
+    @float64
+    def central_basis(self) -> str:
+        """``"between"`` if that estimator's interval is bounded, and else ``"elasticity 0.5"``.
+
+        It is empty, and `central` is NaN, if the amenity then has no elasticity.
         """
-        return self._findings.point(CENTRAL_ELASTICITY)
+        return basis(self._findings.central())
 
     @float64
     def per_reached(self) -> pd.Series:
         """The total value over the households ``reached``, with the entries of `by_group`."""
         if not self.reached:
             raise DataError("The policy changes no home, so there is no value for each of those.")
-        found = ranges(self._each_reached or self._findings, MIN_ELASTICITY, CENTRAL_ELASTICITY)
+        found = ranges(self._each_reached or self._findings, MIN_ELASTICITY)
         return pd.Series(found, name="value for each home reached")
 
     @property
@@ -138,11 +144,11 @@ class Appraisal(tables.Printable, export.Tabular):
 
     @float64
     def incidence(
-        self, anchor: str = "least taste", *, elasticity: float = CENTRAL_ELASTICITY
+        self, anchor: str = "least taste", *, elasticity: float | None = None
     ) -> pd.DataFrame:
         """The new prices, and tenants' and owners' gains, as in `Welfare.incidence`.
 
-        They are at an assumed ``elasticity``, and need ``moving=True``.
+        They need ``moving=True``, and are at the slope of `central` or an assumed ``elasticity``.
         """
         scenario = self._scenario
         if scenario.discrete:
@@ -150,9 +156,14 @@ class Appraisal(tables.Printable, export.Tabular):
                 f"{scenario.discrete[0]} takes only a few values, so it has no new gradients, and "
                 "the split between tenants and owners is not supported."
             )
-        if scenario.sample.centred:
+        line = self._findings.central()
+        if elasticity is not None:
+            line = (
+                Line(elasticity=check_elasticity(elasticity)) if scenario.has_elasticity else None
+            )
+        if line is None:
             raise DataError(why_no_elasticity(scenario.sample.centred[0]))
-        curves = scenario.curves(Line(elasticity=check_elasticity(elasticity)))
+        curves = scenario.curves(line)
         return self._on_table(incidence(scenario.settlement, curves, True, anchor))
 
     @float64
@@ -231,7 +242,7 @@ class Appraisal(tables.Printable, export.Tabular):
     @shows_progress("Valuing the groups")
     def _by_group(self) -> pd.DataFrame | None:
         groups = self.state.request.groups
-        return groups.table(self._findings, MIN_ELASTICITY, CENTRAL_ELASTICITY) if groups else None
+        return groups.table(self._findings, MIN_ELASTICITY) if groups else None
 
     def _on_table(self, by_buyer: pd.DataFrame) -> pd.DataFrame:
         return self._scenario.households.on_table(by_buyer, self._scenario.change.sample.keep)

@@ -10,17 +10,24 @@ from hedojax.analysis.change import Policy
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.welfare import Welfare
 from hedojax.demand.estimators.assumed import why_no_elasticity
-from hedojax.demand.estimators.methods import Method, kind_of, name_of
+from hedojax.demand.estimators.methods import Method, kind_of, name_of, resolved
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.fit import fit_problem
 from hedojax.demand.identification.interval import has_profile
 from hedojax.demand.identification.strength import Margins
 from hedojax.demand.result import FORM_OF_PRICES, MWTPFit
-from hedojax.errors import HedojaxError, NotIdentifiedError, OptionError, held_warnings
+from hedojax.errors import (
+    HedojaxError,
+    MarketTastesWarning,
+    NotIdentifiedError,
+    OptionError,
+    held_warnings,
+)
 from hedojax.prices.interface import FirstStage
+from hedojax.report.tables import critical_value
 from hedojax.workflows.appraisal.assumed import Line
 from hedojax.workflows.appraisal.findings import Findings
-from hedojax.workflows.appraisal.scenario import MeanValue, Scenario
+from hedojax.workflows.appraisal.scenario import ALPHA, MeanValue, Scenario
 
 MARGINAL = "marginal"
 PRICE_CHANGE = "price change"
@@ -54,7 +61,7 @@ _ASSUMPTIONS = {
 }
 _NOBODY_MOVES = "Each buyer's MWTP stays at her price gradient, and in this row nobody moves."
 _BOUNDS = (
-    "MWTP is a line that slopes down, and markets' tastes are unrelated to each other and to what "
+    "MWTP is {} that slopes down, and markets' tastes are unrelated to each other and to what "
     "shifts supply."
 )
 _ELASTICITY = (
@@ -67,6 +74,10 @@ _SHARES = (
 )
 _NO_SLOPE = "MWTP slopes down, and stops at zero."
 _DISCRETE = "What the price function counts as a gain is not a loss to her."
+_DESPITE_MARKETS = (
+    "The likelihood has no finite maximum, though the markets do bound the slope. So its shape of "
+    "MWTP, or of tastes, does not fit the differences within markets."
+)
 _NO_ESTIMATE = {
     "no finite maximum": (
         "The likelihood has no finite maximum: buyers' choices do not respond to the differences "
@@ -135,16 +146,19 @@ def _of_prices(scenario: Scenario) -> list[str]:
 
 
 def _bounds(findings: Findings) -> Row:
-    bounds, why_not = findings.bounded
+    bounds = findings.bounds
+    why_not = findings.bounded.note
     if bounds is None:
         notes = [why_not] if why_not else []
         return Row(BOUNDS, _DISCRETE if findings.scenario.discrete else _NO_SLOPE, notes=notes)
     if (bounds.lower, bounds.upper) == (-np.inf, 0):
         return Row(BOUNDS, _NO_SLOPE)
+    shape = "a line, or a curve of constant elasticity," if findings.spans_both else "a line"
+    assumption = _BOUNDS.format(shape)
     if np.isfinite(bounds.lower) and np.isinf(findings.slopes[0]):
         note = "The markets differ too little to trust these ends. Quote the interval."
-        return Row(BOUNDS, _BOUNDS, notes=[note, *bounds.cautions], flag="quote the interval")
-    return Row(BOUNDS, _BOUNDS, notes=list(bounds.cautions))
+        return Row(BOUNDS, assumption, notes=[note, *bounds.cautions], flag="quote the interval")
+    return Row(BOUNDS, assumption, notes=list(bounds.cautions))
 
 
 class _SecondStage(NamedTuple):
@@ -167,7 +181,8 @@ def _second_stages(prices: FirstStage, methods: Sequence[Method]) -> list[_Secon
         name = name_of(method)
         if name in [stage.name for stage in stages]:
             name += f" ({len(stages) + 1})"
-        title = kind_of(method).title if isinstance(method, str) else name_of(method)
+        title = kind_of(method).title if isinstance(resolved(method), str) else name_of(method)
+        title = "differences between markets" if title == "between" else title
         stages.append(_SecondStage(name, f"MWTP is as estimated by {title}.", method))
     return stages
 
@@ -185,6 +200,8 @@ def _fitted(stage: _SecondStage, findings: Findings, policy: Policy) -> Row:
     except NotIdentifiedError as error:
         short = _NO_ESTIMATE if kind_of(method).likelihood else {}
         note = short.get(str(error.reason), str(error))
+        if short and error.reason == "no finite maximum" and np.isfinite(findings.slopes[0]):
+            note = _DESPITE_MARKETS
         return Row(name, assumption, notes=[note], flag="not identified")
     except HedojaxError as error:
         if isinstance(error, OptionError) and not isinstance(method, str):
@@ -201,7 +218,7 @@ def _fitted(stage: _SecondStage, findings: Findings, policy: Policy) -> Row:
     notes = [*map(str, held), *(note for note in fit.notes() if note not in shared)]
     notes = list(dict.fromkeys(filter(None, [*notes, *own.values()])))
     slope = fit.state.slope if len(problem.slope_names) == 1 else np.nan
-    flag = next(reversed(own), "see the notes" if notes else "")
+    flag = next(reversed(own), "see the notes" if notes and not fit.state.ratio else "")
     return Row(name, assumption, value, notes, slope, fit, flag)
 
 
@@ -233,8 +250,17 @@ def _with_interval(
     factor = np.nanmax([1, *(finding.error_factor for finding in fit.findings)])
     if factor > 1:
         notes["interval widened"] = "The interval here already has that larger error."
-        margin = factor * findings.scenario.margin(fit.se().iloc[0])
+        margin = factor * _critical_value(fit) * fit.se().iloc[0]
         slopes += [state.slope - margin, min(state.slope + margin, 0.0)]
+    for finding in fit.findings:
+        if finding.category is MarketTastesWarning and np.isfinite(finding.bias):
+            notes["interval widened"] = "The interval here already allows for that bias."
+            margin = findings.scenario.margin(fit.se().iloc[0])
+            ends = state.slope - np.array([0, finding.bias])
+            slopes += [ends.min() - factor * margin, min(ends.max() + factor * margin, 0.0)]
+    if state.ratio:
+        slopes += [min(end, 0.0) for end in state.ratio.interval()]
+        notes |= {"unbounded": ""} if np.isinf(min(slopes)) else {}
     if not slopes:
         return value, notes
     if len(state.problem.slope_names) > 1:
@@ -242,6 +268,13 @@ def _with_interval(
         return value._replace(low=value.mean - margin, high=value.mean + margin), notes
     low = findings.lower_limit(Line(min(slopes)))
     return value._replace(low=low, high=findings.scenario.value(Line(max(slopes))).high), notes
+
+
+def _critical_value(fit: MWTPFit) -> float:
+    """If markets differ in taste, they are the sample."""
+    markets = len(fit.state.problem.markets.levels)
+    differ = any(finding.category is MarketTastesWarning for finding in fit.findings)
+    return float(critical_value(ALPHA, max(markets - 2, 1) if differ else fit.state.errors_are.df))
 
 
 def _assumed(elasticity: float, findings: Findings, why_not: list[str]) -> Row:

@@ -14,7 +14,13 @@ from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.errors import DataError, held_warnings
 from hedojax.report import tables
-from hedojax.workflows.appraisal.assumed import FLAT, STEEPEST, Line, UnitElasticity
+from hedojax.workflows.appraisal.assumed import (
+    FLAT,
+    STEEPEST,
+    ConstantElasticity,
+    Line,
+    UnitElasticity,
+)
 from hedojax.workflows.appraisal.discrete import DiscreteDemand, Kept
 
 ALPHA = 0.05
@@ -103,6 +109,13 @@ class Scenario:
             or settlement.is_whole(self.share)
         )
 
+    def suits_logs(self, sign: int) -> bool:
+        """Whether all levels are positive, and all gradients have that ``sign``."""
+        valued = self.weights > 0
+        reaches_zero = (self.new[valued] < 0) if sign < 0 else (self.new[valued] <= 0)
+        alike = (self.old[valued] > 0) & (sign * self.gradient[valued] > 0)
+        return bool(alike.all() and not reaches_zero.any())
+
     def among(self, multipliers: np.ndarray) -> Self:
         """With means over some households, or under other weights. The market is the same."""
         weights = self.weights * multipliers
@@ -136,7 +149,8 @@ class Scenario:
 
     def curves(self, line: Line) -> BuyerCurves:
         """Every household's, through its own level and gradient."""
-        return replace(self.homes.curves(), theta=self.slopes(line))
+        curves = replace(self.homes.curves(), theta=self.slopes(line))
+        return replace(curves, demand=ConstantElasticity()) if line.logs else curves
 
     def each(self, line: Line) -> np.ndarray:
         """Each household's value."""
@@ -155,7 +169,9 @@ class Scenario:
         """The mean with its interval. At −∞ a gain is worth zero, and a loss has no bound."""
         if (line, clip) not in self.found:
             found = self._at_steepest(clip) if line == STEEPEST else None
-            self.found[line, clip] = found or self._with_interval(self.mean(line, clip))
+            found = found or self._with_interval(self.mean(line, clip))
+            overflows = line.logs and not np.isfinite(found.low)
+            self.found[line, clip] = self._at_steepest(clip) if overflows else found
         return self.found[line, clip]
 
     def mean(self, line: Line, clip: bool = True) -> Mean:

@@ -6,6 +6,7 @@ from hedojax.analysis.market import NEARLY_ALL, settle, why_not_a_market
 from hedojax.errors import held_warnings
 from hedojax.report.rounding import rounded
 from hedojax.report.tables import percent
+from hedojax.workflows.appraisal.assumed import STEEPEST, Line
 from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings, Range
 
 _MATTERS = 0.1  # of the upper end
@@ -23,6 +24,7 @@ def verdict(findings: Findings, each_reached: Findings | None) -> str:
         _determined(lead, subject, lead is each_reached),
         _reach(findings, each_reached, lead is each_reached),
         _undetermined(findings),
+        _central(lead),
         _with_floor(lead),
         _if_moving(lead),
     ]
@@ -99,10 +101,14 @@ def _undetermined(findings: Findings) -> str:
     if findings.range.refuted:
         return "The price change is the upper limit, as it refutes a curve that would give more."
     if findings.bounds and np.isfinite(findings.slopes[0]):
-        doubt = ", which is in doubt here" if findings.bounds.cautions else ""
+        doubt = " (in doubt here)" if findings.bounds.cautions else ""
+        shape = "straight or of constant elasticity" if findings.spans_both else "straight"
+        if findings.spans_both and findings.bounded.curved[0] == STEEPEST:
+            low = findings.straight_range.low
+            shape += f" (if straight, it starts at {rounded(low, low, findings.range.high)})"
         return (
-            f"That rests on how {_markets(findings)} markets differ, and on their tastes being "
-            f"unrelated to what shifts their prices{doubt}."
+            f"That rests on {_markets(findings)} markets' tastes being unrelated to what shifts "
+            f"their prices{doubt}, and on MWTP being {shape}."
         )
     if not findings.sign_is_clear:
         return (
@@ -135,6 +141,15 @@ def _why_no_slope(findings: Findings) -> str:
     return f"the {count} markets do not show buyers clearly responding to its price"
 
 
+def _central(findings: Findings) -> str:
+    """Only if it is an estimate."""
+    if not findings.bounded.between:
+        return ""
+    narrowest = findings.floored(MIN_ELASTICITY)
+    value = rounded(findings.point(findings.central()), narrowest.low, narrowest.high)
+    return f"The slope between markets gives {value}."
+
+
 def _with_floor(findings: Findings) -> str:
     floored = findings.floored(MIN_ELASTICITY)
     if floored is findings.range:
@@ -157,8 +172,9 @@ def _if_moving(findings: Findings) -> str:
         return ""
     with held_warnings():
         settlement, _ = settle(scenario.homes, scenario.change, True)
+    floor = Line(elasticity=MIN_ELASTICITY)
     moved = findings.of(scenario.settled(settlement))
-    rise = moved.point(MIN_ELASTICITY) - findings.point(MIN_ELASTICITY)
+    rise = moved.point(floor) - findings.point(floor)
     if rise < _MATTERS * abs(floored.high):
         return ""
     low = moved.floored(MIN_ELASTICITY).low

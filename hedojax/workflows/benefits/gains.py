@@ -6,7 +6,6 @@ import numpy as np
 
 from hedojax.analysis.incidence import incidence
 from hedojax.data.labels import show
-from hedojax.workflows.appraisal.assumed import Line
 from hedojax.workflows.benefits.totals import Total
 
 _THIRDS = ("Lowest third by income", "Middle third by income", "Highest third by income")
@@ -41,7 +40,7 @@ def gains(total: Total) -> dict[str, list[Gain]]:
         own = findings.of(scenario.among(members))
         found = own.floored(total.terms.min_elasticity)
         count = scenario.count * float(scenario.share @ members)
-        return Gain(name, count, own.point(total.elasticity), found.low, found.high, np.nan)
+        return Gain(name, count, own.point(total.line), found.low, found.high, np.nan)
 
     def with_shares(masks: dict[str, np.ndarray]) -> list[Gain]:
         each = [gain(name, members) for name, members in masks.items() if scenario.share @ members]
@@ -52,7 +51,7 @@ def gains(total: Total) -> dict[str, list[Gain]]:
 
 
 class Split(NamedTuple):
-    """Present values at the central elasticity: to tenants, and to owners by kind of home."""
+    """Present values on the central line: to tenants, and to owners by kind of home."""
 
     tenants: float
     owners_reached: float
@@ -63,10 +62,10 @@ def split(total: Total, anchor: str) -> Split | None:
     """None unless prices change along a curve that they do not refute."""
     findings = total.state.findings
     scenario = findings.scenario
-    if not scenario.moving or scenario.discrete or not findings.has_elasticity:
+    line = total.line
+    if not scenario.moving or scenario.discrete or line is None:
         return None
-    line = Line(elasticity=total.elasticity)
-    if findings.point(total.elasticity) < scenario.point(line):
+    if findings.point(line) < scenario.point(line):
         return None
     table = incidence(scenario.settlement, scenario.curves(line), True, anchor)
     weights = total.terms.annuity * scenario.count * scenario.share

@@ -13,6 +13,7 @@ from hedojax.report.page import deliver
 from hedojax.report.rounding import money
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
+from hedojax.workflows.appraisal.assumed import basis
 from hedojax.workflows.benefits import drawing, page
 from hedojax.workflows.benefits.totals import Total, difference
 from hedojax.workflows.benefits.words import Words
@@ -25,6 +26,7 @@ class BenefitCost(tables.Printable):
 
     Attributes:
         verdict: in words, for the scenario with the highest central net benefit.
+        central_basis: of that scenario's central figure, as in `Appraisal.central_basis`.
     """
 
     def __init__(self, totals: Sequence[Total], call: str) -> None:
@@ -33,6 +35,7 @@ class BenefitCost(tables.Printable):
         self._lead = max(totals, key=_standing)
         self._table = pd.DataFrame([total.row() for total in totals])
         self._table.index = pd.Index([total.name for total in totals], name="scenario")
+        self.central_basis = basis(self._lead.line)
         self.verdict = " ".join(self._sentences().values())
 
     @property
@@ -40,11 +43,11 @@ class BenefitCost(tables.Printable):
         """A row for each scenario.
 
         ``low`` and ``high`` are the 95% range of its benefits with the floor on the elasticity, and
-        ``low_without_floor`` and ``high_without_floor`` without it. ``central`` is at an elasticity
-        of 0.5, or at the floor if that is higher. ``break_even`` is the elasticity at which
-        benefits meet the ``cost``: 0 if any does, and ∞ if none. The ``net_`` and ``ratio_``
-        columns set the first three against that cost. ``households`` are those counted, and
-        ``reached`` those whose homes change.
+        ``low_without_floor`` and ``high_without_floor`` without it. ``central`` is as in an
+        appraisal, but an elasticity that it assumes is at least the floor. ``break_even`` is the
+        elasticity at which benefits meet the ``cost``: 0 if any does, and ∞ if none. The ``net_``
+        and ``ratio_`` columns set the first three against that cost. ``households`` are those
+        counted, and ``reached`` those whose homes change.
         """
         return self._table.copy()
 
@@ -59,7 +62,7 @@ class BenefitCost(tables.Printable):
 
     @float64
     def by_household(self) -> pd.DataFrame:
-        """Each household's value a year at the central elasticity, with a column a scenario.
+        """Each household's value a year at the central slope, with a column a scenario.
 
         It is on the index of the table valued, and not weighted by income.
         """

@@ -11,7 +11,7 @@ from hedojax.analysis.welfare import weighted_median
 from hedojax.errors import DataError
 from hedojax.inference.dependence import standard_errors
 from hedojax.workflows.appraisal.assumed import STEEPEST, Line
-from hedojax.workflows.appraisal.findings import CENTRAL_ELASTICITY, Findings
+from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.scenario import Scenario
 from hedojax.workflows.appraisal.state import AppraisalState
 from hedojax.workflows.benefits.terms import Terms
@@ -26,7 +26,7 @@ class Total:
         findings: under any weights by income.
         incomes: each household's, if there are such weights.
         scale: turns a mean value into the present value of the total.
-        elasticity: that of the ``central`` figure.
+        line: that of the ``central`` figure, if there is one.
         range, unfloored: of mean value, with the floor on the elasticity and without.
     """
 
@@ -45,12 +45,12 @@ class Total:
             self.findings = state.findings.of(scenario.among(multipliers))
             self.scale *= float(scenario.share @ multipliers)
 
-        self.elasticity = max(CENTRAL_ELASTICITY, terms.min_elasticity)
+        self.line = self.findings.central(terms.min_elasticity)
         self.unfloored = self.findings.range
         self.range = self.findings.floored(terms.min_elasticity)
         self.low = self.scale * self.range.low
         self.high = self.scale * self.range.high
-        self.central = self.scale * self.findings.point(self.elasticity)
+        self.central = self.scale * self.findings.point(self.line)
 
     @property
     def is_floored(self) -> bool:
@@ -68,7 +68,10 @@ class Total:
             return np.nan
 
         def surplus(log_elasticity: float) -> float:
-            return self.scale * self.findings.point(np.exp(log_elasticity)) - self.cost
+            return (
+                self.scale * self.findings.point(Line(elasticity=np.exp(log_elasticity)))
+                - self.cost
+            )
 
         least, most = np.log(_SEARCHED)
         if surplus(least) >= 0:
@@ -80,9 +83,9 @@ class Total:
     def each(self) -> np.ndarray:
         """Each household's value a year, which adds up to ``central``."""
         findings = self.findings
-        if not findings.has_elasticity:
+        line = self.line
+        if line is None:
             return np.full(len(findings.scenario.share), np.nan)
-        line = Line(elasticity=self.elasticity)
         if findings.cap and findings.cap.mean < findings.scenario.point(line):
             return findings.cap.each
         return findings.scenario.each(line)
@@ -116,13 +119,14 @@ def difference(first: Total, second: Total) -> dict[str, float]:
     """The ``second`` less the ``first``, as a row of `BenefitCost.differences`."""
     findings = first.findings
     central = Difference(np.nan, np.nan)
-    if findings.has_elasticity and second.findings.has_elasticity:
-        central = _on_line(first, second, Line(elasticity=first.elasticity))
+    if first.line and first.line == second.line:
+        central = _central(first, second, first.line)
     low, high = second.low - first.high, second.high - first.low
-    steep, flat = first.range.steep, first.range.flat
-    shared = (steep, flat) == (second.range.steep, second.range.flat)
-    if shared and steep != STEEPEST and not (first.range.refuted or second.range.refuted):
-        each = [_on_line(first, second, line) for line in findings.lines_between(steep, flat)]
+    lines = list(dict.fromkeys([*first.range.lines, *second.range.lines]))
+    in_logs = any(line.logs for line in lines)
+    defined = not in_logs or (findings.spans_both and second.findings.spans_both)
+    if defined and STEEPEST not in lines and not (first.range.refuted or second.range.refuted):
+        each = [_on_line(first, second, line) for line in lines]
         margin = findings.scenario.margin
         ends = [one.value + side * margin(one.se) for one in each for side in (-1, 1)]
         factors = (1, findings.smearing, second.findings.smearing)
@@ -130,6 +134,19 @@ def difference(first: Total, second: Total) -> dict[str, float]:
     extra = second.cost - first.cost
     row = {"low": low, "central": central.value, "high": high, "se": central.se, "cost": extra}
     return row | {f"net_{name}": row[name] - extra for name in ("low", "central", "high")}
+
+
+def _central(first: Total, second: Total, line: Line) -> Difference:
+    """With the error in the markets' own slope, if the ``line`` has that."""
+    found = _on_line(first, second, line)
+    ratio = first.findings.bounded.between
+    if ratio is None or line.slope is None:
+        return found
+    steeper = Line(line.slope - np.sqrt(ratio.variance))
+    moved = second.scale * second.findings.point(steeper) - first.scale * first.findings.point(
+        steeper
+    )
+    return found._replace(se=float(np.hypot(found.se, moved - found.value)))
 
 
 def _on_line(first: Total, second: Total, line: Line) -> Difference:

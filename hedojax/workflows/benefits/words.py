@@ -45,7 +45,7 @@ class Words:
                 f"{start}, on the assumption that people take at least {10 * floor:g}% less of the "
                 f"amenity where it costs 10% more (an elasticity of demand above {floor:g})."
             )
-        if total.range.steep == STEEPEST:
+        if STEEPEST in total.range.lines:
             return f"{start}, however little people respond to the amenity's price."
         markets = len(total.findings.scenario.problem.markets.levels)
         return (
@@ -65,18 +65,20 @@ class Words:
         findings = total.findings
         if not findings.has_elasticity:
             return "The amenity has no elasticity here, so no floor on one can narrow that."
-        if (
-            findings.bounds
-            and findings.scenario.slopes(Line(elasticity=floor)) < findings.slopes[0]
-        ):
-            return f"That is narrower than assuming an elasticity of demand above {floor:g}."
+        if not findings.contradicts(Line(elasticity=floor)):
+            return f"That is no wider than assuming an elasticity of demand above {floor:g}."
         return f"The data contradict an elasticity of demand above {floor:g}, so none is assumed."
 
     def central(self) -> str:
         total = self.total
-        if np.isnan(total.central):
+        if total.line is None:
             return ""
-        assumed = f"an assumed elasticity of {total.elasticity:g}"
+        if total.line.elasticity is None:
+            amount = self.amount(total.central)
+            if not total.central_is_in_range:
+                return f"How people respond across the markets gives {amount}, outside that range."
+            return f"The central figure, {amount}, is from how people respond across the markets."
+        assumed = f"an assumed elasticity of {total.line.elasticity:g}"
         if not total.central_is_in_range:
             return (
                 f"At {assumed} they would be {self.amount(total.central)}, which the data rule out."

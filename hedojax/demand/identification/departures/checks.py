@@ -15,10 +15,13 @@ from hedojax.prices.influence import TwoStageErrors
 
 
 def departures(state: CrossSection) -> list[Finding]:
-    """Those that matter beside the slope's error. Only a fit of one amenity is checked."""
-    if len(state.amenities) > 1:
+    """Those that matter beside the slope's error. Only a fit of one amenity is checked.
+
+    An error from the scatter of the markets allows for all four.
+    """
+    if len(state.amenities) > 1 or state.ratio:
         return []
-    evidence = Evidence(state, _through_both_stages(state))
+    evidence = evidence_of(state)
     shared = check_shared_levels(evidence)
     weak = state.estimator.has_weak_instruments(state.problem, state.solution)
     if weak or not state.estimator.kind.recovers_slope:
@@ -31,6 +34,11 @@ def departures(state: CrossSection) -> list[Finding]:
     if omitted and omitted.category is MarketTastesWarning and (tastes or noise):
         omitted = None  # either explains it
     return [finding for finding in (omitted, tastes, noise, shared) if finding]
+
+
+def evidence_of(state: CrossSection) -> Evidence:
+    """With errors that count the first stage, even if the fit's own do not."""
+    return Evidence(state, _through_both_stages(state))
 
 
 def leaves_out_first_stage(state: CrossSection) -> bool:

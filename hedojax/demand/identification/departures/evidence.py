@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
-from hedojax.data.labels import even_spread
 from hedojax.demand.control import NAMES, in_centred
 from hedojax.demand.estimators.interface import Estimator
-from hedojax.demand.identification.between import BetweenMarkets
+from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
 from hedojax.runtime.compiling import compiled
@@ -25,7 +25,7 @@ FACTOR_THAT_MATTERS = 1.25
 
 MEAN_LEVEL = "the market's mean level of the amenity"
 
-_MAX_MARKETS = 100  # more would add time, and little power
+_AT_A_TIME = 1000  # markets, whose covariance is dense; those further apart count as independent
 
 
 class Tastes(NamedTuple):
@@ -113,11 +113,6 @@ class Evidence:
         return float(moves @ covariance[:k, :k] @ moves)
 
     @functools.cached_property
-    def examined(self) -> np.ndarray:
-        """The markets whose means are compared: all, or an even spread of them."""
-        return even_spread(self.between.count, _MAX_MARKETS)
-
-    @functools.cached_property
     def mean_taste(self) -> Influence:
         """Each buyer's influence on her market's mean ν, at the fit's parameters."""
         share = self.between.share
@@ -131,15 +126,20 @@ class Evidence:
 
     @functools.cached_property
     def mean_tastes(self) -> MarketErrors:
-        """The errors in the examined markets' mean ν."""
+        """The errors in the markets' mean ν."""
         return self.by_market(self.mean_taste)
 
     def by_market(self, influence: Influence, first_stage: bool = True) -> MarketErrors:
-        """The errors in each examined market's part of a statistic."""
+        """The errors in each market's part of a statistic, as sparse matrices."""
         errors = self.errors if first_stage else self.errors.with_prices_exact()
-        position = np.full(self.between.count, -1)
-        position[self.examined] = np.arange(len(self.examined))
-        return errors.by_market(influence, position[self.between.codes], len(self.examined))
+        codes = self.between.codes
+        blocks = []
+        for start in range(0, self.between.count, _AT_A_TIME):
+            count = min(_AT_A_TIME, self.between.count - start)
+            position = np.where((codes >= start) & (codes < start + count), codes - start, -1)
+            blocks.append(list(map(sparse.csr_array, errors.by_market(influence, position, count))))
+        both, of_sales = (sparse.block_diag(each, "csr") for each in zip(*blocks, strict=True))
+        return MarketErrors(both, of_sales)
 
     def per_market_taste(self, influence: Influence) -> np.ndarray:
         """A statistic's derivative in a shift of every taste in each market."""

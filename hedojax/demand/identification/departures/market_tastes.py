@@ -27,7 +27,8 @@ class MarketsDiffer(Finding):
             "Markets differ in taste, but share an intercept. The sample that matters is then the "
             f"{self.markets:,} markets, so the slope's error should be about "
             f"{self.error_factor:.1f} times as large; and if those tastes move prices too, the "
-            f"slope is too steep. Use hedojax.bound_slope, or add {self.remedy}."
+            f"slope is too steep. Use method='between' or hedojax.bound_slope, or add "
+            f"{self.remedy}."
         )
 
 
@@ -41,17 +42,16 @@ def taste_variance(evidence: Evidence) -> float:
 def _beyond(evidence: Evidence, covariance: np.ndarray) -> float:
     """Cochran's Q and DerSimonian and Laird's estimate, net of what the fit could absorb."""
     between = evidence.between
-    at = evidence.examined
-    variance = np.diag(covariance)
+    variance = covariance.diagonal()
     if not (variance > 0).all():
         return 0.0
     z = between.means(evidence.problem.trimmed(evidence.problem.buyers.z))
     z -= z.mean()
-    fitted = np.column_stack([between.terms, z / max(np.linalg.norm(z), 1e-300)])[at]
+    fitted = np.column_stack([between.terms, z / max(np.linalg.norm(z), 1e-300)])
     basis = linalg.orth(fitted / np.sqrt(variance)[:, None])
-    means = between.means(evidence.tastes.nu)[at] / np.sqrt(variance)
+    means = between.means(evidence.tastes.nu) / np.sqrt(variance)
     q = ((means - basis @ (basis.T @ means)) ** 2).sum()
-    df = len(at) - basis.shape[1]
+    df = between.count - basis.shape[1]
     if df < 1 or special.chdtrc(df, q) > _LEVEL:
         return 0.0
     return float((q - df) / ((1 - (basis**2).sum(axis=1)) / variance).sum())

@@ -51,7 +51,8 @@ class NoisyGradients(Finding):
             )
         return (
             f"Markets' gradients differ partly by estimation error: {effect}, and its interval "
-            "does not allow for that. Use hedojax.bound_slope, or fewer and larger markets."
+            "does not allow for that. Use method='between' or hedojax.bound_slope, or fewer and "
+            "larger markets."
         )
 
 
@@ -69,8 +70,8 @@ def check_noisy_gradients(evidence: Evidence) -> Finding | None:
     between = evidence.between
     none = np.zeros_like(between.share)
     of_curvature = evidence.by_market(Influence(none, none, between.share)).first_stage
-    margins = between.means(evidence.tastes.margin)[evidence.examined]
-    if (margins**2 < _PRESSED**2 * np.diag(of_curvature)).any():  # far beyond second order
+    margins = between.means(evidence.tastes.margin)
+    if (margins**2 < _PRESSED**2 * of_curvature.diagonal()).any():  # far beyond second order
         return NoisyGradients()
     classical = evidence.of_slope(state.sandwich.classical())
     information = margin**2 / (state.nobs * classical)  # a buyer, on log(P″ − slope)
@@ -86,12 +87,11 @@ def _noise(evidence: Evidence, of_curvature: np.ndarray, margin: float) -> float
     problem = evidence.problem
     between = evidence.between
     tastes = evidence.tastes
-    at = evidence.examined
-    mass = between.mass[at] / between.mass[at].sum()
+    mass = between.mass
 
     def spread(covariance: np.ndarray) -> np.ndarray:
         """Each market's variance about the mean of all. Shared errors are not differences."""
-        return np.diag(covariance) - 2 * covariance @ mass + mass @ covariance @ mass
+        return covariance.diagonal() - 2 * (covariance @ mass) + mass @ (covariance @ mass)
 
     level = spread(evidence.mean_tastes.first_stage)
     curvature = spread(of_curvature)
@@ -104,6 +104,6 @@ def _noise(evidence: Evidence, of_curvature: np.ndarray, margin: float) -> float
         reach += between.variances(value) / between.means(value) ** 2
     z = problem.trimmed(problem.buyers.z)
     tilt = between.variances(z) * between.means(tastes.per_gradient**2)
-    in_tastes = level * reach[at] + curvature * tilt[at]
+    in_tastes = level * reach + curvature * tilt
     each = in_tastes / (evidence.share @ tastes.nu**2) + curvature / margin**2
     return float(mass @ each * (between.count - 2) / (between.count - 1))  # the slope takes one

@@ -2,7 +2,8 @@
 
 These are score tests, with the size of the move from one Newton step. The rest of the house and a
 taste that rises with markets' mean amenity leave similar traces: both make buyers seem to respond
-differently within markets than between them. The stronger trace is blamed.
+differently within markets than between them. Markets are blamed only if their trace is the
+stronger and their tastes also scatter, since tastes that differ would hardly lie on one line.
 """
 
 import functools
@@ -90,10 +91,23 @@ def check_omitted_terms(evidence: Evidence) -> Finding | None:
         market = scores.trace(level, level, among=evidence.between.free)
     if house and not (market and market.statistic > house.statistic):
         return _of_house(evidence, house)
+    if market and control and not taste_variance(evidence):
+        house = house or scores.implied(control)
+        return _of_house(evidence, house) if house else _of_markets(evidence, market)
     # Tastes that are not normal also set the two kinds of evidence at odds.
     if market and not caution_unless_normal(evidence.state):
         return _of_markets(evidence, market)
     return _of_house(evidence, house) if house else None
+
+
+def largest_missed_bias(evidence: Evidence) -> float:
+    """The bias from the rest of the house that the check misses one time in ten; 0 if none runs."""
+    names = list(evidence.omitted)
+    control = [i for i, name in enumerate(names) if name != MEAN_LEVEL]
+    if not control or not evidence.variance > 0:
+        return 0.0
+    detected = _Scores(evidence).detected(control)
+    return max(detected, BIAS_THAT_MATTERS * np.sqrt(evidence.variance)) if detected else 0.0
 
 
 def _of_house(evidence: Evidence, trace: _Trace) -> Finding:
@@ -157,6 +171,21 @@ class _Scores:
                 return None
         large = abs(found.change) > BIAS_THAT_MATTERS * np.sqrt(self._evidence.variance)
         return found if large else None
+
+    def implied(self, terms: list[int]) -> _Trace | None:
+        """From the scores of ``terms``, if the first had a coefficient, however significant."""
+        if not _unabsorbed(self._jacobian[np.ix_(terms[:1], terms[:1])]).size:
+            return None
+        *_, covariance = self._covariances()
+        return self._test(terms, terms[:1], covariance)[0]
+
+    def detected(self, terms: list[int]) -> float:
+        """The size of move in the slope that `trace` finds nine times in ten."""
+        found = self.implied(terms)
+        if found is None or not found.statistic > 0:
+            return 0.0
+        error = abs(found.change) / np.sqrt(found.statistic)
+        return float((np.sqrt(self._critical_value(1, _LEVEL)) + special.ndtri(0.9)) * error)
 
     def _test(
         self, terms: list[int], moving: list[int], covariance: np.ndarray

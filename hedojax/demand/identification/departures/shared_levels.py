@@ -50,6 +50,24 @@ class SharedLevels(Finding):
             f"vcov={{'CRV1': {'^'.join(map(quote, self.clusters))!r}}}."
         )
 
+    def allowed_for(self, errors: TwoStageErrors) -> TwoStageErrors | None:
+        """With these clusters besides any others; None if no kind of errors can have both."""
+        dependence = errors.dependence
+        sales = dependence.sales
+
+        def with_levels(vcov: Vcov) -> Vcov:
+            return Vcov("cluster", (*vcov.ways, self.clusters))
+
+        current = [dependence.vcov, dependence.among_sales.vcov]
+        if any(vcov.window or len(vcov.ways) > 1 for vcov in current):
+            return None
+        if sales and all(name in sales.sample for name in self.clusters):
+            among_sales = with_levels(sales.dependence.vcov).read(sales.sample)
+            dependence = replace(dependence, sales=replace(sales, dependence=among_sales))
+        if not (self.rounded and dependence.among_buyers.independent):
+            dependence = replace(dependence, vcov=with_levels(dependence.vcov))
+        return replace(errors, dependence=dependence)
+
 
 def clustered_by_level(problem: Problem, errors: TwoStageErrors) -> TwoStageErrors:
     """The errors, clustered on market × level of the amenity."""
@@ -72,7 +90,7 @@ def has_shared_levels(problem: Problem) -> bool:
 
 def compare_with_levels(
     problem: Problem, errors: TwoStageErrors, influence: Influence, statistic: str
-) -> Finding | None:
+) -> SharedLevels | None:
     """The check, for any ``statistic`` on which the data have this ``influence``."""
     clustered = clustered_by_level(problem, errors)
     buyers = errors.of_buyers([influence])

@@ -1,5 +1,7 @@
 """Signs that markets' tastes are not independent of what shifts their gradients."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -13,11 +15,16 @@ _TRENDING = 0.8  # correlation of the instrument with the year
 _YEARS = (1800, 2200)
 
 
-def warn_of_price_levels(problem: Problem, informative: bool) -> list[str]:
-    """A note if price levels differ widely. It is a warning too if that could mislead."""
+def warn_of_price_levels(
+    problem: Problem, informative: bool, columns_used: Sequence[str] = ()
+) -> list[str]:
+    """A note if price levels differ widely. It is a warning too if that could mislead.
+
+    ``columns_used`` are any controls and instruments, with which the user has met that already.
+    """
     sales = problem.prices.sales
     columns = problem.prices.market_columns
-    if sales is None or not columns or not isinstance(problem.prices, PriceFit):
+    if columns_used or sales is None or not columns or not isinstance(problem.prices, PriceFit):
         return []
     price = sales.sample.values(sales.columns.price)
     price = np.exp(price) if sales.columns.logged else price
@@ -29,8 +36,9 @@ def warn_of_price_levels(problem: Problem, informative: bool) -> list[str]:
     ratio = medians.max() / medians.min()
     note = (
         f"Markets' price levels differ widely: the highest median is {ratio:.2f} times the lowest. "
-        "If that is inflation or income, it moves gradients and tastes together, and the bounds "
-        "need not hold. Deflate prices (hedojax.prepare.deflate), and put income in the formula."
+        "If that is inflation or income, it moves gradients and tastes together, and a slope "
+        "from comparing markets need not hold. Deflate any inflation (hedojax.prepare.deflate), "
+        "and give bound_slope or Between the markets' wealth and size as controls=."
     )
     if informative and problem.prices.log_price:  # the level then passes straight into P′
         warn(note, IdentificationWarning)

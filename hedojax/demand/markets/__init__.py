@@ -1,0 +1,1 @@
+"""Each market as one point, for the bounds, the checks and `Between`. Private."""

@@ -1,0 +1,75 @@
+"""What differences between markets say about the slope, in both shapes of MWTP."""
+
+import functools
+
+import numpy as np
+
+from hedojax.demand.bounds.lines import Comparing
+from hedojax.demand.bounds.result import SlopeBounds
+from hedojax.demand.markets.points import MarketPoints
+from hedojax.demand.problem import Problem
+from hedojax.errors import ConvergenceError, NotIdentifiedError
+from hedojax.inference.ratio import SlopeRatio
+from hedojax.prices.influence import TwoStageErrors
+from hedojax.workflows.appraisal.assumed import FLAT, STEEPEST, Line
+from hedojax.workflows.appraisal.scenario import ALPHA
+
+
+class Bounded:
+    """Constructing it warns of whatever casts doubt on the bounds.
+
+    Attributes:
+        bounds: on a straight curve's slope; or None, with a ``note`` on why they do not apply.
+        slopes: their 95% interval.
+        sign: of every buyer's P′, if a constant-elasticity curve is bounded too; otherwise None.
+    """
+
+    def __init__(self, problem: Problem, errors: TwoStageErrors) -> None:
+        self.bounds: SlopeBounds | None = None
+        self.note = _why_not(problem)
+        self._errors = errors
+        if not (self.note or problem.prices.discrete):
+            try:
+                self._points = MarketPoints(problem)
+                self.bounds = SlopeBounds(self._points, errors, Comparing())
+            except ConvergenceError as error:
+                self.note = f"{error} Until then any slope is allowed."
+        self.slopes = self.bounds.confint() if self.bounds else (-np.inf, 0.0)
+        informative = self.bounds is not None and self.slopes != (-np.inf, 0)
+        self.sign = _sign_for_logs(self._points) if informative else None
+
+    @functools.cached_property
+    def curved(self) -> tuple[Line, Line]:
+        """The steepest and the flattest constant-elasticity curves in the 95% interval."""
+        points = MarketPoints(self._points.problem, self.sign, like=self._points)
+        steepest, flattest = Comparing().lines(points, self._errors.dependence).interval(ALPHA)
+        steep = STEEPEST if np.isinf(steepest) else Line(steepest, logs=True)
+        return steep, Line(flattest, logs=True) if flattest else FLAT
+
+    @functools.cached_property
+    def between(self) -> SlopeRatio | None:
+        """`Between`'s slope, if its interval is bounded."""
+        if self.bounds is None or len(self.bounds.markets) < 3:
+            return None
+        as_between = Comparing(corrected=True, cluster_markets=True)
+        line = as_between.line(self._points, self._errors.dependence)
+        try:
+            ratio = line.ratio(*self._points.means) if line else None
+        except NotIdentifiedError:
+            return None
+        return ratio if ratio and np.isfinite(ratio.interval(ALPHA)[0]) else None
+
+
+def _why_not(problem: Problem) -> str:
+    if len(problem.amenities) > 1:
+        return "Markets bound the slope of one amenity at a time, so any slope is allowed."
+    if len(problem.slope_names) > 1 and not problem.prices.discrete:
+        term = problem.slope_names[-1]
+        return f"Markets bound one common slope, so with {term} any slope is allowed."
+    return ""
+
+
+def _sign_for_logs(points: MarketPoints) -> int | None:
+    sign = int(np.sign(points.gradient[0]))
+    one_sign = (sign * points.gradient > 0).all() and points.instrument.all()
+    return sign if one_sign and (points.z > 0).all() else None
