@@ -99,6 +99,8 @@ def test_identification_page():
         found = example("identification")
     low, high = found["bounds"].confint()
     assert -1 < low < -0.6 < high < -0.4
+    low, high = found["between"].confint().loc["crime"]
+    assert -0.8 < low < -0.6 < high < -0.4
     assert found["usual"].coef()["crime"] == pytest.approx(-0.81, abs=0.005)
     demand = found["demand"]
     assert abs(demand.coef()["crime"] + 0.6) < 3 * demand.se()["crime"] < 0.05

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hedojax as hj
@@ -208,3 +209,36 @@ def test_a_finding_has_the_numbers_of_its_message():
 
     fit, _ = checked(hj.simulate.departure("rest_of_house").buyers)
     assert fit.findings[0].bias == pytest.approx(fit.coef()["crime"] + 0.6, rel=0.5)
+
+
+def test_buyers_of_large_houses_who_care_less_are_not_taken_for_markets():
+    for seed in range(3):
+        town = hj.simulate.markets(seed=seed, size_taste=-1.5, size_elasticity=0.3)
+        with pytest.warns(hj.RestOfHouseWarning, match="too flat"):
+            fit = hj.fit_mwtp(UNTIDY, town.buyers, untidy_prices(town.sales))
+        assert fit.coef()["crime"] > town.truth.slope
+
+
+def test_the_summary_has_the_slope_with_the_house_chosen():
+    town = hj.simulate.departure("rest_of_house", seed=1, strength=0.05)
+    prices = untidy_prices(town.sales)
+    fit = hj.fit_mwtp(UNTIDY, town.buyers, prices)
+    chosen = hj.fit_mwtp(UNTIDY, town.buyers, prices, rest_of_house="chosen")
+    text = " ".join(fit.summary().split())
+    assert f"the slope is {chosen.coef()['crime']:.4g} (error {chosen.se()['crime']:.4g})" in text
+    missed = float(text.split("could miss a bias of ")[1].split()[0].rstrip("."))
+    assert abs(fit.coef()["crime"] - town.truth.slope) < missed < 4.4 * chosen.se()["crime"]
+    assert "House:" not in chosen.summary()
+
+
+@pytest.mark.slow
+def test_every_market_is_examined():
+    """Only markets that an even spread of a hundred would pass over have tastes of their own."""
+    random = np.random.default_rng(0)
+    market = np.repeat(np.arange(199), 60)
+    supply = np.linspace(-1, 1, 199)[market]
+    taste = (random.normal(0, 0.5, 199) * (np.arange(199) % 2))[market]
+    z = random.normal(1, 0.5, len(market)) + taste - supply
+    table = pd.DataFrame({"z": z, "market": market, "gradient": 2 + supply + 0.7 * z})
+    with pytest.warns(hj.MarketTastesWarning, match="199 markets"):
+        hj.fit_mwtp("z ~ 1", table, hj.known_prices("gradient", 0.7, "market"))

@@ -59,6 +59,7 @@ def test_a_populations_rows_are_each_fits_welfare(town, prices, moving):
         row = appraisal.table.loc[name, ["value", "low", "high"]]
         assert row.tolist() == pytest.approx([value.mean, *value.confint()], rel=1e-4)
         assert_allclose(appraisal.by_household[name], value.by_household, atol=1e-8)
+    value = hj.fit_mwtp(UNTIDY, town.buyers, prices, method="between").welfare(**options)
     assert appraisal.central == pytest.approx(value.mean)
     assert appraisal.per_reached()["central"] == pytest.approx(value.per_reached()["Estimate"])
     assert repickled(appraisal).summary() == appraisal.summary()

@@ -115,7 +115,7 @@ def test_weights_by_income(homes, scenarios):
 def test_markets_that_show_more_than_the_floor_set_the_range():
     town = hj.simulate.markets(6000, seed=3, count=12)
     appraisal = hj.appraise(untidy_prices(town.sales), town.buyers, UNTIDY, scale=0.7)
-    for floor, words in [(0.1, "narrower than assuming"), (3, "contradict"), (0, "12 markets")]:
+    for floor, words in [(0.1, "no wider than assuming"), (3, "contradict"), (0, "12 markets")]:
         result = hj.benefit_cost({"a": appraisal}, years=1, discount=0, min_elasticity=floor)
         assert_allclose(
             result.table[["low", "high"]], [[6000 * appraisal.low, 6000 * appraisal.high]]

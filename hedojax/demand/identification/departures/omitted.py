@@ -2,8 +2,9 @@
 
 These are score tests, with the size of the move from one Newton step. The rest of the house and a
 taste that rises with markets' mean amenity leave similar traces: both make buyers seem to respond
-differently within markets than between them. Markets are blamed only if their trace is the
-stronger and their tastes also scatter, since tastes that differ would hardly lie on one line.
+differently within markets than between them. Tastes that differ would hardly lie on one line, so
+markets are blamed if their trace is the stronger and their tastes scatter, or if it is far
+stronger.
 """
 
 import functools
@@ -27,6 +28,7 @@ from hedojax.errors import MarketTastesWarning, RestOfHouseWarning
 
 _LEVEL = 0.002  # of each test on the house
 _SCHEFFE = 0.025  # and of that on the markets, which is conservative
+_FAR_STRONGER = 2  # times the χ²
 _ABSORBED = 1e-8  # of a term's variance: the formula's own attributes leave no more than rounding
 
 
@@ -92,8 +94,9 @@ def check_omitted_terms(evidence: Evidence) -> Finding | None:
     if house and not (market and market.statistic > house.statistic):
         return _of_house(evidence, house)
     if market and control and not taste_variance(evidence):
-        house = house or scores.implied(control)
-        return _of_house(evidence, house) if house else _of_markets(evidence, market)
+        rival = house or scores.implied(control)
+        if rival and market.statistic < _FAR_STRONGER * rival.statistic:
+            return _of_house(evidence, rival)
     # Tastes that are not normal also set the two kinds of evidence at odds.
     if market and not caution_unless_normal(evidence.state):
         return _of_markets(evidence, market)
