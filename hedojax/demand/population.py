@@ -13,7 +13,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.padding import pad, padded_size, side_by_side
 from hedojax.data.sample import PerRow, Sample
 from hedojax.demand.estimates import Estimates
-from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.errors import DataError, OptionError
 from hedojax.prices.interface import FirstStage, count_flags
 from hedojax.prices.market import Derivatives, PricedMarket
 from hedojax.runtime.markets import for_markets
@@ -48,7 +48,7 @@ class Population(EstimatedCurves):
         inputs = terms.inputs(sample, pooled, evaluated)
         x = [one.values(evaluated) for one in terms.others] if "attributes" in reads else []
         at = estimates.at
-        notes = _warn_of_lost_weights(self.prices, sample, households)
+        notes = _note_of_lost_weights(self.prices, sample, households)
         if at is None and self.prices.lacks_prices(sample):
             at = "fitted"
             notes.append(_FITTED)
@@ -165,16 +165,14 @@ def _read_counts(sample: Sample, households: PerRow | None) -> np.ndarray:
     return np.asarray(sample.weights(households))
 
 
-def _warn_of_lost_weights(
+def _note_of_lost_weights(
     prices: FirstStage, sample: Sample, households: PerRow | None
 ) -> list[str]:
     weights = prices.sales.weights if prices.sales else None
     alike = households is None or isinstance(households, numbers.Real)
     if not (alike and isinstance(weights, str) and weights in sample):
         return []
-    note = (
+    return [
         f"The homes have the sales' weights, {weights!r}, but each counts alike. Give households= "
         "a column that says how many each stands for."
-    )
-    warn(note, DataWarning)
-    return [note]
+    ]

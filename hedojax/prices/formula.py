@@ -1,6 +1,7 @@
 """Price any table with a formula's price functions, whether just fitted or loaded from a file."""
 
 import abc
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from hedojax.data.sample import Sample
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, amenity_levels
 from hedojax.prices.kernel.support import Coverage, Support
+from hedojax.prices.likeness import LevelsSold
 from hedojax.prices.linear.houses import HouseReader, MarketHouses
 from hedojax.prices.linear.undetermined import Undetermined
 from hedojax.prices.market import PricedMarket
@@ -25,6 +27,13 @@ class FormulaPrices(FirstStage):
     @property
     def market_columns(self) -> tuple[str, ...]:
         return self.reader.split_by or self.reader.pooled_by
+
+    @functools.cached_property
+    def levels_sold(self) -> dict[str, LevelsSold]:
+        if self.sales is None:
+            return {}
+        columns = self.market_columns
+        return {name: LevelsSold.of(self.sales, columns, name) for name in self.amenities}
 
     @abc.abstractmethod
     def range_sold(self, m: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What every first stage offers the second."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -175,13 +174,10 @@ class FirstStage(ABC):
         """The columns whose combinations are the markets."""
         return market_columns(self.market)
 
-    @functools.cached_property
+    @property
     def levels_sold(self) -> dict[str, LevelsSold]:
-        """By amenity; empty if there are no sales."""
-        if self.sales is None:
-            return {}
-        columns = self.market_columns
-        return {name: LevelsSold.of(self.sales, columns, name) for name in self.amenities}
+        """By amenity; empty unless it has sales that stand for its markets."""
+        return {}
 
     @abstractmethod
     def price(

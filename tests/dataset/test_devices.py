@@ -162,9 +162,10 @@ def test_two_processes(table, tmp_path):
     codes, errors = run(tmp_path, [port, "0"], [port, "1"])
     assert codes == [0, 0], errors
     for name in ("result0", "result1"):
-        plain, sampled = pickle.loads((tmp_path / name).read_bytes())
+        plain, sampled, between = pickle.loads((tmp_path / name).read_bytes())
         assert_same(plain, worker.in_memory(table, table))
         assert_same(sampled, worker.in_memory(table, table, worker.SAMPLED))
+        assert_allclose(between, worker.between(tmp_path / "sales"), rtol=1e-6)
 
 
 @pytest.mark.usefixtures("table")

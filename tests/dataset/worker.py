@@ -33,6 +33,11 @@ def from_files(*folders, **options):
     return hj.fit_dataset(*folders, prices=PRICES, mwtp=MWTP, scale=0.7, **OPTIONS, **options)
 
 
+def between(folder):
+    with warnings.catch_warnings(action="ignore", category=hj.IdentificationWarning):
+        return from_files(folder, method="between", **SAMPLED).tidy()
+
+
 def resampled(fit, devices=None):
     design = hj.simulate.papers_design(n=500)
     study = hj.simulate.monte_carlo(design, replications=120, devices=devices)
@@ -94,6 +99,7 @@ def main(folder, port=None, number="0", die=None):
 
             Market.coefficients = lambda _: os._exit(9)
         result = [from_files(folder / "sales", **options) for options in ({}, SAMPLED)]
+        result.append(between(folder / "sales"))
     elif folder.name == "designs":
         result = designs(jax.devices()[:3])
     else:

@@ -41,11 +41,12 @@ def test_it_is_duans_factor_in_each_market(sales, formula, tmp_path):
 
     rough, exact = (hj.appraise(one, change=-1e-3) for one in (fitted, smeared))
     own = rough.table.loc[["marginal", "price change"], "high"].min()
-    assert rough.high / own == pytest.approx(exact.marginal / rough.marginal, rel=1e-4)
+    margins = (rough.high - exact.marginal) / (own - rough.marginal)
+    assert factor.min() < margins < factor.max()
     assert "smeared" in " ".join(rough.notes())
     assert "smeared" not in " ".join(exact.notes())
 
-    fit = hj.fit_mwtp("crime ~ 1", sales, smeared, method="assumed", elasticity=1, weights="w")
+    fit = hj.fit_mwtp("crime ~ 1", sales, smeared, method="assumed", elasticity=2, weights="w")
     fit.save(tmp_path / "fit.hedojax")
     homes = sales.drop(columns="price")
     saved = hj.load(tmp_path / "fit.hedojax").welfare(scale=0.9, population=homes, households="w")

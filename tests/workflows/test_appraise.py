@@ -298,7 +298,7 @@ def test_several_amenities_and_slope_terms(town, prices):
     expected = price(np.array([a + 0.5, b + 0.25])) - price(np.array([a, b]))
     assert both.price_change == pytest.approx(float(expected.mean()), rel=1e-5)
     assert both.low == 0
-    assert "one amenity at a time" in both.summary()
+    assert "one amenity at a time" in " ".join(both.notes())
     assert both.to_html()
 
     varying = hj.appraise(prices, town.buyers, "crime ~ income + crime:income", scale=0.7)

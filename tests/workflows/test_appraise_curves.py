@@ -1,5 +1,7 @@
 """An appraisal under curved demand, and where a check finds that an interval is too narrow."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -87,3 +89,15 @@ def test_markets_tastes_widen_the_likelihoods_row_and_its_bar():
     assert row["high"] - row["low"] > 2 * (high - low)
     bar = next(one for one in appraisal.plot().containers if one.get_label() == name.capitalize())
     assert_allclose(bar.lines[2][0].get_segments()[0][:, 1], [row["low"], row["high"]])
+
+
+def test_advice_on_price_levels_is_not_what_has_been_done():
+    town = hj.simulate.markets(6000, count=6)
+    table = town.buyers.assign(wealth=1 + town.buyers["market"] % 3)
+    table["price"] *= table["wealth"]
+    prices = untidy_prices(table)
+    for formula, advised in [(UNTIDY, True), (f"{UNTIDY} + wealth", False)]:
+        with warnings.catch_warnings(action="ignore", category=hj.IdentificationWarning):
+            (caution,) = hj.bound_slope(formula, table, prices).cautions
+        assert "put income" not in caution
+        assert ("add to the formula" in caution) == advised

@@ -201,8 +201,7 @@ def test_the_sales_keep_their_weights(town, kind):
     prices = untidy_prices(sales, weights="n", weights_type=kind)
     with pytest.warns(hj.DataWarning, match="count alike"):
         hj.appraise(prices, sales.drop(columns="price"), change=-5)
-    with pytest.warns(hj.DataWarning, match="counts alike"):
-        hj.appraise(prices, change=-5, households=10)
+    assert "each counts alike" in hj.appraise(prices, change=-5, households=10).notes()[0]
 
 
 def test_the_range_never_exceeds_the_price_change():

@@ -13,7 +13,7 @@ def warn_if_selected(problem: Problem) -> list[str]:
         return []
     weights = problem.trimmed(problem.weights)
     for amenity, levels in zip(problem.amenities, problem.implicit.z[problem.rows].T, strict=True):
-        if amenity in prices.discrete:
+        if amenity in prices.discrete or amenity not in prices.levels_sold:
             continue
         found = prices.levels_sold[amenity].likeness(levels, problem.markets, weights)
         if found and found.differs(_MATTERS):

@@ -32,6 +32,11 @@ class BetweenMarkets:
         """How many differences between markets those terms leave."""
         return self.count - self.terms.shape[1]
 
+    @property
+    def has_controls(self) -> bool:
+        """Whether some attribute is constant within markets, and differs between them."""
+        return bool(np.ptp(self._constant_attributes(), axis=0).any())
+
     @functools.cached_property
     def mass(self) -> np.ndarray:
         """Each market's share of all the weight."""

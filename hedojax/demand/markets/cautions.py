@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.labels import rows_by_code
+from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.problem import Problem
 from hedojax.errors import IdentificationWarning, warn
 from hedojax.prices.result import PriceFit
@@ -37,9 +38,13 @@ def warn_of_price_levels(
     note = (
         f"Markets' price levels differ widely: the highest median is {ratio:.2f} times the lowest. "
         "If that is inflation or income, it moves gradients and tastes together, and a slope "
-        "from comparing markets need not hold. Deflate any inflation (hedojax.prepare.deflate), "
-        "and give bound_slope or Between the markets' wealth and size as controls=."
+        "from comparing markets need not hold."
     )
+    if not BetweenMarkets(problem).has_controls:
+        note += (
+            " Deflate any inflation (hedojax.prepare.deflate), and add to the formula columns that "
+            "describe whole markets, such as their mean wealth or size."
+        )
     if informative and problem.prices.log_price:  # the level then passes straight into P′
         warn(note, IdentificationWarning)
     return [note]

@@ -15,6 +15,7 @@ from hedojax.data.formula.parse import quote
 from hedojax.data.sample import PerRow
 from hedojax.demand.estimates import FittedEstimates
 from hedojax.demand.estimators.assumed import check_elasticity
+from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import Method, check_method, columns_for
 from hedojax.demand.population import Population
 from hedojax.demand.problem import Problem
@@ -82,6 +83,7 @@ def appraise(
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many households.
         link, cluster, context: as in `fit_mwtp`.
         method: further second stages, as in `fit_mwtp`: one, or a list. Each gets a row.
+            A `Between` among them gives the central figure its controls and instruments.
         population, households, moving: the homes to value in place of the buyers, how many
             households each stands for, and whether they re-sort, as in `MWTPFit.welfare`.
         by: a column of the table valued. Each of its groups gets a range, from the one fit.
@@ -117,7 +119,8 @@ def appraise(
         moves = Change.read(policy, valued.sample, problem.amenities, valued.levels)
         scenario = Scenario(sample, homes, moves, settle(homes, moves, moving)[0])
         groups = None if by is None else Groups.read(scenario, by)
-        findings = Findings(scenario, Bounded(problem, sample.errors))
+        between = next((one for one in methods if isinstance(one, Between)), Between())
+        findings = Findings(scenario, Bounded(problem, sample.errors, between))
         warn_of_range(findings)
     for warning in held:
         warn(warning.args[0], type(warning))

@@ -6,6 +6,7 @@ import numpy as np
 
 from hedojax.demand.bounds.lines import Comparing
 from hedojax.demand.bounds.result import SlopeBounds
+from hedojax.demand.estimators.between import Between
 from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
 from hedojax.errors import ConvergenceError, NotIdentifiedError
@@ -24,7 +25,9 @@ class Bounded:
         sign: of every buyer's P′, if a constant-elasticity curve is bounded too; otherwise None.
     """
 
-    def __init__(self, problem: Problem, errors: TwoStageErrors) -> None:
+    def __init__(self, problem: Problem, errors: TwoStageErrors, estimator: Between) -> None:
+        """The ``estimator`` gives `between` its controls and instruments."""
+        self._estimator = estimator
         self.bounds: SlopeBounds | None = None
         self.note = _why_not(problem)
         self._errors = errors
@@ -51,7 +54,12 @@ class Bounded:
         """`Between`'s slope, if its interval is bounded."""
         if self.bounds is None or len(self.bounds.markets) < 3:
             return None
-        as_between = Comparing(corrected=True, cluster_markets=True)
+        as_between = Comparing(
+            tuple(self._estimator.controls),
+            tuple(self._estimator.instruments),
+            corrected=True,
+            cluster_markets=True,
+        )
         line = as_between.line(self._points, self._errors.dependence)
         try:
             ratio = line.ratio(*self._points.means) if line else None

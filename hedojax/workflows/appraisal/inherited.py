@@ -75,7 +75,7 @@ def sampled(
     errors = problem.sources_of_error(parsed, link)
     warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
     sample = UnitElasticity(problem, errors, df)
-    finding = _shared_levels(sample)
+    finding = None if df else _shared_levels(sample)  # a few chosen areas are no sample of them
     if finding is None:
         return sample
     wider = finding.allowed_for(errors) if vcov is None and cluster is None else None

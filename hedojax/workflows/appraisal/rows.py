@@ -267,7 +267,8 @@ def _with_interval(
         margin = factor * (value.high - value.mean)
         return value._replace(low=value.mean - margin, high=value.mean + margin), notes
     low = findings.lower_limit(Line(min(slopes)))
-    return value._replace(low=low, high=findings.scenario.value(Line(max(slopes))).high), notes
+    high = findings.scenario.value(Line(max(slopes))).high
+    return value._replace(low=min(low, value.mean), high=max(high, value.mean)), notes
 
 
 def _critical_value(fit: MWTPFit) -> float:

@@ -181,6 +181,9 @@ def test_it_is_the_central_figure_and_a_row_of_other_tables(noisy, fit):
     assert result.table["central"].item() == pytest.approx(6000 * value)
     assert "across the markets" in result.verdict
 
+    shifter = hj.appraise(fit.prices, change=0.5, method=hj.Between(instruments="supply"))
+    assert value != shifter.central == pytest.approx(shifter.table.loc["between", "value"])
+
     assert hj.compare([fit], change=0.5).coef().loc["z", "between"] == fit.coef()["z"]
     second = {"formula": "z ~ 1", "method": hj.Between()}
     table = hj.sensitivity(noisy, prices=[fit.prices], mwtp=second, amenity="z").table
@@ -197,7 +200,7 @@ def test_it_is_the_central_figure_and_a_row_of_other_tables(noisy, fit):
             {"weights": "w", "cluster": "block"},
             marks=pytest.mark.slow,
         ),
-        pytest.param("z ~ wealth", hj.Between(instruments="wind"), {}, marks=pytest.mark.slow),
+        pytest.param("z ~ wealth", hj.Between(instruments="supply"), {}, marks=pytest.mark.slow),
     ],
 )
 def test_a_dataset_gives_the_same(noisy, tmp_path, formula, method, options):

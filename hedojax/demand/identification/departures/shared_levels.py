@@ -62,7 +62,9 @@ class SharedLevels(Finding):
         if any(vcov.window or len(vcov.ways) > 1 for vcov in current):
             return None
         if sales and all(name in sales.sample for name in self.clusters):
-            among_sales = with_levels(sales.dependence.vcov).read(sales.sample)
+            among_sales = with_levels(sales.dependence.vcov).read(
+                sales.sample, sales.dependence.counts
+            )
             dependence = replace(dependence, sales=replace(sales, dependence=among_sales))
         if not (self.rounded and dependence.among_buyers.independent):
             dependence = replace(dependence, vcov=with_levels(dependence.vcov))
