@@ -84,9 +84,10 @@ class Findings:
         """How many times as large values are, if buyers pay for what fitted prices leave out."""
         factors = self.scenario.smearing
         sizes = self.scenario.share * np.abs(self._at_own_prices()).sum(axis=1)
-        if factors is None or not sizes.any() or np.abs(factors - 1).max() < _NO_SMEARING:
+        if factors is None or not sizes.any():
             return 1.0
-        return float(np.average(factors, weights=sizes))
+        matters = np.average(np.abs(factors - 1), weights=sizes) > _NO_SMEARING
+        return float(np.average(factors, weights=sizes)) if matters else 1.0
 
     @functools.cached_property
     def range(self) -> Range:
