@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -101,3 +102,16 @@ def test_advice_on_price_levels_is_not_what_has_been_done():
             (caution,) = hj.bound_slope(formula, table, prices).cautions
         assert "put income" not in caution
         assert ("add to the formula" in caution) == advised
+
+
+def test_a_rising_line_between_markets_is_no_central_figure():
+    random = np.random.default_rng(0)
+    market = np.arange(1200) % 12
+    table = pd.DataFrame({"market": market, "z": random.normal(20 + market, 1), "curvature": 0.0})
+    table["gradient"] = 5.0 + market
+    prices = hj.known_prices("gradient", "curvature", "market", amenity="z")
+    with pytest.warns(hj.IdentificationWarning, match="no slope of MWTP"):
+        hj.fit_mwtp("z ~ 1", table, prices, method="between")
+    appraisal = hj.appraise(prices, table, change=1)
+    assert appraisal.central_basis == "elasticity 0.5"
+    assert "take more where the amenity is dearer" in appraisal.notes()[0]

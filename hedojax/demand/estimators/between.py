@@ -125,7 +125,7 @@ def described(
             "so the interval is unbounded, and no standard error holds, welfare's included. Use "
             "more markets, or hedojax.appraise."
         )
-    elif low > 0:
+    elif ratio.slope > 0:
         warnings.append(
             "Buyers take more where the amenity is dearer, so markets differ in something that the "
             "controls leave out. This is no slope of MWTP."

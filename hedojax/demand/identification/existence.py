@@ -198,7 +198,8 @@ def _no_maximum(
     return (
         f"There is no finite maximum: the fit keeps improving as the slope of MWTP for {name} "
         f"falls towards -inf. {evidence}. This is a finding about the data, not a numerical "
-        "failure: buyers' choices do not respond to the price differences that they face. Try: "
+        "failure: under the model's shapes of MWTP and of tastes, choices seem not to respond to "
+        "prices. Try: "
         f"{'; '.join(remedies)}. hedojax.bound_slope gives the slopes that the markets allow, and "
         "hedojax.appraise the range of values."
     )

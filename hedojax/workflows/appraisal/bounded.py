@@ -49,9 +49,18 @@ class Bounded:
         steep = STEEPEST if np.isinf(steepest) else Line(steepest, logs=True)
         return steep, Line(flattest, logs=True) if flattest else FLAT
 
-    @functools.cached_property
+    @property
     def between(self) -> SlopeRatio | None:
-        """`Between`'s slope, if its interval is bounded."""
+        """`Between`'s slope, if its interval is bounded and it does not rise."""
+        return None if self.rises else self._bounded_ratio
+
+    @property
+    def rises(self) -> bool:
+        """Whether buyers clearly take more where the amenity is dearer."""
+        return self._bounded_ratio is not None and self._bounded_ratio.slope > 0
+
+    @functools.cached_property
+    def _bounded_ratio(self) -> SlopeRatio | None:
         if self.bounds is None or len(self.bounds.markets) < 3:
             return None
         as_between = Comparing(

@@ -62,10 +62,10 @@ def doubts(findings: Findings) -> list[Caution]:
             "allows for and other figures do not. at='smeared' in the first stage puts that into "
             "them all."
         )
-    if findings.bounded.between and findings.bounded.between.slope > 0:
+    if findings.bounded.rises:
         texts.append(
             "Buyers take more where the amenity is dearer, so the markets differ in something else "
-            "too. The central figure holds their slope at zero, and is an upper limit."
+            "too, and the central figure does not use their slope."
         )
     if (share := _share_of_rent(findings)) > _LARGE:
         texts.append(

@@ -145,7 +145,7 @@ class Findings:
     def central(self, min_elasticity: float = 0.0) -> Line | None:
         """The markets' own slope if they bound it, or else any assumed elasticity."""
         if self.bounded.between:
-            return Line(min(self.bounded.between.slope, 0.0))
+            return Line(self.bounded.between.slope)
         elasticity = max(CENTRAL_ELASTICITY, min_elasticity)
         return Line(elasticity=elasticity) if self.has_elasticity else None
 

@@ -77,7 +77,8 @@ class Appraisal(tables.Printable, export.Tabular):
     def central_basis(self) -> str:
         """``"between"`` if that estimator's interval is bounded, and else ``"elasticity 0.5"``.
 
-        It is empty, and `central` is NaN, if the amenity then has no elasticity.
+        An estimate above zero is no slope of MWTP, and does not count. The basis is empty,
+        and `central` is NaN, if the amenity then has no elasticity.
         """
         return basis(self._findings.central())
 
