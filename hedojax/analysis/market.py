@@ -12,10 +12,11 @@ from hedojax.report.tables import percent
 NEARLY_ALL = 0.9  # of the homes
 _SLIGHTLY = 0.2  # standard deviations of the amenity
 _WIDELY = 0.5
+_UNLIKE = 0.1  # of the value
 
 
 def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settlement, list[str]]:
-    """Where the households live after the change, and what was warned of."""
+    """Where the households live after the change, and any cautions."""
     if not isinstance(moving, bool | np.bool_):
         raise OptionError(f"moving={moving!r} must be True or False.")
     households = state.households()
@@ -36,13 +37,14 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
     assert households.implicit is not None
     weights = curves.weights * households.by_buyer(change.sample.keep)
     index = state.prices.comparable(households.sample, state.amenities, households.implicit)
+    index = None if index is None else households.by_buyer(index)
     ranking = Ranking.of(
         curves.levels[:, 0],
         new[:, 0],
         curves.gradients[:, 0],
         weights,
         households.by_buyer(households.markets.codes),
-        None if index is None else households.by_buyer(index),
+        index,
     )
     cautions = []
     if reason := why_not_a_market(state, change):
@@ -51,7 +53,32 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
             "among them, so the value is too low. Include the homes that the policy leaves alone."
         )
         warn(cautions[0], DataWarning)
+    if index is not None:
+        worth = weights * curves.gradients[:, 0] * (new - curves.levels)[:, 0]
+        cautions += _caution_of_groups(ranking, index, weights, worth)
     return Moving(new, ranking, weights, not households.is_population), cautions
+
+
+def _caution_of_groups(
+    ranking: Ranking, index: np.ndarray, weights: np.ndarray, worth: np.ndarray
+) -> list[str]:
+    """Movers value a home's change at their own gradients, so at about their group's mean one.
+
+    ``worth`` is each row's weight times its own gradient times its home's change.
+    """
+    gap = 0.0
+    for rows in ranking.households:
+        own = index[rows]
+        if (own > 0).all() or (own < 0).all():
+            gap += worth[rows] @ (np.average(own, weights=weights[rows]) / own - 1)
+    gross = np.abs(worth).sum()
+    if abs(gap) <= _UNLIKE * gross:
+        return []
+    return [
+        "The homes that change are unlike the others that households can move among, which makes "
+        f"the value too {'high' if gap > 0 else 'low'} by up to {abs(gap) / gross:.0%} of what "
+        "their own gradients give. More homes in each market would allow finer groups."
+    ]
 
 
 def why_not_a_market(state: EstimatedCurves, change: Change) -> str | None:

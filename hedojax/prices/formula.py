@@ -86,7 +86,7 @@ class FormulaPrices(FirstStage):
     ) -> np.ndarray | None:
         """If the amenity interacts with other attributes, P′ at one level in each market."""
         if not (self.reader.interacts or self.reader.moving.has_inputs):
-            return implicit.rest
+            return super().comparable(sample, amenities, implicit)
         common = sample.moved(amenities[0], implicit.market_means(sample.keep))
         with held_warnings():  # about the columns, which were read before
             gradient = self.price(common, amenities, implicit.at).gradient[:, 0]

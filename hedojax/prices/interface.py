@@ -201,8 +201,8 @@ class FirstStage(ABC):
     def comparable(
         self, sample: Sample, amenities: tuple[str, ...], implicit: ImplicitPrices
     ) -> np.ndarray | None:
-        """An index of whatever moves each row's P′ but its level and market, if anything does."""
-        return implicit.rest
+        """An index in proportion to each row's P′ at one level, if that differs within markets."""
+        return None if implicit.rest is None else np.exp(implicit.rest)
 
     def smearing(self, implicit: ImplicitPrices) -> np.ndarray | None:
         """For rows that were priced at fitted prices, their market's mean of price over fitted.

@@ -290,3 +290,21 @@ def test_the_summary_fits_a_screen(flats, by):
     assert len(appraisal.summary().splitlines()) <= 36
     notes = appraisal.notes()
     assert len({note.split("] ")[-1][:60] for note in notes}) == len(notes)
+
+
+def test_a_policy_for_small_homes_is_capped_and_refutes_nothing(town, prices):
+    """Two groups a market are too coarse for it, so its movers have larger homes."""
+    small = town.buyers.groupby("market")["size"].rank(pct=True) <= 0.03
+    step = np.where(small, -3.0, 0)
+    appraisal = hj.appraise(prices, town.buyers, UNTIDY, change=step, moving=True, households=1)
+    assert appraisal.table.loc["elasticity 2", "value"] > 1.3 * appraisal.price_change
+    assert 0.9 * appraisal.price_change < appraisal.low < appraisal.central < appraisal.high
+    assert appraisal.central == pytest.approx(appraisal.price_change)
+    assert "too high by up to" in appraisal.notes()[0]
+    value = appraisal.fits["likelihood, as published"].welfare(change=step, moving=True)
+    stated = float(" ".join(str(value).split()).split("too high by up to ")[1].split("%")[0])
+    assert (
+        value.mean / appraisal.marginal - 1
+        < stated / 100
+        < 2 * (value.mean / appraisal.marginal - 1)
+    )

@@ -117,7 +117,8 @@ def appraise(
         homes = _homes(sample, population, households)
         valued = homes.households()
         moves = Change.read(policy, valued.sample, problem.amenities, valued.levels)
-        scenario = Scenario(sample, homes, moves, settle(homes, moves, moving)[0])
+        settlement, of_market = settle(homes, moves, moving)
+        scenario = Scenario(sample, homes, moves, settlement)
         groups = None if by is None else Groups.read(scenario, by)
         between = next((one for one in methods if isinstance(one, Between)), Between())
         findings = Findings(scenario, Bounded(problem, sample.errors, between))
@@ -125,7 +126,7 @@ def appraise(
     for warning in held:
         warn(warning.args[0], type(warning))
     accounts = [one.args[0] for one in held if isinstance(one, DroppedRowsWarning)]
-    texts = [*prices.cautions, *(one.args[0] for one in held), *valued.notes]
+    texts = [*prices.cautions, *(one.args[0] for one in held), *valued.notes, *of_market]
     cautions = [Caution.of(text) for text in texts if text not in accounts]
     request = Request(policy, sizes, methods, weighted.describe(), call, groups)
     return Appraisal(AppraisalState(findings, request, cautions, accounts))

@@ -140,7 +140,17 @@ class Findings:
         """Whether the markets, or the price change, show that demand is steeper than that."""
         if self.bounds and self.scenario.slopes(floor).item() > self.slopes[1]:
             return True
-        return self.cap is not None and self.scenario.point(floor) > self.cap.high
+        return self.cap is not None and self.scenario.staying().point(floor) > self.cap.high
+
+    def is_refuted(self, line: Line, clip: bool = True) -> bool:
+        """Whether the line gives clearly more than the price change, with nobody moving.
+
+        Movers may get more only because their groups of homes are not quite alike.
+        """
+        cap = self.cap
+        if cap is None or self.scenario.value(line, clip).low <= cap.high:
+            return False
+        return self.scenario.staying().value(line, clip).low > cap.high
 
     def central(self, min_elasticity: float = 0.0) -> Line | None:
         """The markets' own slope if they bound it, or else any assumed elasticity."""
@@ -229,8 +239,9 @@ class Findings:
         cap = self.cap
         for tried, clip in ((line, True), (line, False), (STEEPEST, True), (STEEPEST, False)):
             value = self.scenario.value(tried, clip)
-            by_chance = tried != STEEPEST and cap is not None and value.low <= cap.high
-            if cap is None or value.mean <= cap.mean or by_chance:
+            if cap is None or value.mean <= cap.mean:
+                break
+            if tried != STEEPEST and not self.is_refuted(tried, clip):
                 break
         return tried, value
 

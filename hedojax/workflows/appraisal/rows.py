@@ -290,6 +290,6 @@ def _assumed(elasticity: float, findings: Findings, why_not: list[str]) -> Row:
     slopes = scenario.slopes(line)
     slope = slopes.item() if slopes.size == 1 else np.nan
     notes = [] if findings.allows(line) else ["The bounds rule this out."]
-    if findings.cap and value.low > findings.cap.high:
+    if findings.is_refuted(line):
         notes.append("It exceeds the price change, which rules it out.")
     return Row(name, _ELASTICITY, value, notes, slope, flag="ruled out" if notes else "")
