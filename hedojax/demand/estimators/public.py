@@ -52,8 +52,8 @@ _net = compiled(net_of_attributes)
 class Choices(eqx.Module):
     """What a `SlopeEstimator` sees: JAX arrays with a row for each buyer in use.
 
-    With ``form="multiplicative"``, ``z`` is the log level and ``gradient`` is log |P′|, negated for
-    a disamenity so that demand still slopes down.
+    With ``form="multiplicative"``, ``z`` is the log level and ``gradient`` is the log size of P′,
+    negated for a disamenity so that demand still slopes down.
 
     Attributes:
         z: her level of the amenity.
