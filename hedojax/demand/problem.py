@@ -212,7 +212,8 @@ class Problem(KeepsDeviceCopies):
         controlled = copy.copy(self)
         controlled.control = control
         controlled.attribute_names = [*self.attribute_names, *NAMES]
-        x = self._with_zeros([*self.attributes.T, *control.columns().T])
+        # The spare columns stay, so that formulas which share programs do so with the control too.
+        x = side_by_side([*self.trimmed(self.buyers.x).T, *control.columns().T], self.size)
         controlled.buyers = self.buyers._replace(x=jax.device_put(x))
         return controlled
 
