@@ -24,11 +24,13 @@ BENCHMARKS = (
     "inference",
     "checks",
     "coverage",
+    "designs",
     "appraisal",
     "moving",
     "network",
     "panel",
     "interpolation",
+    "distance",
     "precision",
     "memory",
 )

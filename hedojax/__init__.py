@@ -58,6 +58,9 @@ if TYPE_CHECKING:
     from hedojax.workflows.appraisal.result import Appraisal
     from hedojax.workflows.benefits.benefit_cost import benefit_cost
     from hedojax.workflows.benefits.result import BenefitCost
+    from hedojax.workflows.ex_post.ex_post import ex_post
+    from hedojax.workflows.places.boundary import BoundaryFit, fit_boundary
+    from hedojax.workflows.places.rings import RingFit, fit_rings
     from hedojax.workflows.sensitivity import Sensitivity, sensitivity
 
 __version__ = "0.1.0"
@@ -71,6 +74,7 @@ _HOMES = {
     "Between": "demand.estimators.between",
     "Bootstrap": "analysis.bootstrap",
     "BootstrapWelfare": "analysis.bootstrap",
+    "BoundaryFit": "workflows.places.boundary",
     "Choices": "demand.estimators.public",
     "Comparison": "analysis.comparison",
     "DatasetFit": "dataset.fit",
@@ -83,6 +87,7 @@ _HOMES = {
     "ModelSolution": "demand.model",
     "PriceFit": "prices.result",
     "RepeatSalesFit": "prices.repeat_sales.fit",
+    "RingFit": "workflows.places.rings",
     "SavedFit": "demand.saved.result",
     "SavedPrices": "demand.saved.result",
     "Sensitivity": "workflows.sensitivity",
@@ -96,10 +101,13 @@ _HOMES = {
     "bound_slope": "demand.bounds.result",
     "compare": "analysis.comparison",
     "connect_the_dots": "panel.fit",
+    "ex_post": "workflows.ex_post.ex_post",
+    "fit_boundary": "workflows.places.boundary",
     "fit_dataset": "dataset.fit",
     "fit_mwtp": "demand.fit",
     "fit_prices": "prices.fit",
     "fit_repeat_sales": "prices.repeat_sales.fit",
+    "fit_rings": "workflows.places.rings",
     "known_prices": "prices.known",
     "latex_safe": "report.export",
     "load": "demand.saved.result",
@@ -114,6 +122,7 @@ __all__ = [
     "Between",
     "Bootstrap",
     "BootstrapWelfare",
+    "BoundaryFit",
     "Choices",
     "ClusteringWarning",
     "CollinearityWarning",
@@ -144,6 +153,7 @@ __all__ = [
     "PriceFit",
     "RepeatSalesFit",
     "RestOfHouseWarning",
+    "RingFit",
     "SavedFit",
     "SavedPrices",
     "Sensitivity",
@@ -159,10 +169,13 @@ __all__ = [
     "compare",
     "connect_the_dots",
     "core",
+    "ex_post",
+    "fit_boundary",
     "fit_dataset",
     "fit_mwtp",
     "fit_prices",
     "fit_repeat_sales",
+    "fit_rings",
     "known_prices",
     "latex_safe",
     "load",

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from hedojax.core.arrays import Array
-from hedojax.data.discrete import yes_or_no
+from hedojax.data.discrete import has_rings, yes_or_no
 from hedojax.data.sample import PerRow, Sample
 from hedojax.errors import DataError, OptionError
 from hedojax.prices.interface import amenity_number
@@ -121,6 +122,10 @@ def _read_amount(
     sample: Sample, amount: PerRow, kind: str, amenity: str
 ) -> tuple[np.ndarray | float, str]:
     """One number or one for each row, and how to describe it. Rows that lack one are dropped."""
+    if kind == "scale" and has_rings(sample.codings, amenity):
+        raise OptionError(f"{amenity} holds rings, which cannot be scaled. Name a ring with to=.")
+    if isinstance(amount, pd.Interval):  # a ring from pd.cut
+        amount = str(amount)
     if isinstance(amount, str):
         if kind == "to" and (coding := sample.codings.get(amenity)):
             if amount.strip() in coding:

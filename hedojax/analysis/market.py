@@ -6,6 +6,7 @@ from hedojax.analysis.change import Change
 from hedojax.analysis.interface import EstimatedCurves
 from hedojax.analysis.ranking import Ranking
 from hedojax.analysis.settlement import Moving, Settlement, Staying
+from hedojax.data.sample import BEFORE
 from hedojax.errors import DataWarning, OptionError, warn
 from hedojax.report.tables import percent
 
@@ -104,6 +105,7 @@ def why_not_a_market(state: EstimatedCurves, change: Change) -> str | None:
     if found.differs(_SLIGHTLY if nearly_all else _WIDELY):
         return f"{changes}, and {found.describe(amenity)}"
     count = np.count_nonzero(weights) if households.counts is None else weights.sum()
-    if nearly_all and count < found.sales / 2:
+    only_later = households.implicit is not None and BEFORE in households.implicit.flags
+    if nearly_all and count < found.sales / 2 and not only_later:
         return f"{changes}, and they number {count:,.0f} against {found.sales:,} sales"
     return None

@@ -11,11 +11,13 @@ from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.drawing import draw_buyer
 from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
 from hedojax.analysis.interface import EstimatedCurves, Households
+from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.market import settle
 from hedojax.analysis.settlement import Moving, Settlement
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.statistic import Statistic
 from hedojax.data.labels import rows_by_code
+from hedojax.data.locations import DEGREES, CoordinatesOption
 from hedojax.errors import DataError, DataWarning, OptionError, check_option, warn
 from hedojax.prices.interface import amenity_number, warn_if_discrete
 from hedojax.report import export, figures, tables
@@ -62,11 +64,36 @@ class HouseholdValues:
         for caution in cautions:
             warn(caution, DataWarning)
         cautions += warn_if_discrete(state.prices.discrete) + of_market
+        cautions += state.prices.doubts
         return cls(state, households, change, settlement, bool(clip), each, weights, cautions)
 
     @property
     def unit(self) -> str:
         return figures.money(self.state.prices.annualize)
+
+    @property
+    def count(self) -> float:
+        """How many households the rows that are valued stand for."""
+        counts = self.households.counts
+        keep = self.change.sample.keep
+        return int(np.count_nonzero(keep)) if counts is None else float(counts[keep].sum())
+
+    def outside(self) -> np.ndarray:
+        """Mask of the rows whose new level lies outside the range of the data."""
+        change = self.change
+        span = self.households.span
+        observed = change.old[self.weights > 0] if span is None else span
+        beyond = (change.new < observed.min(axis=0)) | (change.new > observed.max(axis=0))
+        return np.any(beyond, axis=1)
+
+    def describe_curves(self) -> str:
+        return "held at zero once it reaches zero" if self.clip else "may change sign"
+
+    def on_map(self, coordinates: CoordinatesOption, unit: str | None) -> ValueMap:
+        annualize = self.state.prices.annualize
+        return ValueMap.read(
+            self.change.sample, self.each, self.weights, coordinates, unit, annualize
+        )
 
     @float64
     @shows_progress("Finding the error")
@@ -121,11 +148,9 @@ class Welfare(export.Tabular):
 
     def __init__(self, values: HouseholdValues) -> None:
         change = values.change
-        span = values.households.span
-        observed = change.old[values.weights > 0] if span is None else span
-        beyond = (change.new < observed.min(axis=0)) | (change.new > observed.max(axis=0))
         self._values = values
-        self._outside = np.any(beyond, axis=1)
+        self._outside = values.outside()
+        self._count = values.count
         self._rows = np.flatnonzero(change.sample.keep)
 
         weights = values.weights[self._rows]
@@ -251,17 +276,24 @@ class Welfare(export.Tabular):
         label = f"Value of {values.change.description} ({values.unit})"
         return figures.finish(panel, label, "Households (%)")
 
+    def map(
+        self,
+        ax: figures.Canvas = None,
+        *,
+        coordinates: CoordinatesOption = DEGREES,
+        unit: str | None = None,
+    ) -> figures.Drawn:
+        """Draw who gains: a dot for each home, or above 5,000 homes the mean in each square.
+
+        ``coordinates`` and ``unit`` are as in `prepare.distance`. Returns the axes.
+        """
+        return self._values.on_map(coordinates, unit).draw(ax)
+
     def __repr__(self) -> str:
         return str(self._text())
 
     def _repr_html_(self) -> str:
         return tables.as_html(self._text())
-
-    @property
-    def _count(self) -> float:
-        """How many households the rows that are valued stand for."""
-        counts = self._values.households.counts
-        return len(self._rows) if counts is None else float(counts[self._rows].sum())
 
     def _text(self) -> tables.Summary:
         values = self._values
@@ -269,7 +301,7 @@ class Welfare(export.Tabular):
         facts = {
             "Mean": f"{tables.number(self.mean)}, with a 95% interval of {low} to {high}",
             "Unit": f"{values.unit}, per household; gains are positive",
-            "MWTP": "held at zero once it reaches zero" if values.clip else "may change sign",
+            "MWTP": values.describe_curves(),
             "Dropped": tables.describe_dropped(self.dropped),
         }
         if values.households.is_population:

@@ -1,6 +1,7 @@
 """``hedojax appraise``: what a change is worth, from files."""
 
 import argparse
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ import hedojax as hj
 from hedojax.cli import folder, job, stages
 from hedojax.cli.advice import in_flags
 from hedojax.data.labels import show
+from hedojax.data.locations import Coordinates
+from hedojax.data.sample import Sample
 
 
 def run(options: argparse.Namespace) -> int:
@@ -29,6 +32,9 @@ class Inputs(NamedTuple):
         sales, buyers = job.read(options)
         population = job.read_population(options)
         ids = job.read_ids(options, buyers if population is None else population)
+        if options.coordinates:  # before the fit, which can take a while
+            homes = Sample(buyers if population is None else population, "homes")
+            Coordinates.of(options.coordinates, options.unit).read(homes)
         prices = stages.fit_prices(options, sales)
         return cls(prices, None if buyers is sales else buyers, population, ids)
 
@@ -48,6 +54,12 @@ class Inputs(NamedTuple):
             by=options.by,
             **own,
         )
+
+
+def located(options: argparse.Namespace) -> dict[str, Any]:
+    """The homes' coordinates, as arguments."""
+    columns = options.coordinates
+    return {"coordinates": columns and tuple(columns), "unit": options.unit}
 
 
 def by_label(groups: pd.DataFrame) -> dict[str, object]:
@@ -89,5 +101,7 @@ def report(options: argparse.Namespace) -> job.Report:
     figures: folder.Figures = {"appraisal": appraisal.plot, "prices": prices.plot}
     if appraisal.bounds:
         figures["markets"] = appraisal.bounds.plot
+    if options.coordinates:
+        figures["map"] = functools.partial(appraisal.map, **located(options))
     pages = {"report.html": appraisal.to_html() or ""} if options.out is not None else {}
     return job.Report([appraisal, prices], record, tables, figures, pages)

@@ -157,6 +157,7 @@ def _cross_section(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--pooled", action=argparse.BooleanOptionalAction, help="whether markets share a regression"
     )
+    command.add_argument("--effect", metavar="TERMS", help='the terms to value, such as "km:after"')
     command.add_argument("--cluster", metavar="COL", help="cluster both stages; a+b for two ways")
     command.add_argument("--weights", metavar="COL", help="row weights, in both files")
     command.add_argument("--link", metavar="COL", help="the sale's id in both files")
@@ -172,6 +173,10 @@ def _homes(command: argparse.ArgumentParser) -> None:
     )
     homes.add_argument("--moving", action="store_true", help="let households re-sort")
     homes.add_argument("--by", metavar="COL", help="give a range for each group")
+    homes.add_argument(
+        "--coordinates", nargs=2, metavar="COL", help="latitude and longitude, for a map in --out"
+    )
+    homes.add_argument("--unit", help="such as m or ft, if --coordinates are x and y")
 
 
 def _terms(command: argparse.ArgumentParser) -> None:

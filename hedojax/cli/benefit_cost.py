@@ -7,7 +7,7 @@ import pandas as pd
 import hedojax as hj
 from hedojax.cli import folder, job
 from hedojax.cli.advice import in_flags
-from hedojax.cli.appraise import Inputs, by_label
+from hedojax.cli.appraise import Inputs, by_label, located
 from hedojax.workflows.benefits.terms import Terms, read_costs
 
 
@@ -30,7 +30,9 @@ def report(options: argparse.Namespace) -> job.Report:
         name: inputs.appraise(options, **{kind: job.number_or_name(amount)})
         for name, amount in zip(names, amounts, strict=True)
     }
-    result = hj.benefit_cost(appraisals, cost=cost, rents=options.rents, **terms)
+    result = hj.benefit_cost(
+        appraisals, cost=cost, rents=options.rents, **located(options), **terms
+    )
     first = appraisals[names[0]]
     record = {
         "verdict": result.verdict,

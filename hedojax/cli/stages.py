@@ -15,7 +15,7 @@ from hedojax.prices.markets import market_columns
 
 
 def fit_prices(options: argparse.Namespace, sales: pd.DataFrame) -> hj.PriceFit:
-    names = ("amenity", "market", "annualize", "at", "weights", "outcome", "pooled")
+    names = ("amenity", "market", "annualize", "at", "weights", "outcome", "pooled", "effect")
     shared = {name: getattr(options, name) for name in names}
     return hj.fit_prices(options.prices, sales, vcov=_of_sales(options, sales), **shared)
 

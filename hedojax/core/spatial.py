@@ -1,4 +1,4 @@
-"""Inverse-distance weighting on a sphere."""
+"""Inverse-distance weighting on a sphere or a plane."""
 
 import functools
 import math
@@ -19,19 +19,22 @@ def inverse_distance_mean(
     totals: Float[Array, "periods s"],
     counts: Float[Array, "periods s"],
     power: float,
-    nearby: bool,
+    surface: str,
 ) -> Float[Array, " n"]:
     """Each point's weighted mean of the readings, averaged over the periods.
 
-    Points and sites are unit vectors; ``totals`` and ``counts`` sum each site's readings.
-    ``nearby`` promises chords below `NEARBY`, where a series can replace the slow arcsine.
+    Points and sites are in the Earth's radii; ``totals`` and ``counts`` sum each site's readings.
+    The ``surface`` is "plane", "sphere", or "nearby": a sphere with chords below `NEARBY`, where a
+    series can replace the slow arcsine.
     """
 
     readings = jnp.concatenate([totals, counts])
 
     def at(point: Array) -> Array:
         chord = sum((sites[:, i] - point[i]) ** 2 for i in range(3))  # squared, as is the arc
-        if nearby:
+        if surface == "plane":
+            arc = jnp.asarray(chord)
+        elif surface == "nearby":
             arc = functools.reduce(
                 lambda value, c: (value + c) * chord, _SERIES, jnp.zeros_like(chord)
             )

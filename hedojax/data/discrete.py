@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-# For each column that holds two names, the number that stands for each.
+# For each column that holds two names or rings, the number that stands for each.
 Codings: TypeAlias = Mapping[str, Mapping[str, float]]
 NO_CODINGS: Codings = MappingProxyType({})
 
@@ -14,6 +14,11 @@ _YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f"
 
 _ANY_THREE = 3  # so few values are discrete wherever they lie
 _WIDEST_COUNT = 11  # from the 1st to the 99th percentile, as with rooms
+
+
+def has_rings(codings: Codings, name: str) -> bool:
+    """Whether a column holds more than two names, which are then in order."""
+    return len(codings.get(name, ())) > 2
 
 
 def yes_or_no(label: object) -> int | None:

@@ -1,7 +1,8 @@
 """A user's frame, read column by column, with a record of every row left out."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,10 +14,12 @@ from hedojax.data.discrete import Codings, yes_or_no
 from hedojax.data.files.table import Table, as_frame
 from hedojax.data.labels import Labels, combine, factorize, lost_digits, show, warn_of_spellings
 from hedojax.data.names import CODES, DIGITS, FROM_FILE, LOST, PERIODS, among
+from hedojax.data.rings import Threshold
 from hedojax.errors import (
     DataError,
     DataWarning,
     DroppedRowsWarning,
+    FormulaError,
     did_you_mean,
     first_line,
     warn,
@@ -26,6 +29,9 @@ from hedojax.errors import (
 PerRow: TypeAlias = str | ArrayLike
 
 T = TypeVar("T")
+
+# Why ``effect=`` leaves some buyers out.
+BEFORE = "a period in which the effect is zero by construction"
 
 # From version 3, pandas copies a shared column when either frame is edited.
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -42,7 +48,7 @@ class Sample:
         self.role = role
         self.keep = np.ones(len(data), bool)
         self.origin: dict[str, np.ndarray] = {}  # what a moved column held before
-        self.codings: Codings = {}  # of the columns that held two names
+        self.codings: Codings = {}  # of the columns that held two names, or rings
         self._reasons: dict[str, np.ndarray] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._labels: dict[str, Labels] = {}
@@ -54,7 +60,13 @@ class Sample:
 
     def __contains__(self, name: object) -> bool:
         name = str(name)
-        return self._stored_as(name) in self.frame.columns or self.date_part(name) is not None
+        stored = self._stored_as(name) in self.frame.columns
+        return stored or bool(self.date_part(name) or self.threshold(name))
+
+    def threshold(self, name: str) -> Threshold | None:
+        """What a name such as ``I(km < 1)`` asks for, if the table has that column."""
+        found = None if self._stored_as(name) in self.frame.columns else Threshold.named(name)
+        return found if found and self._stored_as(found.column) in self.frame.columns else None
 
     def date_part(self, name: str) -> DatePart | None:
         """What a name such as ``year(date)`` asks for, if the table has that column of dates."""
@@ -101,9 +113,16 @@ class Sample:
     def moved(self, name: str, values: np.ndarray) -> Self:
         """A `branch` in which the same houses have other levels of an amenity."""
         moved: Self = self.branch()
-        moved.origin = {name: self.values(name)}
+        moved.origin = {name: self.values(name)} | self.origin
         moved._replace(name, values)
         return moved
+
+    def unmoved(self) -> Self:
+        """The reverse of `moved`."""
+        unmoved: Self = self.branch()
+        for name, values in self.origin.items():
+            unmoved._replace(name, values)
+        return unmoved
 
     def code_yes_no(self, names: Iterable[str]) -> None:
         """From now on, read any of these columns that holds yes and no as 1 and 0."""
@@ -118,17 +137,19 @@ class Sample:
             if set(numbers) <= {0, 1}:
                 self._replace(name, np.array([*numbers, np.nan], float)[labels.codes])
 
-    def code_two_names(self, names: Iterable[str]) -> None:
-        """From now on, read any of these columns that holds two other names as 0 and 1."""
+    def code_in_order(self, names: Iterable[str]) -> None:
+        """From now on, read two other names as 0 and 1, and ordered categories as 0, 1, 2, …"""
         for name in names:
             if name not in self or not self.is_category(name):
                 continue
             levels = [show(level) for level in factorize(self.column(name)).levels]
             numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
-            if len(levels) != 2 or not numbers.hasnans or None not in map(yes_or_no, levels):
+            if not numbers.hasnans or None not in map(yes_or_no, levels):
+                continue
+            if len(levels) != 2 and not getattr(self.column(name).dtype, "ordered", False):
                 continue
             labelled = [self._meanings(CODES, name).get(level) for level in levels]
-            codes = (1.0, 0.0) if labelled == [1, 0] else (0.0, 1.0)
+            codes = [1.0, 0.0] if labelled == [1, 0] else map(float, range(len(levels)))
             self.code_names({name: dict(zip(levels, codes, strict=True))})
 
     def code_names(self, codings: Codings) -> None:
@@ -138,7 +159,7 @@ class Sample:
             if name not in self or not self.is_category(name):
                 continue
             labels = factorize(self.column(name))
-            known = {"0": 0.0, "1": 1.0, **coding}
+            known = {**{show(code): code for code in coding.values()}, **coding}
             if unknown := [show(level) for level in labels.levels if show(level) not in known]:
                 raise DataError(
                     f"Column {name!r} of the {self.role} has {unknown[0]!r}, but the sales have "
@@ -158,6 +179,7 @@ class Sample:
         """In this sample's own copy of the frame."""
         self.frame = self.frame.assign(**{self._stored_as(name): values})
         self._labels.pop(self._stored_as(name), None)
+        self._numbers.pop(self._stored_as(name), None)
 
     def left_out(self, reason: str) -> np.ndarray:
         """Positions of the rows dropped for one reason."""
@@ -185,12 +207,25 @@ class Sample:
             raise DataError(f"No {self.role} are left: {self._account()}. Check those columns.")
 
     def warn_of_dropped(self) -> None:
-        if self._reasons:
-            warn(
-                f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
-                f"{self._account()}.{self._lost_label()}",
-                DroppedRowsWarning,
-            )
+        """Unless the user asked for just that."""
+        if self._reasons.keys() - {BEFORE} or (self._reasons and self.role != "buyers"):
+            warn(self._count_of_dropped(), DroppedRowsWarning)
+
+    @contextlib.contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """Add the rows that were left out to an error in the block, as they may be its cause."""
+        try:
+            yield
+        except (DataError, FormulaError) as error:
+            if self._reasons and self.keep.any():
+                error.args = (f"{error.args[0]} The cause may be the {self._count_of_dropped()}",)
+            raise
+
+    def _count_of_dropped(self) -> str:
+        return (
+            f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
+            f"{self._account()}.{self._lost_label()}"
+        )
 
     def _lost_label(self) -> str:
         """A hint, if rows were dropped for a word that could be a label."""
@@ -224,8 +259,11 @@ class Sample:
             raise DataError(f"Expected the name of a column of the {self.role}, got {name!r}.")
         if part := self.date_part(name):
             return self._part_of_date(part).rename(name)
+        if threshold := self.threshold(name):
+            values = pd.Series(self.values(threshold.column), self.frame.index, name=name)
+            return threshold.of(values)
         if name not in self:
-            if lacking := DatePart.named(name):
+            if lacking := DatePart.named(name) or Threshold.named(name):
                 name = lacking.column
             if name in self.frame.index.names:
                 hint = " It is in the index: call .reset_index() first."
@@ -342,8 +380,16 @@ class Sample:
         return np.append(years, np.nan)[labels.codes]
 
     def labels(self, name: str, drop: bool = True) -> Labels:
-        """A column as codes, dropping rows where it is missing."""
+        """A column as codes, dropping rows where it is missing. A coded one has its names back."""
         stored = self._stored_as(name)
+        if (
+            stored not in self._labels
+            and name in self.codings
+            and self.column(name).dtype.kind != "O"
+        ):
+            coding = self.codings[name]
+            codes = pd.Index(coding.values()).get_indexer(pd.Index(self.values(name)))
+            self._labels[stored] = Labels(codes.astype(np.int32), pd.Index(list(coding)))
         if stored not in self._labels:
             column = self.column(name)
             lost_digits(column)

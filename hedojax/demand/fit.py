@@ -27,9 +27,9 @@ from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, check_option, warn
-from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption, warn_if_few_clusters
+from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.interface import FirstStage, warn_if_discrete
+from hedojax.prices.interface import FirstStage, check_first_stage, warn_if_discrete
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -123,6 +123,7 @@ def fit_mwtp(
         ConvergenceError: if the gradient and Hessian do not show a maximum.
         DataError, FormulaError, OptionError: with the cause and the fix.
     """
+    check_first_stage(prices)
     check_method(method)
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     placement = Placement.read(devices, precision)
@@ -149,7 +150,7 @@ def fit_mwtp(
         parsed = Vcov.parse(vcov, cluster, problem.sample)
         problem.sample.warn_of_dropped()
         errors = problem.sources_of_error(parsed, link, first_stage_error)
-        warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
+        errors.dependence.among_buyers.warn_if_too_few()
         checked = first_stage_error and kind_of(method).recovers_slope
         cautions = warn_if_selected(problem) if checked else []
         return fit_problem(method, problem, errors, options, cautions)

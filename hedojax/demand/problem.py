@@ -25,7 +25,7 @@ from hedojax.errors import DataError, FormulaError, NoControlError
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.joint import JointDependence
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.interface import OWN_PRICE, FirstStage, check_first_stage, count_flags
+from hedojax.prices.interface import OWN_PRICE, FirstStage, count_flags
 from hedojax.prices.market import sales_rows
 from hedojax.runtime.placement import KeepsDeviceCopies, on_host
 
@@ -63,7 +63,6 @@ class Problem(KeepsDeviceCopies):
         context: ContextOption = None,
         columns: Sequence[str] = (),
     ) -> None:
-        check_first_stage(prices)
         parsed = parse(formula, context)
         parsed.refuse_extras("in an MWTP formula", "They belong in the price formula.")
         sample = Sample(data, "buyers")

@@ -13,6 +13,7 @@ from hedojax.inference.scores import Scores
 
 _BLOCK = 256
 _NEIGHBOURS = 4096
+_PROBES = 500  # rows, to see what a window holds
 
 
 @dataclass(frozen=True)
@@ -72,24 +73,44 @@ class Window:
         distinct[spot] = places
         tree = KDTree(distinct, _BLOCK)
         scores = scores.totals(spot.to_numpy(), len(distinct))
-        reach = self.cutoff  # as a straight line, which through a sphere is shorter
-        if self.degrees:
-            reach = 2 * EARTH_RADIUS * np.sin(min(self.cutoff / (2 * EARTH_RADIUS), np.pi / 2))
         total = np.zeros((scores.width, scores.width))
         for start in range(0, len(distinct), _BLOCK):
             own = tree.indices[start : start + _BLOCK]
             centre = distinct[own].mean(axis=0)
             left = scores[own].toarray().T
-            radius = np.linalg.norm(distinct[own] - centre, axis=1).max() + 1.001 * reach
+            radius = np.linalg.norm(distinct[own] - centre, axis=1).max() + 1.001 * self._reach
             near = np.array(tree.query_ball_point(centre, radius, return_sorted=False))
             for at in np.array_split(near, -(-len(near) // _NEIGHBOURS)):
-                weights = self._weights(distance.cdist(distinct[own], distinct[at]), reach)
+                weights = self._weights(distance.cdist(distinct[own], distinct[at]))
                 total += left @ weights @ scores[at].toarray()
         return total
 
-    def _weights(self, chord: np.ndarray, reach: float) -> np.ndarray:
+    def pairs(self, places: np.ndarray) -> float:
+        """The kernel's mean over pairs of different rows, among some of them."""
+        from scipy.spatial import distance
+
+        some = places[:: len(places) // _PROBES + 1]
+        return float(self._weights(distance.pdist(some)).mean()) if len(some) > 1 else 0.0
+
+    def neighboured(self, places: np.ndarray) -> float:
+        """The share of distinct places that have another within the cutoff, among some of them."""
+        from scipy.spatial import KDTree
+
+        distinct = pd.DataFrame(places).drop_duplicates().to_numpy()
+        some = distinct[:: len(distinct) // _PROBES + 1]
+        nearest = KDTree(distinct, balanced_tree=False).query(some, [2])[0]
+        return float(np.mean(nearest <= self._reach))
+
+    @property
+    def _reach(self) -> float:
+        """The cutoff as a straight line, which through a sphere is shorter."""
+        if not self.degrees:
+            return self.cutoff
+        return 2 * EARTH_RADIUS * np.sin(min(self.cutoff / (2 * EARTH_RADIUS), np.pi / 2))
+
+    def _weights(self, chord: np.ndarray) -> np.ndarray:
         if self.kernel == "uniform":
-            return (chord <= reach).astype(float)
+            return (chord <= self._reach).astype(float)
         if self.degrees:
             chord = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
         return np.maximum(1 - chord / self.cutoff, 0)

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hedojax.data.formula.parse import parse_groups, quote
 from hedojax.data.labels import Labels, combine, is_nested
@@ -16,6 +17,8 @@ from hedojax.inference.score_groups import Neighbours, ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
 
 FEW_CLUSTERS = 20
+_WIDE = 0.25  # of all pairs; the variance is too small by about their share
+_NARROW = 0.1  # of the places have a neighbour
 
 # What a user passes as ``vcov``.
 VcovOption: TypeAlias = str | Mapping[str, object]
@@ -164,6 +167,49 @@ class Dependence:
                     f"{'^'.join(way)!r} has only one cluster{where}, so clustered errors do not "
                     "exist. Cluster on a column that varies there, or use vcov='hetero'."
                 )
+
+    def can_reject(self, restrictions: int) -> bool:
+        """Whether Hansen's J could, at 5%. It never exceeds the number of clusters."""
+        return bool(special.chdtri(restrictions, 0.05) < (self.cluster_count() or np.inf))
+
+    def effective_clusters(self, leverage: np.ndarray) -> np.ndarray:
+        """For each column, how many equal clusters are as concentrated as it; NaN if it is zero."""
+        total = leverage.sum(axis=0)
+        shares = Scores.dense(leverage / np.where(total > 0, total, 1))
+        return 1 / np.where(total > 0, np.diag(self.meat(shares)), np.nan)
+
+    def warn_if_too_few(self) -> None:
+        """Of too few clusters, or a Conley window that holds too much or nothing."""
+        warn_if_few_clusters(self.vcov, self.cluster_count())
+        self.warn_of_window()
+
+    def window_is_wide(self) -> bool:
+        """Whether a Conley window holds so many of the pairs that the errors collapse."""
+        window = self.vcov.window
+        return bool(window and self.places is not None and window.pairs(self.places) > _WIDE)
+
+    def warn_of_window(self, where: str = "") -> list[str]:
+        """Returns the words of any warning."""
+        window = self.vcov.window
+        if window is None or self.places is None:
+            return []
+        start = f"The Conley window of {window.cutoff:g} km"
+        in_km = "the cutoff is" if window.degrees else "the cutoff and the coordinates are"
+        units = f"Check that {in_km} in km."
+        if self.window_is_wide():
+            note = (
+                f"{start} holds {window.pairs(self.places):.0%} of all pairs of rows{where}, which "
+                f"makes the errors too small. Use a shorter one. {units}"
+            )
+        elif window.neighboured(self.places) < _NARROW:
+            note = (
+                f"{start} holds almost no neighbours{where}, so the errors allow for no "
+                f"correlation between places. {units}"
+            )
+        else:
+            return []
+        warn(note, InferenceWarning)
+        return [note]
 
     def _cluster_counts(self) -> list[int]:
         return [int(np.count_nonzero(np.bincount(way.codes))) for way in self.clusters]

@@ -6,17 +6,23 @@ import pandas as pd
 
 from hedojax.core.spatial import NEARBY, inverse_distance_mean
 from hedojax.data.files.table import Table
-from hedojax.data.geography import EARTH_RADIUS, on_sphere, read_degrees
+from hedojax.data.geography import EARTH_RADIUS, on_sphere
 from hedojax.data.labels import rows_by_code
+from hedojax.data.locations import (
+    Coordinates,
+    CoordinatesOption,
+    Locations,
+    check_together,
+    drop_failed_geocodes,
+)
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.errors import DataError, OptionError
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 
 _ROWS = 2**14
-_FAR = 300  # km
 _mean = jax.jit(inverse_distance_mean, static_argnums=(4, 5))
 
 
@@ -34,18 +40,22 @@ def interpolate(
     coverage: str | None = None,
     min_coverage: float = 0.6,
     years: int = 1,
+    coordinates: CoordinatesOption | None = None,
+    unit: str | None = None,
 ) -> pd.Series:
-    """Average readings at each house, weighting by inverse great-circle distance.
+    """Average readings at each house, weighting by inverse distance.
 
     Args:
-        houses: a table with coordinates in decimal degrees, and the period.
+        houses: a table with coordinates, or a GeoDataFrame; and the period.
         sites: a row for each site and period, with the same columns and the reading.
         value: the readings' column. Each period uses the sites that have one.
+        lat, lon: the columns of decimal degrees, between which distances are great circles.
         period: the column of periods, if readings change over time.
         power: weights are distance to minus this power. A house on a site takes its reading.
         coverage: the sites' column for how much of the period was measured.
         min_coverage: readings with less are not used. Give it in that column's units.
         years: average the house's period and those before it, this many in all.
+        coordinates, unit: in place of ``lat`` and ``lon``, as in `distance`.
 
     Returns:
         A series on the houses' index, in the readings' units. A house with no coordinates, or no
@@ -61,8 +71,11 @@ def interpolate(
         )
     homes = Sample(houses, "houses")
     readings = Sample(sites, "readings")
-    for sample in (homes, readings):
-        sample.numeric(lat), sample.numeric(lon)
+    system = Coordinates.of(coordinates or (lat, lon), unit, homes.frame, readings.frame)
+    located = system.read(homes)
+    monitors = system.read(readings)
+    drop_failed_geocodes(homes, located, monitors.at(readings.keep))
+    drop_failed_geocodes(readings, monitors, located.at(homes.keep))
     level = readings.numeric(value)
     if coverage is not None:
         share = readings.numeric(coverage)
@@ -72,34 +85,38 @@ def interpolate(
             )
         readings.drop(share < min_coverage, f"{coverage} below {min_coverage:g}")
     own, periods = _periods(homes, readings, period, years)
-    places = on_sphere(*read_degrees(readings, lat, lon))[readings.keep]
-    north, east = read_degrees(homes, lat, lon)
-    spots, spot = np.unique(places, axis=0, return_inverse=True)
+    monitors = monitors.at(readings.keep)
+    spots, spot = np.unique(_in_radii(monitors), axis=0, return_inverse=True)
     cells = (own[readings.keep], spot.ravel())  # NumPy 2.0.0 gives it a second axis
     totals, counts = np.zeros((2, own.max() + 1, len(spots)))
     np.add.at(totals, cells, level[readings.keep])
     np.add.at(counts, cells, 1)
-    rows = np.flatnonzero(homes.keep)
-    some = rows[:: max(len(rows) // 1000, 1)]
-    _check_places(on_sphere(north[some], east[some]), spots, lat, lon)
+    check_together(located.at(homes.keep), monitors, system.columns)
     groups = rows_by_code(periods[:, 0], homes.keep)  # houses of one period share their readings
     size = min(padded_size(max(map(len, groups))), _ROWS)
     result = np.full(len(homes), np.nan)
 
     def fill(at: np.ndarray) -> None:
-        here = on_sphere(pad(north[at], size), pad(east[at], size))
+        here = _in_radii(located.at(pad(at, size)))
         window = periods[at[0]]
         high = np.maximum(here.max(axis=0), spots.max(axis=0))
-        nearby = bool(
-            np.linalg.norm(high - np.minimum(here.min(axis=0), spots.min(axis=0))) < NEARBY
-        )
-        means = _mean(here, spots, totals[window], counts[window], float(power), nearby)
+        low = np.minimum(here.min(axis=0), spots.min(axis=0))
+        surface = "nearby" if np.linalg.norm(high - low) < NEARBY else "sphere"
+        surface = surface if system.degrees else "plane"
+        means = _mean(here, spots, totals[window], counts[window], float(power), surface)
         result[at] = np.asarray(means)[: len(at)]
 
     list(concurrently(fill, [g[i : i + size] for g in groups for i in range(0, len(g), size)]))
     readings.warn_of_dropped()
     homes.warn_of_dropped()
     return pd.Series(result, homes.frame.index, name=value)
+
+
+def _in_radii(located: Locations) -> np.ndarray:
+    """Points (rows × 3) on the unit sphere, or on a plane to the same scale."""
+    if located.degrees:
+        return on_sphere(located.y, located.x)
+    return np.column_stack([located.x, located.y, 0 * located.x]) / EARTH_RADIUS
 
 
 def _periods(
@@ -126,24 +143,3 @@ def _periods(
     needed = f"{period} or those before" if years > 1 else period
     homes.drop(periods.min(axis=1) < 0, f"no readings for their {needed}")
     return known.codes, periods
-
-
-def _check_places(points: np.ndarray, spots: np.ndarray, lat: str, lon: str) -> None:
-    def typical_distance(points: np.ndarray) -> float:
-        return EARTH_RADIUS * np.median(np.arccos(np.minimum((points @ spots.T).max(axis=1), 1)))
-
-    if (distance := typical_distance(points)) < _FAR:
-        return
-    east = np.arcsin(points[:, 2])
-    north = np.arctan2(points[:, 1], points[:, 0])
-    swapped = np.transpose(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
-    problem = f"The typical house is {distance:,.0f} km from its nearest site"
-    for other, cause in (
-        (swapped, f"{lat!r} and {lon!r} look swapped"),
-        (points * [1, -1, 1], f"{lon!r} seems to have the wrong sign"),
-    ):
-        if typical_distance(other) < distance / 10:
-            raise DataError(f"{problem}: {cause} in one of the tables.")
-    warn(f"{problem}. Check the coordinates.", DataWarning)

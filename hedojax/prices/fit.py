@@ -8,16 +8,19 @@ import jax
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption, mentioned
-from hedojax.data.formula.parse import parse
+from hedojax.data.formula.parse import parse, parse_terms
+from hedojax.data.rings import Threshold
 from hedojax.data.sample import PerRow, Sample
 from hedojax.errors import FormulaError, OptionError, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.inference.joint import SalesTable
+from hedojax.prices.design.checks import check_design
 from hedojax.prices.interface import as_names, check_annualize
 from hedojax.prices.kernel.result import SmoothFit
 from hedojax.prices.kernel.smoothing import Smoothing
 from hedojax.prices.kernel.term import split_smooth
 from hedojax.prices.linear.estimate import regress
+from hedojax.prices.linear.named_effect import warn_of_earlier_gap
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.module.function import Architecture, PriceModule
@@ -58,6 +61,7 @@ def fit_prices(
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int | None = None,
     batch_size: int | None = None,
+    effect: str | Sequence[str] | None = None,
 ) -> PriceFit:
     """Estimate the hedonic price function, in each market.
 
@@ -71,7 +75,8 @@ def fit_prices(
             Formulas are run as Python code: use only ones that you trust.
         data: one row a sale. It is never changed.
         amenity: the amenity's column, or a list of them. One that holds two names is read as 0
-            and 1: yes and no as such, and others in their sorted order.
+            and 1: yes and no as such, and others in their sorted order. Rings may be an ordered
+            category, or a term such as ``"I(km < 1)"``.
         market: the column that defines markets, such as ``"year"`` or ``"yearquarter(date)"``, or
             a list of them. Each market has its own regression, unless they are ``pooled``.
         annualize: yearly rent per unit of sale price; the papers use 0.05.
@@ -104,6 +109,8 @@ def fit_prices(
             Newton steps. By default L-BFGS, or for a network AdamW.
         steps: how many it takes.
         batch_size: sales in each of your optimiser's minibatches; by default all.
+        effect: the terms that are the amenity's effect, such as ``"km:after"`` in
+            ``km * after``. Its other terms are then controls, which no policy moves.
 
     Raises:
         DataError, FormulaError: with the cause and the fix.
@@ -120,8 +127,10 @@ def fit_prices(
     parsed = parse(formula, context)
     sample = Sample(data, "sales")
     errors = Vcov.parse(vcov, cluster, sample)
-    named = sample.all_spelled(as_names(amenity, "amenity"))
+    named = sample.all_spelled(map(_as_in_formulas, as_names(amenity, "amenity")))
     amenities = as_names(named, "amenity")  # two spellings may prove to be one column
+    for name in filter(sample.threshold, amenities):
+        parsed = parsed.with_column(name)
     markets = sample.all_spelled(market_columns(market, sample))
     parsed, smooth = split_smooth(parsed.respelled(sample.spelled), amenities, sample.spelled)
     placement = Placement.read(devices, precision)
@@ -134,13 +143,22 @@ def fit_prices(
     row_weights = sample.weights(weights, counts=frequency)
     alone = smooth is not None and len(parsed.terms) == 1  # has a faster way without controls
     padded = not alone and model is None  # a module sees every column
-    sample.code_two_names(amenities)
+    if effect is not None and (smooth or architecture):
+        raise OptionError("effect= is not supported with smooth() or model=. Use bs() or poly().")
+    sample.code_in_order(amenities)
     smeared = at == "smeared"
-    spec = Specification(parsed, sample, amenities, markets, pooled, outcome, padded, smeared)
-    _check_box_cox(spec, placement, smeared)
-    dependence = errors.read(sample, row_weights if frequency else None)
-    regressions = regress(spec, sample, row_weights, dependence, placement)
+    with sample.explaining_errors():
+        spec = Specification(
+            parsed, sample, amenities, markets, pooled, outcome, padded, smeared, effect
+        )
+        _check_box_cox(spec, placement, smeared)
+        _check_typical(spec, at)
+        dependence = errors.read(sample, row_weights if frequency else None)
+        regressions = regress(spec, sample, row_weights, dependence, placement)
     sample.warn_of_dropped()
+    if effect is None and not pooled:
+        spec.doubts += warn_of_earlier_gap(spec.design, sample, amenities)
+    check_design(spec, regressions, sample, final=not (smooth or architecture))
     weighted_by = weights if isinstance(weights, str) else row_weights
     sales = SalesTable(sample, dependence, spec.sale_columns(sample), weights=weighted_by)
     fit: PriceFit
@@ -169,9 +187,25 @@ def fit_prices(
         "optimizer": optimizer and "<an optax optimiser>",
         "steps": steps,
         "batch_size": batch_size,
+        "effect": effect,
     }
     fit.call = written_call(fit_prices, [repr(formula), "sales"], options)
     return fit
+
+
+def _as_in_formulas(amenity: str) -> str:
+    """A ring such as ``I(km<1)``, with the spaces that a formula's factor has."""
+    return parse_terms(amenity)[0][0][0] if Threshold.named(amenity) else amenity
+
+
+def _check_typical(spec: Specification, at: str) -> None:
+    periods = spec.effect.periods if spec.effect else ()
+    columns = {name for text in periods for name in spec.design.factors[text].columns}
+    if at == "typical" and spec.outcome.log and not columns <= {*spec.pooled_by, *spec.split_by}:
+        raise OptionError(
+            "With at='typical', the typical house would be partly before the effect and partly "
+            f"after. Use at='fitted', or market={min(columns)!r} with pooled=True."
+        )
 
 
 def _read_model(

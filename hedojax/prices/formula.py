@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hedojax.data.sample import Sample
+from hedojax.data.formula.basis import MovingColumns
+from hedojax.data.sample import BEFORE, Sample
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, amenity_levels
 from hedojax.prices.kernel.support import Coverage, Support
 from hedojax.prices.likeness import LevelsSold
+from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.houses import HouseReader, MarketHouses
 from hedojax.prices.linear.undetermined import Undetermined
 from hedojax.prices.market import PricedMarket
@@ -27,6 +29,10 @@ class FormulaPrices(FirstStage):
     @property
     def market_columns(self) -> tuple[str, ...]:
         return self.reader.split_by or self.reader.pooled_by
+
+    @property
+    def rings(self) -> MovingColumns | None:
+        return self.reader.moving if self.reader.moving.rings else None
 
     @functools.cached_property
     def levels_sold(self) -> dict[str, LevelsSold]:
@@ -77,6 +83,8 @@ class FormulaPrices(FirstStage):
             if support := self.support(m):
                 coverage.mark(rows, support.check(levels))
         implicit.flags[OUTSIDE] = outside
+        if self.reader.effect:
+            implicit.flags[BEFORE] = self.reader.before_effect(sample)
         if self.kernel:
             coverage.drop_or_flag(sample, implicit)
         return implicit
@@ -85,19 +93,28 @@ class FormulaPrices(FirstStage):
         self, sample: Sample, amenities: tuple[str, ...], implicit: ImplicitPrices
     ) -> np.ndarray | None:
         """If the amenity interacts with other attributes, P′ at one level in each market."""
-        if not (self.reader.interacts or self.reader.moving.has_inputs):
+        has_mean = not (self.rings or self.codings)  # no level lies between two names
+        if not (has_mean and (self.reader.interacts or self.reader.moving.has_inputs)):
             return super().comparable(sample, amenities, implicit)
         common = sample.moved(amenities[0], implicit.market_means(sample.keep))
         with held_warnings():  # about the columns, which were read before
             gradient = self.price(common, amenities, implicit.at).gradient[:, 0]
         return np.where(np.isfinite(gradient), gradient, implicit.gradient[:, 0])
 
-    def drop_undetermined(self, sample: Sample, found: Mapping[int, MarketHouses]) -> None:
-        """Leave out the houses, as the ``reader`` found them, that the sales do not price."""
+    def drop_undetermined(
+        self, sample: Sample, found: Mapping[int, MarketHouses], gradients: bool = True
+    ) -> None:
+        """Leave out the houses, as the ``reader`` found them, that the sales do not price.
+
+        Without ``gradients``, a fitted value is enough.
+        """
         unpriced = np.zeros(len(sample), bool)
         for m, (rows, houses) in found.items():
             if self.reader.interacts and houses.at != "typical":  # then every control matters
                 houses = replace(houses, others=houses.inputs, at="fitted")
             if undetermined := self.undetermined(m, houses.effects is not None):
-                unpriced[rows] = undetermined.rows(houses)[: len(rows)]
+                function = self.market_fits[m].function
+                if houses.at == "typical" and isinstance(function, HedonicFunction):
+                    houses = replace(houses, inputs=function.inputs(houses))
+                unpriced[rows] = undetermined.rows(houses, gradients)[: len(rows)]
         sample.drop(unpriced, "attributes that no sale in the market prices")

@@ -9,13 +9,15 @@ import pandas as pd
 
 from hedojax.data.discrete import NO_CODINGS, Codings, is_discrete
 from hedojax.data.files.table import Table
+from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.names import among
-from hedojax.data.sample import Sample
+from hedojax.data.sample import BEFORE, Sample
 from hedojax.errors import (
     DataWarning,
     DiscreteAmenityWarning,
     ExtrapolationWarning,
+    FormulaError,
     OptionError,
     check_option,
     warn,
@@ -98,10 +100,12 @@ class ImplicitPrices:
     def for_buyers(self, sample: Sample) -> list[PricedMarket]:
         """Drop the rows whose P″ is mostly noise. Returns the markets, numbering the rows in use.
 
-        One wild P″ would bound the slope for everybody.
+        One wild P″ would bound the slope for everybody. Rows from before a named effect go too:
+        their zero is nobody's MWTP, and would dilute every mean.
         """
-        if THIN in self.flags:
-            sample.drop(self.flags[THIN], THIN)
+        for reason in (THIN, BEFORE):
+            if reason in self.flags:
+                sample.drop(self.flags[reason], reason)
         if sample.keep.all():
             return self.priced_markets
         self.priced_markets = without_dropped(self.priced_markets, sample.keep)
@@ -138,9 +142,11 @@ class FirstStage(ABC):
     Attributes:
         amenities: the columns that it is a function of.
         discrete: those of them that take only a few values among the sales.
-        codings: for any of them that holds two names, the number that stands for each.
+        codings: for any of them that holds two names or rings, the number that stands for each.
         market: the column or columns that name each row's market, as the user gave them.
         cautions: warnings about it that bear on every value made from it.
+        doubts: those of them that undo its intervals, and so belong in a verdict.
+        refusal: why nothing can be valued with it, if that is so.
         call: the call that made it, for a report.
         annualize: yearly rent per unit of sale price, if that is known.
         at: the price that turns the slope of a log price into money, if there is a choice.
@@ -157,6 +163,8 @@ class FirstStage(ABC):
     codings: Codings = NO_CODINGS
     market: MarketOption
     cautions: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    refusal = ""
     call: str = "..."
     annualize: float | None = None
     at: str | None = None
@@ -178,6 +186,11 @@ class FirstStage(ABC):
     def levels_sold(self) -> dict[str, LevelsSold]:
         """By amenity; empty unless it has sales that stand for its markets."""
         return {}
+
+    @property
+    def rings(self) -> MovingColumns | None:
+        """The amenity's columns, if it moves prices in steps and has no gradient."""
+        return None
 
     @abstractmethod
     def price(
@@ -240,6 +253,7 @@ class FirstStage(ABC):
             is NaN, with a warning that says why.
         """
         names = self._columns_priced()
+        require_gradient(self)
         sample = Sample(data, "houses")
         implicit = self.price(sample, names)
         sample.warn_of_dropped()
@@ -278,7 +292,7 @@ def count_flags(prices: FirstStage, sample: Sample, implicit: ImplicitPrices) ->
         if not rows.any():
             continue
         counts[reason] = int(np.count_nonzero(rows))
-        if prices.warns_outside:
+        if prices.warns_outside and reason != BEFORE:
             warn(
                 f"{counts[reason]:,} {sample.role} have {reason} ({sample.examples(rows)}). Their "
                 "gradients are unreliable; gradient(data, status=True) marks them.",
@@ -330,12 +344,26 @@ def as_names(value: str | Sequence[str], argument: str) -> tuple[str, ...]:
     return texts
 
 
-def check_first_stage(prices: object) -> None:
+def require_gradient(prices: FirstStage) -> None:
+    """Raise for whatever needs a slope that rings do not have."""
+    if prices.rings:
+        raise OptionError(
+            f"{prices.amenities[0]} moves prices only in steps, from ring to ring, so they have no "
+            "gradient in it. hedojax.appraise values rings by the exact difference in price."
+        )
+
+
+def check_first_stage(prices: object, rings: bool = False) -> None:
+    """Raise unless it can be valued. Only some callers can value ``rings``."""
     if not isinstance(prices, FirstStage):
         raise OptionError(
             "prices must come from fit_prices, fit_repeat_sales or known_prices; it is a "
             f"{type(prices).__name__}."
         )
+    if prices.refusal:
+        raise FormulaError(prices.refusal)
+    if not rings:
+        require_gradient(prices)
 
 
 def check_annualize(annualize: float) -> float:

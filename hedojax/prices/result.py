@@ -21,7 +21,7 @@ from hedojax.prices.interface import (
     amenity_number,
 )
 from hedojax.prices.linear import statistics
-from hedojax.prices.linear.cautions import warn_of_errors, warn_of_fit
+from hedojax.prices.linear.cautions import warn_of_doubts, warn_of_errors, warn_of_instruments
 from hedojax.prices.linear.equality import equal_gradients
 from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.regression import LinearRegression, Regression
@@ -81,8 +81,10 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             self.dropped["singleton fixed effect"] = singletons
         self._spec = spec
         self.reader = spec.reader
-        self.cautions = spec.cautions + warn_of_fit(spec, regressions)
-        self._notes = [*self.cautions, *warn_of_errors(spec, regressions)]
+        self.refusal = spec.refusal
+        self.doubts = spec.doubts + warn_of_doubts(spec, regressions)
+        self.cautions = self.doubts + spec.cautions + warn_of_instruments(spec, regressions)
+        self._notes = [*self.cautions, *spec.notes, *warn_of_errors(spec, regressions)]
 
     @property
     def models(self) -> dict[Hashable, Callable[..., Array]]:
@@ -197,7 +199,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     def overidentification(self) -> pd.DataFrame:
         """For each market, a test that the instruments agree: ``statistic``, ``df``, ``p-value``.
 
-        It is Sargan's for ``vcov="iid"`` and otherwise Hansen's J, and NaN if none is spare.
+        It is Sargan's for ``vcov="iid"`` and otherwise Hansen's J. It is NaN if none is spare, or
+        if there are too few clusters for it ever to reject.
         """
         found = statistics.instrument_tests(self.market_fits)
         rows = [(tests.statistic, tests.df, tests.p_value) for tests in found]
@@ -277,6 +280,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         """Draw each market's price function and its gradient, for the typical house.
 
         If the amenity is crossed with categories, as in ``age:C(year)``, each has its own curve.
+        Rings have no curve, and get their coefficients.
 
         Args:
             ax: two axes, or one for the gradient alone. By default a new figure.
@@ -287,6 +291,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             The axes.
         """
         i = amenity_number(self.amenities, amenity)
+        if self.rings:
+            return self.coefplot(ax, keep=self.amenities[0], alpha=alpha)
         curves = drawing.Curves(self._spec, self.market_fits, self.sales.sample, self.annualize)
         return curves.draw(ax, i, alpha)
 
@@ -315,13 +321,16 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         if self.market_columns:
             how = "by" if self._spec.split_by else "pooled over"
             parts.append(f"{how} {' and '.join(self.market_columns)}")
+        if self._spec.effect:
+            parts.append(f"effect={' + '.join(self._spec.effect.written)!r}")
         if self._spec.outcome.logged:
             parts.append("outcome='log'")
         if self._spec.outcome.log:
             parts.append(f"at={self.at!r}")
         parts.append(f"annualize={self.annualize:g}")
         for name, coding in self.codings.items():
-            parts += [f"{name} is 1 for {label!r}" for label, code in coding.items() if code]
+            if not self.rings:
+                parts += [f"{name} is 1 for {label!r}" for label, code in coding.items() if code]
         return ", ".join(parts)
 
     def smoother(self) -> str:

@@ -14,7 +14,7 @@ def picture(draw: Callable[..., object], size: tuple[float, float] | None = None
     """A figure as the source of an image. ``draw`` is given the axes; ``size`` is in inches."""
     stream = io.BytesIO()
     figure = figures.offscreen(draw, size=size)
-    figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(stream, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 

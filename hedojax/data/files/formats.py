@@ -13,7 +13,7 @@ from typing import IO, cast
 
 import pyarrow as pa
 
-from hedojax.data.files import limits
+from hedojax.data.files import geo, limits
 from hedojax.errors import DataError
 
 TEXT = "text"
@@ -36,10 +36,9 @@ _READ = {
     "Excel": rb"\xd0\xcf\x11\xe0",
 }
 _NOT_READ = {
-    "an SQLite database or GeoPackage": rb"SQLite format 3",
+    "an SQLite database": rb"SQLite format 3",
     "an Access database": rb"\x00\x01\x00\x00Standard ",
     "a dBase table": rb"[\x03\x30\x31\x83\x8b].[\x01-\x0c][\x01-\x1f].{8}\x00\x00",
-    "a shapefile's geometry": rb"\x00\x00\x27\x0a",
     "a SAS catalog of formats": rb"\x00{12}\xc2\xea\x81\x63",
     "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
     "an encrypted SPSS file": rb".{8}ENCRYPTEDSAV",
@@ -64,12 +63,13 @@ def unpacked(file: Path) -> Iterator[Path]:
         return
     stored = file.stat().st_size
     with tempfile.TemporaryDirectory(prefix="hedojax-") as scratch:
+        if shapefile := _unpacked_shapefile(file, Path(scratch)):
+            yield shapefile
+            return
         for layer in range(_LAYERS):
             inner = Path(scratch) / str(layer)
-            with _content(file) as source, inner.open("wb") as target:
-                while part := source.read(2**24):
-                    limits.check_size(target.tell() + len(part), stored)
-                    target.write(part)
+            with _content(file) as source:
+                _copy(source, inner, stored)
             file = inner
             if not _is_packed(file):
                 break
@@ -88,10 +88,34 @@ def format_of(file: Path) -> str:
     for name, pattern in _READ.items():
         if re.match(pattern, start, re.DOTALL):
             return name
+    if kind := geo.geo_format(start):
+        return kind
     for name, pattern in _NOT_READ.items():
         if re.match(pattern, start, re.DOTALL):
             raise DataError(f"It is {name}, which is not supported. Export it as {SUPPORTED}.")
     return TEXT
+
+
+def _copy(source: IO[bytes], file: Path, stored: int) -> None:
+    with file.open("wb") as target:
+        while part := source.read(2**24):
+            limits.check_size(target.tell() + len(part), stored)
+            target.write(part)
+
+
+def _unpacked_shapefile(file: Path, folder: Path) -> Path | None:
+    """It is several files with one stem, and so usually comes zipped."""
+    if not _start(file).startswith(_ZIP):
+        return None
+    with zipfile.ZipFile(file) as archive:
+        if not (name := geo.shapefile_in(archive)):
+            return None
+        for member in archive.namelist():
+            stem, _, suffix = member.lower().rpartition(".")
+            if stem == name[:-4].lower() and suffix in ("shp", "shx", "dbf", "prj", "cpg"):
+                with archive.open(member) as source:
+                    _copy(source, folder / f"layer.{suffix}", file.stat().st_size)
+    return folder / "layer.shp"
 
 
 def _start(file: Path) -> bytes:

@@ -35,13 +35,16 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, Excel, Stata, SPSS, SAS, R, Parquet or Feather, however it was saved.
 
+    With the ``geo`` extra, it reads GeoJSON, GeoPackage and shapefiles as GeoDataFrames.
+
     The format, any compression and every option are worked out from the file's content. Where that
     cannot settle an option, an error or a warning names it. hedojax finds the result's columns
     whatever their letter case, spaces and underscores.
 
     Args:
         path: a local file, or a folder of Parquet files.
-        sheet: an Excel sheet, or a data frame in an .RData file: its name, or its position from 0.
+        sheet: an Excel sheet, a data frame in an .RData file or a GeoPackage's layer: its name, or
+            its position from 0.
         header: the line or row that holds the column names, from 1.
         encoding: of the file's text, such as ``"cp1252"``.
         sep: the character between fields.
@@ -98,7 +101,7 @@ class _Layout(NamedTuple):
 
 def _read(file: Path, kind: str, layout: _Layout, style: "Style") -> pd.DataFrame:
     """Each reader is slow to import, so only the one that is needed is."""
-    from hedojax.data.files import arrow, delimited, excel, formats
+    from hedojax.data.files import arrow, delimited, excel, formats, geo
 
     if kind == formats.TEXT:
         return delimited.read_delimited(file, layout.header, layout.encoding, layout.sep, style)
@@ -106,6 +109,8 @@ def _read(file: Path, kind: str, layout: _Layout, style: "Style") -> pd.DataFram
         return excel.read_excel(file, layout.sheet, layout.header, style)
     if kind in arrow.FORMATS:
         return arrow.read_arrow(file, kind)
+    if kind in geo.FORMATS:
+        return geo.read_geo(file, kind, layout.sheet, layout.encoding)
     if kind == "R":
         from hedojax.data.files.r import read_r
 

@@ -4,7 +4,7 @@ import ast
 import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Float
 
 from hedojax.core.arrays import Array
+from hedojax.data.discrete import NO_CODINGS, Codings, has_rings
 from hedojax.data.formula.context import OwnFunction
 from hedojax.data.formula.design import Column, Design, Evaluated, Part, product
-from hedojax.data.formula.expression import Learned
+from hedojax.data.formula.expression import Expression, Learned
 from hedojax.data.formula.rewrite import ELEMENTWISE
+from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import FormulaError, first_line
 from hedojax.runtime.compiling import compiled
@@ -66,12 +68,14 @@ class Basis(eqx.Module):
         sources: Python for each moving factor, in ``_z``, ``_inputs``, ``_learned`` and ``_own``.
         columns: for each column, its (factor, sub-column) pairs and its multiplier among the
             inputs, if any. Those of successive columns follow one another.
+        rings: as in `MovingColumns`.
     """
 
     sources: tuple[str, ...] = eqx.field(static=True)
     columns: tuple[tuple[tuple[tuple[int, int], ...], int | None], ...] = eqx.field(static=True)
     learned: tuple[Piecewise, ...]
     own: tuple[OwnFunction, ...] = eqx.field(static=True, default=())
+    rings: bool = eqx.field(static=True, default=False)
 
     @property
     def straight(self) -> bool:
@@ -103,6 +107,15 @@ def basis_terms(
     return jax.vmap(lambda z, a: (basis(z, a), jax.jacfwd(basis)(z, a)), in_axes=1)(z, inputs)
 
 
+def responses(basis: Basis, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """How the columns move (rows × amenities × columns): for rings, against the outermost one."""
+    levels, slopes = map(np.asarray, basis_terms(basis, z, inputs))
+    if not basis.rings:
+        return slopes.swapaxes(1, 2)
+    outermost = np.asarray(basis_terms(basis, np.full_like(z, np.inf), inputs)[0])
+    return (levels - outermost)[:, None]
+
+
 def probe(rows: int, count: int = 1024) -> np.ndarray:
     """Evenly spread positions among ``rows``: enough to see how a column is built."""
     return np.linspace(0, rows - 1, count).astype(int)
@@ -127,9 +140,10 @@ def check_basis(
     ):
         if not np.allclose(level, column, rtol=1e-7, atol=1e-8 * np.abs(columns).max()):
             raise FormulaError(f"Cannot evaluate {name} one house at a time. {advice}")
-        if np.ptp(column) > 0 and not slope.any():
+        if np.ptp(column) > 0 and not (slope.any() or basis.rings):
             raise FormulaError(
-                f"{name} is a step function of the amenity: it has no slope. {advice}"
+                f"{name} is a step function of the amenity: it has no slope. {advice} Rings such "
+                "as I(km < 1) work if they are the whole effect of the only amenity."
             )
 
 
@@ -137,11 +151,14 @@ class MovingColumns:
     """Splits a design's columns into those that move with the amenities and those that do not.
 
     An amenity that is ``discrete`` may enter as categories. Straight lines then join its levels.
+    With an ``effect``, only the columns of those names move.
 
     Attributes:
         columns, others: the two kinds, each in the formula's order. With ``bases_last``, a chosen
             base follows the others, since the last of collinear columns is the one left out.
         factors: those that the moving columns need.
+        rings: whether the only amenity moves prices in steps, as a distance does through
+            ``I(km < 1)``, or as a category of rings does.
     """
 
     def __init__(
@@ -150,9 +167,15 @@ class MovingColumns:
         amenities: Sequence[str],
         discrete: Sequence[str] = (),
         bases_last: bool = False,
+        effect: Container[str] | None = None,
+        codings: Codings = NO_CODINGS,
     ) -> None:
         self.design = design
+        self._codings = codings
         moving = design.uses(amenities)
+        named = [one for one in design.columns if effect is None or one.name in effect]
+        if effect is not None:
+            moving = [text for text in moving if any(text in one.term for one in named)]
         for text in moving:
             factor = design.factors[text]
             own_levels = factor.columns[0] in discrete and re.match(
@@ -161,13 +184,16 @@ class MovingColumns:
             if text in design.levels and not own_levels:
                 raise FormulaError(
                     f"{text} treats the amenity as categories, so it has no slope. Keep it "
-                    "numeric; for a flexible shape use poly() or bs()."
+                    "numeric; for a flexible shape use poly() or bs(), and for a ring I(km < 1)."
                 )
         self.columns: list[Column] = []
         self.others: list[Column] = []
         for column in sorted(design.columns, key=lambda column: bases_last and column.base):
             moves = any(part.factor in moving for part in column.parts)
-            (self.columns if moves else self.others).append(column)
+            counts = effect is None or column.name in effect
+            (self.columns if moves and counts else self.others).append(column)
+        in_steps = bool(moving) and all(_is_step(design.factors[text]) for text in moving)
+        self.rings = len(amenities) == 1 and (in_steps or has_rings(codings, amenities[0]))
         self._inputs: list[tuple[str, str] | tuple[Part, ...]] = []
         self._slots: list[tuple[str, int]] = []
         self._own: list[OwnFunction] = []
@@ -201,7 +227,17 @@ class MovingColumns:
     def basis(self, market: int) -> Basis:
         """The moving columns as a function, with the knots and means learned in ``market``."""
         learned = tuple(map(Piecewise.copy_of, self._learned(market)))
-        return Basis(self._sources, self._recipes, learned, tuple(self._own))
+        return Basis(self._sources, self._recipes, learned, tuple(self._own), self.rings)
+
+    def same_ring(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Mask of the pairs of levels that have the same columns in every house."""
+        size = padded_size(len(first))
+        ones = np.ones((len(self._inputs), size))
+        one, other = (
+            np.asarray(basis_terms(self.basis(0), pad(z, size)[None], ones)[0])
+            for z in (first, second)
+        )
+        return np.all(one == other, axis=1)[: len(first)]
 
     def check(
         self, z: np.ndarray, inputs: list[np.ndarray], evaluated: Evaluated, rows: np.ndarray
@@ -235,7 +271,8 @@ class MovingColumns:
     def _joined(self, part: Part, amenities: Sequence[str]) -> str:
         """Source for the broken line through a category's number at each level of the amenity."""
         i = amenities.index(self.design.factors[part.factor].columns[0])
-        levels = self.design.levels[part.factor].to_numpy(float)
+        coding = self._codings.get(amenities[i], {})
+        levels = np.array([coding.get(one, one) for one in self.design.levels[part.factor]], float)
         order = np.argsort(levels)
         x = levels[order].tolist()
         y = np.asarray(part.pick)[order].tolist()
@@ -270,6 +307,17 @@ class MovingColumns:
             return node
 
         return ast.unparse(rewrite(_code(factor.source)))
+
+
+def _is_step(factor: Expression) -> bool:
+    """Whether it reads one column, and only to compare it with something."""
+
+    def is_compared(node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return node.id != "_c0"
+        return isinstance(node, ast.Compare) or all(map(is_compared, ast.iter_child_nodes(node)))
+
+    return len(factor.columns) == 1 and is_compared(_code(factor.source))
 
 
 def _code(source: str) -> ast.expr:

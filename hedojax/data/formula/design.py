@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -81,7 +81,10 @@ class Design:
         intercept: bool,
         sample: Sample,
         context: Mapping[str, object] | None = None,
+        categories: Container[str] = (),
     ) -> None:
+        """The columns named in ``categories`` are that, even if they now hold numbers."""
+        self._categories = categories
         self.terms = tuple(terms)
         self.intercept = intercept
         self.factors = {text: Expression(text, sample, context) for term in terms for text in term}
@@ -144,7 +147,8 @@ class Design:
     ) -> _Raw:
         factor = self.factors[text]
         subset: np.ndarray | slice = slice(None) if rows is None else rows
-        if factor.source == "_c0" and (text in self.levels or sample.is_category(*factor.columns)):
+        known = text in self.levels or factor.columns[0] in self._categories
+        if factor.source == "_c0" and (known or sample.is_category(*factor.columns)):
             value = factor.evaluate(sample, markets, "C(_c0)", subset)
         else:
             value = factor.evaluate(sample, markets, rows=subset)

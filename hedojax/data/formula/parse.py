@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -59,6 +59,14 @@ class ParsedFormula:
             Slope(tuple(map(spelled, one.groups)), spelled(one.column)) for one in self.slopes
         ]
         return replace(self, effects=tuple(dict.fromkeys(effects)), slopes=tuple(slopes))
+
+    def with_column(self, name: str) -> "ParsedFormula":
+        """With any factor that is written as ``name`` read as a column of that name."""
+
+        def renamed(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(tuple(quote(name) if f == name else f for f in term) for term in terms)
+
+        return replace(self, terms=renamed(self.terms), endogenous=renamed(self.endogenous))
 
     def refuse_extras(self, where: str, advice: str) -> None:
         """For a model that takes neither instruments nor varying slopes."""
@@ -164,6 +172,32 @@ def quote(column: str) -> str:
     return column if plain else f"`{column}`"
 
 
+def written(formula: ParsedFormula) -> str:
+    """The reverse of `parse`."""
+
+    def joined(terms: Iterable[Term]) -> str:
+        return " + ".join(map(written_term, terms))
+
+    def absorbed(groups: Grouping) -> str:
+        names = "^".join(name if DatePart.named(name) else quote(name) for name in groups)
+        slopes = [quote(slope.column) for slope in formula.slopes if slope.groups == groups]
+        return f"{names}[{', '.join(slopes)}]" if slopes else names
+
+    right = joined(term for term in formula.terms if term not in formula.endogenous) or "1"
+    parts = [f"{' + '.join(formula.outcomes)} ~ {right}{'' if formula.intercept else ' - 1'}"]
+    if formula.effects:
+        parts.append(" + ".join(map(absorbed, formula.effects)))
+    if formula.endogenous:
+        parts.append(f"{joined(formula.endogenous)} ~ {joined(formula.instruments)}")
+    return " | ".join(parts)
+
+
+def written_term(term: Term) -> str:
+    """As in a formula, where ``i(year, near)`` holds its own partner."""
+    partners = {partner for text in term for partner in _with_partner(text)[1:]}
+    return ":".join(text for text in term if text not in partners)
+
+
 def _outcomes(text: str) -> tuple[str, ...]:
     if len(_split(text, "-")) > 1:
         raise FormulaError(
@@ -206,7 +240,7 @@ def _with_partner(factor: str) -> Term:
         keyword = re.match(r"\s*(\w+)\s*=(?!=)", argument)
         if (keyword[1] in ("var", "var2")) if keyword else position == 1:
             partner = argument[keyword.end() if keyword else 0 :].strip()
-            if re.fullmatch(r"-?[\d.]+|['\"\[].*", partner):  # fixest takes it as the base
+            if re.fullmatch(r"-?[\d.]+|['\"\[].*|c\(.*", partner):  # fixest takes it as the base
                 break
             if not re.fullmatch(r"`[^`]+`|[\w.]+(\(.*\))?", partner):
                 partner = f"I({partner})"

@@ -75,6 +75,8 @@ class Rewriter(ast.NodeTransformer):
         own = self._own_function(name)
         if own is None and DatePart.named(_written(node)):
             return self._column(_written(node))
+        if own is None and name == "c" and not node.keywords:  # R's vector
+            return self.visit(ast.List(node.args, ast.Load()))
         if own is None and name == "i":
             return self._indicators(node)
         if own is None and not isinstance(node.func, ast.Name):
@@ -144,7 +146,8 @@ class Rewriter(ast.NodeTransformer):
             )
         categories, *rest = node.args
         crossed = bool(set(options) - {"ref"})
-        if rest and not isinstance(rest[0], ast.Constant | ast.UnaryOp | ast.List):
+        is_vector = bool(rest) and ast.unparse(rest[0]).startswith("c(")
+        if rest and not (is_vector or isinstance(rest[0], ast.Constant | ast.UnaryOp | ast.List)):
             crossed = True
             del rest[0]
         ref = options.get("ref", rest[0] if rest else ast.Constant(None))

@@ -20,7 +20,7 @@ from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.interface import FirstStage, warn_if_discrete
+from hedojax.prices.interface import FirstStage, check_first_stage, warn_if_discrete
 from hedojax.report import figures, tables
 from hedojax.report.tables import number
 from hedojax.runtime.precision import float64
@@ -74,6 +74,7 @@ def bound_slope(
         tuple(named.controls), tuple(named.instruments), bool(corrected), bool(cluster_markets)
     )
     check_option("weights_type", weights_type, ["aweights", "fweights"])
+    check_first_stage(prices)
     problem = Problem(
         formula, data, prices, weights, weights_type == "fweights", None, context, named.columns()
     )

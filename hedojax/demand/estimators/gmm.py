@@ -248,7 +248,10 @@ class GMM(AdditiveEstimator[Weighting]):
         totals = equations.scores().local.sum(axis=0)[kept]
         meat = equations.covariance(errors)[np.ix_(kept, kept)]
         jacobian = _whole_jacobian(solution)[np.ix_(kept, np.asarray(solution.free.flat()))]
-        return {"over-identification": _hansen(totals, meat, jacobian)}
+        test = _hansen(totals, meat, jacobian)
+        if test.df > 0 and not errors.dependence.among_buyers.can_reject(int(test.df)):
+            test = Test(np.nan, test.df, np.nan)
+        return {"over-identification": test}
 
 
 def _shape(nu: Array, weights: Array) -> Array:

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hedojax.data.formula.basis import basis_terms, probe
 from hedojax.errors import (
     CollinearityWarning,
-    IdentificationWarning,
+    InferenceWarning,
     WeakInstrumentWarning,
     warn,
 )
@@ -20,12 +19,18 @@ from hedojax.prices.linear.statistics import instrument_tests
 _LEVEL = 0.05  # of the tests of over-identification, over all markets together
 
 
-def warn_of_fit(spec: Specification, fits: Sequence[Regression]) -> list[str]:
-    """What casts doubt on the gradients themselves."""
-    notes = _warn_of_base(spec, fits)
-    if spec.endogenous:
-        notes += _warn_if_weak(spec, fits) + _note_disagreement(spec, fits)
-    return notes
+def warn_of_doubts(spec: Specification, fits: Sequence[Regression]) -> list[str]:
+    """What undoes the intervals: weak instruments, and a Conley window that cannot be meant."""
+    doubts = _warn_if_weak(spec, fits) if spec.endogenous else []
+    for m, fit in enumerate(fits):
+        if found := fit.dependence.warn_of_window(spec.where(m)):
+            return doubts + found
+    return doubts
+
+
+def warn_of_instruments(spec: Specification, fits: Sequence[Regression]) -> list[str]:
+    """Whether spare ones disagree, or cannot be compared."""
+    return _note_disagreement(spec, fits) + _warn_if_untested(spec, fits) if spec.endogenous else []
 
 
 def warn_of_errors(spec: Specification, fits: Sequence[Regression]) -> list[str]:
@@ -59,31 +64,6 @@ def _warn_of_collinear(spec: Specification, fits: Sequence[Regression]) -> list[
     return [message]
 
 
-def _warn_of_base(spec: Specification, fits: Sequence[Regression]) -> list[str]:
-    """An event study's base has no gradient. That is its design, but it is no market's price."""
-    k = len(spec.controls)
-    indicators = any(text.startswith("i(") for text in spec.moving.factors)
-    if not (indicators or fits[0].omitted[k:].any()):
-        return []
-    sales = spec.sales[0]
-    at = probe(len(spec.rows[0]))
-    slopes = np.asarray(basis_terms(sales.basis, sales.z[:, at], sales.inputs[:, at])[1])
-    flat = ~slopes[:, fits[0].kept[k:]].any(axis=1)
-    names = [
-        name for name, rows in zip(spec.amenities, np.transpose(flat), strict=True) if rows.any()
-    ]
-    if not names:
-        return []
-    note = (
-        f"The gradient in {names[0]} is zero at the omitted base, by construction. Value it only "
-        "for houses at other levels, where it is the difference from the base if fixed effects "
-        f"absorb {names[0]} itself."
-    )
-    if names[0] not in spec.discrete:  # a second stage would take that zero for a price
-        warn(note, IdentificationWarning)
-    return [note]
-
-
 def _warn_if_weak(spec: Specification, fits: Sequence[Regression]) -> list[str]:
     f = np.array([tests.effective_f for tests in instrument_tests(fits)])
     weak = np.flatnonzero((f < WEAK).any(axis=1))
@@ -110,3 +90,19 @@ def _note_disagreement(spec: Specification, fits: Sequence[Regression]) -> list[
         f"The instruments disagree{spec.where(*rejected)} (p = {p_values[rejected].min():.2g}): at "
         "least one moves prices by another path, or the formula misses some of the price's shape."
     ]
+
+
+def _warn_if_untested(spec: Specification, fits: Sequence[Regression]) -> list[str]:
+    tests = instrument_tests(fits)
+    untested = [m for m, one in enumerate(tests) if one.df and np.isnan(one.statistic)]
+    if not untested:
+        return []
+    m = untested[0]
+    clusters = fits[m].counts.clusters
+    errors = f"{clusters:,} clusters" if clusters else f"the errors ({fits[m].dependence.vcov})"
+    note = (
+        f"The instruments cannot be tested for agreement{spec.where(*untested)}: {errors} do not "
+        f"support {tests[m].df:,} restrictions, so over-identification is NaN. Use fewer of them."
+    )
+    warn(note, InferenceWarning)
+    return [note]

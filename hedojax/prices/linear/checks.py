@@ -4,7 +4,8 @@ import numpy as np
 
 from hedojax.core.arrays import Array
 from hedojax.core.box_cox import HIGHEST, LOWEST
-from hedojax.data.formula.basis import check_basis, probe
+from hedojax.data.formula.basis import check_basis, probe, responses
+from hedojax.data.formula.parse import Grouping
 from hedojax.data.sample import Sample
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.inference.regression import Counts
@@ -24,7 +25,9 @@ def check_formula(spec: Specification, sample: Sample) -> None:
     columns = spec.regressors(largest)[:, at]
     names = [column.name for column in spec.columns]
     check_basis(sales.basis, z, np.asarray(sales.inputs)[:, at], columns[k:], names[k:])
-    check_controls(spec, sample, largest)
+    own = set(spec.design.uses(spec.amenities))
+    if not any(own & column.term for column in spec.controls):  # or effect= asked for such controls
+        check_controls(spec, sample, largest)
 
 
 def check_power(power: Array | None, where: str) -> None:
@@ -120,8 +123,14 @@ def check_identified(
     sales = spec.sales[m]
     n = len(spec.rows[m])
     z = np.asarray(sales.z)
-    undetermined = Undetermined.of(sales, weights, omitted)
-    moves = undetermined.gradient(z, np.asarray(sales.inputs))[:n].any(axis=0)
+    inputs = np.asarray(sales.inputs)
+    unknown = Undetermined.of(sales, weights, omitted).gradient(z, inputs)[:n]
+    has_terms = responses(sales.basis, z, inputs)[:n].any(axis=2)
+    # An empty cell, such as a year in which no treated house sold, costs only its own gradient.
+    lost = spec.regressors(m)[~(kept | omitted) & (np.arange(len(kept)) >= len(spec.controls)), :n]
+    in_cells = np.isin(spec.amenities, spec.discrete) | (not lost.any())
+    some_known = (has_terms & ~unknown).any(axis=0)
+    moves = np.where(in_cells, ~some_known, unknown.any(axis=0))
     moves |= np.ptp(z[:, :n], axis=1) == 0
     if not moves.any():
         return
@@ -135,18 +144,35 @@ def check_identified(
             f"The amenity {name!r} is constant{where}: it is always {level[0]:g}, so it has no "
             "gradient. Leave that market out, or pool it with others."
         )
+    base = level[~np.asarray(has_terms)[:, i]]
+    if base.size and not np.ptp(base) and not sales.basis.rings:
+        raise DataError(
+            f"The base period compares nothing{where}: {name} is {base[0]:g} in all of its sales. "
+            "Choose another, or pool several, as in ref=[1998, 1999]."
+        )
+    if areas := absorbing_set(spec, m, i):
+        raise DataError(
+            f"The amenity {name!r} is absorbed by the fixed effects{where}: it does not vary "
+            f"within {'^'.join(areas)}. Use coarser fixed effects, or a finer measure of it. For "
+            f"an event study, omit a base period, as in i(year, {name}, ref=1999); for before and "
+            f"after, pass effect='{name}:after'."
+        )
+    detail = f" ({name} has {len(np.unique(level)):,} distinct values there)"
+    raise gradient_not_identified(spec, name, kept, where, detail)
+
+
+def absorbing_set(spec: Specification, m: int, amenity: int) -> Grouping | None:
+    """The fixed effects within which an amenity never varies in market ``m``, if there are any."""
+    sales = spec.sales[m]
+    n = len(spec.rows[m])
+    level = np.asarray(sales.z)[amenity, :n]
     sets = sales.effects.codes[: sales.effects.intercepts] if sales.effects else ()
     for names, codes in zip(spec.effects, sets, strict=True):
         one_value = np.zeros(int(codes.max()) + 1)
         one_value[codes[:n]] = level
         if np.allclose(one_value[codes[:n]], level, rtol=1e-9, atol=0):
-            raise DataError(
-                f"The amenity {name!r} is absorbed by the fixed effects{where}: it does not vary "
-                f"within {'^'.join(names)}. Use coarser fixed effects, or a finer measure of it. "
-                f"For an event study, omit a base period, as in i(year, {name}, ref=1999)."
-            )
-    detail = f" ({name} has {len(np.unique(level)):,} distinct values there)"
-    raise gradient_not_identified(spec, name, kept, where, detail)
+            return names
+    return None
 
 
 def gradient_not_identified(

@@ -1,5 +1,6 @@
 """Any table of houses, as the arrays that a fitted formula's price functions take."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from hedojax.data.padding import gather, pad, shared_sizes
 from hedojax.data.sample import Sample
 from hedojax.prices.linear.effects import EffectCoding
 from hedojax.prices.linear.function import Houses
+from hedojax.prices.linear.named_effect import NamedEffect
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.prices.markets import find_markets
 
@@ -24,6 +26,18 @@ class MarketHouses(NamedTuple):
 
     rows: np.ndarray
     houses: Houses
+
+
+def moving_columns(
+    design: Design,
+    amenities: Sequence[str],
+    discrete: Sequence[str],
+    effect: NamedEffect | None,
+    codings: Codings,
+) -> MovingColumns:
+    """A price formula's, whether it is being fitted or loaded."""
+    named = effect.columns if effect else None
+    return MovingColumns(design, amenities, discrete, True, named, codings)
 
 
 @dataclass(frozen=True)
@@ -49,6 +63,7 @@ class HouseReader:
     codings: Codings
     spare: int = 0
     interacts: bool = False
+    effect: NamedEffect | None = None
 
     def read(
         self, sample: Sample, at: str | None, annualize: float
@@ -77,6 +92,8 @@ class HouseReader:
             paid_for = [sample.origin.get(name, level) for name, level in named]
             others = [sum(self.outcome.log_size(sample), self.outcome.values(sample)), *paid_for]
         elif at == "fitted":
+            if self.effect and sample.origin:  # its other terms stay as the houses were
+                evaluated = self._factors_needed(sample.unmoved(), split, at)
             others = [] if self.interacts else self.controls(evaluated, len(sample))
             effects = self.coding.find(sample, split.codes)
             slopes = [sample.numeric(slope.column) for slope in self.coding.slopes]
@@ -103,6 +120,14 @@ class HouseReader:
             )
             found[m] = MarketHouses(rows, houses)
         return markets, found
+
+    def before_effect(self, sample: Sample) -> np.ndarray:
+        """Mask of the rows from a period in which the named effect is zero."""
+        if self.effect is None or not self.effect.periods:
+            return np.zeros(len(sample), bool)
+        markets = find_markets(sample, self.split_by, self.markets)
+        evaluated = self.design.apply(sample, markets.codes, self.effect.periods)
+        return sample.keep & self.effect.is_absent(self.design, evaluated)
 
     def controls(self, evaluated: Evaluated, rows: int) -> list[np.ndarray]:
         """The columns that do not move with the amenities, after any spare ones."""

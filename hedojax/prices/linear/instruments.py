@@ -81,8 +81,9 @@ class InstrumentTests(NamedTuple):
         effective_f: Montiel Olea and Pflueger's, for the part of the column that the others'
             predictions leave, as Sanderson and Windmeijer propose. NaN for a collinear column.
         statistic, df, p_value: Sargan's test of over-identification, or Hansen's unless errors are
-            iid. NaN if there are just enough instruments.
+            iid. NaN if there are just enough instruments, or too few clusters for it to reject.
         usable: mask of the instruments that are not collinear.
+        clusters: how many the column's coefficient rests on, in effect.
     """
 
     f: np.ndarray
@@ -91,6 +92,7 @@ class InstrumentTests(NamedTuple):
     df: int
     p_value: float
     usable: np.ndarray
+    clusters: np.ndarray
 
 
 def instrument_tests(
@@ -118,7 +120,7 @@ def instrument_tests(
         meat = dependence.meat(Scores.dense(z * (weights * error)[:, None]))
         return counts.factor(rank) * meat if corrected else meat
 
-    f, effective = np.full((2, len(kept)), np.nan)
+    f, effective, clusters = np.full((3, len(kept)), np.nan)
     for j, position in enumerate(np.flatnonzero(kept)):
         f[position] = wald(first[:, j], covariance(z, errors[:, j])) / z.shape[1]
         others = np.delete(first, j, axis=1)
@@ -127,13 +129,18 @@ def instrument_tests(
         with np.errstate(divide="ignore"):  # an instrument may predict its column exactly
             effective[position] = ((first @ mixture) ** 2).sum() / noise
 
+    partialled = z @ np.linalg.pinv(first).T
+    clusters[kept] = dependence.effective_clusters(weights[:, None] * partialled**2)
+
     df = z.shape[1] - x.shape[1]
     if not df:
-        return InstrumentTests(f, effective, np.nan, 0, np.nan, estimates.usable)
+        return InstrumentTests(f, effective, np.nan, 0, np.nan, estimates.usable, clusters)
     spare = z @ _beyond(first)
     statistic = wald((weights * residual) @ spare, covariance(spare, residual, corrected=False))
+    if not dependence.can_reject(df):
+        statistic = np.nan
     p_value = float(special.chdtrc(df, statistic))
-    return InstrumentTests(f, effective, statistic, df, p_value, estimates.usable)
+    return InstrumentTests(f, effective, statistic, df, p_value, estimates.usable, clusters)
 
 
 def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

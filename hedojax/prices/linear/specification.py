@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hedojax.data.formula.basis import MovingColumns
+from hedojax.data.discrete import has_rings
 from hedojax.data.formula.design import Design
 from hedojax.data.formula.parse import ParsedFormula
-from hedojax.data.labels import Labels, rows_by_code, show
+from hedojax.data.labels import Labels, factorize, rows_by_code, show
 from hedojax.data.padding import gather, pad, shared_sizes, spare_columns
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, FormulaError
@@ -19,8 +19,9 @@ from hedojax.inference.regression import Counts
 from hedojax.prices.interface import discrete_among
 from hedojax.prices.linear.effects import EffectCoding, Groups
 from hedojax.prices.linear.function import PooledMarkets
-from hedojax.prices.linear.houses import HouseReader
+from hedojax.prices.linear.houses import HouseReader, moving_columns
 from hedojax.prices.linear.instruments import Excluded, warn_of_exogenous
+from hedojax.prices.linear.named_effect import NamedEffect, warn_of_unnamed
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.prices.linear.pooling import crossed_factors, implied_markets
 from hedojax.prices.linear.sales import Instruments, LinearSales
@@ -32,8 +33,8 @@ _CONTROLS_AT_A_TIME = 16
 class Specification:
     """What the formula means on these sales. Constructing it drops the unusable rows.
 
-    ``market``, ``pooled`` and ``outcome`` are as in `fit_prices`. If ``padded``, a formula with
-    a few more controls would fit its arrays too, so that neither compiles after the other.
+    ``market``, ``pooled``, ``outcome`` and ``effect`` are as in `fit_prices`. If ``padded``, a
+    formula with a few more controls would fit its arrays too, and not compile again.
 
     Attributes:
         split_by, markets: the columns whose combinations each have a regression, and their labels.
@@ -44,7 +45,8 @@ class Specification:
         endogenous: the positions among ``columns`` of any that are instrumented.
         effects: the columns that each set of fixed effects crosses. An intercept crosses none.
         rows, sales: each regression's positions in the table, and its arrays.
-        cautions: warnings about the formula.
+        cautions, doubts, refusal: as in `FirstStage`; the checks of the design add to them.
+        notes: for the regression's summary alone.
     """
 
     def __init__(
@@ -57,12 +59,15 @@ class Specification:
         outcome: str | None = None,
         padded: bool = False,
         smeared: bool = False,
+        effect: str | Sequence[str] | None = None,
     ) -> None:
+        self.formula = formula
         self.amenities = amenities
         self.split_by = () if pooled else market
         sample.code_yes_no(amenities)
         intercept = formula.intercept or bool(formula.effects)
-        self.design = Design(formula.terms, intercept, sample, formula.context)
+        rings = [name for name in amenities if has_rings(sample.codings, name)]
+        self.design = Design(formula.terms, intercept, sample, formula.context, rings)
         self.outcome = Outcome(formula, sample, outcome)
         self._check_amenities(formula, sample, market)
 
@@ -76,14 +81,24 @@ class Specification:
         evaluated = self.design.learn(sample, markets.codes)
         self.design.check_row_wise(sample, markets.codes, evaluated, self.design.factors)
         instruments = self.excluded.values(sample) if self.excluded else []
-        self.discrete = discrete_among(sample, amenities)
-        self.moving = MovingColumns(self.design, amenities, self.discrete, bases_last=True)
+        self.effect = None
+        if effect is not None:
+            self.effect = NamedEffect.read(effect, self.design, sample, amenities)
+        self.discrete = tuple(rings) or discrete_among(sample, amenities)
+        self.moving = moving_columns(
+            self.design, amenities, self.discrete, self.effect, sample.codings
+        )
+        if self.moving.rings:
+            self.discrete = amenities
         self._check_no_market_lost(sample, markets)
 
         self.markets = markets.levels
         self.controls = self.moving.others
         self.columns = self.controls + self.moving.columns
-        self.cautions: list[str] = []
+        self.cautions = warn_of_unnamed(self.effect, self.design, amenities) if self.effect else []
+        self.doubts: list[str] = []
+        self.notes: list[str] = []
+        self.refusal = ""
         self.endogenous = self._instrumented(formula)
         self.pooled_by = self._pooled_columns(formula, market, pooled)
         shared = sample.groups(self.pooled_by).used(sample.keep) if self.pooled_by else None
@@ -107,6 +122,7 @@ class Specification:
             coding=self.coding,
             spare=spare,
             codings=sample.codings,
+            effect=self.effect,
         )
         endogenous = tuple(spare + j for j in self.endogenous)
         columns = [
@@ -146,7 +162,7 @@ class Specification:
     @property
     def can_smooth(self) -> bool:
         """Whether the amenity's terms could give way to ``smooth()``."""
-        special = self.endogenous or self.pooled_by or self.outcome.power is not None
+        special = self.endogenous or self.pooled_by or self.outcome.power is not None or self.effect
         return len(self.amenities) == 1 and not special
 
     def where(self, first: int, *others: int) -> str:
@@ -191,6 +207,13 @@ class Specification:
         for text in texts:
             name = " and ".join(design.factors[text].columns)
             found.setdefault(name, Labels(evaluated[text][""], design.levels[text]))
+        dummies = [
+            text for text in (self.effect.periods if self.effect else ()) if text not in texts
+        ]
+        for text, values in design.apply(sample, markets.codes, dummies).items():
+            labels = factorize(pd.Series(next(iter(values.values()))))
+            if len(labels.levels) == 2:  # before and after
+                found.setdefault(text.strip("`"), labels)
         return found
 
     def sale_columns(self, sample: Sample) -> SaleColumns:
@@ -251,6 +274,8 @@ class Specification:
                     f"The amenity {name!r} is absorbed by the fixed effects or markets that it "
                     "defines. Use it as a regressor only."
                 )
+            if has_rings(sample.codings, name) and len(self.amenities) > 1:
+                raise FormulaError(f"{name!r} holds rings, so it must be the only amenity.")
             if name == self.outcome.size:
                 raise FormulaError(
                     f"A price per unit of the amenity {name!r} is not supported. Put "
@@ -284,7 +309,8 @@ def _levels_of(amenity: str, sample: Sample) -> np.ndarray:
         if levels.dtype.kind == "O" and pd.to_numeric(levels.to_series(), errors="coerce").hasnans:
             raise DataError(
                 f"The amenity {amenity!r} holds names, such as {levels[0]!r}. It must hold "
-                "numbers, or just two names. Make a 0/1 column for the one that you want to value."
+                "numbers, or just two names. Make a 0/1 column for the one that you want to value, "
+                "or for rings an ordered category, as hedojax.prepare.rings does."
             )
     return sample.numeric(amenity)
 

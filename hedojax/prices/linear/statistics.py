@@ -36,7 +36,7 @@ def predictions(prices: FormulaPrices, fits: Sequence[Regression], sample: Sampl
         size = 0 if houses.log_size is None else houses.log_size
         outcome = fits[m].function.unsmeared().outcome(houses)
         values[rows] = (np.asarray(outcome) - size)[: len(rows)]
-    prices.drop_undetermined(sample, found)
+    prices.drop_undetermined(sample, found, gradients=False)
     sample.drop(~np.isfinite(values), "an undefined fitted value")
     return np.where(sample.keep, values, np.nan)
 

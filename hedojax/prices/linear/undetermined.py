@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hedojax.data.formula.basis import Basis, basis_terms
+from hedojax.data.formula.basis import Basis, basis_terms, responses
 from hedojax.prices.linear.function import HedonicFunction, Houses
 from hedojax.prices.linear.sales import LinearSales, LinearShape, effects_by_row
 from hedojax.prices.market import fit_sales
@@ -56,13 +56,13 @@ class Undetermined:
     def gradient(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Mask, rows × amenities, of gradients that move."""
         k = len(self.coef) - len(self.basis.columns)
-        slopes = np.asarray(basis_terms(self.basis, z, inputs)[1]).transpose(0, 2, 1)
+        slopes = responses(self.basis, z, inputs)
         return np.abs(slopes @ self.coef[k:]) > 1e-4 * (np.abs(slopes) @ self.unit[k:])
 
-    def rows(self, houses: Houses) -> np.ndarray:
-        """Mask of the houses whose implicit price moves."""
+    def rows(self, houses: Houses, gradients: bool) -> np.ndarray:
+        """Mask of the houses whose fitted price moves, or with ``gradients`` either."""
         moves = np.zeros(houses.z.shape[1], bool)
-        if houses.at != "typical":
+        if gradients:
             moves |= self.gradient(np.asarray(houses.z), np.asarray(houses.inputs)).any(axis=1)
         if houses.at == "fitted":
             levels = np.asarray(basis_terms(self.basis, houses.z, houses.inputs)[0])

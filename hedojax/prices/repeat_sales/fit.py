@@ -16,7 +16,6 @@ from hedojax.inference.dependence import (
     Vcov,
     VcovOption,
     standard_errors,
-    warn_if_few_clusters,
 )
 from hedojax.inference.joint import SalesTable
 from hedojax.inference.link import SaleColumns
@@ -127,7 +126,7 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         self.sales = SalesTable(sample, vcov.read(sample), identity, inherent=by_house)
         among_pairs = self.sales.dependence[self._pairing.rows]
         among_pairs.require_clusters()
-        warn_if_few_clusters(vcov, among_pairs.cluster_count())
+        among_pairs.warn_if_too_few()
 
         self._chosen = Search(self._pairing, degree).choose(*choices)
         self.bandwidth = (self._chosen[0].value, self._chosen[1].value)

@@ -47,11 +47,12 @@ class Pairing:
         _drop_ties(sample, houses, records, columns.time)
         earlier, later = _consecutive(sample, houses, records)
         if len(later) < ENOUGH_PAIRS:
-            raise DataError(
-                f"There are {len(later) or 'no'} repeat sales: too few values of {columns.house!r} "
-                f"occur at more than one {columns.time!r}. Check that it names the house and not "
-                "the sale, or use fit_prices."
-            )
+            with sample.explaining_errors():
+                raise DataError(
+                    f"There are {len(later) or 'no'} repeat sales: too few values of "
+                    f"{columns.house!r} occur at more than one {columns.time!r}. Check that it "
+                    "names the house and not the sale, or use fit_prices."
+                )
         sample.warn_of_dropped()
         paired = _marked(len(sample), earlier, later)
         sample.drop(~paired, "a house that sold only once")

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from hedojax.core.kernel import Grid, Interpolant
-from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.formula.parse import ParsedFormula, Slope
 from hedojax.data.stored.archive import Record
 from hedojax.data.stored.design import design_from, stand_in
@@ -20,7 +19,8 @@ from hedojax.prices.kernel.support import Support
 from hedojax.prices.known import Prices, known_prices
 from hedojax.prices.linear.effects import EffectCoding
 from hedojax.prices.linear.function import HedonicFunction, Typical
-from hedojax.prices.linear.houses import HouseReader
+from hedojax.prices.linear.houses import HouseReader, moving_columns
+from hedojax.prices.linear.named_effect import NamedEffect
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.prices.linear.sales import LinearShape
 from hedojax.prices.linear.undetermined import Undetermined
@@ -82,6 +82,7 @@ class _Loaded(FirstStage):
         self.codings = {name: dict(pairs) for name, pairs in record.get("codings", [])}
         self.annualize = record["annualize"]
         self.warns_outside = record["warns outside"]
+        self.doubts = record.get("doubts", [])
         self._record = record
 
     def describe(self) -> str:
@@ -115,6 +116,8 @@ class _LoadedFormula(_Loaded, FormulaPrices):
         design = design_from(record["design"], context)
         left = record["outcome"]
         formula = ParsedFormula((left["text"],), (), True, ())
+        named = record.get("effect")
+        effect = named and NamedEffect(*(tuple(named[key]) for key in NamedEffect._fields))
         return HouseReader(
             amenities=self.amenities,
             split_by=tuple(record["split by"]),
@@ -122,11 +125,12 @@ class _LoadedFormula(_Loaded, FormulaPrices):
             pooled_by=tuple(record["pooled by"]),
             pooled=None if record["pooled"] is None else labels_from(record["pooled"]),
             design=design,
-            moving=MovingColumns(design, self.amenities, self.discrete, bases_last=True),
+            moving=moving_columns(design, self.amenities, self.discrete, effect, self.codings),
             outcome=Outcome(formula, stand_in(left["columns"]), left["holds"]),
             coding=_coding(record["effects"]),
             codings=self.codings,
             interacts="module" in self._regressions[0],
+            effect=effect,
         )
 
     def _function(self, m: int, context: Mapping[str, object]) -> HedonicFunction:

@@ -29,6 +29,7 @@ def prices_record(prices: FirstStage) -> Record:
         "codings": [[name, list(coding.items())] for name, coding in prices.codings.items()],
         "annualize": prices.annualize,
         "warns outside": prices.warns_outside,
+        "doubts": list(prices.doubts),
     }
     if isinstance(prices, FormulaPrices):
         return record | _formula_record(prices)
@@ -63,6 +64,7 @@ def _formula_record(prices: FormulaPrices) -> Record:
         "pooled by": list(reader.pooled_by),
         "pooled": None if reader.pooled is None else labels_record(reader.pooled),
         "design": design_record(reader.design),
+        "effect": reader.effect and reader.effect._asdict(),
         "effects": _coding_record(reader.coding),
         "regressions": [_regression_record(prices, reader, m) for m in range(len(reader.markets))],
     }

@@ -28,6 +28,7 @@ from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal.assumed import UnitElasticity
 from hedojax.workflows.appraisal.bounded import Bounded
 from hedojax.workflows.appraisal.cautions import Caution, warn_of_range
+from hedojax.workflows.appraisal.discrete import across_rings
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.groups import Groups
 from hedojax.workflows.appraisal.inherited import Weighted, sampled
@@ -63,7 +64,7 @@ def appraise(
     """Value a change in the amenity by every method, from the weakest assumptions to the strongest.
 
     Data that do not identify the slope of MWTP give a wide range, never `NotIdentifiedError`. An
-    amenity with only a few values, such as 0/1 or yes/no, is valued by the exact price difference.
+    amenity with only a few values, such as yes/no or rings, is valued by the exact change in price.
     Give one of ``change``, ``scale`` and ``to``, as a number or a column of the table valued.
 
     Args:
@@ -73,7 +74,7 @@ def appraise(
         mwtp: a formula as in `fit_mwtp`, such as ``"crime ~ income"``. By default no attributes.
         change: add this to each household's level.
         scale: multiply her level by this; 0.7 is a 30% fall.
-        to: her new level. For an amenity that holds two names, it may be one of them.
+        to: her new level. For an amenity that holds names, it may be one of them.
         elasticities: of demand, to assume in the last rows.
         vcov: as in `fit_mwtp`. By default the first stage's clusters or Conley window, if the
             buyers have those columns, and otherwise ``"hetero"``; and clusters of rows with one
@@ -91,7 +92,7 @@ def appraise(
     Raises:
         DataError, FormulaError, OptionError: with the cause and the fix.
     """
-    check_first_stage(prices)
+    check_first_stage(prices, rings=True)
     policy = Policy(change, scale, to)
     options: dict[str, object] = {"mwtp": mwtp, **policy.given()}
     options |= {"elasticities": elasticities, "vcov": vcov}
@@ -117,6 +118,7 @@ def appraise(
         homes = _homes(sample, population, households)
         valued = homes.households()
         moves = Change.read(policy, valued.sample, problem.amenities, valued.levels)
+        moves = across_rings(moves, prices)
         settlement, of_market = settle(homes, moves, moving)
         scenario = Scenario(sample, homes, moves, settlement)
         groups = None if by is None else Groups.read(scenario, by)

@@ -41,6 +41,8 @@ def warn_of_range(findings: Findings) -> None:
             "price change.",
             IdentificationWarning,
         )
+    if scenario.prices.rings:  # they have no gradients, and every distance is in some ring
+        return
     for caution in caution_of_signs(scenario.homes.curves(), scenario.homes.amenities):
         warn(caution, DataWarning)
     for name in scenario.discrete:

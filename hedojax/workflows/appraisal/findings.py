@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hedojax.analysis.mapping import ValueMap
+from hedojax.data.locations import CoordinatesOption
 from hedojax.workflows.appraisal.assumed import FLAT, STEEPEST, Line
 from hedojax.workflows.appraisal.bounded import Bounded
 from hedojax.workflows.appraisal.scenario import MeanValue, Scenario
@@ -74,7 +76,8 @@ class Findings:
         if not step.any():
             return True
         value = scenario.price_change if scenario.discrete else self.marginal
-        if value is None or ((step > 0).any(axis=0) & (step < 0).any(axis=0)).any():
+        both_ways = ((step > 0).any(axis=0) & (step < 0).any(axis=0)).any()
+        if value is None or (both_ways and not scenario.prices.rings):
             one_way = np.copysign(step, step.sum(axis=0))
             value = scenario.along_gradients(scenario.old + one_way)
         return value.low > 0 or value.high < 0
@@ -178,6 +181,24 @@ class Findings:
             return np.nan
         value = self.scenario.point(line)
         return min(value, self.cap.mean) if self.cap else value
+
+    def each(self, line: Line) -> np.ndarray:
+        """Each household's value, whose mean is `point`."""
+        if self.cap and self.cap.mean < self.scenario.point(line):
+            return self.cap.each
+        return self.scenario.each(line)
+
+    def on_map(
+        self, line: Line | None, coordinates: CoordinatesOption, unit: str | None
+    ) -> ValueMap:
+        """`each`, or with no ``line`` the upper bounds."""
+        scenario = self.scenario
+        by_row = scenario.households.by_row
+        each = by_row(self.ends[1].each if line is None else self.each(line), np.nan)
+        weights = by_row(scenario.weights, 0.0)
+        annualize = scenario.prices.annualize
+        found = ValueMap.read(scenario.change.sample, each, weights, coordinates, unit, annualize)
+        return found if line else found._replace(label=f"{found.label}, at most")
 
     def lower_limit(self, line: Line) -> float:
         """The lower 95% limit of mean value on this line."""

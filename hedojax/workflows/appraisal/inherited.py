@@ -19,7 +19,6 @@ from hedojax.inference.dependence import (
     ClusterOption,
     Vcov,
     VcovOption,
-    warn_if_few_clusters,
 )
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.interface import FirstStage
@@ -73,7 +72,7 @@ def sampled(
             df = _df_if_in_few_clusters(problem, sales)
             parsed = of_sales if df is None else parsed
     errors = problem.sources_of_error(parsed, link)
-    warn_if_few_clusters(parsed, errors.dependence.among_buyers.cluster_count())
+    errors.dependence.among_buyers.warn_if_too_few()
     sample = UnitElasticity(problem, errors, df)
     finding = None if df else _shared_levels(sample)  # a few chosen areas are no sample of them
     if finding is None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.analysis.incidence import incidence
+from hedojax.data.locations import DEGREES, CoordinatesOption
 from hedojax.demand.estimators.assumed import check_elasticity, why_no_elasticity
 from hedojax.demand.result import MWTPFit
 from hedojax.errors import DataError, OptionError
@@ -192,7 +193,7 @@ class Appraisal(tables.Printable, export.Tabular):
         else:
             table = printed.table_of_groups(self._by_group)
             more = "See by_group, table and notes()."
-        cautions = self.state.cautions()
+        cautions = [one for one in self.state.cautions() if one.text not in self.verdict]
         grouped = self._by_group is not None
         return printed.within_a_screen(self._title(), facts, table, cautions, more, grouped)
 
@@ -205,6 +206,20 @@ class Appraisal(tables.Printable, export.Tabular):
         draw = drawing.draw_by_elasticity if self._has_curve() else drawing.draw_intervals
         label = f"Mean value ({figures.money(self.prices.annualize)} per household)"
         return draw(figures.panels(ax)[0], self._findings, self._rows, label)
+
+    @float64
+    def map(
+        self,
+        ax: figures.Canvas = None,
+        *,
+        coordinates: CoordinatesOption = DEGREES,
+        unit: str | None = None,
+    ) -> figures.Drawn:
+        """Draw who gains, as `Welfare.map` does, with the values behind `central`.
+
+        If there is no such figure, it has the most that each could gain. Returns the axes.
+        """
+        return self._findings.on_map(self._findings.central(), coordinates, unit).draw(ax)
 
     @float64
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str | None:
@@ -270,7 +285,7 @@ class Appraisal(tables.Printable, export.Tabular):
             for caption, draw in self._figures(estimated).items()
         )
         of_rows = [note for row in self._rows for note in row.notes]
-        notes = [note for note in self.state.notes() if note not in of_rows]
+        notes = [note for note in self.state.notes() if note not in [*of_rows, *self.prices.doubts]]
         groups = None if self._by_group is None else printed.table_of_groups(self._by_group)
         values = {
             "title": self._title(),

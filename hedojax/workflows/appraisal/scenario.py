@@ -285,8 +285,8 @@ class Scenario:
             return Kept(np.ones(len(self.share)), np.zeros(len(self.share)))
         assert line.elasticity is not None
         old = self.old[:, self._changed[0]]
-        step = self.new[:, self._changed[0]] - old
         demand = self._discrete_demand
+        step = demand.steps(old, self.new[:, self._changed[0]])
         shift = self._market_mean(step) if self.moving else demand.shift_if_staying(old, step)
         return demand.kept(shift, self._price_changes * step > 0, line.elasticity, clip)
 
@@ -297,7 +297,7 @@ class Scenario:
         if not self.moving:
             return mean
         # Each weight also moves her market's shift, which is a mean.
-        step = (self.new - self.old).sum(axis=1)
+        step = self._discrete_demand.steps(self.old, self.new).sum(axis=1)
         relative = np.divide(self.share, self.weights, out=0 * step, where=self.weights > 0)
         in_shift = self._market_mean(relative * self._price_changes * kept.in_shift)
         return mean.plus(self.weights * in_shift * (step - self._market_mean(step)))

@@ -20,10 +20,13 @@ def verdict(findings: Findings, each_reached: Findings | None) -> str:
     if not scenario.reached.any():
         return f"{subject} leaves every household as it was. It is therefore worth nothing."
     lead = each_reached if each_reached and scenario.discrete else findings
+    found = _determined(lead, subject, lead is each_reached)
+    if scenario.prices.doubts:  # what would narrow such a range is beside the point
+        return " ".join([found, *scenario.prices.doubts])
     sentences = [
-        _determined(lead, subject, lead is each_reached),
+        found,
         _reach(findings, each_reached, lead is each_reached),
-        _undetermined(findings),
+        _undetermined(lead),
         _central(lead),
         _with_floor(lead),
         _if_moving(lead),
@@ -69,7 +72,10 @@ def _determined(findings: Findings, subject: str, for_each_reached: bool) -> str
     moved = " once households have moved" * scenario.moving
     size = rounded(abs(value.mean), value.low, value.high)
     point = f"{'a gain' if value.mean >= 0 else 'a loss'} of {size}"
-    return f"{subject} {_amount(findings)} {unit}{moved}, with 95% confidence; {source} {point}."
+    found = f"{subject} {_amount(findings)} {unit}{moved}"
+    if scenario.prices.doubts:
+        return f"{found}, and {source} {point}; but do not rely on that."
+    return f"{found}, with 95% confidence; {source} {point}."
 
 
 def _reach(findings: Findings, each_reached: Findings | None, leads: bool) -> str:
@@ -129,6 +135,8 @@ def _undetermined(findings: Findings) -> str:
 
 def _why_no_slope(findings: Findings) -> str:
     if discrete := findings.scenario.discrete:
+        if findings.scenario.prices.rings:
+            return "rings give the price no slope"
         return f"buyers cannot choose a little more or less of {discrete[0]}"
     if findings.bounds is None:
         return "markets cannot bound the slopes of this model"

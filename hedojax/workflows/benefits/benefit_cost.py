@@ -1,26 +1,32 @@
 """`benefit_cost`: from appraisals to a decision."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
 
+from hedojax.analysis.welfare import Welfare
 from hedojax.arguments import explains_calls
+from hedojax.data.locations import CoordinatesOption
 from hedojax.errors import DataError, OptionError
 from hedojax.report.calls import written_call
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
 from hedojax.workflows.appraisal.result import Appraisal
+from hedojax.workflows.benefits.appraised import AppraisedTotal
+from hedojax.workflows.benefits.realised import RealisedTotal
 from hedojax.workflows.benefits.result import BenefitCost
 from hedojax.workflows.benefits.terms import Cost, Terms, read_costs
 from hedojax.workflows.benefits.totals import Total
+from hedojax.workflows.ex_post.result import ExPost
 
 
 @explains_calls
 @float64
 @shows_progress("Adding up")
 def benefit_cost(
-    scenarios: Mapping[str, Appraisal],
+    scenarios: Mapping[str, Appraisal | Welfare],
     *,
     years: float,
     discount: float,
@@ -31,11 +37,14 @@ def benefit_cost(
     income: str | None = None,
     aversion: float = 1.0,
     rents: bool = False,
+    coordinates: CoordinatesOption | None = None,
+    unit: str | None = None,
 ) -> BenefitCost:
     """Add up each policy's value over households and years, and set it beside its cost.
 
     Args:
-        scenarios: appraisals by name, all from one fit and for the same homes.
+        scenarios: by name: appraisals, all from one fit and for the same homes, or results of
+            `ex_post`.
         years: how long the benefits last; ``float("inf")`` is for ever. A year's value arrives at
             its end.
         discount: the yearly rate, such as 0.03 for 3%.
@@ -48,6 +57,8 @@ def benefit_cost(
             the median) to the power of −``aversion``.
         aversion: to inequality, for those weights.
         rents: the first stage's prices are yearly rents, so that ``annualize=1`` is right.
+        coordinates, unit: of the homes, as in `prepare.distance`, for a map on the page. For a
+            GeoDataFrame, give ``"geometry"``.
 
     Raises:
         DataError, OptionError: with the cause and the fix.
@@ -57,29 +68,40 @@ def benefit_cost(
     terms = Terms(years, discount, min_elasticity, income, aversion, currency, title or heading)
     terms = terms.checked()
     costs = read_costs(cost, list(named))
-    (first_name, first), *others = named.items()
-    if first.prices.annualize == 1 and rents is not True:
+    if unit is not None and coordinates is None:
+        raise OptionError("unit= is that of the coordinates. Give coordinates= too.")
+    if any(one.prices.annualize == 1 for one in named.values()) and rents is not True:
         raise OptionError(
             "The prices are not annualised, so each value is already a single sum and would count "
             "again every year. Fit the first stage with annualize=0.05, or if its prices are "
             "yearly rents, pass rents=True."
         )
-    for name, other in others:
-        _require_alike(first.state.findings, other.state.findings, f"{first_name!r} and {name!r}")
+    found = {name: one.state.findings for name, one in named.items() if isinstance(one, Appraisal)}
+    for first, second in itertools.pairwise(found):
+        _require_alike(found[first], found[second], f"{first!r} and {second!r}")
 
-    totals = [Total(name, one.state, terms, costs[name]) for name, one in named.items()]
+    totals = [_total(name, one, terms, costs[name]) for name, one in named.items()]
     options = terms._asdict() | {"title": title, "cost": cost, "rents": rents}
-    return BenefitCost(totals, written_call(benefit_cost, ["scenarios"], options))
+    options |= {"coordinates": coordinates, "unit": unit}
+    call = written_call(benefit_cost, ["scenarios"], options)
+    return BenefitCost(totals, call, coordinates, unit)
 
 
-def _read_scenarios(scenarios: object) -> dict[str, Appraisal]:
+def _total(name: str, scenario: Appraisal | ExPost, terms: Terms, cost: float) -> Total:
+    if isinstance(scenario, Appraisal):
+        return AppraisedTotal(name, scenario.state, terms, cost)
+    return RealisedTotal(name, scenario.state, terms, cost)
+
+
+def _read_scenarios(scenarios: object) -> dict[str, Appraisal | ExPost]:
     example = "such as {'new park': hedojax.appraise(...)}"
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise OptionError(f"scenarios must be a dict of one or more appraisals, {example}.")
     for name, one in scenarios.items():
-        if not isinstance(one, Appraisal):
+        if not isinstance(one, Appraisal | ExPost):
             raise OptionError(
-                f"Scenario {name!r} is a {type(one).__name__}, not an appraisal {example}."
+                f"Scenario {name!r} is a {type(one).__name__}, not an appraisal {example} or a "
+                "result of hedojax.ex_post."
             )
     named = {str(name): one for name, one in scenarios.items()}
     if len(named) < len(scenarios):

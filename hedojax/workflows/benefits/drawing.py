@@ -20,10 +20,7 @@ _HEIGHT = 0.3  # of a bar, where scenarios are one apart
 def draw(ax: "Axes", totals: Sequence[Total]) -> "Axes":
     """An end that has no bound runs off the figure."""
     table = np.array(
-        [
-            [one.scale * one.unfloored.low, one.low, one.high, one.central, one.cost]
-            for one in totals
-        ]
+        [[one.unfloored[0], one.low, one.high, one.central, one.cost] for one in totals]
     )
     seen = np.append(table[np.isfinite(table)], 0)
     unit = next((unit for unit in _UNITS if np.abs(seen).max() >= unit), 1)

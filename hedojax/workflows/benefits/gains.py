@@ -6,6 +6,7 @@ import numpy as np
 
 from hedojax.analysis.incidence import incidence
 from hedojax.data.labels import show
+from hedojax.workflows.benefits.appraised import AppraisedTotal
 from hedojax.workflows.benefits.totals import Total
 
 _THIRDS = ("Lowest third by income", "Middle third by income", "Highest third by income")
@@ -24,26 +25,23 @@ class Gain(NamedTuple):
 
 def gains(total: Total) -> dict[str, list[Gain]]:
     """By the way in which the households are divided."""
-    findings = total.state.findings
-    scenario = findings.scenario
-    ways = {"Homes": {"Reached by the policy": scenario.reached, "All others": ~scenario.reached}}
-    if groups := total.state.request.groups:
+    homes = total.homes
+    ways = {"Homes": {"Reached by the policy": homes.reached, "All others": ~homes.reached}}
+    if groups := total.groups:
         masks = (groups.codes == number for number in range(len(groups.labels)))
         ways[f"By {groups.name}"] = dict(zip(map(show, groups.labels), masks, strict=True))
     if total.incomes is not None:
-        weights = scenario.weights
+        weights = homes.share
         cuts = np.quantile(total.incomes, [1 / 3, 2 / 3], weights=weights, method="inverted_cdf")
         third = np.searchsorted(cuts, total.incomes)
         ways["Households"] = {name: third == number for number, name in enumerate(_THIRDS)}
 
     def gain(name: str, members: np.ndarray) -> Gain:
-        own = findings.of(scenario.among(members))
-        found = own.floored(total.terms.min_elasticity)
-        count = scenario.count * float(scenario.share @ members)
-        return Gain(name, count, own.point(total.line), found.low, found.high, np.nan)
+        count = homes.number * float(homes.share @ members)
+        return Gain(name, count, *total.among(members), np.nan)
 
     def with_shares(masks: dict[str, np.ndarray]) -> list[Gain]:
-        each = [gain(name, members) for name, members in masks.items() if scenario.share @ members]
+        each = [gain(name, members) for name, members in masks.items() if homes.share @ members]
         whole = sum(one.households * one.central for one in each) or np.nan
         return [one._replace(share=one.households * one.central / whole) for one in each]
 
@@ -60,6 +58,8 @@ class Split(NamedTuple):
 
 def split(total: Total, anchor: str) -> Split | None:
     """None unless prices change along a curve that they do not refute."""
+    if not isinstance(total, AppraisedTotal):
+        return None
     findings = total.state.findings
     scenario = findings.scenario
     line = total.line

@@ -1,32 +1,43 @@
 """The page for a reader who decides: the answer first, and the methods in an appendix."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from hedojax.analysis.incidence import ANCHORS
+from hedojax.analysis.mapping import ValueMap
 from hedojax.report import page
 from hedojax.report.rounding import money, money_span
 from hedojax.report.tables import percent
 from hedojax.report.versions import versions
 from hedojax.workflows.benefits import drawing
+from hedojax.workflows.benefits.appraised import AppraisedTotal
 from hedojax.workflows.benefits.gains import Gain, gains, split
 from hedojax.workflows.benefits.totals import Total
-from hedojax.workflows.benefits.words import Words
+from hedojax.workflows.benefits.words import words_for
 
 _WIDTH = 4.6  # inches: narrow, so that its text can be read on a phone
 
 
 def render(
-    totals: Sequence[Total], lead: Total, differences: pd.DataFrame, notes: list[str], call: str
+    totals: Sequence[Total],
+    lead: Total,
+    differences: pd.DataFrame,
+    notes: list[str],
+    call: str,
+    value_map: ValueMap | None,
 ) -> str:
-    """``lead`` is the scenario of the headline."""
-    words = Words(lead)
+    """``lead`` is the scenario of the headline, and of any ``value_map``."""
+    words = words_for(lead)
     terms = lead.terms
     draw = functools.partial(drawing.draw, totals=totals)
-    calls = [f"{total.name}: {total.state.request.call}" for total in totals]
+    calls = []
+    for prices, same in itertools.groupby(totals, lambda total: total.record.prices.call):
+        calls += [f"prices = {prices}", *(f"{one.name}: {one.record.call}" for one in same)]
+    appraised = [isinstance(total, AppraisedTotal) for total in totals]
     best = "net benefit" if np.isfinite(lead.cost) else "benefits"
     values = {
         "title": terms.title,
@@ -34,6 +45,7 @@ def render(
         "best": f"Of the {len(totals)} options, it has the highest {best}." * (len(totals) > 1),
         "figure": words.figure(),
         "horizon": terms.horizon(),
+        "doubts": words.doubts(),
         "range": words.range(),
         "without_floor": words.without_floor(),
         "central": words.central(),
@@ -47,22 +59,24 @@ def render(
             way: [_gain(one, terms.currency) for one in each] for way, each in gains(lead).items()
         },
         "split": _split(lead),
-        "cautions": len({one.text for total in totals for one in total.state.cautions()}),
+        "map": value_map and page.picture(value_map.draw, (_WIDTH, 0.85 * _WIDTH)),
+        "appraised": any(appraised),
+        "realised": not all(appraised),
+        "cautions": len({one.text for total in totals for one in total.cautions()}),
         "notes": notes,
-        "facts": lead.state.facts(),
-        "annualize": lead.findings.scenario.prices.annualize,
-        "call": "\n".join([f"prices = {lead.findings.scenario.prices.call}", *calls, call]),
+        "facts": lead.record.facts,
+        "annualize": lead.record.prices.annualize,
+        "call": "\n".join([*calls, call]),
         "versions": versions(),
     }
     return page.render("benefit_cost.html", values)
 
 
 def _option(total: Total) -> dict[str, object]:
-    words = Words(total)
+    words = words_for(total)
     cells = {"Benefits": words.figure(), "95% range": words.between(total.low, total.high)}
     if total.is_floored:
-        ends = (total.scale * end for end in (total.unfloored.low, total.unfloored.high))
-        cells["Without the assumption"] = words.between(*ends)
+        cells["Without the assumption"] = words.between(*total.unfloored)
     if np.isfinite(total.cost):
         cells["Cost"] = words.cost()
         cells["Net benefit"] = words.between(total.low - total.cost, total.high - total.cost)

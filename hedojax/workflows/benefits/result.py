@@ -8,15 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hedojax.data.locations import CoordinatesOption
+from hedojax.errors import DataError
 from hedojax.report import figures, tables
 from hedojax.report.page import deliver
 from hedojax.report.rounding import money
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
-from hedojax.workflows.appraisal.assumed import basis
 from hedojax.workflows.benefits import drawing, page
-from hedojax.workflows.benefits.totals import Total, difference
-from hedojax.workflows.benefits.words import Words
+from hedojax.workflows.benefits.differences import difference
+from hedojax.workflows.benefits.totals import Total
+from hedojax.workflows.benefits.words import words_for
 
 _DIFFERENCES = ["low", "central", "high", "se", "cost", "net_low", "net_central", "net_high"]
 
@@ -26,16 +28,24 @@ class BenefitCost(tables.Printable):
 
     Attributes:
         verdict: in words, for the scenario with the highest central net benefit.
-        central_basis: of that scenario's central figure, as in `Appraisal.central_basis`.
+        central_basis: of that scenario's central figure, as in `Appraisal.central_basis`, or
+            ``"ex post"``.
     """
 
-    def __init__(self, totals: Sequence[Total], call: str) -> None:
+    def __init__(
+        self,
+        totals: Sequence[Total],
+        call: str,
+        coordinates: CoordinatesOption | None,
+        unit: str | None,
+    ) -> None:
         self._totals = totals
         self._call = call
         self._lead = max(totals, key=_standing)
         self._table = pd.DataFrame([total.row() for total in totals])
         self._table.index = pd.Index([total.name for total in totals], name="scenario")
-        self.central_basis = basis(self._lead.line)
+        self._map = None if coordinates is None else self._lead.on_map(coordinates, unit)
+        self.central_basis = self._lead.basis
         self.verdict = " ".join(self._sentences().values())
 
     @property
@@ -56,7 +66,8 @@ class BenefitCost(tables.Printable):
 
         ``central`` has the error ``se``, in which whatever the two share cancels. ``low`` and
         ``high`` give both the same slope, wherever in the range it lies. ``cost`` is the difference
-        in costs, and the ``net_`` columns are less that.
+        in costs, and the ``net_`` columns are less that. With a result of `ex_post`, the range runs
+        between the two ranges' opposite ends, and there is no ``se``.
         """
         return self._differences.copy()
 
@@ -66,20 +77,25 @@ class BenefitCost(tables.Printable):
 
         It is on the index of the table valued, and not weighted by income.
         """
-        scenario = self._lead.findings.scenario
-        columns = {total.name: total.each() for total in self._totals}
-        return scenario.households.on_table(pd.DataFrame(columns), scenario.change.sample.keep)
+        columns = [total.by_household() for total in self._totals]
+        if any(len(one) != len(columns[0]) for one in columns):
+            raise DataError("These scenarios value different tables. Use each one's by_household.")
+        index = self._lead.homes.change.sample.frame.index
+        return pd.concat([one.set_axis(index) for one in columns], axis=1)
 
     @float64
     def notes(self) -> list[str]:
         """The appraisals' warnings and limits, each once, under the scenarios that it is for."""
-        return self._each_once([total.state.notes() for total in self._totals])
+        return self._each_once([total.notes() for total in self._totals])
 
     @float64
     def summary(self) -> tables.Summary:
         """The verdict, each scenario's figures, and the chief cautions."""
-        facts = {**self._sentences(), "Homes": Words(self._lead).homes()}
-        briefs = [[one.brief for one in total.state.cautions()] for total in self._totals]
+        facts = {**self._sentences(), "Homes": words_for(self._lead).homes()}
+        briefs = [
+            [one.brief for one in total.cautions() if one.text not in self.verdict]
+            for total in self._totals
+        ]
         notes = [*self._each_once(briefs), "notes() has every caution, and table every figure."]
         parts = [self._printed_table()] * (len(self._totals) > 1)
         return tables.summary(self._lead.terms.title, facts, parts, notes)
@@ -98,7 +114,7 @@ class BenefitCost(tables.Printable):
 
         def make() -> str:
             return page.render(
-                self._totals, self._lead, self._differences, self.notes(), self._call
+                self._totals, self._lead, self._differences, self.notes(), self._call, self._map
             )
 
         return deliver(make, path)
@@ -123,11 +139,12 @@ class BenefitCost(tables.Printable):
 
     def _sentences(self) -> dict[str, str]:
         lead = self._lead
-        words = Words(lead)
+        words = words_for(lead)
         parts = {
             "Verdict": [
                 f"The benefits of '{lead.name}' are {words.figure()} {lead.terms.horizon()}."
             ],
+            "Doubt": [words.doubts()],
             "Range": [words.range()],
             "Otherwise": [words.without_floor()],
             "Central": [words.central()],

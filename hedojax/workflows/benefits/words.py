@@ -5,6 +5,7 @@ import numpy as np
 from hedojax.report.rounding import money, money_span
 from hedojax.report.tables import number, percent
 from hedojax.workflows.appraisal.assumed import STEEPEST, Line
+from hedojax.workflows.benefits.appraised import AppraisedTotal
 from hedojax.workflows.benefits.totals import Total
 
 
@@ -37,53 +38,25 @@ class Words:
 
     def range(self) -> str:
         """With what it assumes."""
-        total = self.total
-        start = f"With 95% confidence the benefits are {self.between(total.low, total.high)}"
-        floor = total.terms.min_elasticity
-        if total.is_floored:
-            return (
-                f"{start}, on the assumption that people take at least {10 * floor:g}% less of the "
-                f"amenity where it costs 10% more (an elasticity of demand above {floor:g})."
-            )
-        if STEEPEST in total.range.lines:
-            return f"{start}, however little people respond to the amenity's price."
-        markets = len(total.findings.scenario.problem.markets.levels)
         return (
-            f"{start}, from how people respond to prices across {markets} markets, if their tastes "
-            "are unrelated to what shifts those prices."
+            f"{self._between_limits()}, if households' tastes were the same before and after, and "
+            "the prices are in the same money."
         )
 
-    def without_floor(self) -> str:
+    def _between_limits(self) -> str:
         total = self.total
-        floor = total.terms.min_elasticity
-        if total.is_floored:
-            low, high = (total.scale * end for end in (total.unfloored.low, total.unfloored.high))
-            open_ended = ", and could be a loss of any size" * bool(np.isinf(low))
-            return f"Without that assumption they are {self.between(low, high)}{open_ended}."
-        if not floor:
-            return ""
-        findings = total.findings
-        if not findings.has_elasticity:
-            return "The amenity has no elasticity here, so no floor on one can narrow that."
-        if not findings.contradicts(Line(elasticity=floor)):
-            return f"That is no wider than assuming an elasticity of demand above {floor:g}."
-        return f"The data contradict an elasticity of demand above {floor:g}, so none is assumed."
+        sure = "Taken at face value," if total.record.doubts else "With 95% confidence"
+        return f"{sure} the benefits are {self.between(total.low, total.high)}"
+
+    def doubts(self) -> str:
+        doubts = self.total.record.doubts
+        return " ".join(["Do not rely on these figures.", *doubts]) if doubts else ""
+
+    def without_floor(self) -> str:
+        return ""
 
     def central(self) -> str:
-        total = self.total
-        if total.line is None:
-            return ""
-        if total.line.elasticity is None:
-            amount = self.amount(total.central)
-            if not total.central_is_in_range:
-                return f"How people respond across the markets gives {amount}, outside that range."
-            return f"The central figure, {amount}, is from how people respond across the markets."
-        assumed = f"an assumed elasticity of {total.line.elasticity:g}"
-        if not total.central_is_in_range:
-            return (
-                f"At {assumed} they would be {self.amount(total.central)}, which the data rule out."
-            )
-        return f"The central figure, {self.amount(total.central)}, is at {assumed}."
+        return ""
 
     def decision(self) -> str:
         """Benefits against the cost."""
@@ -120,19 +93,19 @@ class Words:
     def homes(self) -> str:
         """Who is counted, and how."""
         total = self.total
-        scenario = total.state.findings.scenario
-        share = scenario.share_reached
-        counted = f"{scenario.count:,.0f} households"
-        if scenario.households.counts is None:
-            counted = f"only the {scenario.count:,.0f} homes in the data"
-        moves = "Households may move house" if scenario.moving else "Nobody moves house"
+        homes = total.homes
+        share = total.share_reached
+        counted = f"{homes.number:,.0f} households"
+        if homes.households.counts is None:
+            counted = f"only the {homes.number:,.0f} homes in the data"
+        moves = "Households may move house" if total.moving else "Nobody moves house"
         text = (
-            f"It counts {counted}, of which the policy reaches {share * scenario.count:,.0f} "
+            f"It counts {counted}, of which the policy reaches {share * homes.number:,.0f} "
             f"({percent(share)}). {moves}."
         )
-        left_out = sum(scenario.change.sample.dropped.values())
-        if scenario.households.is_population:
-            dropped = scenario.households.left_out
+        left_out = sum(homes.change.sample.dropped.values())
+        if homes.households.is_population:
+            dropped = homes.households.left_out
             left_out += sum(count for reason, count in dropped.items() if reason != "zero weight")
         if left_out:
             text += f" {left_out:,} more homes lack data, and are left out."
@@ -142,3 +115,63 @@ class Words:
                 f"{2**total.terms.aversion:.3g} times as much as one on the median."
             )
         return text
+
+
+class AppraisedWords(Words):
+    """For benefits that rest on a slope of MWTP."""
+
+    total: AppraisedTotal
+
+    def range(self) -> str:
+        """With what it assumes."""
+        total = self.total
+        start = self._between_limits()
+        floor = total.terms.min_elasticity
+        if total.is_floored:
+            return (
+                f"{start}, on the assumption that people take at least {10 * floor:g}% less of the "
+                f"amenity where it costs 10% more (an elasticity of demand above {floor:g})."
+            )
+        if STEEPEST in total.range.lines:
+            return f"{start}, however little people respond to the amenity's price."
+        markets = len(total.findings.scenario.problem.markets.levels)
+        return (
+            f"{start}, from how people respond to prices across {markets} markets, if their tastes "
+            "are unrelated to what shifts those prices."
+        )
+
+    def without_floor(self) -> str:
+        total = self.total
+        floor = total.terms.min_elasticity
+        if total.is_floored:
+            low, high = total.unfloored
+            open_ended = ", and could be a loss of any size" * bool(np.isinf(low))
+            return f"Without that assumption they are {self.between(low, high)}{open_ended}."
+        if not floor:
+            return ""
+        findings = total.findings
+        if not findings.has_elasticity:
+            return "The amenity has no elasticity here, so no floor on one can narrow that."
+        if not findings.contradicts(Line(elasticity=floor)):
+            return f"That is no wider than assuming an elasticity of demand above {floor:g}."
+        return f"The data contradict an elasticity of demand above {floor:g}, so none is assumed."
+
+    def central(self) -> str:
+        total = self.total
+        if total.line is None:
+            return ""
+        if total.line.elasticity is None:
+            amount = self.amount(total.central)
+            if not total.central_is_in_range:
+                return f"How people respond across the markets gives {amount}, outside that range."
+            return f"The central figure, {amount}, is from how people respond across the markets."
+        assumed = f"an assumed elasticity of {total.line.elasticity:g}"
+        if not total.central_is_in_range:
+            return (
+                f"At {assumed} they would be {self.amount(total.central)}, which the data rule out."
+            )
+        return f"The central figure, {self.amount(total.central)}, is at {assumed}."
+
+
+def words_for(total: Total) -> Words:
+    return AppraisedWords(total) if isinstance(total, AppraisedTotal) else Words(total)

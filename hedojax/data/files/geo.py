@@ -1,0 +1,47 @@
+"""GeoJSON, GeoPackage and shapefiles, as GeoDataFrames. They need the ``geo`` extra."""
+
+import re
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+
+from hedojax.errors import DataError, OptionError
+
+_SHAPEFILE = "a shapefile"
+_STARTS = {
+    "GeoPackage": rb"SQLite format 3.{53}GP",
+    _SHAPEFILE: rb"\x00\x00\x27\x0a",
+    "GeoJSON": rb'(?:\xef\xbb\xbf)?\s*\{.*"(?:FeatureCollection|Feature|features|coordinates)"',
+}
+FORMATS = tuple(_STARTS)
+
+
+def geo_format(start: bytes) -> str | None:
+    """One of `FORMATS`, from a file's first bytes."""
+    found = (name for name, pattern in _STARTS.items() if re.match(pattern, start, re.DOTALL))
+    return next(found, None)
+
+
+def shapefile_in(archive: zipfile.ZipFile) -> str | None:
+    """The name of the only one that it holds."""
+    names = [name for name in archive.namelist() if "__MACOSX" not in name]
+    found = [name for name in names if name.lower().endswith(".shp")]
+    return found[0] if len(found) == 1 else None
+
+
+def read_geo(file: Path, kind: str, layer: str | int | None, encoding: str | None) -> pd.DataFrame:
+    """``kind`` is one of `FORMATS`."""
+    try:
+        import geopandas
+    except ImportError:
+        raise DataError(
+            f"It is {kind}, which needs geopandas. Install that, or hedojax's extra 'geo'."
+        ) from None
+
+    names = geopandas.list_layers(file)["name"].tolist()
+    if layer is None and len(names) > 1:
+        raise DataError(f"It has the layers {names}. Choose one with read_table's sheet=.")
+    if layer not in (None, *names, *range(len(names))):
+        raise OptionError(f"It has no layer {layer!r}. Choose from {names}.")
+    return geopandas.read_file(file, layer=layer, encoding=encoding)

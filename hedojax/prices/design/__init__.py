@@ -1,0 +1,1 @@
+"""Checks that a regression's design measures what will be valued. Private."""

@@ -1,0 +1,1 @@
+"""The value of a change that has happened."""

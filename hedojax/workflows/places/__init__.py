@@ -1,0 +1,1 @@
+"""Designs around a place: rings, and boundaries."""

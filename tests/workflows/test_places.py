@@ -1,0 +1,152 @@
+"""Rings and boundaries against pyfixest on hand-made columns, and against a simulated truth."""
+
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+from numpy.testing import assert_allclose
+
+import hedojax as hj
+from bench import designs
+
+RINGS = {"distance": "km", "after": "after", "edges": designs.EDGES}
+BOUNDARY = {"amenity": "score", "distance": "km", "segment": "segment", "width": 0.5}
+SCORE = "log(price) ~ score + size"
+
+
+@pytest.fixture(scope="module")
+def plant():
+    rng = np.random.default_rng(0)
+    sales = designs.plant(rng, 20_000)
+    return sales.assign(y=np.log(sales["price"]), w=rng.integers(1, 4, len(sales)))
+
+
+@pytest.fixture(scope="module")
+def schools():
+    rng = np.random.default_rng(0)
+    sales = designs.schools(rng)
+    return sales.assign(y=np.log(sales["price"]), w=rng.uniform(1, 3, len(sales)))
+
+
+@pytest.mark.parametrize("years", ["| year", "+ C(year)", "+ after", ""])
+def test_rings_equal_pyfixest(plant, years):
+    fit = hj.fit_rings(f"log(price) ~ size {years}", plant, **RINGS, weights="w", cluster="square")
+    ring = np.searchsorted(designs.EDGES, plant["km"])
+    own = {f"b{i}": 1.0 * (ring == i) * ~plant["after"] for i in range(3)}
+    own |= {f"a{i}": 1.0 * (ring == i) * plant["after"] for i in range(3)}
+    right = f"y ~ {' + '.join(own)} + size {years or '+ after'}"
+    peer = pf.feols(right, plant.assign(**own), {"CRV1": "square"}, weights="w").tidy()
+    assert_allclose(fit.tidy().loc[["before", "after"]], peer.loc[list(own)], rtol=1e-6, atol=1e-12)
+    assert fit.reach == 2
+    assert "up to 2;" in str(fit)
+
+
+def test_rings_are_valued_by_the_change_alone(plant):
+    fit = hj.fit_rings("log(price) ~ size | year", plant, **RINGS, annualize=0.05)
+    homes = plant.query("after and km <= 1")
+    effect = fit.tidy().loc[("effect", "up to 1"), "Estimate"]
+    right = 0.05 * np.exp(fit.prices.predict(homes)).mean() * np.expm1(-effect)
+    assert hj.appraise(fit.prices, population=homes, to=5).price_change == pytest.approx(right)
+    left, effects = fit.plot()
+    assert left.get_legend_handles_labels()[1] == ["Before", "After"]
+    assert effects.patches[0].get_data().values[0] == effect
+
+
+def test_rings_that_stop_too_soon_or_are_empty(plant):
+    with pytest.warns(hj.IdentificationWarning, match="not died out by 1.4"):
+        hj.fit_rings("log(price) ~ size | year", plant, **RINGS | {"edges": [1, 1.4]})
+    with pytest.raises(hj.DataError, match="'500 to 1000'"):
+        hj.fit_rings("log(price) ~ size", plant, **RINGS | {"edges": [500, 1000]})
+    with pytest.raises(hj.DataError, match="0 or false before"):
+        hj.fit_rings("log(price) ~ size", plant, **RINGS | {"after": "year"})
+    with pytest.raises(hj.FormulaError, match="Leave it out"):
+        hj.fit_rings("log(price) ~ log(km)", plant, **RINGS)
+
+
+def test_default_rings_have_equal_numbers_and_lose_no_row_unseen(plant):
+    sales = plant.assign(km=plant["km"].mask(plant.index < 7))
+    with pytest.warns(hj.DroppedRowsWarning, match="7 with missing km"):
+        fit = hj.fit_rings("log(price) ~ size | year", sales, distance="km", after="after")
+    assert_allclose(fit.edges, sales["km"].quantile(np.arange(1, 10) / 10), atol=0.05)
+    assert 1 < fit.reach < 2.5
+
+
+def by_hand(sales, width):
+    band = sales[sales["km"].abs() <= width]
+    sides = band.groupby(["segment", band["km"] > 0])["score"].mean().unstack()
+    gap = band["segment"].map(sides[True] - sides[False])
+    across = band["km"] * gap
+    return band.assign(up=across.clip(lower=0), down=across.clip(upper=0), high=1.0 * (across > 0))
+
+
+def test_a_boundary_equals_pyfixest_at_each_width(schools):
+    fit = hj.fit_boundary(SCORE, schools, **BOUNDARY, weights=schools["w"].to_numpy())
+    for width, row in fit.by_width([0.25, 0.5, 1]).droplevel("term").iterrows():
+        band = by_hand(schools, width)
+        peer = pf.feols(
+            "y ~ score + size + up + down | segment", band, {"CRV1": "segment"}, weights="w"
+        )
+        assert_allclose(row, [*peer.tidy().loc["score"], len(band)], rtol=1e-6, atol=1e-12)
+    assert fit.dropped == {"km beyond 0.5": len(schools) - fit.prices.nobs}
+    assert fit.by_width([1e-5])["Estimate"].isna().all()
+    assert hj.appraise(fit.prices, change=1).marginal > 0
+    assert "Jumps in the controls" in str(fit)
+
+
+def test_without_a_trend_the_bias_grows_with_the_width(schools):
+    with pytest.warns(hj.IdentificationWarning, match="jump in size"):
+        fit = hj.fit_boundary(SCORE, schools, **BOUNDARY, trend=False)
+    bias = fit.by_width()["Estimate"] - designs.SCORE_EFFECT
+    assert bias.is_monotonic_increasing
+    assert bias.iloc[-1] > 0.07
+
+
+def test_balance_equals_pyfixest(schools):
+    band = by_hand(schools, 0.5)
+    band["income"] = 2 * band["high"] + np.random.default_rng(1).normal(size=len(band))
+    near = {"up": band["km"].abs() * band["high"], "down": band["km"].abs() * (1 - band["high"])}
+    table = hj.fit_boundary(SCORE, band, **BOUNDARY, weights="w").balance("income")
+    for name in ("size", "income"):
+        formula = f"{name} ~ high + up + down | segment"
+        peer = (
+            pf.feols(formula, band.assign(**near), {"CRV1": "segment"}, weights="w")
+            .tidy()
+            .loc["high"]
+        )
+        assert_allclose(table.loc[name].iloc[:6], peer, rtol=1e-6, atol=1e-12)
+
+
+def test_every_way_to_name_the_side_agrees(schools):
+    right = hj.fit_boundary(SCORE, schools, **BOUNDARY).prices.tidy()
+    unsigned = schools.assign(km=-schools["km"].abs(), zone=np.where(schools["km"] > 0, "N", "S"))
+    for side in (None, "zone"):
+        assert_allclose(
+            hj.fit_boundary(SCORE, unsigned, **BOUNDARY, side=side).prices.tidy(), right
+        )
+    with pytest.raises(hj.DataError, match="which side"):
+        hj.fit_boundary(SCORE, unsigned.assign(score=unsigned["w"]), **BOUNDARY)
+
+
+def test_segments_with_one_side_are_counted(schools):
+    sales = schools.query("segment > 0 or km > 0")
+    lost = len(sales.query("segment == 0 and km <= 0.5"))
+    fit = hj.fit_boundary(SCORE, sales, **BOUNDARY)
+    assert fit.dropped["the same score all over their segment"] == lost
+
+
+def test_a_zone_as_the_amenity_and_its_plot(schools):
+    sales = schools.assign(zone=np.where(schools["km"] > 0, "yes", "no"))
+    sales["price"] = np.exp(12 + 0.1 * (sales["km"] > 0) + 0.3 * sales["km"] + 0.01 * sales["w"])
+    fit = hj.fit_boundary("log(price) ~ zone", sales, **BOUNDARY | {"amenity": "zone"})
+    estimate = fit.by_width([0.5])["Estimate"].item()
+    assert estimate == pytest.approx(0.1, abs=0.002)
+    lower, higher = (line.get_ydata()[0] for line in fit.plot().lines[-3:-1])
+    assert higher - lower == pytest.approx(estimate, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", designs.STUDIES)
+def test_intervals_cover_the_truth(name):
+    found = pd.Series(designs.study(name))
+    assert found["coverage"] >= 0.9
+    assert abs(found["mean"] - found["truth"]) < 3 * found["sd"] / designs.SAMPLES**0.5
