@@ -1,14 +1,13 @@
 """Columns that take only a few values: 0/1, yes/no and small counts."""
 
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import TypeAlias
 
 import numpy as np
 
 # For each column that holds two names or rings, the number that stands for each.
 Codings: TypeAlias = Mapping[str, Mapping[str, float]]
-NO_CODINGS: Codings = MappingProxyType({})
+NO_CODINGS: Codings = {}
 
 _YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 

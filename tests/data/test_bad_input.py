@@ -50,7 +50,7 @@ def test_bad_sales(city, edit, message):
         ("price ~ sqft", "not on the right"),
         ("sqrt(price) ~ crime", "natural log"),
         ("price ~ crime + lgo(sqft)", "Did you mean 'log'"),
-        ("price ~ I(crime > 600)", "step function"),
+        ("price ~ crime + I(crime > 600)", "step function"),
         ("price ~ I(crime - crime.mean())", "other rows"),
         ("price ~ crime + crime2", "function of the amenity"),
         ("price ~ crime + C(sale_id)", r"\| sale_id"),

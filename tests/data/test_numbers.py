@@ -142,6 +142,7 @@ def test_identifiers_that_stata_or_excel_stored_as_text(tmp_path):
     assert kept["Block No"].tolist() == ["12.1", "12.10"]
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on about 3 sales")
 def test_labels_that_are_one_number_warn():
     sales = pd.DataFrame(
         {"price": [1.0, 3, 2, 7, 4, 4], "z": range(6), "block": ["7.0", "7.00"] * 3}

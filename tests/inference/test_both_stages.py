@@ -148,6 +148,7 @@ def test_bad_clusters_and_coordinates(table):
             hj.fit_mwtp("z ~ x", table.assign(**edit), KNOWN, vcov=vcov)
 
 
+@pytest.mark.filterwarnings("ignore:The Conley window of 70 km holds")
 def test_an_indefinite_covariance_is_reported_unrepaired(table):
     with pytest.warns(hj.InferenceWarning, match="not positive definite"):
         fit = hj.fit_mwtp("z ~ x", table, KNOWN, vcov={"conley": {**CONLEY, "cutoff": 70}})

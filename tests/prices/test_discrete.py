@@ -64,6 +64,7 @@ def test_every_way_of_storing_yes_and_no(sales, prices, tmp_path):
         hj.fit_prices("price ~ heating", sales, amenity="heating")
 
 
+@pytest.mark.filterwarnings("ignore:.*fireplaces.*rests on about 2 sales")
 def test_a_count_as_categories(sales):
     formula = "np.log(price) ~ C(fireplaces) + np.log(livingArea)"
     prices = hj.fit_prices(formula, sales, amenity="fireplaces", annualize=0.05)

@@ -47,6 +47,7 @@ def test_a_saturated_pooled_regression_is_one_for_each_market(town, at):
         assert_allclose(fits[0].tidy().iloc[:, :2], fits[1].tidy().iloc[:, :2], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Values include the term crime")
 @pytest.mark.parametrize(
     ("right", "options", "count"),
     [
@@ -80,7 +81,8 @@ def test_equal_gradients_when_pooled(houses, vcov):
     peer = pf.feols(formula, houses, vcov, demeaner=TIGHT)
     statistic = peer_test(peer, peer.coef().filter(like="crime").index)
     for spelling in (formula, "log(price) ~ crime + crime:C(year) + sqft | tract + year"):
-        test = hj.fit_prices(spelling, houses, amenity="crime", vcov=vcov).equal_gradients()
+        prices = hj.fit_prices(spelling, houses, amenity="crime", vcov=vcov, pooled=True)
+        test = prices.equal_gradients()
         assert_allclose(test[["statistic", "df"]], [statistic, 3], rtol=1e-6)
 
 

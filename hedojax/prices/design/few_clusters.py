@@ -32,7 +32,7 @@ def warn_if_few_behind(spec: Specification, fits: Sequence[LinearRegression]) ->
     vcov = fits[0].dependence.vcov
     if vcov.kind == "iid" or (vcov.kind == "hetero" and not spec.discrete):
         return None
-    worth = np.array([_clusters_behind(spec, fit) for fit in fits])
+    worth = np.array([clusters_behind(spec, fit) for fit in fits])
     # With few clusters in all, Student's t allows for that, and another warning says so.
     limits = [min(_FEWEST, (fit.counts.clusters or np.inf) / 2) for fit in fits]
     few = worth < np.array(limits)[:, None]
@@ -42,18 +42,20 @@ def warn_if_few_behind(spec: Specification, fits: Sequence[LinearRegression]) ->
     count = max(round(worth[m, j]), 1)
     unit = {"cluster": "cluster", "conley": "Conley window", "hetero": "sale"}[vcov.kind]
     others = f" (and {few.sum() - 1:,} more)" * bool(few.sum() > 1)
+    fix = "Add more treated places, or judge it against the same estimate for untreated ones."
+    if vcov.kind == "hetero":
+        fix = "Merge that level with another, or add sales."
     text = (
         f"The coefficient on {spec.moving.columns[j].name}{spec.where(m)}{others} rests on about "
         f"{count} {unit}{'s' * (count > 1)}, so its error can be many times too small. Any other "
-        "shock there passes for the effect. Add more places that are treated, or judge it against "
-        "the same estimate for untreated ones."
+        f"shock there passes for the effect. {fix}"
     )
     warn(text, InferenceWarning)
     return FewBehind(text, bool(2 * few.sum() >= np.isfinite(worth).sum()))
 
 
-def _clusters_behind(spec: Specification, fit: LinearRegression) -> np.ndarray:
-    """For each of the amenity's coefficients; NaN if it has none."""
+def clusters_behind(spec: Specification, fit: LinearRegression) -> np.ndarray:
+    """How many equal clusters each of the amenity's coefficients is worth; NaN if it has none."""
     first = len(spec.controls)
     if fit.instruments is not None:
         worth = np.full(len(spec.columns), np.nan)

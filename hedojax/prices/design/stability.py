@@ -17,6 +17,7 @@ from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.errors import IdentificationWarning, warn
 from hedojax.inference.wald import wald
+from hedojax.prices.design.few_clusters import clusters_behind
 from hedojax.prices.design.timing import Timing
 from hedojax.prices.linear.auxiliary import regress_on
 from hedojax.prices.linear.named_effect import period_factors
@@ -120,13 +121,16 @@ def _test(spec: Specification, fit: LinearRegression, timing: Timing) -> _Test:
     found = regress_on(fit, pad(fit.outcome(), sales.size), regressors, instruments)
 
     tested = added[np.diag(found.covariance)[added] > 0]
-    if not tested.size or len(tested) >= found.df:
+    spare = float(found.df)
+    if not fit.dependence.independent:  # a few treated clusters would reject by chance
+        spare = np.fmin.reduce(clusters_behind(spec, fit) - 1, initial=spare)
+    if not tested.size or len(tested) >= spare:
         return _Test(np.nan)
     errors = np.sqrt(np.diag(found.covariance)[tested])
     correlation = found.covariance[np.ix_(tested, tested)] / np.outer(errors, errors)
     statistic = wald(found.coef[tested] / errors, correlation)
-    df = found.df - len(tested) + 1  # Hotelling's, as the covariance rests on the clusters
-    p_value = float(special.fdtrc(len(tested), df, statistic / len(tested) * df / found.df))
+    df = spare - len(tested) + 1  # Hotelling's, as the covariance rests on the clusters
+    p_value = float(special.fdtrc(len(tested), df, statistic / len(tested) * df / spare))
     if len(moving) > 1 or len(tested) < len(added):
         return _Test(p_value)
     first = found.coef[len(columns) - 1]
