@@ -29,6 +29,7 @@ _APPRAISAL = {"report.html", "appraisal.csv"}
 _APPRAISAL |= {f"{name}.{kind}" for name in ("appraisal", "markets") for kind in ("pdf", "png")}
 _BENEFITS = {"report.html", "benefit_cost.csv", "benefit_cost.pdf", "benefit_cost.png"}
 _BENEFITS |= {"differences.csv", "groups.csv"}
+_MAP = {"map.pdf", "map.png"}
 _TWO_PANELS = ("prices", "curves")
 
 
@@ -39,6 +40,7 @@ def check_free(options: argparse.Namespace) -> None:
     names = _NAMES | {"appraise": _APPRAISAL, "benefit-cost": _BENEFITS}.get(options.command, set())
     names |= {"groups.csv"} if getattr(options, "by", None) else set()
     names |= {"incidence.csv"} if getattr(options, "moving", None) else set()
+    names |= _MAP if getattr(options, "coordinates", None) else set()
     taken = [
         folder / name
         for name in sorted(names)
@@ -89,7 +91,7 @@ def write(
 def _written_before(folder: Path) -> set[str]:
     try:
         files = json.loads((folder / "specification.json").read_text("utf-8"))["files"]
-        return set(files) & (_NAMES | _APPRAISAL | _BENEFITS | {"incidence.csv"})
+        return set(files) & (_NAMES | _APPRAISAL | _BENEFITS | _MAP | {"incidence.csv"})
     except (OSError, ValueError, KeyError, TypeError):
         return set()
 

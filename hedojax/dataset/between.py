@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from hedojax.data.labels import show
 from hedojax.dataset import processes
 from hedojax.dataset.clusters import ClusterTotals
 from hedojax.dataset.market import Market
@@ -16,8 +17,10 @@ from hedojax.demand.estimators.between import Between, described
 from hedojax.demand.markets.line import MarketLine, with_controls
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, IdentificationWarning, warn
+from hedojax.inference.dependence import Vcov
 from hedojax.inference.ratio import SlopeRatio
 
+_MARKET = "_market"
 _ROUNDING = 1e-12  # of an attribute's mean square: it does not vary within markets
 
 
@@ -57,7 +60,11 @@ def between_ratio(
     means, constant = _net_means(both, problem.attributes, placed)
     mass = placed.totals(np.ones((len(z), 1)))[:, 0]
     level = mass @ placed.means(z[:, None])[:, 0] / mass.sum()
-    common, covariance = _common_gradients(request, markets, mass, level)
+    by_way = {way: _clusters_of_markets(way, problem, placed) for way in request.vcov.ways}
+    # A market's scores add up to zero, so a cluster that holds all of it would hide its noise.
+    finer = tuple(way for way, found in by_way.items() if found is None)
+    within = replace(request, vcov=Vcov("cluster", finer) if finer else Vcov("hetero"))
+    common, covariance = _common_gradients(within, markets, mass, level)
 
     def columns(names: Iterable[str]) -> np.ndarray:
         values = [problem.sample.values(name)[problem.rows] for name in names]
@@ -67,7 +74,8 @@ def between_ratio(
     terms = np.ones((placed.markets, 1)) if groups is None else np.eye(groups.max() + 1)[groups]
     controls = np.hstack([constant, columns(between.controls)])
     terms = with_controls(linalg.orth(terms), controls)
-    clusters = np.arange(placed.markets) if groups is None or not groups.any() else groups
+    by_effects = np.arange(placed.markets) if groups is None or not groups.any() else groups
+    clusters = next((found for found in by_way.values() if found is not None), by_effects)
     count = placed.markets
     if between.instruments:
         line = MarketLine.of(
@@ -108,6 +116,21 @@ def _nesting(group: np.ndarray, placed: Placed) -> np.ndarray | None:
         )
     found, groups = np.unique(mean.round(), return_inverse=True)
     return None if len(found) == placed.markets else groups
+
+
+def _clusters_of_markets(
+    way: tuple[str, ...], problem: Problem, placed: Placed
+) -> np.ndarray | None:
+    """Each market's cluster in one way of clustering; None unless each lies within one."""
+    labels = {name: problem.sample.labels(name, drop=False) for name in way}
+    codes = {name: one.codes[problem.rows] for name, one in labels.items()}
+    cells = pd.DataFrame({_MARKET: placed.market, **codes})[placed.weights > 0].drop_duplicates()
+    for name, one in labels.items():  # codes differ between processes, and labels do not
+        cells[name] = np.array(list(map(show, one.levels)), str)[cells[name]]
+    cells = processes.pooled(cells).drop_duplicates()
+    if not cells[_MARKET].is_unique:
+        return None
+    return cells.sort_values(_MARKET).groupby(list(way)).ngroup().to_numpy()
 
 
 def _common_gradients(

@@ -93,3 +93,25 @@ def test_appraise_speaks_in_flags(homes, tmp_path, capsys):
 def test_mistakes(homes, capsys, more, message):
     assert main(f"benefit-cost {FIT} {HOMES} {TERMS} {more}".split()) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["appraise", "benefit-cost --years 5 --discount 0"])
+def test_an_effect_and_its_map(tmp_path, monkeypatch, capsys, command):
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    sales = pd.DataFrame(random.uniform(0, 5000, (2000, 2)), columns=["east", "north"])
+    sales = sales.assign(km=np.hypot(sales["east"], sales["north"]) / 1000, after=sales.index % 2)
+    logs = 12 + sales["km"] * (0.05 + 0.02 * sales["after"]) + random.normal(0, 0.05, 2000)
+    sales.assign(price=np.exp(logs)).to_csv("sales.csv", index=False)
+    first = "--prices log(price)~km*after --amenity km --effect km:after --annualize 0.05"
+    rest = "--change 0.5 --coordinates east north --unit m --json --out results"
+    assert main(f"{command} sales.csv {first} {rest}".split()) == 0
+    record = json.loads(capsys.readouterr().out)
+    if command == "appraise":
+        later = np.exp(logs[sales["after"] == 1]).mean()
+        assert record["marginal"] == pytest.approx(0.05 * 0.02 * 0.5 * later, rel=0.2)
+        assert (tmp_path / "results" / "map.png").stat().st_size > 10_000
+    else:
+        assert "map" in (tmp_path / "results" / "report.html").read_text("utf-8").lower()
+    assert main(["rerun", "results"]) == 0
+    assert "numbers are the same" in capsys.readouterr().err

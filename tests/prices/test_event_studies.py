@@ -68,7 +68,9 @@ def test_the_textbooks_incinerator(kielmc):
         ("nearinc + i(year, nearinc, ref=1978) | year", "nearinc", "year::1981:nearinc"),
         ("nearinc + y81 + y81nrinc", "y81nrinc", "y81nrinc"),
     ]:
-        prices = hj.fit_prices(f"rprice ~ {right}", kielmc, amenity=amenity, vcov="iid", effect=term)
+        prices = hj.fit_prices(
+            f"rprice ~ {right}", kielmc, amenity=amenity, vcov="iid", effect=term
+        )
         assert_allclose(prices.tidy().loc["all", term].iloc[:2], [-11863.9, 7456.65], atol=0.05)
     removal = hj.appraise(prices, kielmc.query("y81nrinc == 1"), to=0)
     assert removal.price_change == pytest.approx(11863.9, abs=0.05)

@@ -70,7 +70,8 @@ def warn_of_earlier_gap(design: Design, sample: Sample, amenities: Sequence[str]
                 f"Values include the term {alone[0]}, which in a before-and-after study is the gap "
                 f"that was already there. To value only the change, pass "
                 f"effect={' + '.join(timed + others)!r}. If every term is the effect of {name}, "
-                f"as when each period is a market, pass effect={' + '.join(alone + timed + others)!r}."
+                "as when each period is a market, pass "
+                f"effect={' + '.join(alone + timed + others)!r}."
             )
             warn(note, IdentificationWarning)
             return [note]

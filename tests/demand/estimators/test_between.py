@@ -201,6 +201,12 @@ def test_it_is_the_central_figure_and_a_row_of_other_tables(noisy, fit):
             marks=pytest.mark.slow,
         ),
         pytest.param("z ~ wealth", hj.Between(instruments="supply"), {}, marks=pytest.mark.slow),
+        pytest.param(
+            "z ~ x",
+            "between",
+            {"cluster": "city"},
+            marks=[pytest.mark.slow, pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")],
+        ),
     ],
 )
 def test_a_dataset_gives_the_same(noisy, tmp_path, formula, method, options):
@@ -210,7 +216,8 @@ def test_a_dataset_gives_the_same(noisy, tmp_path, formula, method, options):
     streamed = hj.fit_dataset(
         tmp_path / "sales.parquet", **names, method=method, change=1, **options
     )
-    fit = hj.fit_mwtp(formula, table, quadratic_prices(table, **options), method=method, **options)
+    prices = quadratic_prices(table, **({} if options.get("cluster") == "city" else options))
+    fit = hj.fit_mwtp(formula, table, prices, method=method, **options)
     assert_allclose(streamed.coef(), fit.coef(), rtol=1e-7)
     assert_allclose(streamed.confint().loc["z"], fit.confint().loc["z"], rtol=1e-7)
     assert_allclose(streamed.statistics, fit.statistics, rtol=1e-7)
