@@ -33,6 +33,7 @@ BENCHMARKS = (
     "distance",
     "precision",
     "memory",
+    "limits",
 )
 
 

@@ -22,10 +22,16 @@ _TOLERANCE = 1e-10
 _STEPS = 80
 
 
-def box_cox(log_price: Array, power: Array | None) -> Array:
-    """The transform of a price. With no ``power`` it is the log, as it is at zero."""
+def box_cox(log_price: Array, power: Array | None, centre: Array | None = None) -> Array:
+    """The transform of a price. With no ``power`` it is the log, as it is at zero.
+
+    With the log of a typical price as its ``centre``, that one's transform is subtracted. Without,
+    prices in the millions have transforms that agree in most digits if the power is negative.
+    """
     if power is None:
         return log_price
+    if centre is not None:
+        return jnp.exp(power * centre) * box_cox(log_price - centre, power)
     x = power * log_price
     small = jnp.abs(x) < _SMALL
     safe = jnp.where(small, 1, x)
@@ -33,10 +39,12 @@ def box_cox(log_price: Array, power: Array | None) -> Array:
     return log_price * jnp.where(small, series, jnp.expm1(safe) / safe)
 
 
-def log_price_of(outcome: Array, power: Array | None) -> Array:
+def log_price_of(outcome: Array, power: Array | None, centre: Array | None = None) -> Array:
     """The inverse of `box_cox`. NaN where no price has that transform."""
     if power is None:
         return outcome
+    if centre is not None:
+        return centre + log_price_of(jnp.exp(-power * centre) * outcome, power)
     x = power * outcome
     small = jnp.abs(x) < _SMALL
     safe = jnp.where(small, 1, x)

@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
 from hedojax.core.partial_out import Partialled, partial_out
+from hedojax.core.rounding import full_products
 from hedojax.core.status import Status
 from hedojax.core.sums import accumulate, across, total
 
@@ -47,6 +48,7 @@ class LinearSolution(eqx.Module):
     status: Int[Array, ""]
 
 
+@full_products
 def fit_linear_mwtp(
     z: Float[Array, " n"],
     gradient: Float[Array, " n"],
@@ -143,15 +145,14 @@ class _Rows(NamedTuple):
 
     def mean(self, function: Callable[[Array, Array], Sums]) -> Sums:
         """Average a function that sums over whitened derivatives (m+1 × chunk) and weights."""
-        narrow = self.derivatives[0].dtype
 
         def part(chunk: tuple[tuple[Array, ...], Array]) -> Sums:
-            columns = zip(self.whiten.T.astype(narrow), chunk[0], strict=True)
+            columns = zip(self.whiten.T, chunk[0], strict=True)
             whitened = functools.reduce(
-                jnp.add, (column[:, None] * c[None] for column, c in columns)
+                jnp.add, (column[:, None] * c.astype(column.dtype)[None] for column, c in columns)
             )
-            sums = function(whitened, chunk[1].astype(narrow))
-            return jax.tree.map(lambda a: a.astype(self.mass.dtype) / self.mass, sums)
+            sums = function(whitened, chunk[1])
+            return jax.tree.map(lambda a: a / self.mass, sums)
 
         return accumulate(part, (self.derivatives, self.weights))
 
@@ -162,7 +163,7 @@ def _margins(phi: Array, c: Array, weights: Array) -> Array:
 
 
 def _combined(mix: Array, c: Array) -> Array:
-    terms = (a * row for a, row in zip(mix.astype(c.dtype), c, strict=True))
+    terms = (a * row for a, row in zip(mix, c, strict=True))
     return functools.reduce(jnp.add, terms)
 
 
@@ -177,7 +178,7 @@ class _Ascent(NamedTuple):
 
 def _newton(feasible: jax.Array, rows: _Rows) -> tuple[Array, Array]:
     """Damped Newton ascent, with one pass a step. Returns the point and its squared decrement."""
-    eps = float(jnp.finfo(rows.derivatives[0].dtype).eps)
+    eps = float(jnp.finfo(rows.weights.dtype).eps)
     identity = jnp.eye(feasible.size, dtype=feasible.dtype)
 
     def examine(phi: jax.Array) -> tuple[Array, Array, Array]:

@@ -57,7 +57,7 @@ def two_stage_least_squares(
         return identity[:, columns] @ inverse @ gram[columns]
 
     def rows(mixtures: Array) -> Array:
-        return absorbed.within.T @ mixtures.astype(x.dtype)
+        return absorbed.within.T @ mixtures
 
     predicted = predicted_by(outer)
     kept = independent(np.arange(k))
@@ -73,18 +73,18 @@ def two_stage_least_squares(
     within = rows(regressors)
     error = identity[:, -1] - identity[:, :k] @ coef
     unpredicted = rows((identity - predicted)[:, inner])
-    imbalance = total(within.T, weights * rows(error).astype(weights.dtype))
-    explained = weights * rows(predicted @ error).astype(weights.dtype)
+    imbalance = total(within.T, weights * rows(error))
+    explained = weights * rows(predicted @ error)
     imbalance = jnp.asarray(imbalance).at[inner].add(total(unpredicted.T, explained))
     coef += only_tangents(bread @ imbalance)
 
-    rest = y - x @ coef.astype(x.dtype)
+    rest = y.astype(coef.dtype) - x.astype(coef.dtype) @ coef
     alone = None if effects is None else least_squares(rest, x[:, :0], weights, effects)
     net = identity - predicted_by(controls)
     return TwoStage(
         coef=coef,
         effects=absorbed.mass if alone is None else alone.effects,
-        residual=rest.astype(weights.dtype) if alone is None else alone.residual,
+        residual=rest if alone is None else alone.residual,
         kept=kept,
         within=within,
         bread=bread,

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from hedojax.core.arrays import Array
+from hedojax.core.rounding import full_products
 
 Form = Callable[[Array, Array, Array], Array]
 Density = Callable[[Array], Array]
 
 
+@full_products
 def log_likelihood(
     form: Form,
     tastes: Density,

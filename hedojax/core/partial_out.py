@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
+from hedojax.core.rounding import survives_float32
 from hedojax.core.sums import CHUNK, accumulate, divide, group_totals, take
 
 _Chunk = tuple[Array, tuple[Array, ...], Array, Array]  # attributes, terms, weights and groups
@@ -91,6 +92,16 @@ class Partialled(eqx.Module):
         """False for a slope term that attributes, intercepts and earlier terms determine."""
         return independent_columns(self.covariance[:-1, :-1], self.squares[:-1], self.rows)
 
+    def survives_float32(self, rows: int) -> bool:
+        """Whether rounding that many ``rows`` cannot have mattered. Not for traced arrays."""
+        gram = np.asarray(self.gram)
+        squares = np.diag(gram) + self.mass @ self.means**2 / self.mass.sum()
+        kept = np.append(self.kept, self.varying())
+        bread = np.asarray(masked_inverse(gram[:-1, :-1], kept))
+        coef = bread @ gram[:-1, -1]
+        variance = max(gram[-1, -1] - gram[-1, :-1] @ coef, 0) / rows
+        return survives_float32(np.asarray(squares), coef, bread, variance)
+
     def exact(self) -> Bool[Array, ""]:
         """Whether Rosen's regression fits exactly, up to single-precision storage of P′."""
         tolerance = max(1e-13, 20 * float(jnp.finfo(self.rows).eps))
@@ -111,20 +122,21 @@ def partial_out(
     rows = (x, tuple(terms), weights, group)
 
     def joined(chunk: _Chunk) -> Array:
-        return jnp.concatenate([chunk[0], jnp.stack(chunk[1], axis=1)], axis=1)
+        columns = jnp.concatenate([chunk[0], jnp.stack(chunk[1], axis=1)], axis=1)
+        return columns.astype(weights.dtype)
 
     def sums(chunk: _Chunk) -> Array:
-        w = chunk[2].astype(narrow)[:, None]
+        w = chunk[2][:, None]
         columns = jnp.concatenate([joined(chunk) * w, w], axis=1)
-        return group_totals(columns, chunk[3], max(groups, 1)).astype(weights.dtype)
+        return group_totals(columns, chunk[3], max(groups, 1))
 
     totals = accumulate(sums, rows)
     mass = totals[:, -1]
     means = divide(totals[:, :-1], mass[:, None]) if groups else jnp.zeros_like(totals[:, :-1])
 
     def cross_products(chunk: _Chunk) -> Array:
-        centred = joined(chunk) - take(means.astype(narrow), chunk[3])
-        return ((centred * chunk[2].astype(narrow)[:, None]).T @ centred).astype(weights.dtype)
+        centred = joined(chunk) - take(means, chunk[3])
+        return (centred * chunk[2][:, None]).T @ centred
 
     gram = accumulate(cross_products, rows, 4 * CHUNK) / mass.sum()
     squares = jax.lax.stop_gradient(jnp.diag(gram) + mass @ means**2 / mass.sum())

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from hedojax.core.absorb import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
+from hedojax.core.rounding import full_products
 from hedojax.core.sums import accumulate, across, on_each_device, total
 
 Tree = TypeVar("Tree")
@@ -76,7 +77,7 @@ def absorb(
 
     def products(chunk: tuple[Array, FixedEffects | None, Array]) -> Array:
         within = net_of(chunk[0], chunk[1], projection)
-        return ((within * chunk[2].astype(within.dtype)[None]) @ within.T).astype(w.dtype)
+        return (within * chunk[2][None]) @ within.T
 
     gram = accumulate(products, (columns, effects, w), axis=-1)
     raw = jnp.diag(gram) + projection**2 @ mass
@@ -87,11 +88,11 @@ def net_of(
     columns: Float[Array, "k n"], effects: FixedEffects | None, projection: Float[Array, "k levels"]
 ) -> Float[Array, "k n"]:
     """The columns less their own effects. It is cheaper to redo this by chunks than to store it."""
-    if effects is None:
-        return columns
-    return (columns.astype(projection.dtype) - effects.spread(projection.T).T).astype(columns.dtype)
+    wide = columns.astype(projection.dtype)
+    return wide if effects is None else wide - effects.spread(projection.T).T
 
 
+@full_products
 def least_squares(
     y: Float[Array, " n"],
     x: Float[Array, "n k"],
@@ -118,7 +119,7 @@ def regress_last(
     solution = (coef, projection[-1] - coef @ projection[:-1])
 
     def fitted(values: tuple[Array, Array]) -> Array:
-        rows = (jnp.pad(values[0], (0, 1)).astype(columns.dtype) @ columns).astype(w.dtype)
+        rows = jnp.pad(values[0], (0, 1)) @ columns.astype(w.dtype)
         return rows if effects is None else rows + effects.spread(values[1])
 
     residual = columns[-1].astype(w.dtype) - fitted(solution)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hedojax.core.arrays import Array
 from hedojax.core.kernel import BLOCK, Grid, Interpolant, kernel_cells, node_inverse
+from hedojax.core.rounding import full_products
 from hedojax.core.sums import take
 
 
@@ -87,6 +88,7 @@ class LocalPolynomial(eqx.Module):
         return self._read(at, 2)
 
     @jax.jit(static_argnums=2)
+    @full_products
     def _read(self, at: Array, derivatives: int) -> Array:
         grid = self._level.grid
         functions: list[Callable[[Array], Array]] = [
@@ -105,6 +107,7 @@ class LocalPolynomial(eqx.Module):
         return values.reshape(points + self._outcomes + self._variables * derivatives)
 
 
+@full_products
 def local_polynomial(
     z: Float[Array, "n *d"],
     y: Float[Array, "n *c"],

@@ -27,11 +27,15 @@ def yes_or_no(label: object) -> int | None:
 
 def is_discrete(values: np.ndarray) -> bool:
     """Whether finite ``values`` are at most three, or a count that spans about a dozen at most."""
-    if len(np.unique(values[:1000])) > 8 * _WIDEST_COUNT:  # most amenities need no second look
-        return False
+    if len(np.unique(values[:1000])) > _ANY_THREE and not _in_quarters(values[:1000]):
+        return False  # whatever the rest hold, so most amenities need no second look
     levels = np.unique(values)
     if len(levels) <= _ANY_THREE:
         return True
     low, high = np.quantile(values, [0.01, 0.99])
-    in_quarters = not (4 * levels % 1).any()  # as bathrooms are counted
-    return bool(in_quarters and high - low <= _WIDEST_COUNT)
+    return bool(_in_quarters(levels) and high - low <= _WIDEST_COUNT)
+
+
+def _in_quarters(values: np.ndarray) -> bool:
+    """As bathrooms are counted."""
+    return not (4 * values % 1).any()

@@ -13,6 +13,7 @@ from hedojax.runtime.parallel import concurrently
 
 _SMALLEST = 1024
 _MOST_WITH_SPARE = 2**19
+_MOST_PADDING = 2**19  # rows, over all markets
 _IN_CACHE = 8192  # rows
 
 
@@ -35,9 +36,15 @@ def spare_columns(count: int, rows: int, step: int) -> int:
     return -count % step if count else step
 
 
+def smallest_for(markets: int) -> int:
+    """The least that each of so many markets is padded to, so that padding never fills memory."""
+    return max(min(_SMALLEST, _MOST_PADDING >> markets.bit_length()), 8)
+
+
 def shared_sizes(counts: Sequence[int]) -> list[int]:
     """A padded size for each market. Markets share a size unless the padding would cost more."""
-    own = np.array([padded_size(n) for n in counts])
+    smallest = smallest_for(len(counts))
+    own = np.array([padded_size(n, smallest) for n in counts])
     sizes, markets = np.unique(own, return_counts=True)
     compilation = max(sum(counts) // 4, 100_000)  # its cost, in rows
     below = np.append(0, np.cumsum(markets))

@@ -352,6 +352,11 @@ class Sample:
                 self.drop(np.isinf(values), f"infinite {name}")
         return self._numbers[stored]
 
+    @property
+    def read_as_numeric(self) -> list[str]:
+        """The columns that `numeric` has read."""
+        return list(self._numbers)
+
     def warn_if_identifier(self, name: str) -> None:
         """For a plain term, which could be meant as categories, unless it is in use as numbers."""
         example = self.column(name).dtype.kind == "O" and self._noted(DIGITS, name)

@@ -63,7 +63,7 @@ class Population(EstimatedCurves):
             sample.drop(market < 0, "a market that has no buyers in the fit")
         self._priced_markets = implicit.for_buyers(sample)
         sample.warn_of_dropped()
-        count_flags(self.prices, sample, implicit)
+        count_flags(self.prices, sample, implicit, terms.design.logged)
 
         rows = np.flatnonzero(sample.keep)
         size = padded_size(len(rows))

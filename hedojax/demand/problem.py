@@ -90,7 +90,7 @@ class Problem(KeepsDeviceCopies):
         self.priced_markets = self.implicit.for_buyers(sample)
         if np.count_nonzero(sample.keep) < complete:
             evaluated = design.learn(sample, pooled)
-        self.flags = count_flags(prices, sample, self.implicit)
+        self.flags = count_flags(prices, sample, self.implicit, design.logged)
 
         moving = MovingColumns(design, self.amenities)
         self.moving = moving

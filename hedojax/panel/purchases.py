@@ -12,6 +12,7 @@ from hedojax.data.formula.parse import parse_terms, quote
 from hedojax.data.labels import factorize
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
+from hedojax.data.wild import warn_of_wild
 from hedojax.errors import DataError, FormulaError
 from hedojax.prices.interface import FAR, UNDETERMINED, FirstStage, ImplicitPrices
 
@@ -65,6 +66,7 @@ class Purchases:
         pooled = np.zeros(len(sample), np.int32)
         evaluated = design.learn(sample, pooled)
         self.implicit = prices.price(sample, (columns.amenity,))
+        warn_of_wild(sample, prices.logged_columns | design.logged, prices.wild_columns)
         self.schedule = self.implicit.markets
         if not prices.market_columns and not prices.one_function:
             self.schedule = factorize(pd.Series(self.time))

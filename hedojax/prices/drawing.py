@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hedojax.core.box_cox import log_price_of
 from hedojax.data.formula.design import Column
 from hedojax.data.labels import Labels, combine, even_spread, show
 from hedojax.data.sample import Sample
@@ -44,7 +43,7 @@ class Curves:
             x = np.asarray(priced.houses.z)[i, :_POINTS]
             y = fit.function.typical_outcome(priced.houses.z)
             if self.spec.outcome.log:
-                y = np.exp(log_price_of(y, fit.function.power))
+                y = np.exp(fit.function.log_price_at(y))
             prices[label] = pd.DataFrame({"x": x, "y": np.asarray(y)[:_POINTS]})
             gradient = np.asarray(priced.derivatives().gradient)[:_POINTS]
             variance = priced.gradient_covariance(gradient, RowPairs.diagonal(priced.rows))

@@ -15,6 +15,7 @@ from hedojax.prices.kernel.support import Coverage, Support
 from hedojax.prices.likeness import LevelsSold
 from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.houses import HouseReader, MarketHouses
+from hedojax.prices.linear.outcome import logged_columns
 from hedojax.prices.linear.undetermined import Undetermined
 from hedojax.prices.market import PricedMarket
 
@@ -33,6 +34,10 @@ class FormulaPrices(FirstStage):
     @property
     def rings(self) -> MovingColumns | None:
         return self.reader.moving if self.reader.moving.rings else None
+
+    @property
+    def logged_columns(self) -> set[str]:
+        return logged_columns(self.reader.design, self.reader.outcome)
 
     @functools.cached_property
     def levels_sold(self) -> dict[str, LevelsSold]:

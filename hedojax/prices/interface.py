@@ -1,7 +1,7 @@
 """What every first stage offers the second."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,7 @@ from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.names import among
 from hedojax.data.sample import BEFORE, Sample
+from hedojax.data.wild import warn_of_wild
 from hedojax.errors import (
     DataWarning,
     DiscreteAmenityWarning,
@@ -147,6 +148,7 @@ class FirstStage(ABC):
         cautions: warnings about it that bear on every value made from it.
         doubts: those of them that undo its intervals, and so belong in a verdict.
         refusal: why nothing can be valued with it, if that is so.
+        wild_columns: those whose values among the sales drew a warning.
         call: the call that made it, for a report.
         annualize: yearly rent per unit of sale price, if that is known.
         at: the price that turns the slope of a log price into money, if there is a choice.
@@ -165,6 +167,7 @@ class FirstStage(ABC):
     cautions: Sequence[str] = ()
     doubts: Sequence[str] = ()
     refusal = ""
+    wild_columns: Sequence[str] = ()
     call: str = "..."
     annualize: float | None = None
     at: str | None = None
@@ -181,6 +184,11 @@ class FirstStage(ABC):
     def market_columns(self) -> tuple[str, ...]:
         """The columns whose combinations are the markets."""
         return market_columns(self.market)
+
+    @property
+    def logged_columns(self) -> set[str]:
+        """Those that it reads only through logs."""
+        return set()
 
     @property
     def levels_sold(self) -> dict[str, LevelsSold]:
@@ -284,8 +292,14 @@ class FirstStage(ABC):
         return self.amenities
 
 
-def count_flags(prices: FirstStage, sample: Sample, implicit: ImplicitPrices) -> dict[str, int]:
-    """Count the doubtful rows still in use, by reason, and warn where that matters."""
+def count_flags(
+    prices: FirstStage, sample: Sample, implicit: ImplicitPrices, logged: Set[str] = frozenset()
+) -> dict[str, int]:
+    """Count the doubtful rows still in use, by reason, and warn where that matters.
+
+    ``logged`` are any columns besides the first stage's that were read only through logs.
+    """
+    warn_of_wild(sample, prices.logged_columns | logged, prices.wild_columns)
     counts = {}
     for reason, flagged in implicit.flags.items():
         rows = flagged & sample.keep

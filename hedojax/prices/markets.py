@@ -14,6 +14,8 @@ from hedojax.errors import DataError, DataWarning, OptionError, warn
 # What a user passes as ``market``: a column, or several whose combinations are the markets.
 MarketOption: TypeAlias = str | Sequence[str] | None
 
+_MANY = 200  # markets
+
 
 def market_columns(market: MarketOption, sample: Sample | None = None) -> tuple[str, ...]:
     """Check the user's argument. With a ``sample``, "city^year" is two columns unless it is one."""
@@ -44,6 +46,21 @@ def _warn_of_seasons(name: str, sample: Sample) -> None:
             f"market={name!r} puts the same {part.part} of every year in one market. For a market "
             f"in each {part.part} of each year, write 'year{part.part}({part.column})'.",
             DataWarning,
+        )
+
+
+def refuse_identifier(sample: Sample, columns: Sequence[str]) -> None:
+    """Raise if these columns give most markets a row or two, before anything is made for each."""
+    markets = sample.groups(columns)
+    if len(markets.levels) < _MANY:
+        return
+    counts = np.bincount(markets.codes[sample.keep])
+    counts = counts[counts > 0]
+    if len(counts) >= _MANY and np.median(counts) <= 2:
+        raise DataError(
+            f"There are too few {sample.role} in each market: {' and '.join(columns)} takes "
+            f"{len(counts):,} values in {counts.sum():,} rows, like an identifier or a measurement. "
+            "A market is a period or a place with a price function of its own, such as a year."
         )
 
 

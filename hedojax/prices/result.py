@@ -82,6 +82,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         self._spec = spec
         self.reader = spec.reader
         self.refusal = spec.refusal
+        self.wild_columns = [wild.column for wild in spec.wild]
         self.doubts = spec.doubts + warn_of_doubts(spec, regressions)
         self.cautions = self.doubts + spec.cautions + warn_of_instruments(spec, regressions)
         self._notes = [*self.cautions, *spec.notes, *warn_of_errors(spec, regressions)]
@@ -150,13 +151,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             data: houses to predict for. One that the sales do not price is NaN, with a warning that
                 says why. By default the sales, with NaN for those `dropped`.
         """
-        sample = self.sales.sample.branch() if data is None else Sample(data, "houses")
-        values = statistics.predictions(self, self.market_fits, sample)
-        sample.warn_of_dropped()
-        if data is None:
-            for fit in self.market_fits:
-                values[fit.rows[~fit.counts.counted]] = np.nan
-        return pd.Series(values, sample.frame.index, name="fitted")
+        return self._fitted(data, shifted=True)
 
     @float64
     def resid(self) -> pd.Series:
@@ -164,8 +159,9 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         outcome = np.full(len(self.sales.sample), np.nan)
         for fit in self.market_fits:
             outcome[fit.rows] = fit.outcome()
-        return (outcome - self.predict()).rename("residual")
+        return (outcome - self._fitted(None, shifted=False)).rename("residual")
 
+    @float64
     def fixef(self) -> dict[str, pd.Series]:
         """The fixed effects and varying slopes by level, and by market if there are several.
 
@@ -174,7 +170,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         """
         coding = self._spec.coding
         each = [
-            coding.named(m, np.asarray(fit.function.effects))
+            coding.named(m, np.asarray(fit.function.effects), fit.function.shift)
             for m, fit in enumerate(self.market_fits)
         ]
         if len(each) == 1:
@@ -375,6 +371,15 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             self._spec.markets.repeat(len(terms) // len(self.market_fits)), terms, strict=True
         )
         return self._entry(table.set_axis([f"{term} [{show(market)}]" for market, term in pairs]))
+
+    def _fitted(self, data: Table | None, shifted: bool) -> pd.Series:
+        sample = self.sales.sample.branch() if data is None else Sample(data, "houses")
+        values = statistics.predictions(self, self.market_fits, sample, shifted)
+        sample.warn_of_dropped()
+        if data is None:
+            for fit in self.market_fits:
+                values[fit.rows[~fit.counts.counted]] = np.nan
+        return pd.Series(values, sample.frame.index, name="fitted")
 
     def _entry(self, table: pd.DataFrame, m: int | None = None) -> export.TableEntry:
         """Of regression ``m``, or of all of them stacked."""

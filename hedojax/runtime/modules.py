@@ -1,15 +1,19 @@
 """A user's equinox module, in forms that compiled functions can take."""
 
+import dataclasses
 import math
+import re
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from hedojax.core.arrays import Array
+from hedojax.errors import HedojaxWarning, warn
 
 Module = TypeVar("Module")
 
@@ -51,7 +55,7 @@ class Packed(eqx.Module, Generic[Module]):
 
 
 class Flattened(eqx.Module, Generic[Module]):
-    """Every floating-point leaf is a parameter; ``start`` holds the user's values."""
+    """Each leaf that is a float, or declared one, is a parameter. ``start`` has their values."""
 
     start: Float[Array, " p"]
     skeleton: PyTree
@@ -64,16 +68,16 @@ class Flattened(eqx.Module, Generic[Module]):
         names: list[str] = []
 
         def hollow(path: jax.tree_util.KeyPath, leaf: np.ndarray) -> object:
-            if not eqx.is_inexact_array_like(leaf):
-                return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
             name = jax.tree_util.keystr(path).lstrip(".")
+            if not _is_parameter(leaf, name, _annotation(module, path)):
+                return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
             slot = _Slot(len(values), np.shape(leaf))
             values.extend(np.ravel(leaf).tolist())
             names.extend(name + (str(list(i)) if i else "") for i in np.ndindex(slot.shape))
             return slot
 
         skeleton = jax.tree.map_with_path(hollow, module)
-        return Flattened(np.array(values), skeleton, tuple(names))
+        return Flattened(np.array(values, float), skeleton, tuple(names))
 
     def filled(self, theta: Float[Array, " p"]) -> Module:
         """The module with these parameters."""
@@ -84,3 +88,33 @@ class Flattened(eqx.Module, Generic[Module]):
             return leaf.value if isinstance(leaf, _Constant) else leaf
 
         return jax.tree.map(fill, self.skeleton, is_leaf=lambda x: isinstance(x, _Slot | _Constant))
+
+
+def _is_parameter(leaf: np.ndarray, name: str, annotation: str) -> bool:
+    """A starting value typed as 1 is one too. It warns if only the user can know."""
+    if eqx.is_inexact_array_like(leaf):
+        return True
+    whole = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+    if not (whole or type(leaf) is int):
+        return False
+    if re.search(r"\b[Ff]loat", annotation):
+        return True
+    if not re.search(r"\b(int|U?Int|Integer)\d*\b", annotation):
+        warn(
+            f"The module's {name} holds whole numbers, so it stays fixed. To estimate it, start it "
+            "from floats, such as 1.0. If it is meant to be fixed, annotate the field as int.",
+            HedojaxWarning,
+        )
+    return False
+
+
+def _annotation(module: object, path: jax.tree_util.KeyPath) -> str:
+    """That of the innermost field on the ``path``, as text."""
+    found = ""
+    for key in path:
+        if dataclasses.is_dataclass(module) and isinstance(key, jax.tree_util.GetAttrKey):
+            found = str({one.name: one.type for one in dataclasses.fields(module)}.get(key.name))
+        parent = module
+        children = jax.tree.leaves_with_path(parent, lambda node, top=parent: node is not top)
+        module = dict(children)[(key,)]
+    return found

@@ -52,7 +52,8 @@ def test_every_result_with_a_plot_is_drawn_here():
     drawn = {name for name in hj.__all__ if hasattr(getattr(hj, name), "plot")}
     cross_section = {"PriceFit", "MWTPFit", "Welfare", "Diagnosis", "Bootstrap", "Comparison"}
     others = {"Sensitivity", "RepeatSalesFit", "DotsFit", "SlopeBounds"}
-    assert drawn - {"Appraisal", "BenefitCost"} == cross_section | others  # see tests/workflows
+    workflows = {"Appraisal", "BenefitCost", "RingFit", "BoundaryFit"}  # see tests/workflows
+    assert drawn - workflows == cross_section | others
 
 
 @pytest.mark.parametrize("formula", [PRICES, PRICES.replace("crime", "smooth(crime, 3)")])

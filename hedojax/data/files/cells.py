@@ -1,5 +1,7 @@
 """Columns of text as numbers, dates or labels. What could be read two ways is never silent."""
 
+import collections
+import functools
 import re
 from dataclasses import dataclass
 
@@ -9,7 +11,8 @@ import pandas as pd
 from hedojax.data.calendar import period_starts
 from hedojax.data.files.dates import as_dates
 from hedojax.data.files.numbers import NO_NUMBER, Numbers, merged_pair, warn_of_merging
-from hedojax.data.names import DIGITS, LOST, PERIODS, loosely, tidy
+from hedojax.data.files.plain import plain_numbers
+from hedojax.data.names import CODES, DIGITS, LOST, PERIODS, loosely, tidy
 from hedojax.errors import DataError, DataWarning, warn
 
 _MISSING = r"(?i)|\.|\.[a-z]|n/?a|nan|null|<na>|\\N|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
@@ -67,6 +70,11 @@ class _Column:
         return pd.Series(values.reindex(self.values.index).array.take(self.codes), name=self.name)
 
     @property
+    def settles(self) -> str | None:
+        """The decimal mark that it shows the file to use, if it does."""
+        return self.numbers.settles if self.numbers else None
+
+    @functools.cached_property
     def lost(self) -> np.ndarray:
         """Mask of the values that were read as missing, but could be labels."""
         return (self.values.isna() & self.written.str.fullmatch(_COULD_BE_A_LABEL)).to_numpy(bool)
@@ -74,17 +82,40 @@ class _Column:
 
 def convert(cells: list[pd.Series], names: list[str], style: Style) -> pd.DataFrame:
     """Text columns, indexed by line number, as a typed frame. One column can settle another."""
-    columns = [_Column(one, name, style) for one, name in zip(cells, names, strict=True)]
-    marks = [column.numbers and column.numbers.settles for column in columns]
-    out = []
-    for j, column in enumerate(columns):
-        settled = {mark for i, mark in enumerate(marks) if mark and i != j}
-        out.append(column.by_row(_typed(column, style, settled)))
+    out: dict[int, pd.Series] = {}
+    doubtful: dict[int, _Column] = {}
+    marks: collections.Counter[str | None] = collections.Counter()
+    for j, (one, name) in enumerate(zip(cells, names, strict=True)):
+        plain = None if style.keeps(name) or style.decimal == "," else plain_numbers(one)
+        if plain is None:
+            doubtful[j] = _Column(one, name, style)
+        else:
+            out[j] = pd.Series(plain.values, name=name)
+        marks[doubtful[j].settles if plain is None else plain.settles] += 1
+    for j, column in doubtful.items():
+        by_others = marks - collections.Counter([column.settles])
+        out[j] = column.by_row(_typed(column, style, set(filter(None, by_others))))
+    columns = list(doubtful.values())
     _warn_of_lost_labels(columns)
-    frame = pd.concat(out, axis=1)
+    frame = pd.concat([out[j] for j in sorted(out)], axis=1)
     for column in columns:
         for key, note in column.notes.items():
             frame.attrs.setdefault(key, {})[column.name] = note
+    return frame
+
+
+def with_numeric(frame: pd.DataFrame, style: Style) -> pd.DataFrame:
+    """For a format that stores types: the columns of text or labels that ``numeric=`` names."""
+    for name in [name for name in frame.columns if style.insists(str(name))]:
+        column = frame[name]
+        if isinstance(column, pd.DataFrame) or column.dtype.kind != "O":
+            continue
+        if codes := frame.attrs.get(CODES, {}).pop(name, None):  # Stata's or SPSS's labels
+            frame[name] = column.astype(object).map(codes).astype(float)
+            continue
+        cells = column.astype(object).fillna("").astype("str").str.strip()
+        by_line = cells.set_axis(range(1, len(cells) + 1))
+        frame[name] = convert([by_line], [name], style).iloc[:, 0].to_numpy()
     return frame
 
 

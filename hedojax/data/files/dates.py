@@ -18,7 +18,7 @@ _NAMED = rf"(?i:(?:[a-z]+day, )?{_DAY_AND_MONTH}(?:\d{{4}}|\d\d)){_TIME}"
 
 def as_dates(values: pd.Series, name: str, dayfirst: bool | None) -> pd.Series | None:
     """The dates, on their own local clocks; or None unless every value is one."""
-    if values.empty or not re.search(r"\d[-/. a-zA-Z]", values.iloc[0]):
+    if values.empty or not re.match(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}", values.iloc[0]):
         return None
     values = values.astype(object).map(lambda v: re.sub(_ZONE, "", v) if ":" in v else v)
     if not values.str.fullmatch(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}").all():

@@ -1,16 +1,19 @@
 """CSV and its relatives: find the separator, and split into text cells."""
 
 import collections
+import contextlib
 import csv
 import io
 import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
 from hedojax.data.files import layout, limits
@@ -19,6 +22,17 @@ from hedojax.data.files.encodings import decoded
 from hedojax.errors import DataError, DataWarning, OptionError, warn
 
 
+@contextlib.contextmanager
+def _long_fields() -> Iterator[None]:
+    """A cell may hold a whole outline, and under the wrong separator a line is one field."""
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+@_long_fields()
 def read_delimited(
     file: Path, header: int | None, encoding: str | None, sep: str | None, style: Style
 ) -> pd.DataFrame:
@@ -106,7 +120,7 @@ def _regular(body: str, sep: str, width: int, line: int) -> list[pd.Series] | No
     except pa.ArrowInvalid:
         return None
     index = pd.RangeIndex(line + 1, line + 1 + len(table))
-    return [pd.Series(column, index, dtype="str").str.strip() for column in table.columns]
+    return [pd.Series(compute.utf8_trim_whitespace(one), index, "str") for one in table.columns]
 
 
 def _ragged(body: str, sep: str, names: list[str], line: int) -> list[pd.Series]:

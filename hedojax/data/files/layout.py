@@ -1,5 +1,6 @@
 """Find the table among a file's titles, blank rows and footnotes."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -33,18 +34,22 @@ def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
     if not any(cells):
         raise DataError("The file holds no table.")
     width = np.median([len(row) for row in [row for row in cells if row][-50:]])
-    values = [sum(bool(_VALUE.fullmatch(cell)) for cell in row) for row in cells]
+
+    @functools.cache  # in a wide file, only the first few rows are worth a look
+    def values(i: int) -> int:
+        return sum(bool(_VALUE.fullmatch(cell)) for cell in cells[i])
+
     wide = [i for i, row in enumerate(cells) if len(row) > width / 2]
     data = next(
-        (i for i in wide if values[i] > 0 and any(j < i and not values[j] for j in wide)), len(rows)
+        (i for i in wide if values(i) > 0 and any(j < i and not values(j) for j in wide)), len(rows)
     )
     # A row with a name for nearly every column wins over a units row below or a title above.
-    names = [i for i in wide if i < data and not values[i]]
-    if names and not any(values[i] > len(cells[i]) / 2 for i in wide if i < names[0]):
+    names = [i for i in wide if i < data and not values(i)]
+    if names and not any(values(i) > len(cells[i]) / 2 for i in wide if i < names[0]):
         return max(names[:5], key=lambda i: (len(set(cells[i])), -i))
     first = wide[0]
     years = all(re.fullmatch(r"\d{4}(\.0)?", c) for c in cells[first] if _VALUE.fullmatch(c))
-    if not years or values[first] == len(cells[first]):
+    if not years or values(first) == len(cells[first]):
         examples = [cell for cell in cells[first] if _VALUE.fullmatch(cell)][:3]
         raise DataError(
             f"Row {first + 1} holds values such as {examples}, not column names. Add a row of "
@@ -54,7 +59,7 @@ def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
 
 
 def column_names(row: Sequence[object]) -> list[str]:
-    check_columns(len(row))
+    check_columns(len(row), "Check sep=, or save only those that you need.")
     return [tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) for cell in row]
 
 

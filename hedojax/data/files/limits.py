@@ -4,7 +4,7 @@ from hedojax.errors import DataError
 
 MAX_COLUMNS = 32_767  # Stata's own
 MAX_TEXT = 8 * 2**30
-MAX_SHEET_CELLS = 200_000_000
+MAX_SHEET_CELLS = 100_000_000  # the reader's own
 _MAX_RATIO = 200
 _ALWAYS_ALLOWED = 2**27
 
@@ -15,14 +15,18 @@ def most_bytes(stored: int) -> int:
 
 
 def check_size(expanded: int, stored: int) -> None:
+    if expanded > MAX_TEXT:
+        raise DataError(
+            f"It holds more than the limit of {MAX_TEXT // 2**30} GB. Save only the columns that "
+            "you need, or use Parquet."
+        )
     if expanded > most_bytes(stored):
         raise DataError(
-            f"It expands past the limit of {most_bytes(stored) / 2**20:,.0f} MB ({_MAX_RATIO} "
-            "times "
-            f"its size, and at most {MAX_TEXT // 2**30} GB). Unpack it first, or use Parquet."
+            f"It expands past the limit of {most_bytes(stored) / 2**20:,.0f} MB, for a file of its "
+            "size. Unpack it first, or use Parquet."
         )
 
 
-def check_columns(count: int) -> None:
+def check_columns(count: int, fix: str = "Save only those that you need.") -> None:
     if count > MAX_COLUMNS:
-        raise DataError(f"It has {count:,} columns; the limit is {MAX_COLUMNS:,}. Check sep=.")
+        raise DataError(f"It has {count:,} columns; the limit is {MAX_COLUMNS:,}. {fix}")

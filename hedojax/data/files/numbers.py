@@ -1,6 +1,7 @@
 """Numbers as people write them. A guess at a sign or a scale is never silent."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,15 @@ def _written(point: str) -> str:
     return rf"[+-]?(?:(?:\d+|{groups})(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][+-]?\d+)?"
 
 
+def _has_words(value: str) -> bool:
+    """Whether it has letters that no way of writing a number has."""
+    value = unicodedata.normalize("NFKC", value)
+    if re.fullmatch(NO_NUMBER, value):
+        return False
+    rest = re.sub(rf"{_DUTCH_COSTS}|(?i:inf(inity)?)|{MONEY}|[eEʼ]", "", value)
+    return any(map(str.isalpha, rest))
+
+
 @dataclass(frozen=True)
 class Numbers:
     """A column's distinct values, if they are all numbers.
@@ -55,6 +65,8 @@ class Numbers:
     def of(cls, values: pd.Series, insist: bool = False) -> "Numbers | None":
         """None for words, and unless we ``insist``, for identifiers such as 007 and 12E3."""
         values = values.dropna()
+        if any(map(_has_words, values.iloc[:3])):  # most columns of text need no second look
+            return None
         # Versions of pandas differ on whether \d finds full-width digits.
         if values.str.contains("[０-９]").any():
             values = values.str.normalize("NFKC")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from hedojax.data.files import clocks
+from hedojax.data.files import clocks, limits
 from hedojax.data.files.arrow import check_single_precision
 from hedojax.data.files.cells import Style, convert
 from hedojax.data.files.encodings import WESTERN, code_pages, warn_of_guess
@@ -31,6 +31,7 @@ _Stored = tuple[pd.DataFrame, "pyreadstat.metadata_container"]
 def read_statistical(file: Path, program: str, encoding: str | None, style: Style) -> pd.DataFrame:
     """``program`` is the format's name, as `format_of` gives it."""
     frame, about = _decoded(file, program, encoding)
+    limits.check_columns(frame.shape[1])
     types = about.readstat_variable_types
     strings = [name for name in frame.columns if types[name] == "string"]
     codes = {}

@@ -51,7 +51,8 @@ def read_table(
         decimal: ``"."`` or ``","``.
         dayfirst: whether 01/02/2020 is 1 February.
         text: columns to leave as text, in which only an empty cell is missing.
-        numeric: columns to read as numbers, though they look like identifiers, as 000140000 does.
+        numeric: columns to read as numbers, though they are stored as text or labels, or look like
+            identifiers, as 000140000 does.
 
     Raises:
         DataError: if the file is unreadable, ambiguous or past the limits on size.
@@ -73,6 +74,7 @@ def read_table(
         with formats.unpacked(file) as content:
             kind = formats.format_of(content)
             frame = _read(content, kind, _Layout(sheet, header, encoding, sep), style)
+            frame = cells.with_numeric(frame, style)
     except HedojaxError as error:
         raise type(error)(f"{file.name}: {error}") from None
     except (Warning, MemoryError):

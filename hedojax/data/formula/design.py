@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,12 +13,10 @@ from formulaic import Formula
 
 from hedojax.data.formula.coding import code
 from hedojax.data.formula.expression import Categories, Expression, Indicators, numeric_columns
+from hedojax.data.formula.limits import check_columns
 from hedojax.data.formula.parse import Term
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, FormulaError
-
-MAX_COLUMNS = 2_000
-MAX_CELLS = 2**31  # 16 GB of float64
 
 # A factor's float64 columns by suffix or, under the suffix "", each row's category code.
 Factor: TypeAlias = dict[str, np.ndarray]
@@ -96,6 +95,14 @@ class Design:
         """The factors that read any of these columns of the table."""
         names = set(names)
         return [text for text, factor in self.factors.items() if names & set(factor.columns)]
+
+    @property
+    def logged(self) -> set[str]:
+        """The columns of the table that enter only through logs."""
+        by_kind: dict[bool, set[str]] = {True: set(), False: set()}
+        for factor in self.factors.values():
+            by_kind[bool(re.search(r"\blog(10|2|1p)?\(", factor.source))] |= set(factor.columns)
+        return by_kind[True] - by_kind[False]
 
     def learn(self, sample: Sample, markets: np.ndarray) -> Evaluated:
         """Fix transforms (market by market), categories and columns from the rows in use."""
@@ -183,14 +190,10 @@ class Design:
         sizes = {text: len(self.levels.get(text, value)) for text, value in raw.items()}
         widths = ([sizes[text] for text, _ in factors] for _, factors in terms)
         count = sum(int(np.prod(each, dtype=float)) for each in widths)
-        if count > MAX_COLUMNS or count * rows > MAX_CELLS:
+        if sizes:
             largest = max(sizes, key=lambda text: sizes[text])
-            raise FormulaError(
-                f"The formula expands to about {count:,} columns of {rows:,} rows; {largest} alone "
-                f"has {sizes[largest]:,}. The limits are {MAX_COLUMNS:,} columns and "
-                f"{MAX_CELLS:,} cells. Absorb identifiers instead: "
-                f"'| {self.factors[largest].columns[0]}'."
-            )
+            fix = f"Absorb identifiers instead: '| {self.factors[largest].columns[0]}'."
+            check_columns(count, rows, f"{largest} alone has {sizes[largest]:,}", fix)
         columns = []
         for term, factors in terms:
             choices = [self._parts(text, raw[text], reduced) for text, reduced in factors]

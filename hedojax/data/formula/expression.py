@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from hedojax.data.formula.plain import check_if_untrusted
+from hedojax.data.formula.limits import check_columns
 from hedojax.data.formula.rewrite import CONTRASTS, ELEMENTWISE, Rewriter
 from hedojax.data.labels import Labels, factorize, rows_by_code
 from hedojax.data.sample import Sample
@@ -73,6 +74,15 @@ class Learned:
         return numeric_columns(TRANSFORMS[self.name](values, *args, **kwargs, _state=self._state))
 
 
+def _columns_asked(name: str, args: tuple[object, ...], options: Mapping[str, object]) -> float:
+    """About how many a spline or a polynomial would have: its df, degree or number of knots."""
+    if name not in ("poly", "bs", "cr", "cs"):
+        return 1
+    given = [*args[:3], *(options.get(key) for key in ("df", "degree", "knots"))]
+    sizes = (one if isinstance(one, int | float) else np.size(np.array(one)) for one in given)
+    return float(max(sizes))
+
+
 def numeric_columns(value: object) -> dict[str, np.ndarray]:
     """A factor's float64 columns by suffix: ``""`` for a single one, else ``"[1]"`` and so on."""
     names = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
@@ -134,6 +144,8 @@ class Expression:
             slot: int, name: str, argument: pd.Series, *args: object, **kwargs: object
         ) -> np.ndarray | dict[str, np.ndarray]:
             values = np.asarray(argument, np.float64)
+            asked = _columns_asked(name, args, kwargs)
+            check_columns(asked, len(values), f"{self.text} asks for them", "Ask for fewer.")
             usable = sample.keep[rows] & np.isfinite(values)
             out: dict[str, np.ndarray] = {}
             for market, at in enumerate(rows_by_code(markets[rows], usable)):
@@ -143,7 +155,9 @@ class Expression:
                 fresh = Learned(name, (args, kwargs), span)
                 learned = self.learned.setdefault((slot, market), fresh)
                 for key, column in learned(values[at]).items():
-                    out.setdefault(key, np.full(len(values), np.nan))[at] = column
+                    if key not in out:
+                        out[key] = np.full(len(values), np.nan)
+                    out[key][at] = column
             return out.get("", out) if out else np.full(len(values), np.nan)
 
         own = {f"_f{i}": function for i, function in enumerate(self.functions)}

@@ -1,6 +1,7 @@
 """Split a formula into its parts, and refuse spellings that would silently mean something else."""
 
 import ast
+import math
 import re
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from hedojax.data.calendar import DatePart
 from hedojax.data.formula.context import ContextOption, read_context
+from hedojax.data.formula.limits import MAX_COLUMNS, check_columns, too_deep
 from hedojax.errors import FormulaError
 
 # A term is a product of factors. A factor is Python source, with odd column names in backticks.
@@ -143,7 +145,13 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
         raise FormulaError(f"Cannot read {text.strip()!r}. Instruments come last: {_IV}.")
     try:
         _refuse_arithmetic(text)
+        fix = "Name the interactions that you need, or write (a + b + c)**2 for all the pairs."
+        # The count ignores terms that repeat, so the exact check comes later.
+        if (count := _most_terms(text)) > 2 * MAX_COLUMNS:
+            check_columns(count, 0, "'*' crosses every subset of its factors", fix)
         parsed = Formula(text.strip() or "1")
+    except RecursionError:
+        raise too_deep(text) from None
     except (FormulaicError, SyntaxError) as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
         raise FormulaError(f"Cannot read {text.strip()!r}: {cause}") from None
@@ -160,6 +168,21 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
             texts = [quote(f.expr) if k == "lookup" else f.expr for f, k in factors]
             terms.append(tuple(part for text in texts for part in _with_partner(text)))
     return tuple(terms), intercept
+
+
+def _most_terms(text: str) -> float:
+    """An upper bound on how many terms a right-hand side expands to."""
+    text = text.strip().replace("**", "^")
+    if len(parts := _split(text, "+-")) > 1:
+        return sum(map(_most_terms, parts))
+    if len(parts := _split(text, "*/")) > 1:
+        return math.prod(1 + _most_terms(part) for part in parts) - 1
+    if len(parts := _split(text, ":")) > 1:
+        return math.prod(map(_most_terms, parts))
+    if len(parts := _split(text, "^")) == 2 and parts[1].strip().isdigit():
+        count = int(min(_most_terms(parts[0]), 10**6))
+        return sum(math.comb(count, k) for k in range(1, min(int(parts[1]), 40) + 1))
+    return _most_terms(text[1:-1]) if text.startswith("(") and text.endswith(")") else 1.0
 
 
 def quote(column: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hedojax.data.calendar import PARTS, DatePart
 from hedojax.data.formula.context import OwnFunction
+from hedojax.data.formula.limits import too_deep
 from hedojax.data.formula.spellings import SYNONYMS, refuse_statas_operator, unknown_function
 from hedojax.data.sample import Sample
 from hedojax.errors import FormulaError
@@ -44,9 +45,11 @@ class Rewriter(ast.NodeTransformer):
         source = re.sub(r"`([^`]+)`", lambda found: f"Q({found[1]!r})", text)
         try:
             self._whole = ast.parse(source, mode="eval").body
+            self.source = ast.unparse(self.visit(self._whole))
+        except RecursionError:
+            raise too_deep(text) from None
         except SyntaxError as error:
             raise FormulaError(f"Cannot read {text}: {error.msg}.") from None
-        self.source = ast.unparse(self.visit(self._whole))
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self._sample:

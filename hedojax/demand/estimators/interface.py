@@ -4,7 +4,7 @@ import abc
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from hedojax.core import estimating, log_likelihood
+from hedojax.core import Status, estimating, log_likelihood
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.core.likelihood import Density
+from hedojax.core.partial_out import Partialled
 from hedojax.demand.curves import Curve
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
@@ -47,6 +48,7 @@ class Kind:
         options: the fields of `Options` that it takes.
         regression: it uses a regression's small-sample corrections.
         shards: ``solve`` works on rows that are split over devices, or in single precision.
+            Its details are then a `Partialled`.
         redundant: parameters may be unidentified at no cost to MWTP, as a network's are.
         at: overrides the first stage's own.
     """
@@ -216,9 +218,17 @@ class Estimator(eqx.Module, Generic[Details]):
         if not self.kind.shards:
             return on_host(self.solved(problem.buyers, problem.weights, None))
         placement = options.placement
-        arguments = (self, placement.in_precision(problem.buyers), problem.weights)
-        layout = (WHOLE, FIRST, FIRST)
-        return on_host(placement.run(_solved_afresh, arguments, layout, WHOLE))
+
+        def solved(buyers: Buyers) -> Solution[Details]:
+            arguments = (self, buyers, problem.weights)
+            return on_host(placement.run(_solved_afresh, arguments, (WHOLE, FIRST, FIRST), WHOLE))
+
+        if placement.mixed:
+            found = solved(placement.in_precision(problem.buyers))
+            partialled = cast(Partialled, found.details)
+            if found.status == Status.OK and partialled.survives_float32(len(problem.rows)):
+                return found
+        return solved(problem.buyers)
 
     @compiled
     def solved(

@@ -9,10 +9,13 @@ from hedojax.data.formula.parse import Grouping
 from hedojax.data.sample import Sample
 from hedojax.errors import ConvergenceError, DataError, FormulaError
 from hedojax.inference.regression import Counts
+from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.hidden import check_controls
 from hedojax.prices.linear.sales import Estimates
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.linear.undetermined import Undetermined
+
+_ROUNDING = 1e-11  # of a price, or of its log
 
 
 def check_formula(spec: Specification, sample: Sample) -> None:
@@ -28,6 +31,36 @@ def check_formula(spec: Specification, sample: Sample) -> None:
     own = set(spec.design.uses(spec.amenities))
     if not any(own & column.term for column in spec.controls):  # or effect= asked for such controls
         check_controls(spec, sample, largest)
+
+
+def check_price_varies(
+    spec: Specification,
+    m: int,
+    weights: np.ndarray,
+    function: HedonicFunction,
+    estimates: Estimates,
+) -> None:
+    """Raise if market ``m``'s prices leave nothing to explain. Every gradient would be zero."""
+    left = np.asarray(spec.sales[m].columns)[-1, : len(weights)]
+    if np.ptp(left) <= _ROUNDING * abs(left[0]):
+        cause = "is the same in every sale"
+    elif spec.absorbs and _is_absorbed(function, left, weights, estimates):
+        cause = "does not vary within the fixed effects"
+    else:
+        return
+    raise DataError(
+        f"The price, {spec.outcome.text}, {cause}{spec.where(m)}, so it has no gradient. Check "
+        f"that {spec.outcome.column!r} holds each sale's own price."
+    )
+
+
+def _is_absorbed(
+    function: HedonicFunction, left: np.ndarray, weights: np.ndarray, estimates: Estimates
+) -> bool:
+    outcome = np.asarray(function.outcome_at(left))
+    return bool(
+        estimates.within_squares <= _ROUNDING**2 * np.einsum("i,i,i", weights, outcome, outcome)
+    )
 
 
 def check_power(power: Array | None, where: str) -> None:

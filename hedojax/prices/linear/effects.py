@@ -114,8 +114,8 @@ class EffectCoding:
             found.append(local)
         return found
 
-    def named(self, m: int, values: np.ndarray) -> dict[str, pd.Series]:
-        """Market ``m``'s estimates by level. Each set after the first written starts at zero."""
+    def named(self, m: int, values: np.ndarray, shift: float) -> dict[str, pd.Series]:
+        """Market ``m``'s, by level. The first set written takes the constant and ``shift``."""
         if not any(self.names):
             return {}
         owners = self._owners()
@@ -131,6 +131,7 @@ class EffectCoding:
             base = found[i][self.present[m][i].argmin()]
             found[i] -= base
             found[first] += base
+        found[first] += shift
 
         titles = [*map("^".join, self.names), *map(str, self.slopes)]
         series = {}

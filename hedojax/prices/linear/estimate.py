@@ -16,6 +16,7 @@ from hedojax.prices.linear.checks import (
     check_identified,
     check_instruments,
     check_power,
+    check_price_varies,
     check_regression,
     omitted_bases,
 )
@@ -86,8 +87,10 @@ def _checked(
     m, (sales, _, padded), among, counts = market
     rows = spec.rows[m]
     own = padded[: len(rows)]
-    if spec.outcome.estimated and counts.residual_degrees(len(estimates.kept)) > 0:
-        check_power(function.power, spec.where(m))
+    if counts.residual_degrees(len(estimates.kept)) > 0:
+        check_price_varies(spec, m, own, function, estimates)
+        if spec.outcome.estimated:
+            check_power(function.power, spec.where(m))
     check_regression(spec, estimates, counts, spec.where(m), f" ({sample.examples(rows)})")
     check_instruments(spec, estimates, counts, spec.where(m))
     omitted = omitted_bases(spec, m, padded, estimates.kept)
@@ -102,7 +105,7 @@ def _checked(
     reported = np.eye(1 + len(coef))[1:]
     if spec.effects == ((),):
         # The intercept is the mean outcome less the mean regressors times their coefficients.
-        coef = np.append(function.effects[0], coef)
+        coef = np.append(function.effects[0] + function.shift, coef)
         reported = np.vstack([np.append(1 / own.sum(), -estimates.projection[:, 0]), reported])
     tests = None
     if spec.endogenous:

@@ -100,7 +100,7 @@ class Typical(NamedTuple):
 class HedonicFunction(eqx.Module):
     """outcome = shape(z, inputs) + controls′coef + effects.
 
-    The outcome is the price, its log, or with a ``power`` its Box–Cox transform.
+    The outcome is the price, its log, or with a ``power`` its `box_cox` transform about ``centre``.
     """
 
     shape: Shape
@@ -108,6 +108,20 @@ class HedonicFunction(eqx.Module):
     effects: Float[Array, " levels"]
     typical: Typical
     power: Float[Array, ""] | None = None
+    centre: Float[Array, ""] | None = None
+
+    @property
+    def shift(self) -> float:
+        """What turns the outcome, or its constant, into the formula's left side."""
+        return 0.0 if self.centre is None else float(box_cox(self.centre, self.power))
+
+    def outcome_at(self, log_price: Array) -> Array:
+        """The outcome of a house with that log price."""
+        return box_cox(log_price, self.power, self.centre)
+
+    def log_price_at(self, outcome: Array) -> Array:
+        """The reverse of `outcome_at`."""
+        return log_price_of(outcome, self.power, self.centre)
 
     def derivatives(self, houses: Houses) -> Derivatives:
         """P′ and P″, in money per year."""
@@ -138,9 +152,8 @@ class HedonicFunction(eqx.Module):
         numbers = {"controls": self.coef, "effects": self.effects, **self.shape.numbers()}
         numbers |= {"typical rest": self.typical.rest, "typical inputs": self.typical.inputs}
         numbers |= {"typical price": self.typical.price}
-        if self.typical.smearing is not None:
-            numbers["smearing"] = self.typical.smearing
-        return numbers if self.power is None else numbers | {"power": self.power}
+        optional = {"smearing": self.typical.smearing, "power": self.power, "centre": self.centre}
+        return numbers | {name: one for name, one in optional.items() if one is not None}
 
     def price_change(self, houses: Houses, new: Float[Array, "K n"]) -> Float[Array, " n"]:
         """The exact difference in each house's price at the ``new`` levels, in money per year."""
@@ -151,7 +164,7 @@ class HedonicFunction(eqx.Module):
         if houses.at is None:
             return houses.annualize * jnp.where(stays, 0, after - before)
         offset = self._offset(houses)
-        before, after = (log_price_of(level + offset, self.power) for level in (before, after))
+        before, after = (self.log_price_at(level + offset) for level in (before, after))
         return houses.annualize * jnp.exp(before) * jnp.expm1(jnp.where(stays, 0, after - before))
 
     def unsmeared(self) -> "HedonicFunction":
@@ -184,7 +197,7 @@ class HedonicFunction(eqx.Module):
 
     def _stretch(self, outcome: Array) -> Array:
         """The price's derivative in the outcome."""
-        log_price = log_price_of(outcome, self.power)
+        log_price = self.log_price_at(outcome)
         return jnp.exp(log_price if self.power is None else (1 - self.power) * log_price)
 
     def _offset(self, houses: Houses) -> Array:
@@ -196,11 +209,11 @@ class HedonicFunction(eqx.Module):
             smearing = self.typical.for_each(houses).smearing
             return offset if smearing is None else offset + jnp.log(smearing)
         if houses.at == "observed":
-            paid = box_cox(houses.others[0], self.power)
+            paid = self.outcome_at(houses.others[0])
             return paid - self._levels(houses.others[1:], houses.inputs)
         typical = self.typical.for_each(houses)
         if houses.at == "mean":
-            mean = box_cox(jnp.log(typical.price), self.power)
+            mean = self.outcome_at(jnp.log(typical.price))
             return mean - self._levels(houses.z, houses.inputs)
         return typical.rest
 
@@ -209,5 +222,5 @@ class HedonicFunction(eqx.Module):
         if self.power is None:
             return offset
         typical = self.typical.for_each(houses)
-        common = box_cox(jnp.log(typical.price), self.power) - typical.rest
-        return log_price_of(offset + common, self.power)
+        common = self.outcome_at(jnp.log(typical.price)) - typical.rest
+        return self.log_price_at(offset + common)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hedojax.core.box_cox import HIGHEST, LOWEST
 from hedojax.data.formula.basis import probe
+from hedojax.data.formula.design import Design
 from hedojax.data.formula.expression import Expression
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.sample import Sample
@@ -105,6 +106,12 @@ class Outcome:
                 "outcome='log'. If it does not, pass outcome='level'.",
                 DataWarning,
             )
+
+
+def logged_columns(design: Design, outcome: Outcome) -> set[str]:
+    """Those that a price formula reads only through logs."""
+    in_logs = outcome.log and not outcome.logged
+    return design.logged | ({outcome.column, outcome.size or outcome.column} if in_logs else set())
 
 
 def _looks_logged(values: np.ndarray) -> bool:

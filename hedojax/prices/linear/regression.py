@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 
 from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
-from hedojax.core.box_cox import box_cox, log_price_of
 from hedojax.data.formula.basis import basis_terms
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
@@ -68,7 +67,7 @@ class Regression(MarketFit[Houses], abc.ABC):
 
     @abc.abstractmethod
     def outcome(self) -> np.ndarray:
-        """Each sale's value of the left side."""
+        """Each sale's value of the left side, less the function's ``shift``."""
 
     @abc.abstractmethod
     def residuals(self) -> np.ndarray:
@@ -84,8 +83,8 @@ class Regression(MarketFit[Houses], abc.ABC):
         """Each market's weighted mean of price over fitted price. For a log, Duan's factor."""
         n = len(self.rows)
         outcome = self.outcome()
-        paid = log_price_of(outcome, self.function.power)
-        fitted = log_price_of(outcome - self.residuals(), self.function.power)
+        paid = self.function.log_price_at(outcome)
+        fitted = self.function.log_price_at(outcome - self.residuals())
         ratio = np.nan_to_num(np.exp(np.asarray(paid - fitted)), nan=1)
         markets = np.zeros(n, int) if self.pooled is None else self.pooled.codes[:n]
         weights = self.weights[:n]
@@ -158,7 +157,7 @@ class LinearRegression(Regression):
         return estimates.scores[: len(self.rows)] @ self.bread.T
 
     def outcome(self) -> np.ndarray:
-        return np.asarray(box_cox(self.sales.columns[-1], self.function.power))[: len(self.rows)]
+        return np.asarray(self.function.outcome_at(self.sales.columns[-1]))[: len(self.rows)]
 
     def residuals(self) -> np.ndarray:
         moving = self._moving()
@@ -262,7 +261,7 @@ class LinearRegression(Regression):
         """Each price's derivative in the outcome, and the derivative of that one's log."""
         if houses.at is None:
             return np.ones(n), np.zeros(n)
-        log_price = np.asarray(log_price_of(self.function.outcome(houses), self.function.power))[:n]
+        log_price = np.asarray(self.function.log_price_at(self.function.outcome(houses)))[:n]
         power = 0.0 if self.function.power is None else float(self.function.power)
         return np.exp((1 - power) * log_price), (1 - power) * np.exp(-power * log_price)
 

@@ -16,6 +16,7 @@ from hedojax.core.arrays import Array
 from hedojax.core.box_cox import best_power, box_cox
 from hedojax.core.instrumented import TwoStage, two_stage_least_squares
 from hedojax.core.regression import net_of, regress_last
+from hedojax.core.rounding import survives_float32
 from hedojax.core.sums import accumulate, total
 from hedojax.data.formula.basis import Basis
 from hedojax.prices.linear.function import HedonicFunction, PooledMarkets, Typical
@@ -90,7 +91,7 @@ class LinearSales(eqx.Module):
             Compiled code takes them for collinear controls; other code goes through `trimmed`.
         log: whether that left side is a log.
         log_size: if it is the log of a price per unit of size.
-        power: if the outcome is its Box–Cox transform.
+        power, centre: if the outcome is its `box_cox` transform.
         counted: if that power is only a start for its estimate, the sales that are no singletons.
         smeared: whether fitted prices are to have Duan's factor.
     """
@@ -104,6 +105,7 @@ class LinearSales(eqx.Module):
     log: bool = eqx.field(static=True)
     log_size: Float[Array, " n"] | None = None
     power: Float[Array, ""] | None = None
+    centre: Float[Array, ""] | None = None
     counted: Bool[Array, " n"] | None = None
     instruments: Instruments | None = None
     markets: PooledMarkets | None = None
@@ -135,20 +137,22 @@ class LinearSales(eqx.Module):
 
     def regress(self, weights: Array) -> tuple[HedonicFunction, LeastSquares]:
         """The price function, and the regression behind it."""
-        left = self.columns[-1]
+        columns = self.columns.astype(weights.dtype)
+        left = columns[-1]
         k = self.controls
         power, found = self._power(weights)
-        outcome = box_cox(left, power)
+        outcome = box_cox(left, power, self.centre)
         regression = self._regression(outcome, weights)
         regression = replace(regression, converged=regression.converged & found)
 
         size = 0 if self.log_size is None else self.log_size
-        rest = outcome + size - regression.coef[k:].astype(left.dtype) @ self.columns[k:-1]
+        rest = outcome + size - regression.coef[k:] @ columns[k:-1]
         price = jnp.exp(left + size) if self.log else left
         residual = regression.residual if self.smeared else None
         typical = Typical.of(rest, self.inputs, price, weights, self.markets, residual)
         shape = LinearShape(self.basis, regression.coef[k:])
-        function = HedonicFunction(shape, regression.coef[:k], regression.effects, typical, power)
+        coef = regression.coef[:k]
+        function = HedonicFunction(shape, coef, regression.effects, typical, power, self.centre)
         return function, regression
 
     def _power(self, weights: Array) -> tuple[Array | None, Array | bool]:
@@ -163,7 +167,7 @@ class LinearSales(eqx.Module):
         x = self.columns[:-1].T
         if self.instruments is None:
             return least_squares(outcome, x, weights, self.effects)
-        excluded = self.instruments.values.T.astype(x.dtype)
+        excluded = self.instruments.values.T
         endogenous = self.instruments.endogenous
         return two_stage_least_squares(outcome, x, excluded, endogenous, weights, self.effects)
 
@@ -171,14 +175,18 @@ class LinearSales(eqx.Module):
         """How to split these arrays over devices."""
         specs: PyTree = dict.fromkeys(["columns", "z", "inputs", "instruments"], LAST)
         specs |= dict.fromkeys(["effects", "log_size", "counted", "markets"], FIRST)
-        specs |= dict.fromkeys(["basis", "spare", "power"], WHOLE)
+        specs |= dict.fromkeys(["basis", "spare", "power", "centre"], WHOLE)
         return replace(self, **specs)
 
     def estimate(
-        self, placement: Placement, weights: np.ndarray, errors: str
+        self,
+        placement: Placement,
+        weights: np.ndarray,
+        errors: str,
+        clusters: FixedEffects | None = None,
     ) -> tuple[HedonicFunction, Estimates]:
         """`estimate_each`, for this market alone."""
-        return estimate_each([Job(self, None, weights)], placement, errors)[0]
+        return estimate_each([Job(self, clusters, weights)], placement, errors)[0]
 
 
 class Job(NamedTuple):
@@ -197,10 +205,7 @@ def estimate_each(
     ``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows".
     """
     if placement.mixed:
-        narrow = [
-            replace(job.sales, columns=placement.in_precision(job.sales.columns)) for job in jobs
-        ]
-        jobs = [job._replace(sales=sales) for job, sales in zip(jobs, narrow, strict=True)]
+        return _estimate_mixed(jobs, placement, errors)
     solver = _SOLVERS[errors]
     found = (
         [_over_devices(solver, job, placement) for job in jobs]
@@ -209,6 +214,23 @@ def estimate_each(
     )
     pairs = zip(jobs, found, strict=True)
     return [(solved.function, _estimates(job.sales, solved)) for job, solved in pairs]
+
+
+def _estimate_mixed(
+    jobs: list[Job], placement: Placement, errors: str
+) -> list[tuple[HedonicFunction, Estimates]]:
+    """On float32 rows, but again on the originals for a market where rounding could matter."""
+    double = replace(placement, mixed=False)
+    narrow = [replace(job.sales, columns=placement.in_precision(job.sales.columns)) for job in jobs]
+    rounded = [job._replace(sales=sales) for job, sales in zip(jobs, narrow, strict=True)]
+    found = estimate_each(rounded, double, errors)
+    for m, (job, (_, fit)) in enumerate(zip(jobs, found, strict=True)):
+        columns = job.sales.trimmed(job.sales.columns)
+        squares = np.einsum("kn,kn,n->k", columns, columns, job.weights)
+        variance = float(fit.squares) / np.count_nonzero(job.weights)
+        if not (fit.usable.all() and survives_float32(squares, fit.coef, fit.bread, variance)):
+            found[m] = job.sales.estimate(double, job.weights, errors, job.clusters)
+    return found
 
 
 def _estimates(sales: LinearSales, solved: _Solved) -> Estimates:
@@ -272,7 +294,7 @@ class _Regressors(NamedTuple):
     def _values(self, chunk: _Chunk) -> Array:
         (columns, effects), factor = chunk
         within = net_of(columns[: len(self.projection)], effects, self.projection)
-        return jnp.concatenate([jnp.ones_like(factor)[None], within.astype(factor.dtype)])
+        return jnp.concatenate([jnp.ones_like(factor)[None], within])
 
 
 def _solve(

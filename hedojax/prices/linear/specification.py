@@ -12,6 +12,7 @@ from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.labels import Labels, factorize, rows_by_code, show
 from hedojax.data.padding import gather, pad, shared_sizes, spare_columns
 from hedojax.data.sample import Sample
+from hedojax.data.wild import warn_of_wild
 from hedojax.errors import DataError, FormulaError
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.link import SaleColumns
@@ -22,10 +23,10 @@ from hedojax.prices.linear.function import PooledMarkets
 from hedojax.prices.linear.houses import HouseReader, moving_columns
 from hedojax.prices.linear.instruments import Excluded, warn_of_exogenous
 from hedojax.prices.linear.named_effect import NamedEffect, warn_of_unnamed
-from hedojax.prices.linear.outcome import Outcome
+from hedojax.prices.linear.outcome import Outcome, logged_columns
 from hedojax.prices.linear.pooling import crossed_factors, implied_markets
 from hedojax.prices.linear.sales import Instruments, LinearSales
-from hedojax.prices.markets import find_markets
+from hedojax.prices.markets import find_markets, refuse_identifier
 
 _CONTROLS_AT_A_TIME = 16
 
@@ -47,6 +48,7 @@ class Specification:
         rows, sales: each regression's positions in the table, and its arrays.
         cautions, doubts, refusal: as in `FirstStage`; the checks of the design add to them.
         notes: for the regression's summary alone.
+        wild: values in the sales that look like mistakes.
     """
 
     def __init__(
@@ -71,7 +73,7 @@ class Specification:
         self.outcome = Outcome(formula, sample, outcome)
         self._check_amenities(formula, sample, market)
 
-        sample.groups(market)
+        refuse_identifier(sample, market)
         markets = sample.groups(self.split_by)
         left = self.outcome.values(sample)
         log_size = self.outcome.log_size(sample)
@@ -97,6 +99,10 @@ class Specification:
         self.columns = self.controls + self.moving.columns
         self.cautions = warn_of_unnamed(self.effect, self.design, amenities) if self.effect else []
         self.doubts: list[str] = []
+        self.wild = warn_of_wild(sample, logged_columns(self.design, self.outcome))
+        for wild in self.wild:
+            grave = wild.is_code or wild.column in (*amenities, self.outcome.column)
+            (self.doubts if grave else self.cautions).append(wild.text)
         self.notes: list[str] = []
         self.refusal = ""
         self.endogenous = self._instrumented(formula)
@@ -149,6 +155,8 @@ class Specification:
                 power=None if self.outcome.power is None else np.asarray(self.outcome.power),
                 instruments=Instruments(own_instruments, endogenous) if instruments else None,
             )
+            if self.outcome.power is not None and intercept:  # which takes up the shift
+                sales = replace(sales, centre=np.asarray(left[self.rows[m]].mean()))
             if shared is not None:
                 codes = pad(shared.codes[self.rows[m]], sizes[m])
                 sales = replace(sales, markets=PooledMarkets(codes, len(shared.levels)))

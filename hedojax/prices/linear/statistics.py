@@ -22,20 +22,22 @@ def r_squared(spec: Specification, fit: Regression) -> tuple[float, float, float
     outcome = fit.outcome()[counts.counted]
     weights = fit.weights[: len(fit.rows)][counts.counted]
     variation = np.einsum("i,i", weights, (outcome - np.average(outcome, weights=weights)) ** 2)
-    with np.errstate(all="ignore"):  # prices may be all alike
-        left = np.divide(fit.squares, [variation, fit.within_squares])
+    left = np.divide(fit.squares, [variation, fit.within_squares])
     adjustment = (counts.nobs - bool(spec.effects)) / counts.residual_degrees(fit.rank)
     return 1 - left[0], 1 - left[0] * adjustment, 1 - left[1] if spec.absorbs else np.nan
 
 
-def predictions(prices: FormulaPrices, fits: Sequence[Regression], sample: Sample) -> np.ndarray:
-    """The left side's fitted value in each row. Rows that have none are dropped, and NaN."""
+def predictions(
+    prices: FormulaPrices, fits: Sequence[Regression], sample: Sample, shifted: bool
+) -> np.ndarray:
+    """The fitted outcome, or if ``shifted`` left side. Rows that have none are dropped, and NaN."""
     values = np.full(len(sample), np.nan)
     _, found = prices.reader.read(sample, "fitted", 1.0)
     for m, (rows, houses) in found.items():
         size = 0 if houses.log_size is None else houses.log_size
         outcome = fits[m].function.unsmeared().outcome(houses)
-        values[rows] = (np.asarray(outcome) - size)[: len(rows)]
+        shift = fits[m].function.shift if shifted else 0
+        values[rows] = (np.asarray(outcome) - size + shift)[: len(rows)]
     prices.drop_undetermined(sample, found, gradients=False)
     sample.drop(~np.isfinite(values), "an undefined fitted value")
     return np.where(sample.keep, values, np.nan)

@@ -41,7 +41,8 @@ class Undetermined:
         coef = sales.padded(np.where(omitted, 0, coef))
         effects = random.normal(size=sum(sales.effects.sizes) if sales.effects else 0)
         outcome = coef @ x + effects_by_row(sales.effects, effects[None])[0]
-        arbitrary = replace(sales, columns=np.vstack([x, outcome]), power=None, counted=None)
+        plain = replace(sales, power=None, centre=None, counted=None)
+        arbitrary = replace(plain, columns=np.vstack([x, outcome]))
         fitted = on_host(fit_sales(arbitrary, weights)[0])
         assert isinstance(fitted, HedonicFunction)
         assert isinstance(fitted.shape, LinearShape)

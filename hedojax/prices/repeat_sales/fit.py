@@ -10,6 +10,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import Sample
+from hedojax.data.wild import warn_of_wild
 from hedojax.errors import ExtrapolationWarning, OptionError, warn
 from hedojax.inference.dependence import (
     ClusterOption,
@@ -119,6 +120,9 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         self.nobs = len(self._pairing.points)
         self.dropped = sample.dropped
         self.discrete = discrete_among(sample, self.amenities)
+        wild = warn_of_wild(sample, [columns.price])
+        self.wild_columns = [one.column for one in wild]
+        self.doubts = self.cautions = [one.text for one in wild]
 
         numbers = [columns.price, columns.amenity]
         identity = SaleColumns(numbers, [columns.house, columns.time], columns.price)
@@ -154,7 +158,7 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
             "Bandwidths": "; ".join(bandwidths),
             "Kernel": f"Gaussian, degree {self.degree}",
         }
-        notes = [*self._pairing.notes, "gradient() and plot() show the curves."]
+        notes = [*self.cautions, *self._pairing.notes, "gradient() and plot() show the curves."]
         return tables.summary("Hedonic prices (repeat sales)", facts, [], notes)
 
     @float64

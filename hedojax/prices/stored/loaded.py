@@ -138,7 +138,8 @@ class _LoadedFormula(_Loaded, FormulaPrices):
         numbers = record["numbers"]
         means = (numbers[f"typical {name}"] for name in ("rest", "inputs", "price"))
         typical = Typical(*means)._replace(smearing=numbers.get("smearing"))
-        rest = (numbers["controls"], numbers["effects"], typical, numbers.get("power"))
+        box_cox = (numbers.get("power"), numbers.get("centre"))
+        rest = (numbers["controls"], numbers["effects"], typical, *box_cox)
         if "module" in record:
             architecture = Architecture(cast(PriceModule, own_code(context, "model", "fit_prices")))
             check_parameters("model", architecture.names, record["module"]["parameters"])

@@ -69,7 +69,7 @@ def _on_line(first: AppraisedTotal, second: AppraisedTotal, line: Line) -> Diffe
     variance = contrast @ covariance @ contrast
     if abs(variance) < 1e-12 * np.abs(contrast) @ np.abs(covariance) @ np.abs(contrast):
         variance = 0.0  # the scenarios are alike, but for rounding
-    value = contrast @ [one.value for one in means]
+    value = second.scale * means[1].value - first.scale * means[0].value
     return Difference(float(value), float(standard_errors(np.asarray(variance))))
 
 

@@ -1,0 +1,88 @@
+"""Values that look like mistakes: codes for "missing", and numbers far from all the others."""
+
+from collections.abc import Container
+from typing import NamedTuple
+
+import numpy as np
+
+from hedojax.data.sample import Sample
+from hedojax.errors import DataWarning, warn
+
+# Surveys and monitors write 99, -9999, 9998 or 999.9 for a value that they do not have.
+_NINES = [round(10**n - less, 2) for n in range(2, 13) for less in (3, 2, 1, 0.1, 0.01)]
+_CODES = np.array([-9, *_NINES, *np.negative(_NINES)])
+_FAR = 30  # times the distance from the 1st to the 99th percentile
+_PROBE = 1024  # rows that show whether a column needs a closer look
+
+
+class Wild(NamedTuple):
+    """A column that has such values, whether they look like a code, and the words for them."""
+
+    column: str
+    is_code: bool
+    text: str
+
+
+def warn_of_wild(
+    sample: Sample, logged: Container[str] = (), known: Container[str] = ()
+) -> list[Wild]:
+    """Among the columns and rows in use, but for those already ``known``. No row is dropped.
+
+    A column that enters only ``logged`` is judged by its logs.
+    """
+    found = []
+    for name in sample.read_as_numeric:
+        if name not in known and (wild := _examine(sample, name, name in logged)):
+            warn(wild.text, DataWarning)
+            found.append(wild)
+    return found
+
+
+def _examine(sample: Sample, name: str, logged: bool) -> Wild | None:
+    values = sample.numeric(name)
+    values = values if sample.keep.all() else values[sample.keep]
+    ends = np.array([values.min(), values.max()])
+    odd = _codes(values, ends)
+    is_code = bool(odd.any())
+    if not is_code:
+        odd = _far(values, ends, logged and ends[0] > 0)
+    if not odd.any():
+        return None
+    rows = sample.examples(np.flatnonzero(sample.keep)[odd], name)
+    rest = f"the rest lie between {values[~odd].min():,.6g} and {values[~odd].max():,.6g}"
+    rows = f"{odd.sum():,} of the {sample.role} ({rows})"
+    if is_code:
+        text = f"{name!r} looks like a code for a missing value in {rows}; {rest}. It counts as a "
+        text += "number, and can decide the result. If it is a code, replace it with NaN."
+    else:
+        text = f"{name!r} has an extreme outlier in {rows}; {rest}. That is most of its variance, "
+        text += "and can decide the result. Correct it, leave it out, or take the column's log."
+    return Wild(name, is_code, text)
+
+
+def _codes(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Mask of the codes that lie further from all the other values than those are spread."""
+    if not np.isin(ends, _CODES).any():
+        return np.zeros(0, bool)
+    coded = np.isin(values, _CODES)
+    rest = values[~coded]
+    if not rest.size or not (span := np.ptp(rest)):
+        return np.zeros(0, bool)
+    return coded & ((values > rest.max() + span) | (values < rest.min() - span))
+
+
+def _far(values: np.ndarray, ends: np.ndarray, logs: bool) -> np.ndarray:
+    """Mask of the values far outside the percentiles, if they hold most of the variance."""
+    scaled = np.log if logs else np.asarray
+    probe = values[:: max(len(values) // _PROBE, 1)]
+    # The probe's quartiles lie well within the percentiles, in any order of the rows.
+    low, high = np.quantile(scaled(probe), [0.25, 0.75])
+    if np.ptp(scaled(ends)) <= _FAR * (high - low):
+        return np.zeros(0, bool)
+    values = scaled(values)
+    # Small tables have no percentiles, so the fences leave at least one value out at each end.
+    tail = min(max(len(values) // 100, 1), len(values) // 2)
+    low, high = np.partition(values, [tail, -1 - tail])[[tail, -1 - tail]]
+    far = np.maximum(low - values, values - high) > _FAR * (high - low)
+    squares = (values - values.mean()) ** 2
+    return far if high > low and squares[far].sum() > squares.sum() / 2 else np.zeros(0, bool)
