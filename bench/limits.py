@@ -14,6 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def sales(levels: int = 1) -> pd.DataFrame:
     return table.assign(block=np.random.default_rng(0).permutation(len(table)) % levels)
 
 
-def valued(table: pd.DataFrame, prices: str = PRICES, mwtp: str | None = None, **more) -> str:
+def valued(table: pd.DataFrame, prices: str = PRICES, mwtp: str | None = None, **more: Any) -> str:
     fit = hj.fit_prices(prices, table, amenity="crime", annualize=0.05, **more)
     return str(fit) + str(hj.appraise(fit, table, mwtp, scale=0.7))
 
@@ -119,7 +120,7 @@ BELOW: dict[str, Callable[[], object]] = {
     "packed: 127 MB": lambda: packed(127),
     "text: 32,767 columns": lambda: wide_text(32_767),
     "Parquet: 32,767 columns": lambda: wide_parquet(32_767),
-    "sheet: 99M cells": lambda: sheet("CQ1048576"),
+    "sheet: 19.9M cells, mostly blank": lambda: sheet("S1048576"),
     "prices: 500 levels": lambda: valued(sales(500), f"{PRICES} + C(block)"),
     "prices: 1,990 levels": lambda: valued(sales(1990), f"{PRICES} + C(block)"),
     "prices: 1,990 splines": lambda: hj.fit_prices(
@@ -128,14 +129,12 @@ BELOW: dict[str, Callable[[], object]] = {
     "prices: 10 crossed": lambda: crossed(10),
     "prices: 1,000 markets": lambda: valued(sales(1000), market="block"),
     "prices: 4,999 markets": lambda: valued(sales(4999), market="block"),
-    "prices: 4,999 pooled": lambda: valued(sales(4999), market="block", pooled=True),
+    "prices: 999 pooled": lambda: valued(sales(999), market="block", pooled=True),
     "appraise: 500 levels": lambda: valued(sales(500), mwtp="crime ~ C(block)", market="market"),
-    "appraise: 1,990 levels": lambda: valued(sales(1990), mwtp="crime ~ C(block)", market="market"),
     "appraise: 4,999 intercepts": lambda: valued(
         sales(4999), mwtp="crime ~ 1 | block", market="market"
     ),
     "MWTP: 500 levels": lambda: demand(500, "crime ~ C(block)"),
-    "MWTP: 1,990 levels": lambda: demand(1990, "crime ~ C(block)"),
     "MWTP: 4,999 intercepts": lambda: demand(4999, "crime ~ 1 | block"),
     "kernel: 15,000 bandwidths": lambda: smoothed(15_000),
     "adaptive: 240 bandwidths": lambda: smoothed(240, ", adaptive=0.5"),
@@ -146,6 +145,7 @@ ABOVE: dict[str, Callable[[], object]] = {
     "text: past 8 GB": lambda: huge_text(8 * 2**30 + 1),
     "text: 32,768 columns": lambda: wide_text(32_768),
     "Parquet: 32,768 columns": lambda: wide_parquet(32_768),
+    "sheet: 21M cells, mostly blank": lambda: sheet("T1048576"),
     "sheet: 101M cells": lambda: sheet("CR1048576"),
     "prices: 2,001 levels": lambda: valued(sales(2001), f"{PRICES} + C(block)"),
     "prices: 2,001 splines": lambda: valued(sales(), f"{PRICES} + bs(income, df=2001)"),
@@ -153,8 +153,10 @@ ABOVE: dict[str, Callable[[], object]] = {
     "prices: 22 crossed": lambda: crossed(22),
     "prices: past the cells": lambda: cells(1_100_000),
     "prices: 8,000 markets": lambda: valued(sales(8000), market="block"),
+    "prices: 5,001 markets": lambda: valued(sales(5001), market="block"),
+    "prices: 1,001 pooled": lambda: valued(sales(1001), market="block", pooled=True),
     "prices: an identifier": lambda: valued(sales(ROWS), market="block"),
-    "MWTP: 2,001 levels": lambda: demand(2001, "crime ~ C(block)"),
+    "MWTP: 502 levels": lambda: demand(502, "crime ~ C(block)"),
     "MWTP: 5,001 intercepts": lambda: demand(5001, "crime ~ 1 | block"),
     "kernel: 17,000 bandwidths": lambda: smoothed(17_000),
     "adaptive: 270 bandwidths": lambda: smoothed(270, ", adaptive=0.5"),

@@ -10,6 +10,7 @@ import numpy as np
 from hedojax.analysis.interface import FAILED, BootstrapDraw, FittedState, Refit
 from hedojax.analysis.statistic import Statistic
 from hedojax.errors import InferenceWarning, warn
+from hedojax.inference.blocks import MovingBlocks
 from hedojax.inference.dependence import ClusterOption, Vcov, warn_if_few_clusters
 from hedojax.inference.scores import Scores
 from hedojax.inference.weighting import Weighting
@@ -52,23 +53,17 @@ class Resampler:
         self.seed = seed
         self.cautions: list[str] = []
         fitted = state.errors.dependence
-        vcov = fitted.vcov if cluster is None else Vcov.parse(None, cluster, fitted.buyers)
-        self.vcov = Vcov("hetero") if vcov.window else vcov
+        self.vcov = fitted.vcov if cluster is None else Vcov.parse(None, cluster, fitted.buyers)
 
         # Markets with no buyers are refitted too, since the draws can price other houses.
         self._fits = state.prices.market_fits
         sold = sales_rows(self._fits)
         dependence = replace(fitted, vcov=self.vcov, sales_rows=sold)
         self._dependence = dependence
-        self._weighting = Weighting.of(dependence)
         of_sales = dependence.among_sales.vcov if dependence.among_both is None else self.vcov
         self.weights = _describe(self.vcov, of_sales if len(sold) else self.vcov)
-        if vcov.window or of_sales.window:
-            self.cautions.append(
-                f"The bootstrap takes no account of distance, unlike the "
-                f"{'fit' if vcov.window else 'first stage'}'s Conley errors. Pass cluster= a "
-                "column, in both tables, of areas wider than the cutoff."
-            )
+        spatial = self.vcov.window or of_sales.window
+        self._weighting = MovingBlocks(dependence) if spatial else Weighting.of(dependence)
         self.exact = self._weighting.exact
         if not self.exact:
             scores = self._scores(state.key_statistics())
@@ -98,8 +93,11 @@ class Resampler:
         if not (np.maximum(ratios, 1 / ratios) > _AGREEMENT).any():
             return []
         ends = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (ratios.min(), ratios.max())))
+        what = (
+            "the Conley window" if isinstance(self._weighting, MovingBlocks) else "these clusters"
+        )
         return [
-            "The bootstrap cannot follow these clusters for every statistic at once. Here its "
+            f"The bootstrap cannot follow {what} for every statistic at once. Here its "
             f"errors will be about {ends} times the analytic ones. Report those, or cluster both "
             "tables on one column."
         ]
@@ -146,5 +144,10 @@ class Resampler:
 
 
 def _describe(buyers: Vcov, sales: Vcov) -> str:
-    of_buyers, of_sales = (str(vcov) if vcov.ways else "by row" for vcov in (buyers, sales))
+    def of(vcov: Vcov) -> str:
+        if vcov.window:
+            return f"by moving squares, for {vcov}"
+        return str(vcov) if vcov.ways else "by row"
+
+    of_buyers, of_sales = of(buyers), of(sales)
     return of_buyers if of_buyers == of_sales else f"buyers {of_buyers}; sales {of_sales}"

@@ -1,6 +1,7 @@
 """What a fit must supply, so that welfare, errors, the bootstrap and figures follow."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -158,9 +159,23 @@ class EstimatedCurves(abc.ABC):
         """The covariance matrix of the parameters that all the curves share, if it is known."""
         return None
 
+    @property
+    def counts_first_stage(self) -> bool:
+        """Whether `covariance` counts the error of a first stage whose sales are at hand."""
+        return False
+
+    @functools.cached_property
+    def errors_near_zero(self) -> np.ndarray | None:
+        """`ImplicitPrices.errors_near_zero` of the households, if those errors count."""
+        households = self.households()
+        if not self.counts_first_stage or households.implicit is None:
+            return None
+        errors = households.implicit.errors_near_zero()
+        return None if errors is None else households.by_buyer(errors)
+
     def standard_error(self, statistic: Statistic) -> float:
         """From `covariance`; NaN if that is negative."""
-        return float(standard_errors(self.covariance([statistic])).item())
+        return float(standard_errors(self.covariance([statistic]) + statistic.beyond).item())
 
     def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
         """The position of a buyer to draw, from those that the mask marks.
@@ -194,6 +209,10 @@ class SampleCurves(EstimatedCurves):
     errors: TwoStageErrors
     priced_markets: list[PricedMarket]
     factor: float = 1.0
+
+    @property
+    def counts_first_stage(self) -> bool:
+        return bool(self.errors.priced_markets)
 
     @abc.abstractmethod
     def influence(self, statistic: Statistic) -> Influence:

@@ -41,6 +41,10 @@ class Settlement(abc.ABC):
     def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
         """The mean of `values` under the weights ``share``."""
 
+    def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        """Each household's value of her new level, before prices. It has the mean of `values`."""
+        return self.values(curves, clip)
+
 
 @dataclass(frozen=True)
 class Staying(Settlement):
@@ -135,7 +139,6 @@ class Moving(Settlement, KeepsDeviceCopies):
         return bool(np.abs(gaps).sum() < _ROUNDING)
 
     def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
-        """Each household's value of her new level, before prices. It has the mean of `values`."""
         path = self.resident_path
         worth = along_path(curves.demand, curves.theta, curves.buyers, path, clip).worth
         return np.bincount(path.household, np.asarray(path.of_household * worth), len(self.new))

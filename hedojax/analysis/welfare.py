@@ -13,9 +13,10 @@ from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
 from hedojax.analysis.interface import EstimatedCurves, Households
 from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.market import settle
+from hedojax.analysis.near_zero import clipped_mean
 from hedojax.analysis.settlement import Moving, Settlement
 from hedojax.analysis.signs import caution_of_signs
-from hedojax.analysis.statistic import Statistic
+from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.data.labels import rows_by_code
 from hedojax.data.locations import DEGREES, CoordinatesOption
 from hedojax.errors import DataError, DataWarning, OptionError, check_option, warn
@@ -107,7 +108,12 @@ class HouseholdValues:
         share = np.zeros(len(self.weights))
         share[rows] = self.weights[rows] / self.weights[rows].sum()
         share = self.households.by_buyer(share)
-        return self.settlement.mean_value(self.state.curves(), share, self.clip).statistic
+        return self._mean(share).statistic
+
+    def _mean(self, share: np.ndarray) -> Mean:
+        if self.clip:
+            return clipped_mean(self.state, self.settlement, self.state.curves(), share)
+        return self.settlement.mean_value(self.state.curves(), share, False)
 
     @float64
     @shows_progress("Finding the error")
@@ -116,8 +122,7 @@ class HouseholdValues:
         weights = self.households.by_buyer(self.weights * self.change.sample.keep)
         reached = self.households.by_buyer(self.change.reached)
         share = weights / (weights @ reached)
-        mean = self.settlement.mean_value(self.state.curves(), share, self.clip)
-        return self.state.standard_error(mean.per(share, reached).statistic)
+        return self.state.standard_error(self._mean(share).per(share, reached).statistic)
 
     @float64
     def incidence(self, anchor: str) -> pd.DataFrame:

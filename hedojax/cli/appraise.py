@@ -84,8 +84,8 @@ def report(options: argparse.Namespace) -> job.Report:
     record = {name: getattr(appraisal, name) for name in names}
     record["table"] = appraisal.table.to_dict("index")
     record["dropped"] = {"sales": prices.dropped, "buyers": appraisal.dropped}
-    record["verdict"] = in_flags(appraisal.verdict)
-    record["notes"] = list(map(in_flags, appraisal.notes()))
+    record["verdict"] = in_flags(appraisal.verdict, options)
+    record["notes"] = [in_flags(note, options) for note in appraisal.notes()]
     if appraisal.reached:
         record["per_reached"] = appraisal.per_reached().to_dict()
     tables: folder.Tables = {

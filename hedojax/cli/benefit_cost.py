@@ -40,7 +40,7 @@ def report(options: argparse.Namespace) -> job.Report:
         "table": result.table.to_dict("index"),
         "differences": result.differences().reset_index().to_dict("records"),
         "dropped": {"sales": inputs.prices.dropped, "buyers": first.dropped},
-        "notes": list(map(in_flags, result.notes())),
+        "notes": [in_flags(note, options) for note in result.notes()],
     }
     tables: folder.Tables = {
         "benefit_cost": lambda: result.table,

@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from hedojax.errors import OptionError
+from hedojax.report import fonts
 from hedojax.report.export import spreadsheet_csv
 from hedojax.report.figures import offscreen
 from hedojax.report.versions import versions
@@ -37,6 +38,13 @@ def check_free(options: argparse.Namespace) -> None:
     folder = Path(options.out)
     if folder.exists() and not folder.is_dir():
         raise OptionError(f"--out {folder} is a file. Name a folder.")
+    try:
+        with tempfile.TemporaryDirectory(prefix=".hedojax-", dir=_nearest(folder)):
+            pass
+    except OSError as error:
+        raise OptionError(
+            f"--out {folder} cannot be written: {error.strerror}. Name another folder."
+        ) from None
     names = _NAMES | {"appraise": _APPRAISAL, "benefit-cost": _BENEFITS}.get(options.command, set())
     names |= {"groups.csv"} if getattr(options, "by", None) else set()
     names |= {"incidence.csv"} if getattr(options, "moving", None) else set()
@@ -62,8 +70,7 @@ def write(
     figures: Figures,
 ) -> None:
     folder = Path(options.out).resolve()
-    near = next(path for path in (folder, *folder.parents) if path.is_dir())
-    with tempfile.TemporaryDirectory(prefix=".hedojax-", dir=near) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".hedojax-", dir=_nearest(folder)) as scratch:
         aside = Path(scratch) / "results"
         aside.mkdir()
         for name, text in texts.items():
@@ -72,8 +79,9 @@ def write(
             (aside / f"{name}.csv").write_text(spreadsheet_csv(table()), "utf-8")
         for name, draw in figures.items():
             figure = offscreen(draw, 2 if name in _TWO_PANELS else 1)
-            for kind in ("pdf", "png"):
-                figure.savefig(aside / f"{name}.{kind}", dpi=200)
+            with fonts.saving(figure):
+                for kind in ("pdf", "png"):
+                    figure.savefig(aside / f"{name}.{kind}", dpi=200)
         files = sorted(path.name for path in aside.iterdir())
         (aside / "specification.json").write_text(_specification(options, files) + "\n", "utf-8")
         check_free(options)
@@ -86,6 +94,12 @@ def write(
             path.replace(folder / path.name)
         for name in stale:  # they would pass for this run's
             (folder / name).unlink(missing_ok=True)
+
+
+def _nearest(folder: Path) -> Path:
+    """The folder, or the first above it that exists."""
+    folder = folder.resolve()
+    return next(path for path in (folder, *folder.parents) if path.exists())
 
 
 def _written_before(folder: Path) -> set[str]:

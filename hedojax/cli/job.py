@@ -138,7 +138,7 @@ def deliver(options: argparse.Namespace, report: Report) -> int:
     """Print the report, and write it into ``--out``."""
     results = report.as_json()
     text = "" if options.json and options.out is None else "\n\n".join(map(repr, report.text))
-    text = in_flags(text)
+    text = in_flags(text, options)
     if options.out is not None:
         texts = {"summary.txt": text, "results.json": results, **report.pages}
         folder.write(options, texts, report.tables, report.figures)

@@ -22,6 +22,7 @@ from hedojax.core.sums import CHUNK, divide, each_row, fold, take
 TERMS = 12  # powers in a cell, and nodes, along each axis
 BLOCK = 16  # cells whose sums come from one matrix product
 _REACH = 3  # blocks: twelve bandwidths, where the kernel is 5e-32
+_MANY_CELLS = 2**12
 _Orders = tuple[jax.Array, jax.Array]  # two consecutive terms of a series
 _NODES = np.polynomial.chebyshev.chebpts1(TERMS)
 
@@ -111,7 +112,14 @@ class Grid(eqx.Module):
                 table = jnp.moveaxis(table, (0, 1, 2), (a, d + a, 2 * d))
             return table.reshape(*moments.shape[:2], *table.shape[2 * d :])
 
-        return sums
+        def one_at_a_time(moments: Array) -> Array:
+            each = jax.lax.map(
+                lambda one: sums(one[..., None])[..., 0], jnp.moveaxis(moments, 2, 0)
+            )
+            return jnp.moveaxis(each, 0, -1)
+
+        # The sums' temporaries take ten times the memory of the moments.
+        return one_at_a_time if d > 1 and math.prod(self.cells) > _MANY_CELLS else sums
 
     def interpolate(self, at_nodes: Array) -> "Interpolant":
         inverse = np.linalg.inv(np.vander(_NODES, increasing=True))

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float
 from hedojax.core.arrays import Array
 from hedojax.core.sums import divide
 
+_PANEL = 32  # columns at a time, when there are many
+
 
 def independent_columns(
     gram: Float[Array, "k k"], raw: Float[Array, " k"], rows: type | None = None
@@ -27,13 +29,35 @@ def independent_columns(
     floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
     if raw.size == 1:  # as for one slope; a loop is slow to compile
         return jnp.diag(gram) > floor
+    k = raw.size
+    if k <= 2 * _PANEL:
+        return _eliminated(gram, floor, 0)[0]
 
-    def eliminate(left: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
-        keep = left[j, j] > floor[j]
+    def panel(left: jax.Array, start: jax.Array) -> tuple[jax.Array, Array]:
+        """Most of the work is then one matrix product, and not a pass for each column."""
+        rows, floors = (jax.lax.dynamic_slice_in_dim(a, start, _PANEL) for a in (left, padded))
+        keep, columns, multipliers = _eliminated(rows, floors, start)
+        return left - columns.T @ multipliers, keep
+
+    padded = jnp.pad(floor, (0, -k % _PANEL))
+    square = jnp.pad(gram, (0, -k % _PANEL))
+    return jax.lax.scan(panel, square, jnp.arange(0, k, _PANEL))[1].ravel()[:k]
+
+
+def _eliminated(rows: Array, floor: Array, start: Array | int) -> tuple[Array, Array, Array]:
+    """Gauss's steps on some rows, from the diagonal at ``start``, but for pivots under ``floor``.
+
+    It returns which were kept, and each one's row at its turn, before and after its division.
+    """
+
+    def step(left: jax.Array, j: jax.Array) -> tuple[jax.Array, tuple[Array, Array, Array]]:
+        keep = left[j, start + j] > floor[j]
         column = jnp.where(keep, left[j], 0)
-        return left - jnp.outer(column, divide(column, column[j])), keep
+        multipliers = divide(column, column[start + j])
+        own = jax.lax.dynamic_slice_in_dim(column, start, len(left))
+        return left - jnp.outer(own, multipliers), (keep, column, multipliers)
 
-    return jax.lax.scan(eliminate, jnp.asarray(gram), jnp.arange(raw.size))[1]
+    return jax.lax.scan(step, jnp.asarray(rows), jnp.arange(len(rows)))[1]
 
 
 def masked_inverse(matrix: Float[Array, "k k"], kept: Bool[Array, " k"]) -> Float[Array, "k k"]:

@@ -13,7 +13,7 @@ from hedojax.runtime.parallel import concurrently
 
 _SMALLEST = 1024
 _MOST_WITH_SPARE = 2**19
-_MOST_PADDING = 2**19  # rows, over all markets
+_MOST_PADDING = 2**17  # rows, over all markets
 _IN_CACHE = 8192  # rows
 
 
@@ -22,6 +22,11 @@ def padded_size(n: int, smallest: int = _SMALLEST) -> int:
     power = max(1 << max(int(n) - 1, 0).bit_length(), smallest)
     step = power if power <= 2**15 else power // 16
     return -(-max(int(n), 1) // step) * step
+
+
+def padded_count(groups: int) -> int:
+    """For groups whose covariance is dense, so that doubling many would cost too much."""
+    return min(padded_size(groups, 16), -(-groups // 256) * 256)
 
 
 def spare_columns(count: int, rows: int, step: int) -> int:

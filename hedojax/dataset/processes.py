@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from collections.abc import Iterator
 
 import jax
@@ -10,7 +11,7 @@ import pandas as pd
 from jax.experimental import multihost_utils
 from numpy.typing import ArrayLike
 
-from hedojax.errors import DataError
+from hedojax.errors import DataError, HedojaxError, first_line
 
 
 def gathered(array: ArrayLike) -> np.ndarray:
@@ -18,7 +19,16 @@ def gathered(array: ArrayLike) -> np.ndarray:
     array = np.asarray(array)
     if jax.process_count() == 1:
         return array[None]
-    return np.asarray(multihost_utils.process_allgather(array))
+    try:
+        return np.asarray(multihost_utils.process_allgather(array))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not re.search("Gloo|NCCL|DEADLINE_EXCEEDED|UNAVAILABLE", str(error)):
+            raise
+        raise HedojaxError(
+            f"Process {jax.process_index()} lost contact with the others, so one has probably died "
+            "(out of memory, perhaps). Its own log has the cause. Start them all again. JAX says: "
+            f"{first_line(error)[:200]}"
+        ) from None
 
 
 def summed(array: ArrayLike) -> np.ndarray:

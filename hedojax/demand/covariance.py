@@ -76,7 +76,7 @@ class Sandwich:
         self.factor = self._small_sample_factor(clusters)
         self._information = np.asarray(information)[:size, :size]
         singular = estimator.kind.redundant
-        self.bread, self.redundant = _inverse(self._information, free[:size], singular)
+        self.bread, self.redundant = _inverse(self._information, free[:size], singular, common)
 
     def around(self, meat: np.ndarray) -> np.ndarray:
         """The parameters' covariance, from that of the summed equations."""
@@ -158,8 +158,12 @@ class Sandwich:
         return small_sample_factor(nobs, k, count)
 
 
-def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.ndarray, np.ndarray]:
+def _inverse(
+    matrix: np.ndarray, free: np.ndarray, singular: bool, common: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Inverse of the free block, zero elsewhere, and a mask of what it leaves open."""
+    if not singular and _has_many_separate(matrix, free, common):
+        return _inverse_by_parts(matrix, free, common), np.zeros(len(free), bool)
     block = matrix[np.ix_(free, free)]
     size = np.where(np.diag(block) != 0, np.abs(np.diag(block)), 1) ** -0.5
     scale = np.outer(size, size)
@@ -174,6 +178,27 @@ def _inverse(matrix: np.ndarray, free: np.ndarray, singular: bool) -> tuple[np.n
     inverse = np.zeros_like(matrix)
     inverse[np.ix_(free, free)] = unit * scale
     return inverse, redundant
+
+
+def _has_many_separate(matrix: np.ndarray, free: np.ndarray, common: int) -> bool:
+    """Whether there are many intercepts, and the block that they form is diagonal."""
+    own = matrix[common:, common:]
+    diagonal = np.diag(own)
+    many = len(own) > MAX_INTERCEPTS_PER_MARKET and diagonal[free[common:]].all()
+    return bool(many and np.count_nonzero(own) == np.count_nonzero(diagonal))
+
+
+def _inverse_by_parts(matrix: np.ndarray, free: np.ndarray, c: int) -> np.ndarray:
+    """Through the Schur complement, in time that grows with the intercepts' square, not cube."""
+    diagonal = np.diag(matrix)[c:]
+    alone = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=free[c:])
+    right = matrix[:c, c:] * alone
+    below = matrix[c:, :c] * alone[:, None]
+    corner, _ = _inverse(matrix[:c, :c] - right @ matrix[c:, :c], free[:c], False, c)
+    inverse = np.vstack([np.eye(c), -below]) @ corner @ np.hstack([np.eye(c), -right])
+    own = np.arange(c, len(matrix))
+    inverse[own, own] += alone
+    return inverse
 
 
 def _mixed(equations: RowFunction, mix: Parameters, own: Parameters, buyer: Buyers) -> Array:

@@ -102,6 +102,10 @@ class Population(EstimatedCurves):
         k = self._estimates.theta.size
         return self._estimates.uncertainty().covariance[:k, :k]
 
+    @property
+    def counts_first_stage(self) -> bool:
+        return self.prices.sales is not None and bool(self._estimates.uncertainty().functions)
+
     def curves(self) -> BuyerCurves:
         estimates = self._estimates
         return BuyerCurves(estimates.curve, estimates.theta, self._buyers, self._weights)

@@ -18,7 +18,7 @@ from hedojax.data.formula.design import Design
 from hedojax.data.formula.expression import Expression
 from hedojax.data.formula.parse import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
-from hedojax.data.padding import pad, padded_size, side_by_side, spare_columns
+from hedojax.data.padding import pad, padded_count, padded_size, side_by_side, spare_columns
 from hedojax.data.sample import PerRow, Sample
 from hedojax.demand.control import NAMES, Centring, Control
 from hedojax.errors import DataError, FormulaError, NoControlError
@@ -30,6 +30,9 @@ from hedojax.prices.market import sales_rows
 from hedojax.runtime.placement import KeepsDeviceCopies, on_host
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
+MAX_MARKETS = 5_000  # as is theirs
+MAX_POOLED = 1_000  # each of these costs a pass over all the sales, as does each attribute
+MAX_ATTRIBUTES = 500
 _ATTRIBUTES_AT_A_TIME = 8
 
 
@@ -101,6 +104,7 @@ class Problem(KeepsDeviceCopies):
         self._markets = self._markets_in_use()
         self.group_names = self._name_groups()
         self.market_names = [show(level) for level in self._markets.levels]
+        self._check_sizes()
 
         self.rows = np.flatnonzero(sample.keep)
         self.size = padded_size(len(self.rows))
@@ -155,7 +159,7 @@ class Problem(KeepsDeviceCopies):
 
     @property
     def padded_groups(self) -> int:
-        return padded_size(len(self.group_names), 16)
+        return padded_count(len(self.group_names))
 
     @property
     def markets(self) -> Labels:
@@ -288,6 +292,21 @@ class Problem(KeepsDeviceCopies):
         if len(self.priced_markets) == len(markets.levels) and self.sample.keep.all():
             return markets
         return markets.among(self.sample.keep)
+
+    def _check_sizes(self) -> None:
+        if (count := len(self.attribute_names)) > MAX_ATTRIBUTES:
+            raise FormulaError(
+                f"The MWTP formula has {count:,} columns of attributes; the limit is "
+                f"{MAX_ATTRIBUTES:,}. Put a category with many levels first after '|', as in "
+                f"'{self.amenities[0]} ~ income | tract', or use coarser ones."
+            )
+        count = len(self.market_names)
+        pooled = len(self.priced_markets) == 1 and bool(self.prices.market_columns)
+        if count > (most := MAX_POOLED if pooled else MAX_MARKETS):
+            raise DataError(
+                f"The buyers are in {count:,} markets; the limit is {most:,}"
+                f"{' if they are pooled' if pooled else ''}. Use longer periods or larger places."
+            )
 
     def _name_groups(self) -> list[str]:
         crossed = "^".join(self.absorbed)

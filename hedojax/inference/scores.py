@@ -1,10 +1,14 @@
 """Each row's contribution to a set of estimating equations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+
+_DENSE = 0.2  # the share of cells in use above which a dense product is quicker
+_ROWS = 4096  # at a time
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,12 @@ class Scores:
         if not self.local.shape[1]:
             return corner
         below = self.local.T @ self.common
-        return np.block([[corner, below.T], [below, (self.local.T @ self.local).toarray()]])
+        if self.local.nnz < _DENSE * math.prod(self.local.shape):
+            own = (self.local.T @ self.local).toarray()
+        else:  # as for pooled markets, where every sale moves each
+            parts = (self.local[i : i + _ROWS].toarray() for i in range(0, len(self), _ROWS))
+            own = sum((part.T @ part for part in parts), np.zeros((len(below), len(below))))
+        return np.block([[corner, below.T], [below, own]])
 
     def toarray(self) -> np.ndarray:
         return np.hstack([self.common, self.local.toarray()])

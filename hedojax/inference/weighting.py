@@ -4,7 +4,7 @@ Arrays here have a row for each buyer and then for each sale. All weights are ga
 mean of one. No row ever drops out, so every draw has the same terms and fixed effects.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.labels import Labels, combine
+from hedojax.inference.dependence import Dependence
 from hedojax.inference.joint import JointDependence
 from hedojax.inference.scores import Scores
 
@@ -114,14 +115,18 @@ class Weighting:
     spare: _Spare
 
     @classmethod
-    def of(cls, dependence: JointDependence) -> "Weighting":
-        """For clusters and frequency weights. Rows within a Conley window count as independent."""
+    def of(
+        cls,
+        dependence: JointDependence,
+        clusters_of: Callable[[Dependence], Sequence[Labels]] = lambda among: among.clusters,
+    ) -> "Weighting":
+        """For frequency weights, and for each table's clusters or whatever stands in for them."""
         rows = _Rows(dependence)
-        buyers = dependence.among_buyers.clusters
-        sales = dependence.among_sales.clusters
         if dependence.among_both is not None:
-            rows.cluster(dependence.among_both.clusters, slice(None))
+            rows.cluster(clusters_of(dependence.among_both), slice(None))
             return rows.weighting(exact=True)
+        buyers = clusters_of(dependence.among_buyers)
+        sales = clusters_of(dependence.among_sales)
         rows.cluster(buyers, rows.buyers)
         rows.cluster(sales, rows.sales)
         if not sales:
@@ -211,7 +216,7 @@ class _Rows:
         for ways in self._crossed:
             for way in (ways.first, ways.second):
                 way.codes[rows] = way.codes[partners]
-        if not (self._dependence.among_buyers.clusters or self._dependence.among_sales.clusters):
+        if self._dependence.among_buyers.independent and self._dependence.among_sales.independent:
             self._spare[partners] = self.counts[partners] - pairs
             self._unit_counts[self._codes[partners]] = pairs
 

@@ -27,7 +27,7 @@ from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.likeness import LevelsSold
-from hedojax.prices.market import MarketFit, PricedMarket, renumbered, without_dropped
+from hedojax.prices.market import NEAR_ZERO, MarketFit, PricedMarket, renumbered, without_dropped
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
 from hedojax.runtime.compiling import repeated
@@ -117,6 +117,17 @@ class ImplicitPrices:
         codes = self.markets.codes[keep]
         means = np.bincount(codes, self.z[keep, 0]) / np.maximum(np.bincount(codes), 1)
         return means[np.where(keep, self.markets.codes, codes[0])]
+
+    def errors_near_zero(self) -> np.ndarray | None:
+        """Each gradient's standard error if its sign is in doubt, or else zero. None if none is."""
+        errors = np.zeros_like(self.gradient)
+        for priced in self.priced_markets:
+            gradient = self.gradient[priced.rows]
+            if priced.fit.may_be_zero(gradient):
+                own = RowPairs.diagonal(np.arange(len(gradient)))
+                found = standard_errors(priced.gradient_covariance(gradient, own))
+                errors[priced.rows] = np.where(np.abs(gradient) < NEAR_ZERO * found, found, 0)
+        return errors if errors.any() else None
 
     def covariance(self, pairs: RowPairs) -> np.ndarray:
         """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""

@@ -59,8 +59,8 @@ def refuse_identifier(sample: Sample, columns: Sequence[str]) -> None:
     if len(counts) >= _MANY and np.median(counts) <= 2:
         raise DataError(
             f"There are too few {sample.role} in each market: {' and '.join(columns)} takes "
-            f"{len(counts):,} values in {counts.sum():,} rows, like an identifier or a measurement. "
-            "A market is a period or a place with a price function of its own, such as a year."
+            f"{len(counts):,} values in {counts.sum():,} rows, like an identifier or a "
+            "measurement. A market is a period or a place with its own prices, such as a year."
         )
 
 

@@ -276,7 +276,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         """Draw each market's price function and its gradient, for the typical house.
 
         If the amenity is crossed with categories, as in ``age:C(year)``, each has its own curve.
-        Rings have no curve, and get their coefficients.
+        An amenity with only a few values has no curve, and gets its coefficients.
 
         Args:
             ax: two axes, or one for the gradient alone. By default a new figure.
@@ -287,8 +287,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             The axes.
         """
         i = amenity_number(self.amenities, amenity)
-        if self.rings:
-            return self.coefplot(ax, keep=self.amenities[0], alpha=alpha)
+        if self.rings or (self.amenities[i] in self.discrete and not self.kernel):
+            return self.coefplot(ax, keep=self.amenities[i], alpha=alpha)
         curves = drawing.Curves(self._spec, self.market_fits, self.sales.sample, self.annualize)
         return curves.draw(ax, i, alpha)
 
@@ -367,10 +367,15 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         terms = table.index.get_level_values("term")
         if len(self.market_fits) == 1:
             return self._entry(table.set_axis(list(terms)), 0)
+
+        def name(market: object) -> str:
+            """As a category that the term is crossed with, which maketables knows how to show."""
+            return f"{'^'.join(self._spec.split_by)}[{show(market)}]"
+
         pairs = zip(
             self._spec.markets.repeat(len(terms) // len(self.market_fits)), terms, strict=True
         )
-        return self._entry(table.set_axis([f"{term} [{show(market)}]" for market, term in pairs]))
+        return self._entry(table.set_axis([f"{term}:{name(market)}" for market, term in pairs]))
 
     def _fitted(self, data: Table | None, shifted: bool) -> pd.Series:
         sample = self.sales.sample.branch() if data is None else Sample(data, "houses")

@@ -1,10 +1,13 @@
 """Figures. matplotlib is imported on first use, and no global style is changed."""
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+
+from hedojax.report import fonts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +28,7 @@ PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, AMBER, "#000000")
 
 
 _MAX_LABELS = 24  # beyond this, a legend names every few lines
+_ACROSS, _UP = 64, 48  # letters that fit on one line of an axis's label
 _SHOWN = "\u200b"  # an invisible first letter, as matplotlib hides labels that start with "_"
 
 
@@ -65,7 +69,7 @@ def drawn(axes: list["Axes"]) -> Drawn:
 
 def finish(ax: "Axes", x: str, y: str, legend: str | None = None) -> "Axes":
     """Label the axes, and add a legend under this title if anything is labelled."""
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.set(xlabel=literal(textwrap.fill(x, _ACROSS)), ylabel=literal(textwrap.fill(y, _UP)))
     ax.spines[["top", "right"]].set_visible(False)
     entries = len(ax.get_legend_handles_labels()[0])
     if entries:
@@ -74,6 +78,7 @@ def finish(ax: "Axes", x: str, y: str, legend: str | None = None) -> "Axes":
         key = ax.legend(title=title, frameon=False, fontsize=size, ncols=1 + (entries - 1) // 7)
         for text in key.get_texts():
             text.set_text(text.get_text().removeprefix(_SHOWN))
+    fonts.add_fallbacks(ax)
     return ax
 
 

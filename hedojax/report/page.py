@@ -7,14 +7,15 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from hedojax.errors import OptionError
-from hedojax.report import figures
+from hedojax.report import figures, fonts
 
 
 def picture(draw: Callable[..., object], size: tuple[float, float] | None = None) -> str:
     """A figure as the source of an image. ``draw`` is given the axes; ``size`` is in inches."""
     stream = io.BytesIO()
     figure = figures.offscreen(draw, size=size)
-    figure.savefig(stream, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    with fonts.saving(figure, warns=False):
+        figure.savefig(stream, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 

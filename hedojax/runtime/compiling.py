@@ -1,12 +1,13 @@
 """Compile quickly for small jobs, and thoroughly for large ones.
 
 On a few thousand sales, XLA takes far longer to optimise a program than to run it. The choice rests
-on sizes alone, never on timings, so the same call always gives the same digits.
+on sizes alone, never on timings, so on a CPU the same call gives the same digits.
 """
 
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
@@ -17,6 +18,7 @@ R = TypeVar("R")
 
 SMALL = 2**16  # rows, over all calls
 _MOST_CALLS = 64
+_MOST_COLUMNS = 64  # with that many rows
 
 # These compile about five times as fast, and give code that runs about half as fast.
 _QUICK: dict[str, int | bool] = {
@@ -66,7 +68,10 @@ def is_small(arguments: object) -> bool:
     most = SMALL // _calls.get()
     for leaf in jax.tree.leaves(arguments):
         # Only an outermost program can have options of its own.
-        if isinstance(leaf, jax.core.Tracer) or max(getattr(leaf, "shape", ()), default=0) > most:
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        shape = getattr(leaf, "shape", ())
+        if max(shape, default=0) > most or math.prod(shape) > most * _MOST_COLUMNS:
             return False
     return True
 

@@ -170,9 +170,11 @@ def test_two_processes(table, tmp_path):
 
 @pytest.mark.usefixtures("table")
 @pytest.mark.slow
+@pytest.mark.usefixtures("table")
 def test_if_one_process_dies_the_other_fails_and_writes_nothing(tmp_path):
     port = free_port()
-    codes, _ = run(tmp_path, [port, "0"], [port, "1", "die"])
+    codes, errors = run(tmp_path, [port, "0"], [port, "1", "die"])
+    assert "Process 0 lost contact with the others" in errors[0]
     assert codes[1] == 9
     assert codes[0] != 0
     assert not list(tmp_path.glob("result*"))

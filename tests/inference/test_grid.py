@@ -55,9 +55,6 @@ def test_two_way_draws_agree_whether_or_not_the_clusters_matter(shuffled):
 
 
 def test_the_bootstrap_says_what_it_cannot_follow():
-    spatial = grid.fit(Cell("by market", "ml", ("none", "none"), ("conley", "rows"), False))
-    with pytest.warns(hj.InferenceWarning, match="first stage's Conley"):
-        assert "no account of distance" in hj.bootstrap(spatial, draws=2).summary()
     copies = grid.table().sort_values(["year", "z"])
     copies["tract"] = np.arange(grid.N) // 10  # neighbours have like tastes
     prices = hj.fit_prices(

@@ -27,8 +27,8 @@ def read_excel(
         rows = _pick(book, sheet).to_python(skip_empty_area=False)
     at = layout.find_header(rows[: max(layout.LOOK_AHEAD, header or 0)], header)
     names = layout.column_names(rows[at])
-    lines = range(at + 2, len(rows) + 1)
-    table = pd.DataFrame(rows[at + 1 :], lines, range(len(names)), dtype=object)
+    lines = [i + 1 for i in range(at + 1, len(rows)) if rows[i].count("") < len(names)]
+    table = pd.DataFrame([rows[line - 1] for line in lines], lines, range(len(names)), object)
     cells = [
         table[j].map(lambda v: v.strip() if isinstance(v, str) else v).astype(object) for j in table
     ]
@@ -112,9 +112,6 @@ def _check_workbook(file: Path) -> None:
             with archive.open(name) as member:
                 last = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', member.read(4096))
             if last:
+                corner = (last[1] + last[2]).decode()
                 width = sum((letter - 64) * 26**i for i, letter in enumerate(last[1][::-1]))
-                if width * int(last[2]) > limits.MAX_SHEET_CELLS:
-                    raise DataError(
-                        f"A sheet runs to cell {(last[1] + last[2]).decode()}, past the limit of "
-                        f"{limits.MAX_SHEET_CELLS:,} cells. Delete stray cells, or save it as CSV."
-                    )
+                limits.check_sheet(width * int(last[2]), archive.getinfo(name).file_size, corner)

@@ -193,7 +193,10 @@ class Design:
         if sizes:
             largest = max(sizes, key=lambda text: sizes[text])
             fix = f"Absorb identifiers instead: '| {self.factors[largest].columns[0]}'."
-            check_columns(count, rows, f"{largest} alone has {sizes[largest]:,}", fix)
+            cause = f"{largest} alone has {sizes[largest]:,}"
+            if largest not in self.levels:
+                cause, fix = f"it has {len(terms):,} terms", "Use fewer."
+            check_columns(count, rows, cause, fix)
         columns = []
         for term, factors in terms:
             choices = [self._parts(text, raw[text], reduced) for text, reduced in factors]

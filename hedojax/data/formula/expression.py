@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from hedojax.data.formula.plain import check_if_untrusted
 from hedojax.data.formula.limits import check_columns
+from hedojax.data.formula.plain import check_if_untrusted
 from hedojax.data.formula.rewrite import CONTRASTS, ELEMENTWISE, Rewriter
 from hedojax.data.labels import Labels, factorize, rows_by_code
 from hedojax.data.sample import Sample

@@ -67,17 +67,20 @@ class Terms:
 
     def covariance(self, stored: np.ndarray, redundant: np.ndarray) -> pd.DataFrame:
         """Of the `estimates`, from that of the stored parameters. NaN for ``redundant`` ones."""
-        matrix = stored.copy()
+        matrix = stored
         if self._transformed:
+            matrix = stored.copy()
             jacobian = np.asarray(_report(self._estimator, self._parameters)[1])
             c = len(jacobian)
             matrix[:c] = jacobian @ matrix[:c]
             matrix[:, :c] = matrix[:, :c] @ jacobian.T
-        matrix = (matrix + matrix.T)[np.ix_(self.order, self.order)] / 2
+        matrix = matrix[np.ix_(self.order, self.order)]
+        matrix += matrix.T
+        matrix /= 2
         unknown = self.lost | redundant[self.order]
         matrix[unknown] = np.nan
         matrix[:, unknown] = np.nan
-        return pd.DataFrame(matrix, self.index, self.index)
+        return pd.DataFrame(matrix, self.index, self.index, copy=False)
 
     def _reported(self, parameters: Parameters) -> np.ndarray:
         flat = _report(self._estimator, parameters)[0] if self._transformed else parameters.flat()

@@ -132,8 +132,9 @@ def share_between_markets(ml: CrossSection) -> float:
         conditions = np.column_stack([u[rows] ** 2 - 1, u[rows], u[rows, None] * x[rows]])
         size = np.maximum(np.abs(conditions).max(axis=0, initial=0), 1e-300)
         conditions *= root[rows, None] / size
-        residual = score[rows] - conditions @ np.linalg.lstsq(conditions, score[rows])[0]
-        return float((residual**2).sum())
+        # The normal equations are exact enough for a share, and far quicker.
+        coef = np.linalg.lstsq(conditions.T @ conditions, score[rows] @ conditions, 1e-13)[0]
+        return float(((score[rows] - conditions @ coef) ** 2).sum())
 
     by_market = sum(unexplained(rows) for rows in rows_by_code(market, market >= 0))
     return float(np.clip(1 - by_market / unexplained(slice(None)), 0, 1))

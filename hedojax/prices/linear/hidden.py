@@ -17,6 +17,7 @@ _FEW_GROUPS = 50  # periods, say; among more, a dummy can match a set of them by
 _FEW_PAIRS = 8
 _SPARSE = 64  # rows to add in which a control is not zero
 _MOST_PARTNERS = 200
+_AT_A_TIME = 64  # controls
 
 
 class _Partner(NamedTuple):
@@ -43,14 +44,22 @@ def check_controls(spec: Specification, sample: Sample, m: int) -> None:
             )
 
     suspects = [j for j in range(len(columns)) if _is_own(spec, j)]
+    for start in range(0, len(suspects), _AT_A_TIME):
+        _check_products(spec, sample, m, suspects[start : start + _AT_A_TIME])
+
+
+def _check_products(spec: Specification, sample: Sample, m: int, suspects: list[int]) -> None:
+    """For the controls at these positions."""
+    n = len(spec.rows[m])
+    columns = spec.regressors(m)[:, :n]
+    levels = np.asarray(spec.sales[m].z)[:, :n]
+    at = np.unique(probe(n))
     for j in suspects:
         if np.count_nonzero(columns[j, at]) < _SPARSE:
             at = np.union1d(at, np.flatnonzero(columns[j])[:_SPARSE])
-    if not suspects:
-        return
     partners = np.array([one.values for one in _partners(spec, sample, m, suspects, at)])
     for amenity, level in zip(spec.amenities, levels, strict=True):
-        found = _products(level[at], columns[:, at][suspects], partners)
+        found = _products(level[at], columns[np.ix_(np.array(suspects), at)], partners)
         for number, i in np.argwhere(found.T):  # on a few rows, so confirm it on all
             everywhere = _partners(spec, sample, m, suspects, np.arange(n))
             partner = next(itertools.islice(everywhere, number, None))
@@ -63,7 +72,8 @@ def _is_own(spec: Specification, j: int) -> bool:
     """Whether a control is one column of numbers, or the dummy of one with two values."""
     first, *others = spec.controls[j].parts
     levels = spec.design.levels.get(first.factor)
-    return not others and (levels is None or len(levels) == 2)
+    alone = len(spec.design.suffixes[first.factor]) == 1 if levels is None else len(levels) == 2
+    return alone and not others
 
 
 def _report(control: str, amenity: str, partner: _Partner) -> None:

@@ -18,7 +18,7 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import HedonicFunction, Houses, PooledMarkets, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
-from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket
+from hedojax.prices.market import NEAR_ZERO, EffectErrors, MarketFit, PricedMarket
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
 
@@ -151,6 +151,11 @@ class LinearRegression(Regression):
 
     def covariance(self) -> np.ndarray:
         return self.coef_covariance
+
+    def may_be_zero(self, gradient: np.ndarray) -> bool:
+        if len(self.sales.basis.columns) > 1:
+            return True
+        return bool(self.coef[-1] ** 2 < NEAR_ZERO**2 * self.coef_covariance[-1, -1])
 
     def scores(self) -> np.ndarray:
         _, estimates = self.sales.estimate(Placement(), self.weights, "rows")

@@ -10,6 +10,7 @@ import numpy as np
 from hedojax.analysis.change import Change
 from hedojax.analysis.curves import STEEP, BuyerCurves, as_limit
 from hedojax.analysis.interface import EstimatedCurves
+from hedojax.analysis.near_zero import clipped_mean
 from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.errors import DataError, held_warnings
@@ -178,7 +179,12 @@ class Scenario:
         """The mean, and how the data move it, at a finite slope."""
         if self.discrete:
             return self._discrete_mean(line, clip)
-        return self._of_line(self.settlement.mean_value(self.curves(line), self.share, clip), line)
+        curves = self.curves(line)
+        if clip and not line.logs:
+            return self._of_line(
+                clipped_mean(self.homes, self.settlement, curves, self.share), line
+            )
+        return self._of_line(self.settlement.mean_value(curves, self.share, clip), line)
 
     @functools.cached_property
     def price_change(self) -> MeanValue | None:

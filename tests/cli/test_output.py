@@ -1,0 +1,90 @@
+"""What the command says and writes when something around it is amiss."""
+
+import argparse
+import os
+import warnings
+
+import maketables
+import numpy as np
+import pytest
+
+import hedojax as hj
+from hedojax.cli import cache, main
+from hedojax.cli.advice import in_flags
+from tests.designs import untidy_prices
+
+APPRAISE = "appraise sales.csv --prices log(price)~{0} --amenity {0} --scale 0.7 --out"
+
+
+@pytest.fixture
+def sales(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return hj.simulate.markets(3000, count=6).sales
+
+
+def test_a_folder_that_cannot_be_written_is_found_first(sales, tmp_path, capsys):
+    (tmp_path / "file").write_text("")
+    assert main(f"{APPRAISE.format('crime')} file/results".split()) == 1  # with no sales.csv yet
+    assert f"--out file{os.sep}results cannot be written" in capsys.readouterr().err
+
+
+def test_a_damaged_cache_entry_goes(tmp_path, monkeypatch):
+    warning = "Error reading persistent compilation cache entry for 'jit_solve': Error -5"
+    for name, ours in (("hedojax", True), ("shared", False)):
+        (folder := tmp_path / name).mkdir()
+        for entry in ("jit_solve-ab12-cache", "jit_other-cd34-cache"):
+            (folder / entry).touch()
+        monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
+        assert cache.mended(warning) is ours
+        assert len(list(folder.iterdir())) == 2 - ours
+
+
+@pytest.mark.parametrize(
+    ("python", "flags"),
+    [
+        ("as in vcov={'CRV1': 'tract'}.", "as in --cluster tract."),
+        ("Say decimal='.' or decimal=',' (--decimal).", "Say --decimal '.' or --decimal ','."),
+        ("keep it with text=['zip'] (--text).", "keep it with --text zip."),
+        (
+            "Use method='gmm'; diagnose() lists",
+            "Use hedojax fit --method gmm; Python's diagnose() lists",
+        ),
+        ("write annualize=0.05. Or pooled=True.", "write --annualize 0.05. Or --pooled."),
+        ("as in bs(x, df=4) or i(year, ref=1999)", "as in bs(x, df=4) or i(year, ref=1999)"),
+    ],
+)
+def test_advice_is_in_flags(python, flags):
+    names = ("cluster", "decimal", "text", "annualize", "pooled")
+    assert in_flags(python, argparse.Namespace(**dict.fromkeys(names))) == flags
+
+
+def test_letters_that_no_font_has_draw_one_warning(sales, capsys):
+    name = "\U00020000\U00020001"
+    sales.rename(columns={"crime": name}).to_csv("sales.csv", index=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        assert main(f"{APPRAISE.format(name)} results".split()) == 0
+    said = capsys.readouterr().err
+    assert said.count("No installed font") <= 1
+    assert "Glyph" not in said
+
+
+def test_markets_stacked_in_one_column_have_readable_labels(sales):
+    prices = untidy_prices(sales.assign(kind=["a", "b"] * 1500), "log(price) ~ crime + kind")
+    labels = maketables.ETable([prices]).df.index.get_level_values(-1)
+    assert {"crime × market=1", "kind=b × market=6"} <= {" ".join(one.split()) for one in labels}
+
+
+def test_a_yes_no_amenity_is_not_drawn_as_a_slope(sales):
+    table = sales.assign(park=sales.index % 2)
+    ax = untidy_prices(table, "log(price) ~ park + crime", amenity="park").plot()
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["park"]
+
+
+def test_a_long_name_stays_inside_the_figure(sales):
+    name = "distance_to_the_nearest_station"
+    table = sales.rename(columns={"crime": name})
+    for ax in np.ravel(untidy_prices(table, f"log(price) ~ {name}", amenity=name).plot()):
+        ax.figure.draw_without_rendering()
+        box = ax.yaxis.label.get_window_extent()
+        assert 0 <= box.y0 < box.y1 <= ax.figure.bbox.y1
