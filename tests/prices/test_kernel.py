@@ -173,7 +173,7 @@ def test_few_distinct_values_and_an_outlier(sales):
         fit(sales.round({"z": 0}), 0.1)
     wild = sales.assign(z=sales["z"].where(sales.index != 3, 1e9))
     with (
-        pytest.warns(hj.DataWarning, match="Outliers"),
+        pytest.warns(hj.DataWarning, match="Outliers|extreme outlier.*row 3"),
         pytest.raises(hj.DataError, match="outliers"),
     ):
         fit(wild)

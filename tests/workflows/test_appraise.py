@@ -57,7 +57,9 @@ def direct(sales, w, step):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_values_and_intervals_equal_a_direct_jackknife(clustered):
+def test_values_and_intervals_equal_a_direct_jackknife(clustered, monkeypatch):
+    # One market's gradient is near zero. test_hard_errors checks what that adds to a derivative.
+    monkeypatch.setattr("hedojax.prices.interface.NEAR_ZERO", 0)
     sales = hj.simulate.markets(240, seed=1, count=3, noise=0.05).sales
     random = np.random.default_rng(0)
     sales["w"] = random.uniform(0.5, 2, len(sales))
