@@ -35,23 +35,31 @@ class Curves:
     def draw(self, ax: figures.Canvas, i: int, alpha: float) -> figures.Drawn:
         """Along amenity ``i``."""
         critical = tables.critical_value(alpha)
+        name = self.spec.amenities[i]
+        discrete = name in self.spec.discrete
         prices = {}
         gradients = {}
         categories = self.spec.categories(self.sample.branch())
         for label, fit, sold in self._each(list(categories.values())):
-            priced = self._typical_houses(fit, sold, i)
-            x = np.asarray(priced.houses.z)[i, :_POINTS]
-            y = fit.function.typical_outcome(priced.houses.z)
+            x = _with_midpoints(sold[i]) if discrete else _sweep(sold[i])
+            priced = self._typical_houses(fit, sold, i, x)
+            y = np.asarray(fit.function.typical_outcome(priced.houses.z))[: len(x)]
             if self.spec.outcome.log:
                 y = np.exp(fit.function.log_price_at(y))
-            prices[label] = pd.DataFrame({"x": x, "y": np.asarray(y)[:_POINTS]})
-            gradient = np.asarray(priced.derivatives().gradient)[:_POINTS]
+            gradient = np.asarray(priced.derivatives().gradient)[: len(x)]
             variance = priced.gradient_covariance(gradient, RowPairs.diagonal(priced.rows))
-            margin = critical * standard_errors(variance)
-            gradients[label] = figures.band(x, gradient[:, i], margin[:, i])
-        name = self.spec.amenities[i]
-        rug = self.sample.values(name)[self.sample.keep]
+            margin = critical * standard_errors(variance)[:, i]
+            if discrete:  # the gradient at a step's midpoint gives its error
+                x, y = x[::2], y[::2]
+                steps = self.annualize * np.diff(y)
+                gradients[label] = figures.band(x[1:], steps, margin[1::2] * np.diff(x))
+            else:
+                gradients[label] = figures.band(x, gradient[:, i], margin)
+            prices[label] = pd.DataFrame({"x": x, "y": y})
         key = ", ".join([*self.spec.split_by, *categories])
+        if discrete:
+            return figures.price_steps(ax, prices, gradients, name, key, self.annualize)
+        rug = self.sample.values(name)[self.sample.keep]
         return figures.price_functions(ax, prices, gradients, rug, name, key, self.annualize)
 
     def _each(self, categories: list[Labels]) -> Iterator[tuple[str, Regression, np.ndarray]]:
@@ -68,15 +76,27 @@ class Curves:
                 label = (market, groups.levels[code]) if spec.split_by else groups.levels[code]
                 yield show(label), fit.typical_of(codes == code), sold[:, codes == code]
 
-    def _typical_houses(self, fit: Regression, sold: np.ndarray, i: int) -> PricedMarket[Houses]:
-        """The typical house along amenity i, from the 1st to the 99th percentile ``sold``."""
-        z = np.repeat(np.median(sold, axis=1)[:, None], _POINTS, axis=1)
-        low, high = np.quantile(sold[i], [0.01, 0.99])
-        z[i] = np.linspace(low, high, _POINTS)
+    def _typical_houses(
+        self, fit: Regression, sold: np.ndarray, i: int, x: np.ndarray
+    ) -> PricedMarket[Houses]:
+        """The typical house with amenity i at each ``x``, and any others at their medians."""
+        z = np.repeat(np.median(sold, axis=1)[:, None], len(x), axis=1)
+        z[i] = x
         at = "typical" if self.spec.outcome.log else None
-        return PricedMarket(
-            fit, fit.function.typical_houses(z, self.annualize, at), np.arange(_POINTS)
-        )
+        houses = fit.function.typical_houses(z, self.annualize, at)
+        return PricedMarket(fit, houses, np.arange(len(x)))
+
+
+def _sweep(sold: np.ndarray) -> np.ndarray:
+    """From the 1st to the 99th percentile."""
+    low, high = np.quantile(sold, [0.01, 0.99])
+    return np.linspace(low, high, _POINTS)
+
+
+def _with_midpoints(sold: np.ndarray) -> np.ndarray:
+    """The levels, with the midpoint of each step between them."""
+    levels = np.unique(sold)
+    return np.interp(np.arange(2 * len(levels) - 1) / 2, np.arange(len(levels)), levels)
 
 
 def coefficients(

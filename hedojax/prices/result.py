@@ -276,7 +276,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         """Draw each market's price function and its gradient, for the typical house.
 
         If the amenity is crossed with categories, as in ``age:C(year)``, each has its own curve.
-        An amenity with only a few values has no curve, and gets its coefficients.
+        Rings get their coefficients. An amenity with only a few values gets the price at each, and
+        the step from the one below.
 
         Args:
             ax: two axes, or one for the gradient alone. By default a new figure.
@@ -287,8 +288,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             The axes.
         """
         i = amenity_number(self.amenities, amenity)
-        if self.rings or (self.amenities[i] in self.discrete and not self.kernel):
-            return self.coefplot(ax, keep=self.amenities[i], alpha=alpha)
+        if self.rings:
+            return self.coefplot(ax, keep=self.amenities[0], alpha=alpha)
         curves = drawing.Curves(self._spec, self.market_fits, self.sales.sample, self.annualize)
         return curves.draw(ax, i, alpha)
 

@@ -29,6 +29,7 @@ PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, AMBER, "#000000")
 
 _MAX_LABELS = 24  # beyond this, a legend names every few lines
 _ACROSS, _UP = 64, 48  # letters that fit on one line of an axis's label
+_TYPICAL_PRICE = "Sale price of the typical house (money)"
 _SHOWN = "\u200b"  # an invisible first letter, as matplotlib hides labels that start with "_"
 
 
@@ -137,7 +138,7 @@ def price_functions(
     amenity: str,
     market: str | None,
     annualize: float,
-    price_label: str = "Sale price of the typical house (money)",
+    price_label: str = _TYPICAL_PRICE,
 ) -> Drawn:
     """Price functions beside their gradients; the gradients alone on a single ``ax``."""
     *left, right = panels(ax, 2)
@@ -150,6 +151,30 @@ def price_functions(
     if legend := right.get_legend():
         legend.remove()
     return np.array([left[0], right])
+
+
+def price_steps(
+    ax: Canvas,
+    prices: Mapping[str, pd.DataFrame],
+    steps: Mapping[str, pd.DataFrame],
+    amenity: str,
+    market: str | None,
+    annualize: float,
+) -> Drawn:
+    """`price_functions`, for an amenity that has only a few values."""
+    *left, right = panels(ax, 2)
+    levels = pd.Index(np.unique(np.concatenate([one["x"] for one in prices.values()])))
+    labels = [
+        (right, steps, f"Step from the level below ({money(annualize)})"),
+        *((panel, prices, _TYPICAL_PRICE) for panel in left),
+    ]
+    for panel, lines, label in labels:
+        by_level = {name: one.set_index("x").reindex(levels) for name, one in lines.items()}
+        ends = ["y", "low", "high"] if lines is steps else ["y"] * 3
+        whiskers(panel, {name: one[ends] for name, one in by_level.items()}, horizontal=False)
+        panel.set_xticks(range(len(levels)), [f"{level:g}" for level in levels])
+        finish(panel, amenity, label, market)
+    return drawn([*left, right])
 
 
 def money(annualize: float | None) -> str:

@@ -77,8 +77,11 @@ def test_markets_stacked_in_one_column_have_readable_labels(sales):
 
 def test_a_yes_no_amenity_is_not_drawn_as_a_slope(sales):
     table = sales.assign(park=sales.index % 2)
-    ax = untidy_prices(table, "log(price) ~ park + crime", amenity="park").plot()
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["park"]
+    prices = untidy_prices(table, "log(price) ~ park", amenity="park", market=None, annualize=0.05)
+    left, right = prices.plot()
+    without, with_park = np.exp(np.log(table["price"]).groupby(table["park"]).mean())
+    assert left.lines[0].get_xydata() == pytest.approx(np.array([[0, without], [1, with_park]]))
+    assert right.lines[0].get_ydata()[1] == pytest.approx(0.05 * (with_park - without))
 
 
 def test_a_long_name_stays_inside_the_figure(sales):
