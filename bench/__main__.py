@@ -7,7 +7,10 @@ import sys
 
 BENCHMARKS = (
     "waiting",
+    "first_fit",
+    "whole_appraisal",
     "first_stage",
+    "event_study",
     "pooled",
     "instruments",
     "connected",
@@ -18,6 +21,7 @@ BENCHMARKS = (
     "scaling",
     "bandwidth",
     "kernel",
+    "kernel_errors",
     "robinson",
     "repeat_sales",
     "monte_carlo",
@@ -35,12 +39,14 @@ BENCHMARKS = (
     "memory",
     "limits",
 )
+DEVICES = {"cpu": "cpu", "gpu": "cuda"}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench")
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; default all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiply the numbers of rows")
+    parser.add_argument("--device", choices=DEVICES, help="by default, JAX's own choice")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
@@ -49,6 +55,9 @@ def main() -> int:
         importlib.import_module(f"bench.{options.names[0]}").run(options.scale)
         return 0
 
+    if options.device:  # for every process below. The peers stay on the CPU.
+        os.environ["JAX_PLATFORMS"] = DEVICES[options.device]
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some start others
     device = (
         "import jax; print('JAX', jax.__version__, 'on', *(d.device_kind for d in jax.devices()))"
     )
@@ -56,7 +65,10 @@ def main() -> int:
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}",
         flush=True,
     )
-    subprocess.run([sys.executable, "-c", device], check=True)
+    found = subprocess.run([sys.executable, "-c", device], stderr=subprocess.PIPE, check=False)
+    if found.returncode:
+        cause = found.stderr.decode(errors="replace").strip().splitlines()[-1]
+        parser.error(f'JAX cannot use that device. For a GPU, pip install ".[cuda]". {cause}')
     failed = False
     for name in options.names or BENCHMARKS:  # a process each, so that "cold" means cold
         command = [sys.executable, "-m", "bench", name, "--here", "--scale", str(options.scale)]

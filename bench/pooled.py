@@ -27,4 +27,4 @@ def run(scale: float) -> None:
     ours = measure("hedojax", fit)
     peer = measure("fereg", by_fereg)
     np.testing.assert_allclose(ours.result, peer.result, rtol=1e-6)
-    faster(ours, peer, 1)
+    faster(ours, peer, 1.5)

@@ -1,10 +1,11 @@
+import functools
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import hedojax as hj
-from bench.timing import faster, heading, measure
+from bench.timing import at_most, faster, heading, measure
 
 BANDWIDTH = np.array([0.5, 0.5])
 
@@ -35,14 +36,17 @@ def run(scale: float) -> None:
     sales = pd.DataFrame({"house": np.arange(2 * n) // 2, "time": time, "z": z, "price": price})
     heading(f"Repeat sales: gradients at all of {len(sales):,} sales over 13 years")
 
-    def fit(se: bool) -> np.ndarray:
+    def fit(se: bool, bandwidth: object = BANDWIDTH) -> np.ndarray:
         names = {"price": "price", "amenity": "z", "house": "house", "time": "time"}
-        prices = hj.fit_repeat_sales(sales, bandwidth=BANDWIDTH, **names)
+        prices = hj.fit_repeat_sales(sales, bandwidth=bandwidth, **names)
         return prices.gradient(sales, se=se)["gradient"].to_numpy()
 
     warnings.simplefilter("ignore", hj.ExtrapolationWarning)
     ours = measure("hedojax, frame to gradients", lambda: fit(False), 3)
-    measure("hedojax, with pointwise errors", lambda: fit(True), 1)
+    at_most(measure("hedojax, with pointwise errors", lambda: fit(True), 1), ours, 3)
+    for rule in ("one-sign", "cv"):
+        search = functools.partial(fit, False, rule)
+        at_most(measure(f"hedojax, with a search by {rule!r}", search, 1), ours, 5)
     points, name = (
         sales[["z", "time"]].to_numpy()[:2000],
         "NumPy loop, timed on 2,000 points and scaled up",

@@ -42,8 +42,8 @@ def run(scale: float) -> None:
     at_most(*timings, 12)
     frames, peak = timings[0].result
     verdict(
-        f"peak {peak:.1f} GB for {frames:.1f} GB of frames; limit {3 * frames + 1:.1f}",
-        peak <= 3 * frames + 1,
+        f"peak {peak:.1f} GB for {frames:.1f} GB of frames; limit {3 * frames:.1f}",
+        peak <= 3 * frames,
     )
 
 

@@ -31,4 +31,4 @@ def run(scale: float) -> None:
     )
     np.testing.assert_allclose(ours.result, peer.result, rtol=1e-3)
     np.testing.assert_allclose(pricing.result, ours.result)
-    faster(ours, peer, 200)
+    faster(ours, peer, 250)

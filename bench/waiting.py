@@ -112,7 +112,7 @@ def run(scale: float) -> None:
     peer, fresh, peer_changed, changed, diagnose, appraise = seconds
     for label, ratio, limit in [
         ("a changed formula, against pyfixest", changed / peer_changed, 5),
-        ("a fresh process, against pyfixest", fresh / peer, 1.5),
+        ("a fresh process, against pyfixest", fresh / peer, 1.3),
         ("diagnose(), against our fresh process", diagnose / fresh, 0.5),
         ("appraise, against our fresh process", appraise / fresh, 0.5),
     ]:

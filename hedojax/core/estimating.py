@@ -98,24 +98,38 @@ def jacobian(
     equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> Float[Array, "p p"]:
     """Derivative of `summed` in the parameters: the Hessian, when the equations are scores."""
+    return summed_with_jacobian(equations, parameters, buyers, weights)[0]
+
+
+def summed_with_jacobian(
+    equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
+) -> tuple[Float[Array, "p p"], Float[Array, " p"], Float[Array, " p"]]:
+    """`jacobian`, `summed`, and the same for the equations' squares, in one pass."""
     c = parameters.common
     groups, q = parameters.intercept.shape
 
     def one_buyer(own: Parameters, buyer: Buyers) -> Array:
-        return jax.jacfwd(lambda flat: equations(own.like(flat), buyer))(own.flat())
+        def twice(flat: Array) -> tuple[Array, Array]:
+            value = equations(own.like(flat), buyer)
+            return value, value
+
+        slopes, value = jax.jacfwd(twice, has_aux=True)(own.flat())
+        return jnp.column_stack([slopes, value, value**2])
 
     def part(chunk: tuple[Buyers, Array]) -> tuple[Array, Array, Array]:
         rows, w = chunk
         each = by_row(one_buyer, parameters, rows)
         return (
-            jnp.tensordot(w, each[:, :c, :c], 1),
-            group_totals(each[:, :c, c:] * w[:, None, None], rows.group, groups),
+            jnp.tensordot(w, each[:, :c], 1),
+            group_totals(each[:, :c, c : c + q] * w[:, None, None], rows.group, groups),
             group_totals(each[:, c:] * w[:, None, None], rows.group, groups),
         )
 
     # Halve the chunk until its per-row matrices fit in cache.
     chunk = max(CHUNK >> ((c + q) ** 2 // 64).bit_length(), 16)
-    return from_blocks(*accumulate(part, (buyers, weights), chunk))
+    common, right, local = accumulate(part, (buyers, weights), chunk)
+    values, squares = jnp.concatenate([common[:, -2:], local[..., -2:].reshape(-1, 2)]).T
+    return from_blocks(common[:, :c], right, local[..., :-2]), values, squares
 
 
 def from_blocks(

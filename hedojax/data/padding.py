@@ -12,15 +12,14 @@ from hedojax.runtime.compiling import SMALL
 from hedojax.runtime.parallel import concurrently
 
 _SMALLEST = 1024
-_MOST_WITH_SPARE = 2**19
 _MOST_PADDING = 2**17  # rows, over all markets
 _IN_CACHE = 8192  # rows
 
 
-def padded_size(n: int, smallest: int = _SMALLEST) -> int:
-    """A power of two while that is cheap; beyond 32,768, one of eight sizes per doubling."""
+def padded_size(n: int, smallest: int = _SMALLEST, finely: bool = False) -> int:
+    """A power of two while that is cheap. Beyond 32,768, or ``finely``, eight sizes a doubling."""
     power = max(1 << max(int(n) - 1, 0).bit_length(), smallest)
-    step = power if power <= 2**15 else power // 16
+    step = power if power <= (2**12 if finely else 2**15) else power // 16
     return -(-max(int(n), 1) // step) * step
 
 
@@ -32,12 +31,10 @@ def padded_count(groups: int) -> int:
 def spare_columns(count: int, rows: int, step: int) -> int:
     """How many columns of zeros bring ``count`` to a multiple of ``step``.
 
-    More ``rows`` get half the step, and very many get none: there it would cost more to carry the
-    zeros than to compile again.
+    Many ``rows`` get none: there it would cost more to carry the zeros than to compile again.
     """
-    if rows > _MOST_WITH_SPARE:
+    if rows > SMALL:
         return 0
-    step = step if rows <= SMALL else step // 2
     return -count % step if count else step
 
 
@@ -49,7 +46,8 @@ def smallest_for(markets: int) -> int:
 def shared_sizes(counts: Sequence[int]) -> list[int]:
     """A padded size for each market. Markets share a size unless the padding would cost more."""
     smallest = smallest_for(len(counts))
-    own = np.array([padded_size(n, smallest) for n in counts])
+    finely = sum(counts) > _MOST_PADDING
+    own = np.array([padded_size(n, smallest, finely) for n in counts])
     sizes, markets = np.unique(own, return_counts=True)
     compilation = max(sum(counts) // 4, 100_000)  # its cost, in rows
     below = np.append(0, np.cumsum(markets))

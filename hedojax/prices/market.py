@@ -21,11 +21,13 @@ from hedojax.inference.dependence import Dependence, Vcov
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.batches import Batch, batched, places_for
-from hedojax.runtime.compiling import compiled, is_small
+from hedojax.runtime.compiling import compiled, rows_in_all
 from hedojax.runtime.markets import together
 from hedojax.runtime.placement import KeepsDeviceCopies
 
 NEAR_ZERO = 3.5  # standard errors within which a gradient's sign is in doubt
+
+_MOST_KEPT = 2**21  # sales, over all markets, whose pullbacks are kept
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
 H = TypeVar("H")
@@ -117,8 +119,8 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
     def pull(self, batches: Iterable[Batch[PriceFunction[H]]]) -> Iterator[Batch[Array]]:
         """`batched_influence`, padded and still on the device."""
         sales, weights = self.resident
-        small = is_small(weights)
-        pullback = self.resident_pullback if small else _fit_pullback(sales, weights)
+        kept = rows_in_all(len(weights)) <= _MOST_KEPT
+        pullback = self.resident_pullback if kept else _fit_pullback(sales, weights)
         return (_pull(pullback, batch, weights) for batch in batches)
 
     @property
@@ -181,7 +183,8 @@ class PricedMarket(KeepsDeviceCopies, Generic[H]):
 
     def derivatives(self, function: PriceFunction[H] | None = None) -> Derivatives:
         """P′ and P″ with any padding, under the fitted function or another like it."""
-        return price_houses(self.fit.function if function is None else function, self.houses)
+        fitted, houses = self.resident
+        return price_houses(fitted if function is None else function, houses)
 
     def gradient_covariance(self, gradient: np.ndarray, pairs: RowPairs) -> np.ndarray:
         """Covariance (pairs × amenities) of the ``gradient`` at pairs of this market's own rows."""

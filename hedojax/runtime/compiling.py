@@ -21,7 +21,7 @@ _MOST_CALLS = 64
 _MOST_COLUMNS = 64  # with that many rows
 
 # These compile about five times as fast, and give code that runs about half as fast.
-_QUICK: dict[str, int | bool] = {
+_QUICK: dict[str, int | bool | str] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -36,12 +36,14 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
     ``static`` names its static arguments.
     """
     thorough = jax.jit(function, static_argnames=static)
-    quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+
+    @functools.cache
+    def quick() -> Callable[P, R]:
+        return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        small = is_small((args, kwargs)) and _can_hurry()
-        return (quick if small else thorough)(*args, **kwargs)
+        return (quick() if is_small((args, kwargs)) else thorough)(*args, **kwargs)
 
     return call
 
@@ -61,6 +63,11 @@ def repeated(times: int) -> Iterator[None]:
         _calls.reset(token)
 
 
+def rows_in_all(rows: int) -> int:
+    """Of a call on that many, however often it is `repeated`."""
+    return rows * _calls.get()
+
+
 def is_small(arguments: object) -> bool:
     """Whether a call on this tree of arrays, however often it is `repeated`, is a small job."""
     if _calls.get() > _MOST_CALLS:
@@ -77,12 +84,16 @@ def is_small(arguments: object) -> bool:
 
 
 @functools.cache
-def _can_hurry() -> bool:
-    """The options are for a CPU, and another version of XLA may not have them."""
+def _quick_options() -> dict[str, int | bool | str]:
+    """Those that this version of XLA has. They are all for a CPU."""
     if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: None, compiler_options=_QUICK).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {}
+    options = dict(_QUICK)
+    while options:
+        try:
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+            break
+        except jax.errors.JaxRuntimeError as error:
+            known = {name: one for name, one in options.items() if name not in str(error)}
+            options = known if len(known) < len(options) else {}
+    return options

@@ -41,6 +41,11 @@ class Flexible(Iterative):
         linear = Likelihood(curve, problem.padded_groups, problem.intercepts)
         return cls(curve, linear.groups, linear.intercepts, tastes, sigmas, linear)
 
+    @property
+    def starts_near(self) -> bool:
+        """The normal likelihood's solution is, for our own families with a curve of the formula."""
+        return type(self) is Flexible
+
     def log_likelihood(self, own: Parameters, buyer: Buyers) -> Array:
         return self.choice_density(own, buyer, lambda nu: self._log_density(own, buyer, nu))
 

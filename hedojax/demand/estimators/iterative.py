@@ -19,6 +19,7 @@ from hedojax.demand.estimators.additive import AdditiveEstimator
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
+from hedojax.runtime.compiling import compiled, compiled_for
 from hedojax.runtime.optimisers import lbfgs
 from hedojax.runtime.placement import on_host
 
@@ -53,6 +54,11 @@ class Scales(NamedTuple):
 class Iterative(Estimator[Scales]):
     """It searches from a starting point, and ends with Newton steps that verify the maximum."""
 
+    @property
+    def starts_near(self) -> bool:
+        """Whether to try Newton's steps alone first, which spares compiling the search."""
+        return False
+
     @abc.abstractmethod
     def objective(self, own: Parameters, buyer: Buyers, details: Scales) -> Array:
         """One buyer's share of what is maximised."""
@@ -73,6 +79,12 @@ class Iterative(Estimator[Scales]):
         return solution
 
     def estimate(self, problem: Problem, options: Options) -> Solution[Scales]:
+        if self.starts_near and options.optimizer is None and options.steps is None:
+            start = _initial(self, problem.buyers, problem.weights)
+            if start.status == Status.OK:
+                found = on_host(self.solved(problem.buyers, problem.weights, start))
+                if found.status == Status.OK:
+                    return found
         optimizer = lbfgs() if options.optimizer is None else options.optimizer
         steps = options.steps or (200 if options.optimizer is None else 2000)
         start = _searched(
@@ -154,15 +166,11 @@ class RowMean(Objective):
         def score(own: Parameters, buyer: Buyers) -> Array:
             return jax.grad(self.maximand)(own, buyer).flat()
 
-        def square(own: Parameters, buyer: Buyers) -> Array:
-            return score(own, buyer) ** 2
-
         at = self.template.like(point)
-        return Derivatives(
-            gradient=estimating.summed(score, at, self.buyers, self.share),
-            information=-estimating.jacobian(score, at, self.buyers, self.share),
-            squares=estimating.summed(square, at, self.buyers, self.share),
+        hessian, gradient, squares = estimating.summed_with_jacobian(
+            score, at, self.buyers, self.share
         )
+        return Derivatives(gradient, -hessian, squares)
 
     def _average(self, function: RowFunction, point: Array) -> Array:
         def part(chunk: tuple[Buyers, Array]) -> Array:
@@ -201,7 +209,12 @@ def slope_unit(buyers: Buyers, weights: Array) -> Array:
     return jnp.sqrt(variance(buyers.gradient) / variance(buyers.z))
 
 
-@jax.jit(static_argnums=(4, 5))
+@compiled
+def _initial(estimator: Iterative, buyers: Buyers, weights: Array) -> Solution[Scales]:
+    return estimator.initial(buyers, weights)
+
+
+@compiled_for("optimizer", "batch_size")
 def _searched(
     estimator: Iterative,
     buyers: Buyers,
