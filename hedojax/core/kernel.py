@@ -71,16 +71,27 @@ class Grid(eqx.Module):
         places = np.arange(self.cells[0])[:, None] + (_NODES + 1) / 2
         return self.origin[0] + self.width[0] * jnp.asarray(places, self.width.dtype)
 
-    def moments(self, z: Float[Array, "n d"], values: Float[Array, "n c"]) -> Array:
-        """Each cell's sums of ``values`` times the powers of the rows' places in it."""
-        shape = (math.prod(self.cells), TERMS ** len(self.cells), values.shape[1])
+    def moments(
+        self,
+        z: Float[Array, "n d"],
+        values: Float[Array, "n c"],
+        group: Int[Array, " n"] | None = None,
+        groups: int = 1,
+    ) -> Array:
+        """Each cell's sums of ``values`` times the powers of the rows' places in it.
 
-        def add(total: jax.Array, chunk: tuple[Array, Array]) -> jax.Array:
+        If rows have a ``group``, each of the ``groups`` has all its cells in turn.
+        """
+        count = math.prod(self.cells)
+        shape = (groups * count, TERMS ** len(self.cells), values.shape[1])
+
+        def add(total: jax.Array, chunk: tuple[Array, Array, Array | None]) -> jax.Array:
             cell, place = jax.vmap(self.locate)(chunk[0])
+            cell = cell if chunk[2] is None else cell + count * chunk[2]
             terms = jax.vmap(_monomials)(place)[:, :, None] * chunk[1][:, None, :]
             return total.at[cell].add(terms, mode="promise_in_bounds")
 
-        return fold(add, jnp.zeros(shape, values.dtype), (z, values), self.chunk)
+        return fold(add, jnp.zeros(shape, values.dtype), (z, values, group), self.chunk)
 
     def to_nodes(self, z: Float[Array, "n 1"], values: Float[Array, "n c"]) -> Array:
         """Share ``values`` out among each cell's nodes, so that their `moments` are the same."""

@@ -5,10 +5,12 @@ The change in a quadratic along a step is exactly its gradient at the midpoint t
 
 import functools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from hedojax.core.arrays import Array
 from hedojax.core.kernel import Grid, Interpolant, node_inverse
@@ -90,15 +92,71 @@ def repeat_sales(
     pairs: Pairs, weights: Array, bandwidth: Array, grid: Grid, degree: int = 1
 ) -> RepeatSales:
     """Regress price changes on those of a polynomial, around every point of ``grid``."""
-    dz, dt = pairs.step.T
-    dp = pairs.price_change
-    products = jnp.stack([dz * dz, dz * dt, dt * dt, dz * dp, dt * dp, jnp.ones_like(dp)], axis=1)
-    products = products * (weights * pairs.closeness(bandwidth))[:, None]
+    products = _products(pairs, weights, bandwidth)
     moments = grid.moments(pairs.midpoint, products)
     order = 2 * (degree - 1)
     sums = grid.gaussian(midpoint_bandwidth(bandwidth), order)(moments)
     of_z, of_t = jnp.vander(grid.width, order + 1, increasing=True)  # the sums count in cells
     sums = sums * jnp.outer(of_z, of_t)[None, None, :, :, None]
+    return _solved(sums, products[:, 0].sum() + products[:, 2].sum(), grid, degree)
+
+
+class Periods(NamedTuple):
+    """The distinct times of some points, and each point's position among them."""
+
+    times: Float[Array, " periods"]
+    of_point: Int[Array, " n"]
+
+
+def along_lines(
+    pairs: Pairs,
+    weights: Array,
+    bandwidth: Array,
+    grid: Grid,
+    times: Float[Array, " lines"],
+    periods: Periods | None,
+    degree: int = 1,
+) -> RepeatSales:
+    """`repeat_sales` at some ``times`` alone, on a ``grid`` in the amenity, with an axis of lines.
+
+    Each line takes a pass over the pairs. Given their midpoints' ``periods``, one serves all.
+    """
+    products = _products(pairs, weights, bandwidth)
+    z, time = pairs.midpoint[:, :1], pairs.midpoint[:, 1]
+    h = midpoint_bandwidth(bandwidth)
+    order = 2 * (degree - 1)
+    if periods is not None:
+        by_period = grid.moments(z, products, periods.of_point, len(periods.times))
+        by_period = by_period.reshape(len(periods.times), -1, *by_period.shape[1:])
+
+    def kernels(apart: Array) -> Array:
+        return jnp.exp(-((apart / h[1]) ** 2) / 2)[:, None] * jnp.vander(apart, order + 1, True)
+
+    def line(at: Array) -> RepeatSales:
+        if periods is None:
+            values = kernels(time - at)[:, :, None] * products[:, None]
+            moments = grid.moments(z, values.reshape(len(z), -1))
+        else:
+            moments = jnp.einsum("pj,psqc->sqjc", kernels(periods.times - at), by_period)
+        sums = grid.gaussian(h[:1], order)(moments.reshape(*moments.shape[:2], -1))
+        sums = sums.reshape(*sums.shape[:3], order + 1, -1)
+        sums = sums * jnp.vander(grid.width, order + 1, True)[0][None, None, :, None, None]
+        total = _ACROSS_A_CELL * (products[:, 0].sum() + products[:, 2].sum())
+        return _solved(sums, total, grid, degree)
+
+    return jax.lax.map(line, times)
+
+
+def _products(pairs: Pairs, weights: Array, bandwidth: Array) -> Float[Array, "n 6"]:
+    """Of each pair's steps and price change, and then one; times its weight and closeness."""
+    dz, dt = pairs.step.T
+    dp = pairs.price_change
+    products = jnp.stack([dz * dz, dz * dt, dt * dt, dz * dp, dt * dp, jnp.ones_like(dp)], axis=1)
+    return products * (weights * pairs.closeness(bandwidth))[:, None]
+
+
+def _solved(sums: Array, total: Array, grid: Grid, degree: int) -> RepeatSales:
+    """From the nodes' kernel sums of the `_products`, by powers of distance in amenity and time."""
 
     def cross_product(left: _Term, right: _Term) -> Array:
         parts = [sums[:, :, i + k, j + m, a + b] for a, i, j in left for b, k, m in right]
@@ -108,7 +166,6 @@ def repeat_sales(
     with_price = [(3, 0, 0)]  # its products with the two steps are the fourth and fifth sums
     rows = [jnp.stack([cross_product(left, right) for right in terms], axis=-1) for left in terms]
     outcome = jnp.stack([cross_product(term, with_price) for term in terms], axis=-1)
-    total = products[:, 0].sum() + products[:, 2].sum()
     bread, determined = node_inverse(jnp.stack(rows, axis=-1), total)
     slopes = (bread * outcome[..., None, :]).sum(axis=-1)
     mass = grid.interpolate(sums[:, :, 0, 0, 5])

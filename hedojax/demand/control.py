@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.core.estimating import Buyers, Parameters, RowFunction, by_row
-from hedojax.core.sums import divide, group_totals, take
+from hedojax.core.estimating import Buyers, Parameters, RowFunction
+from hedojax.core.sums import divide, each_row, group_totals, take
 from hedojax.data.padding import pad, padded_size
 from hedojax.prices.influence import Influence
 from hedojax.prices.market import Derivatives
@@ -36,11 +36,15 @@ class Centring(eqx.Module):
     market: Int[Array, " n"]
     count: int = eqx.field(static=True)
 
+    def centred(self, rest: Array, weights: Array) -> Array:
+        """Less its weighted mean in each market."""
+        total, mass = (group_totals(one, self.market, self.count) for one in (weights * rest, weights))
+        return rest - take(divide(total, mass), self.market)
+
     @compiled
     def attributes(self, x: Float[Array, "n k"], rest: Array, weights: Array) -> Array:
         """``x`` with its last two columns made from another ``rest``, under other weights."""
-        sums = group_totals(jnp.stack([weights * rest, weights], axis=1), self.market, self.count)
-        centred = rest - take(divide(sums[:, 0], sums[:, 1]), self.market)
+        centred = self.centred(rest, weights)
         return jnp.column_stack([x[:, : -len(NAMES)], centred, jnp.exp(centred)])
 
     @compiled
@@ -49,11 +53,11 @@ class Centring(eqx.Module):
     ) -> tuple[Array, Array]:
         """How each buyer's weight, and each ``rest``, move the sum of ``function`` through s."""
 
-        def total(multipliers: Array, rest: Array) -> Array:
-            x = self.attributes(buyers.x, rest, weights * multipliers)
-            return weights @ by_row(function, parameters, buyers._replace(x=x))
+        def centred(multipliers: Array, rest: Array) -> Array:
+            return self.centred(rest, weights * multipliers)
 
-        return jax.grad(total, (0, 1))(jnp.ones_like(weights), self.rest)
+        pullback = jax.vjp(centred, jnp.ones_like(weights), self.rest)[1]
+        return pullback(weights * _in_centred(function, parameters, buyers))
 
 
 @dataclass(frozen=True)
@@ -110,8 +114,7 @@ class Control:
         return influence._replace(buyers=influence.buyers + buyers, rest=rest)
 
 
-@compiled
-def in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Array:
+def _in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Array:
     """Each buyer's derivative of ``function`` in her s. The terms are her last two attributes."""
 
     def derivative(buyer: Buyers) -> Array:
@@ -121,7 +124,10 @@ def in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) ->
         direction = jnp.zeros_like(buyer.x).at[-2].set(1).at[-1].set(buyer.x[-1])
         return jax.jvp(at, (buyer.x,), (direction,))[1]
 
-    return jax.vmap(derivative)(buyers)
+    return each_row(derivative, buyers)
+
+
+in_centred = compiled(_in_centred)
 
 
 def repriced(

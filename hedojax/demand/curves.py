@@ -109,7 +109,8 @@ class Additive(Curve):
 
     def taste(self, theta: Array, buyer: Buyers) -> Array:
         slope_terms, fitted_to = self.sides(buyer)
-        return fitted_to - (jnp.concatenate([slope_terms, buyer.x]) * theta).sum()
+        m = self.slopes
+        return fitted_to - (slope_terms * theta[:m]).sum() - (buyer.x * theta[m:]).sum()
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         shift = self.basis(z, buyer.inputs) - self.basis(buyer.z, buyer.inputs)

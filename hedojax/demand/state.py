@@ -72,7 +72,7 @@ class CrossSection(FittedState):
         self.size = problem.size
 
         self.terms = Terms(problem, estimator, solution)
-        information = _information(estimator, solution, problem.buyers, problem.weights)
+        information = _information(estimator, solution, problem.buyers, problem.resident_weights)
         clusters = Clusters.of(
             errors.dependence.among_buyers, problem.trimmed(problem.buyers.group)
         )

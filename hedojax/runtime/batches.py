@@ -13,7 +13,7 @@ Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 _PLACES = 8
-_MOST_ROWS = 2**15  # with more, the empty places would only take up memory
+_MOST_ROWS = 2**13  # with more, filling the empty places costs more than the calls that it saves
 
 
 class Batch(NamedTuple, Generic[Tree]):

@@ -1,5 +1,6 @@
 """`bound_slope` and its result."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -99,9 +100,6 @@ class SlopeBounds(tables.Printable):
 
     Attributes:
         lower, upper: the estimated bounds. The first may be −∞, and the second is at most zero.
-        markets: a row a market: its ``buyers``; their mean ``amenity`` and ``gradient``, net of
-            attributes, with ``amenity se`` and ``gradient se``; and the ``instrument``, which is
-            its typical house's gradient at the mean level of all buyers.
         cautions: any signs in these data that the bounds' assumptions fail.
         nobs: buyers used.
         dropped: the other rows, counted by reason.
@@ -118,22 +116,8 @@ class SlopeBounds(tables.Printable):
         self._logs = points.sign is not None
         self._sign = points.sign or 1
 
-        z, gradient = points.means
-        z_error, gradient_error = points.errors_of_means(errors)
-        counts = None if problem.counts is None else problem.counts[problem.rows]
-        columns = {
-            "buyers": np.bincount(between.codes, counts).astype(int),
-            "amenity": z,
-            "amenity se": z_error,
-            "gradient": self._sign * gradient,
-            "gradient se": gradient_error,
-            "instrument": self._sign * points.instrument,
-        }
-        labels = problem.markets.levels
-        if names := list(self.prices.market_columns) or ["market"] * (labels.nlevels == 1):
-            labels = labels.set_names(names)
-        self.markets = pd.DataFrame(columns, labels)
-
+        self._points = points
+        self._errors = errors
         self._lines = comparing.lines(points, errors.dependence)
         self.lower, self.upper = self._signed(self._lines.bounds())
         self.cautions: list[str] = []
@@ -156,7 +140,30 @@ class SlopeBounds(tables.Printable):
         informative = self._lines.interval(0.05) != (-np.inf, 0)
         used = (*comparing.controls, *comparing.instruments)
         self.cautions += warn_of_price_levels(problem, informative, used)
-        self.cautions += caution_of_trend(labels, self._lines.instrument)
+        self.cautions += caution_of_trend(self._labels(), self._lines.instrument)
+
+    @functools.cached_property
+    @float64
+    def markets(self) -> pd.DataFrame:
+        """A row a market: its ``buyers``, their mean ``amenity`` and ``gradient``, and more.
+
+        The means are net of attributes, and have ``amenity se`` and ``gradient se``. The
+        ``instrument`` is its typical house's gradient at the mean level of all buyers.
+        """
+        points = self._points
+        problem = points.problem
+        z, gradient = points.means
+        z_error, gradient_error = points.errors_of_means(self._errors)
+        counts = None if problem.counts is None else problem.counts[problem.rows]
+        columns = {
+            "buyers": np.bincount(points.between.codes, counts).astype(int),
+            "amenity": z,
+            "amenity se": z_error,
+            "gradient": self._sign * gradient,
+            "gradient se": gradient_error,
+            "instrument": self._sign * points.instrument,
+        }
+        return pd.DataFrame(columns, self._labels())
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
         """A 1 − alpha interval for the slope, from the scatter of the markets. It may reach −∞."""
@@ -210,12 +217,17 @@ class SlopeBounds(tables.Printable):
         unit = f"{figures.money(self.prices.annualize)} per unit of {self._amenity}"
         return figures.finish(panel, f"Mean {self._amenity}", f"Mean gradient ({unit})")
 
+    def _labels(self) -> pd.Index:
+        labels = self._points.problem.markets.levels
+        names = list(self.prices.market_columns) or ["market"] * (labels.nlevels == 1)
+        return labels.set_names(names) if names else labels
+
     def _signed(self, ends: tuple[float, float]) -> tuple[float, float]:
         low, high = sorted(self._sign * end + 0.0 for end in ends)
         return low, high
 
     def _verdict(self) -> str:
-        count = len(self.markets)
+        count = self._points.between.count
         if count < 3:
             return f"With fewer than three markets ({count} here), the bounds say nothing."
         if self._lines.df < 1:

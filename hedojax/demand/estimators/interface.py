@@ -220,7 +220,8 @@ class Estimator(eqx.Module, Generic[Details]):
         placement = options.placement
 
         def solved(buyers: Buyers) -> Solution[Details]:
-            arguments = (self, buyers, problem.weights)
+            weights = problem.weights if placement.devices else problem.resident_weights
+            arguments = (self, buyers, weights)
             return on_host(placement.run(_solved_afresh, arguments, (WHOLE, FIRST, FIRST), WHOLE))
 
         if placement.mixed:

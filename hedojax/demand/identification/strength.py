@@ -48,7 +48,7 @@ class Margins(NamedTuple):
     @classmethod
     def of(cls, state: CrossSection) -> "Margins":
         problem = state.problem
-        found = _margins(state.estimator.curve, state.theta, problem.buyers, problem.weights)
+        found = _margins(state.estimator.curve, state.theta, problem.buyers, problem.resident_weights)
         mean, moves, lowest = on_host(found)
         variance = ((moves @ state.theta_covariance) * moves).sum(axis=1)
         errors = mean / np.sqrt(np.maximum(variance, 1e-300))
@@ -125,19 +125,25 @@ def share_between_markets(ml: CrossSection) -> float:
     score = ml.influence_by_row(FIRST_SLOPE).buyers / root
     nu = ml.tastes()
     u = nu / np.sqrt(problem.mean(nu**2))
-    x = problem.attributes
+    conditions = np.vstack([u**2 - 1, u, u * problem.attributes.T]) * root
     market = problem.trimmed(problem.buyers.market)
 
-    def unexplained(rows: np.ndarray | slice) -> float:
-        conditions = np.column_stack([u[rows] ** 2 - 1, u[rows], u[rows, None] * x[rows]])
-        size = np.maximum(np.abs(conditions).max(axis=0, initial=0), 1e-300)
-        conditions *= root[rows, None] / size
-        # The normal equations are exact enough for a share, and far quicker.
-        coef = np.linalg.lstsq(conditions.T @ conditions, score[rows] @ conditions, 1e-13)[0]
-        return float(((score[rows] - conditions @ coef) ** 2).sum())
+    def unexplained(gram: np.ndarray) -> float:
+        """From the cross-products of the conditions and then the score."""
+        size = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+        unit = gram / np.outer(size, size)
+        coef = np.linalg.lstsq(unit[:-1, :-1], unit[:-1, -1], 1e-13)[0]
+        return float(gram[-1, -1] * (1 - coef @ unit[:-1, -1]))
 
-    by_market = sum(unexplained(rows) for rows in rows_by_code(market, market >= 0))
-    return float(np.clip(1 - by_market / unexplained(slice(None)), 0, 1))
+    columns = np.vstack([conditions, score])
+    by_market = 0.0
+    overall = np.zeros((len(columns), len(columns)))
+    for rows in rows_by_code(market, market >= 0):
+        own = columns.take(rows, axis=1)
+        gram = own @ own.T
+        by_market += unexplained(gram)
+        overall += gram
+    return float(np.clip(1 - by_market / unexplained(overall), 0, 1))
 
 
 def closest_buyers(ml: CrossSection, count: int = 5) -> tuple[pd.DataFrame, float]:

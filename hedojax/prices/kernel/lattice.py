@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hedojax.data.labels import rows_by_code
 from hedojax.errors import DataError
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.progress import step
@@ -46,8 +47,12 @@ def lattice_errors(
     anchors = (np.cumsum(used) - 1)[corners]
 
     size = max(_BUDGET // observations, 16)
-    blocks = np.split(np.arange(len(nodes)), range(size, len(nodes), size))
-    wanted = _blocks_paired(anchors, pairs, size, len(blocks))
+    block = np.arange(len(nodes)) // size
+    on_lines = len(axes) > 1 and np.isin(points[:, -1], axes[-1]).all() and shape[0] <= size
+    if on_lines and np.array_equal(*pairs):  # then no line of nodes needs another's covariance
+        block = np.unique(places[-1], return_inverse=True)[1]
+    blocks = rows_by_code(block, block >= 0)
+    wanted = _blocks_paired(block[anchors], pairs, len(blocks))
     covariance = np.zeros((len(nodes), len(nodes)))
     for a, own in enumerate(blocks):
         step(f"errors, part {a + 1} of {len(blocks)}")
@@ -61,12 +66,12 @@ def lattice_errors(
     return GradientErrors(weights[:, None], covariance, anchors)
 
 
-def _blocks_paired(anchors: np.ndarray, pairs: RowPairs, size: int, blocks: int) -> np.ndarray:
-    """Which blocks of ``size`` nodes need their covariance with which."""
+def _blocks_paired(of_anchors: np.ndarray, pairs: RowPairs, blocks: int) -> np.ndarray:
+    """Which blocks of nodes need their covariance with which, given those of each row's anchors."""
     wanted = np.zeros((blocks, blocks), bool)
     if blocks > 1:
-        theirs = anchors[pairs.right] // size
-        for own in anchors[pairs.left].T // size:
+        theirs = of_anchors[pairs.right]
+        for own in of_anchors[pairs.left].T:
             wanted[own[:, None], theirs] = True
     return wanted | wanted.T
 

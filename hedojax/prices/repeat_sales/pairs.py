@@ -1,10 +1,12 @@
 """Each house's consecutive sales, as pairs."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from hedojax.core.repeat_sales import Pairs
+from hedojax.core.repeat_sales import Pairs, Periods
 from hedojax.data.labels import rows_by_code
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
@@ -12,6 +14,7 @@ from hedojax.errors import DataError
 from hedojax.prices.kernel.bandwidth import Extent
 
 ENOUGH_PAIRS = 6
+_MOST_PERIODS = 128
 _AMENITY, _TIME, _PRICE = range(3)  # the columns of a sale's record
 
 
@@ -81,6 +84,11 @@ class Pairing:
         """The lowest of the ``points`` in each variable, and then the highest."""
         return np.transpose([(extent.low, extent.high) for extent in self.extents])
 
+    @functools.cached_property
+    def periods(self) -> Periods | None:
+        """Of the pairs' midpoints, if they are few, as when sales are dated by year."""
+        return periods_of(np.asarray(self.pairs.midpoint)[:, _TIME])
+
     def sweeps(self, points: int) -> dict[float, np.ndarray]:
         """For each year, a line through the bulk of its amenity levels, in the table's units."""
         years, codes = np.unique(self._years, return_inverse=True)
@@ -90,6 +98,15 @@ class Pairing:
             time = np.quantile(self.points[rows, _TIME], 0.5)
             lines[year] = np.linspace((low, time), (high, time), points) * self.sd
         return lines
+
+
+def periods_of(time: np.ndarray) -> Periods | None:
+    """None if there are many. Times that differ only by rounding are one."""
+    codes, distinct = pd.factorize(time.round(10))
+    if len(distinct) > _MOST_PERIODS:
+        return None
+    distinct[codes] = time
+    return Periods(distinct, codes.astype(np.int32))
 
 
 def _consecutive(

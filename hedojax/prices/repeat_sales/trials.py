@@ -1,5 +1,6 @@
 """The local regressions at some points, for a search that tries many bandwidths."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,10 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedojax.core.arrays import Array
-from hedojax.core.repeat_sales import Pairs, RepeatSales, local_fit
-from hedojax.core.sums import take
+from hedojax.core.kernel import TERMS, Grid, Interpolant
+from hedojax.core.repeat_sales import (
+    Pairs,
+    Periods,
+    RepeatSales,
+    along_lines,
+    local_fit,
+    midpoint_bandwidth,
+)
+from hedojax.core.sums import each_row, take
 from hedojax.data.padding import pad, padded_size
-from hedojax.prices.repeat_sales.pairs import Pairing
+from hedojax.prices.kernel.bandwidth import cells_for
+from hedojax.prices.kernel.support import covering_grid
+from hedojax.prices.repeat_sales.pairs import Pairing, periods_of
 from hedojax.prices.repeat_sales.surface import PairedSales, grid_cells
 from hedojax.runtime.placement import on_host
 from hedojax.runtime.progress import step
@@ -37,7 +48,15 @@ def local_fits(
     step(f"bandwidths {bandwidth[0]:.3g} and {bandwidth[1]:.3g}")
     padded = pad(points, padded_size(len(points), 256))
     cells = math.prod(grid_cells(pairing, bandwidth, degree))
-    if len(padded) * len(pairing.weights) < _COMPILING + _CELL * cells:
+    work = len(padded) * len(pairing.weights)
+    if work > _COMPILING / 4 and (lines := periods_of(padded[:, 1])):
+        both = np.array(bandwidth, float)
+        low, high = pairing.ends[:, :1]
+        h = np.asarray(midpoint_bandwidth(both))[:1]
+        grid = covering_grid(low, high, h, cells_for(pairing.extents[:1], h))
+        sales = (pairing.pairs, pairing.weights, pairing.periods)
+        found = _on_lines(*sales, both, grid, *lines, padded[:, :1], degree)
+    elif work < _COMPILING + _CELL * cells:
         found = _directly(pairing.pairs, pairing.weights, np.array(bandwidth), padded, degree)
     else:
         _, solution = PairedSales.of(pairing, bandwidth, degree).solve(pairing.weights)
@@ -58,6 +77,36 @@ def _directly(
         return slopes[:2], bread[:2, :2], change[0], determined
 
     return jax.lax.map(at, points, batch_size=8)
+
+
+@jax.jit(static_argnames="degree")
+def _on_lines(
+    pairs: Pairs,
+    weights: Array,
+    periods: Periods | None,
+    bandwidth: Array,
+    grid: Grid,
+    times: Array,
+    line: Array,
+    levels: Array,
+    degree: int,
+) -> tuple[Array, ...]:
+    """For points that have few ``times``, as years do. ``line`` is each one's among those."""
+    lines = along_lines(pairs, weights, bandwidth, grid, times, periods, degree)
+
+    def at(point: tuple[Array, Array]) -> tuple[Array, ...]:
+        own, level = point
+        cell = grid.locate(level)[0]
+
+        def read(function: Interpolant, level: Array) -> Array:
+            powers = jnp.vander(grid.locate(level)[1], TERMS, increasing=True)[0]
+            return jnp.tensordot(powers, function.coef[own, cell], 1)
+
+        slope = functools.partial(read, lines.slopes)
+        slopes, change = jax.jvp(slope, (level,), (jnp.ones_like(level),))
+        return slopes[:2], read(lines.bread, level)[:, :2], change[0], lines.determined[own, cell]
+
+    return each_row(at, (line, levels))
 
 
 @jax.jit

@@ -61,7 +61,7 @@ class Bounded:
 
     @functools.cached_property
     def _bounded_ratio(self) -> SlopeRatio | None:
-        if self.bounds is None or len(self.bounds.markets) < 3:
+        if self.bounds is None or self._points.between.count < 3:
             return None
         as_between = Comparing(
             tuple(self._estimator.controls),

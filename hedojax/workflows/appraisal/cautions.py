@@ -32,7 +32,7 @@ class Caution(NamedTuple):
 def warn_of_range(findings: Findings) -> None:
     """Warn of whatever bears on the range."""
     scenario = findings.scenario
-    if findings.bounds is None or len(findings.bounds.markets) < 3:  # or the bounds have checked
+    if findings.bounds is None or len(scenario.problem.markets.levels) < 3:  # or they have checked
         warn_if_selected(scenario.problem)
     if findings.range.refuted:
         warn(

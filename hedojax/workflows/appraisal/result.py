@@ -313,7 +313,7 @@ class Appraisal(tables.Printable, export.Tabular):
         found: dict[str, Callable[..., object]] = {caption: self.plot}
         if estimated and not self.prices.discrete:
             found["The price of a little more of the amenity, with 95% bands."] = estimated.plot
-        if self.bounds and len(self.bounds.markets) > 2:
+        if self.bounds and len(self._scenario.problem.markets.levels) > 2:
             caption = "Each point is a market. Points along a falling line determine the slope."
             found[caption] = self.bounds.plot
         return found
