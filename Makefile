@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test studies lowest lint notebooks check-notebooks figures docs bench install-check
+.PHONY: demo test studies lowest newest lint notebooks check-notebooks figures docs bench install-check
 
 demo: .venv/.runtime
 	$(BIN)/hedojax demo
@@ -14,6 +14,9 @@ studies: .venv/.dev
 
 lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest-versions
+
+newest:
+	PYTHON=$(PYTHON) bash .ci/newest-versions
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

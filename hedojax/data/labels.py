@@ -169,7 +169,11 @@ def combine(parts: Sequence[Labels]) -> Labels:
     valid = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
     joint = np.zeros(len(valid), np.int64)
     for part in parts:
-        joint, found = pd.factorize(joint * len(part.levels) + part.codes[valid], sort=True)
+        pairs = joint.astype(np.int64) * len(part.levels) + part.codes[valid]
+        counted = _by_counting(pd.Series(pairs, copy=False))
+        joint, found = (
+            (counted.codes, counted.levels) if counted else pd.factorize(pairs, sort=True)
+        )
     example = np.zeros(len(found), np.int64)
     example[joint] = valid
     codes = np.full(len(parts[0].codes), -1, np.int32)

@@ -38,7 +38,9 @@ class Centring(eqx.Module):
 
     def centred(self, rest: Array, weights: Array) -> Array:
         """Less its weighted mean in each market."""
-        total, mass = (group_totals(one, self.market, self.count) for one in (weights * rest, weights))
+        total, mass = (
+            group_totals(one, self.market, self.count) for one in (weights * rest, weights)
+        )
         return rest - take(divide(total, mass), self.market)
 
     @compiled

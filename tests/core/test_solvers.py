@@ -103,3 +103,11 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("df", [0.05, 1.0, 4.5, 60.0, 1000.0])
+def test_students_density_equals_scipys(df):
+    nu = np.array([-30.0, -0.4, 0.0, 2.0])
+    with jax.enable_x64(True):
+        found = jax.vmap(core.StudentT(0.7, df))(nu)
+    assert_allclose(found, stats.t.logpdf(nu, df, scale=0.7), rtol=1e-11)

@@ -177,7 +177,7 @@ def test_repeat_sales(pair, tail):
 
 
 @pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_a_search_gets_the_same_from_direct_sums_and_the_grid(monkeypatch, degree):
+def test_a_search_gets_the_same_from_direct_sums_the_grid_and_lines(monkeypatch, degree):
     sample = Sample(paired_sales("short"), "sales")
     pairing = Pairing(sample, PairColumns("price", "z", "house", "time"))
     found = []
@@ -185,5 +185,11 @@ def test_a_search_gets_the_same_from_direct_sums_and_the_grid(monkeypatch, degre
         monkeypatch.setattr(trials, "_COMPILING", cost)
         with jax.enable_x64(True):
             found.append(trials.local_fits(pairing, (3.0, 3.0), degree, pairing.points[:50]))
-    for one, other in zip(*found, strict=True):
-        assert_allclose(one, other, rtol=1e-7, atol=1e-10)
+    monkeypatch.setattr(trials, "_LINES", 0)
+    assert pairing.periods is not None
+    for periods in (pairing.periods, None):  # as for sales dated by year, and by day
+        pairing.periods = periods
+        with jax.enable_x64(True):
+            found.append(trials.local_fits(pairing, (3.0, 3.0), degree, pairing.points[:50]))
+    for one, *others in zip(*found, strict=True):
+        assert_allclose(others, [one] * 3, rtol=1e-7, atol=1e-10)

@@ -166,9 +166,12 @@ def test_quick_and_thorough_programs_agree(houses, monkeypatch):
     assert_same(quick, numbers(houses, "sqft | tract", {}, {}))
 
 
-def test_options_that_xla_does_not_know_are_not_used(monkeypatch):
-    monkeypatch.setattr(compiling, "_QUICK", {"xla_no_such_option": 1})
-    monkeypatch.setattr(compiling, "_can_hurry", compiling._can_hurry.__wrapped__)  # noqa: SLF001
+def test_only_the_options_that_xla_does_not_know_are_dropped(monkeypatch):
+    known = {"xla_backend_optimization_level": 0}
+    options = compiling._quick_options.__wrapped__  # noqa: SLF001
+    monkeypatch.setattr(compiling, "_QUICK", {"xla_no_such_option": 1, **known})
+    monkeypatch.setattr(compiling, "_quick_options", options)
+    assert options() == known
     assert compiling.compiled(lambda a: a + 1)(np.ones(2)).tolist() == [2, 2]
 
 

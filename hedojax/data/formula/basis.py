@@ -135,10 +135,11 @@ def check_basis(
             f"Cannot differentiate {', '.join(names)} in the amenity. {advice} "
             f"JAX said: {first_line(error)}"
         ) from error
+    rounding = 1e-8 * np.abs(columns).max(initial=0)
     for name, column, level, slope in zip(
         names, columns, levels.T, slopes.swapaxes(0, 1), strict=True
     ):
-        if not np.allclose(level, column, rtol=1e-7, atol=1e-8 * np.abs(columns).max()):
+        if not np.allclose(level, column, rtol=1e-7, atol=rounding):
             raise FormulaError(f"Cannot evaluate {name} one house at a time. {advice}")
         if np.ptp(column) > 0 and not (slope.any() or basis.rings):
             raise FormulaError(

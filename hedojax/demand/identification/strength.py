@@ -48,7 +48,9 @@ class Margins(NamedTuple):
     @classmethod
     def of(cls, state: CrossSection) -> "Margins":
         problem = state.problem
-        found = _margins(state.estimator.curve, state.theta, problem.buyers, problem.resident_weights)
+        found = _margins(
+            state.estimator.curve, state.theta, problem.buyers, problem.resident_weights
+        )
         mean, moves, lowest = on_host(found)
         variance = ((moves @ state.theta_covariance) * moves).sum(axis=1)
         errors = mean / np.sqrt(np.maximum(variance, 1e-300))

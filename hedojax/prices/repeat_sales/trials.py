@@ -30,6 +30,7 @@ from hedojax.runtime.progress import step
 # In the time that one pair takes at one point: a cell of the grid, and compiling for its size.
 _CELL = 6_000
 _COMPILING = 20_000_000
+_LINES = 5_000_000  # and compiling for lines
 
 
 class Local(NamedTuple):
@@ -49,7 +50,7 @@ def local_fits(
     padded = pad(points, padded_size(len(points), 256))
     cells = math.prod(grid_cells(pairing, bandwidth, degree))
     work = len(padded) * len(pairing.weights)
-    if work > _COMPILING / 4 and (lines := periods_of(padded[:, 1])):
+    if work > _LINES and (lines := periods_of(padded[:, 1])):
         both = np.array(bandwidth, float)
         low, high = pairing.ends[:, :1]
         h = np.asarray(midpoint_bandwidth(both))[:1]
