@@ -159,19 +159,10 @@ class EstimatedCurves(abc.ABC):
         """The covariance matrix of the parameters that all the curves share, if it is known."""
         return None
 
-    @property
-    def counts_first_stage(self) -> bool:
-        """Whether `covariance` counts the error of a first stage whose sales are at hand."""
-        return False
-
     @functools.cached_property
     def errors_near_zero(self) -> np.ndarray | None:
-        """`ImplicitPrices.errors_near_zero` of the households, if those errors count."""
-        households = self.households()
-        if not self.counts_first_stage or households.implicit is None:
-            return None
-        errors = households.implicit.errors_near_zero()
-        return None if errors is None else households.by_buyer(errors)
+        """`ImplicitPrices.errors_near_zero` of the households, if `covariance` counts those."""
+        return None
 
     def standard_error(self, statistic: Statistic) -> float:
         """From `covariance`; NaN if that is negative."""
@@ -210,9 +201,13 @@ class SampleCurves(EstimatedCurves):
     priced_markets: list[PricedMarket]
     factor: float = 1.0
 
-    @property
-    def counts_first_stage(self) -> bool:
-        return bool(self.errors.priced_markets)
+    @functools.cached_property
+    def errors_near_zero(self) -> np.ndarray | None:
+        households = self.households()
+        if not self.errors.priced_markets or households.implicit is None:
+            return None
+        errors = households.implicit.errors_near_zero()
+        return None if errors is None else households.by_buyer(errors)
 
     @abc.abstractmethod
     def influence(self, statistic: Statistic) -> Influence:

@@ -1,6 +1,7 @@
 """Dates as years, and a date's year, quarter or month as a column of its own."""
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -110,3 +111,14 @@ def as_years(levels: pd.Index) -> np.ndarray:
     start = year.astype(dates.dtype)
     end = (year + 1).astype(dates.dtype)
     return 1970 + year.astype(int) + (dates - start) / (end - start)
+
+
+def recoded(column: pd.Series, known: Mapping[str, object]) -> pd.Series | None:
+    """Dates as the file had them: a period's text or its number. None if any is not ``known``."""
+    if column.dtype.kind != "M":
+        return None
+    codes, dates = pd.factorize(column)
+    if not all(str(date) in known for date in dates):
+        return None
+    values = pd.Series([known[str(date)] for date in dates]).array
+    return pd.Series(values.take(codes, allow_fill=True), column.index, name=column.name)

@@ -178,7 +178,7 @@ def combine(parts: Sequence[Labels]) -> Labels:
     example[joint] = valid
     codes = np.full(len(parts[0].codes), -1, np.int32)
     codes[valid] = joint
-    levels = [part.levels for part in parts]
+    levels = [part.levels.to_flat_index() for part in parts]  # a part may be a combination
     combinations = [part.codes[example] for part in parts]
     return Labels(codes, pd.MultiIndex(levels, combinations))  # type: ignore[arg-type]
 

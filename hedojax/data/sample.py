@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hedojax.data.calendar import DatePart, as_years
+from hedojax.data.calendar import DatePart, as_years, recoded
 from hedojax.data.discrete import Codings, yes_or_no
 from hedojax.data.files.table import Table, as_frame
 from hedojax.data.labels import Labels, combine, factorize, lost_digits, show, warn_of_spellings
@@ -275,7 +275,7 @@ class Sample:
         if isinstance(column, pd.DataFrame):
             raise DataError(f"The {self.role} table has two columns named {name!r}. Rename one.")
         spellings = self._meanings(PERIODS, name)
-        typed = _recoded(column, spellings) if spellings else None
+        typed = recoded(column, spellings) if spellings else None
         return column if typed is None else typed
 
     def _part_of_date(self, part: DatePart) -> pd.Series:
@@ -318,7 +318,7 @@ class Sample:
         if column.dtype.kind in "iufb":
             return column.to_numpy(np.float64, na_value=np.nan)
         codes = self._meanings(CODES, name)
-        if codes and (counted := _recoded(column, codes)) is not None:
+        if codes and (counted := recoded(column, codes)) is not None:
             return counted.to_numpy(np.float64, na_value=np.nan)
         if codes and column.dtype.kind == "O":
             column = column.astype(object).map(lambda label: codes.get(label, label)).astype(object)
@@ -446,14 +446,3 @@ class Sample:
             )
         self.drop(values == 0, "zero weight")
         return values
-
-
-def _recoded(column: pd.Series, known: Mapping[str, object]) -> pd.Series | None:
-    """Dates as the file had them: a period's text or its number. None if any is not ``known``."""
-    if column.dtype.kind != "M":
-        return None
-    codes, dates = pd.factorize(column)
-    if not all(str(date) in known for date in dates):
-        return None
-    values = pd.Series([known[str(date)] for date in dates]).array
-    return pd.Series(values.take(codes, allow_fill=True), column.index, name=column.name)

@@ -1,5 +1,6 @@
 """Homes to value that are not the sample. They never move an estimate."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 
@@ -102,9 +103,19 @@ class Population(EstimatedCurves):
         k = self._estimates.theta.size
         return self._estimates.uncertainty().covariance[:k, :k]
 
-    @property
-    def counts_first_stage(self) -> bool:
-        return self.prices.sales is not None and bool(self._estimates.uncertainty().functions)
+    @functools.cached_property
+    def errors_near_zero(self) -> np.ndarray | None:
+        covariance, functions = self._estimates.uncertainty()
+        if not functions:
+            return None
+        starts = self._estimates.theta.size + np.cumsum([0, *(one.factors for one in functions)])
+        number = {id(fit): m for m, fit in enumerate(self.prices.market_fits)}
+        errors = np.zeros((len(self._weights), len(self.amenities)))
+        for priced in self._priced_markets:
+            m = number[id(priced.fit)]
+            own = slice(starts[m], starts[m + 1])
+            errors[priced.rows] = functions[m].near_zero(priced, covariance[own, own])
+        return errors if errors.any() else None
 
     def curves(self) -> BuyerCurves:
         estimates = self._estimates

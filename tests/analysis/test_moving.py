@@ -154,6 +154,7 @@ def test_it_is_the_sort_with_the_true_curves():
     assert value.mean == pytest.approx(study.true_value(town, new, 6), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_depends_on_size_keeps_like_homes_together():
     random = np.random.default_rng(0)
     homes = pd.DataFrame({"z": random.uniform(5, 15, 3000), "big": np.arange(3000) % 2})

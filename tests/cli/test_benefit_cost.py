@@ -96,6 +96,7 @@ def test_mistakes(homes, capsys, more, message):
 
 
 @pytest.mark.parametrize("command", ["appraise", "benefit-cost --years 5 --discount 0"])
+@pytest.mark.slow
 def test_an_effect_and_its_map(tmp_path, monkeypatch, capsys, command):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)

@@ -67,6 +67,7 @@ def test_equals_statsmodels():
     close(fit.gradient(at[:, 0]), slope[:, 0])
 
 
+@pytest.mark.slow
 def test_derivatives_in_point_weights_and_bandwidth():
     z, y, w, at = sample(300)
     cells = core.kernel_cells(z, 14.0)

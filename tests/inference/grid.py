@@ -142,14 +142,13 @@ def check(cell):
         if cell.weights != ("none", "none"):
             assert_allclose(results(fit(cell, restated=True)), results(found), rtol=1e-6)
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", "The bootstrap (takes no|cannot follow)")
+        warnings.filterwarnings("error", "The bootstrap cannot follow")
         try:
             draws = hj.bootstrap(found, draws=DRAWS, memory=1e-9)
         except hj.InferenceWarning:
             assert set(cell.dependence) != {"rows"}
             assert cell.dependence not in [("rows", "one-way"), ("one-way", "one-way")]
             return np.nan
-    assert "conley" not in cell.dependence
     ratios = draws.se() / found.se()
     assert ratios.between(1 / TOLERANCE, TOLERANCE).all(), ratios.round(2).to_dict()
     return ratios["z"]

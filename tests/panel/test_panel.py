@@ -177,6 +177,7 @@ def repeat_sales(sales, **options):
     return hj.fit_repeat_sales(sales, annualize=0.05, **names, **options)
 
 
+@pytest.mark.slow
 def test_from_raw_sales():
     panel = hj.simulate.panel()
     fit, truth = connect(panel.buyers, repeat_sales(panel.sales)), connect(panel.buyers)

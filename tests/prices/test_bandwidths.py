@@ -90,6 +90,7 @@ def test_adaptive_searches_start_where_the_grid_allows(rule):
 
 
 @pytest.mark.parametrize("rule", WORDS)
+@pytest.mark.slow
 def test_only_frequency_weights_count_sales(rule):
     sales = single_sales("short").assign(w=np.arange(500) % 3 + 1)
 

@@ -197,6 +197,7 @@ def test_conley_windows_that_hold_everything_or_nothing(cutoff, message):
         hj.fit_mwtp("level ~ 1", sales, prices, method="flat", vcov=window)
 
 
+@pytest.mark.slow
 def test_instruments_that_are_too_many_or_too_weak():
     rng = np.random.default_rng(0)
     sales = tracts(count=22).join(pd.DataFrame(rng.normal(size=(4000, 30))).add_prefix("z"))

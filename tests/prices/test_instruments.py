@@ -96,6 +96,7 @@ def test_several_endogenous_terms_equal_linearmodels(houses, vcov):
     assert_allclose(ours.overidentification().iloc[0], [j.stat, 2, j.pval], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_conditional_f_is_sanderson_and_windmeijers(houses):
     """Each term has a large F of its own, but both instruments move them alike."""
     random = np.random.default_rng(0)

@@ -113,6 +113,7 @@ def test_cross_validation_minimises_the_left_out_error():
 
 
 @pytest.mark.parametrize(("rule", "column"), [("monotone", "curvature"), ("one-sign", "gradient")])
+@pytest.mark.slow
 def test_shape_rules_find_the_smallest_bandwidth(rule, column):
     sales = simulate(1200, noise=1).assign(year=np.arange(1200) % 2)
     bulk = sales.groupby("year")["z"].apply(np.quantile, [0.01, 0.99], method="inverted_cdf")
@@ -133,6 +134,7 @@ def test_a_rule_that_no_bandwidth_satisfies():
         fit(pd.DataFrame({"z": z, "price": z**2}), "'one-sign'", "price ~ smooth(z, {})")
 
 
+@pytest.mark.slow
 def test_buyers_beyond_the_sales_are_flagged_and_counted(sales):
     lonely = pd.concat([sales, sales[:2].assign(z=[7.0, 7.3])], ignore_index=True)
     prices = fit(lonely, 0.4)

@@ -73,6 +73,7 @@ def test_derivatives_through_a_table_of_effects(sales):
         pytest.param("price ~ smooth(rounded, 0.6)", {"vcov": "iid"}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_stand_ins_give_the_sales_own_errors(sales, formula, options, monkeypatch):
     """At every sale, even the lone ones far out in the tail."""
     table = sales.assign(rounded=(2 * sales["z"]).round())

@@ -83,6 +83,7 @@ def test_cross_validating_a_quadratic_smooths_more_where_prices_are_noisy():
     assert quiet < noisy
 
 
+@pytest.mark.slow
 def test_recovers_the_gradient_despite_house_effects():
     prices = fit(simulate(30_000), "rule")
     at = pd.MultiIndex.from_product(

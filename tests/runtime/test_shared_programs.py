@@ -60,6 +60,7 @@ def test_ten_formulas_compile_once(houses):
 
 
 @pytest.mark.parametrize("rule", ["cv", "one-sign"])
+@pytest.mark.slow
 def test_a_bandwidth_search_compiles_one_size_of_grid(houses, rule):
     formula = f"log(price) ~ smooth(crime, bandwidth={rule!r}) + sqft"
     with compilations() as found:
@@ -127,7 +128,7 @@ DESIGNS = [
 @pytest.mark.parametrize(("right", "first", "second"), DESIGNS)
 def test_spare_columns_change_nothing(houses, right, first, second, monkeypatch):
     padded = numbers(houses, right, first, second)
-    monkeypatch.setattr(padding, "_MOST_WITH_SPARE", 0)
+    monkeypatch.setattr(padding, "SMALL", 0)
     assert_same(padded, numbers(houses, right, first, second))
 
 

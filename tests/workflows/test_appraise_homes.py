@@ -41,6 +41,7 @@ def parks():
 
 
 @pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.slow
 def test_a_populations_rows_are_each_fits_welfare(town, prices, moving):
     homes = town.buyers[::2].drop(columns=["price", "income"])
     options = {"to": "new", "population": homes, "households": "n", "moving": moving}

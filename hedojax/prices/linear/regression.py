@@ -153,9 +153,9 @@ class LinearRegression(Regression):
         return self.coef_covariance
 
     def may_be_zero(self, gradient: np.ndarray) -> bool:
-        if len(self.sales.basis.columns) > 1:
-            return True
-        return bool(self.coef[-1] ** 2 < NEAR_ZERO**2 * self.coef_covariance[-1, -1])
+        m = len(self.sales.basis.columns)
+        unsure = self.coef[-m:] ** 2 < NEAR_ZERO**2 * np.diag(self.coef_covariance)[-m:]
+        return bool(unsure.any()) or (m > 1 and super().may_be_zero(gradient))
 
     def scores(self) -> np.ndarray:
         _, estimates = self.sales.estimate(Placement(), self.weights, "rows")

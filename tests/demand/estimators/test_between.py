@@ -106,6 +106,7 @@ def test_a_shifter_gives_two_stage_least_squares_and_its_interval(noisy):
     assert -np.inf < low < study.SLOPE < high < 0
 
 
+@pytest.mark.slow
 def test_the_markets_scatter_is_in_every_error(noisy, fit, tmp_path):
     assert fit.state.unseen > 0.2 * fit.se()["z"] ** 2
     error = fit.se()["z"]
