@@ -15,7 +15,9 @@ EXPECTED = json.loads((STORED / "expected.json").read_text("utf-8"))
 
 @pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_fit_in_format_1(name):
+def test_a_fit_in_format_1(name, monkeypatch):
+    # The recorded errors are derivatives alone, and some of these gradients are near zero.
+    monkeypatch.setattr("hedojax.prices.uncertainty.NEAR_ZERO", 0)
     expected = EXPECTED[name]
     fit = hj.load(STORED / f"{name}.hedojax")
     assert fit.coef().to_dict() == expected["coef"]
