@@ -93,12 +93,10 @@ class Grid(eqx.Module):
 
         return fold(add, jnp.zeros(shape, values.dtype), (z, values, group), self.chunk)
 
-    def to_nodes(self, z: Float[Array, "n 1"], values: Float[Array, "n c"]) -> Array:
-        """Share ``values`` out among each cell's nodes, so that their `moments` are the same."""
+    def to_nodes(self, moments: Float[Array, "cells TERMS c"]) -> Array:
+        """Values at each cell's nodes that have these `moments`, in one variable."""
         inverse = np.linalg.inv(np.vander(_NODES, increasing=True))
-        return jnp.einsum(
-            "qn,sqc->snc", jnp.asarray(inverse, values.dtype), self.moments(z, values)
-        )
+        return jnp.einsum("qn,sqc->snc", jnp.asarray(inverse, moments.dtype), moments)
 
     @property
     def chunk(self) -> int:

@@ -57,12 +57,8 @@ def midpoint_bandwidth(bandwidth: Array) -> Array:
 
 def regressors(
     step: Float[Array, "n 2"], distance: Float[Array, "n 2"], degree: int
-) -> Float[Array, "n terms"]:
-    """Each pair's, given its midpoint's distance from the point."""
-    return jnp.stack(_columns(step, distance, degree), axis=1)
-
-
-def _columns(step: Array, distance: Array, degree: int) -> list[Array]:
+) -> list[Float[Array, " n"]]:
+    """Each pair's, given its midpoint's distance from the point. XLA fuses a list of them best."""
     u, v = distance.T
 
     def column(term: _Term) -> Array:
@@ -79,7 +75,7 @@ def local_fit(
     close = weights * pairs.closeness(bandwidth)
     u, v = apart.T / midpoint_bandwidth(bandwidth)[:, None]
     kernel = close * jnp.exp(-(u * u + v * v) / 2)
-    x = _columns(pairs.step, apart, degree)
+    x = regressors(pairs.step, apart, degree)
     gram = jnp.array([[(kernel * left * right).sum() for right in x] for left in x])
     outcome = jnp.array([(kernel * left * pairs.price_change).sum() for left in x])
     # A grid asks that a whole cell be determined, and its far side has much less weight.

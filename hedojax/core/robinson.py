@@ -78,13 +78,41 @@ def coefficient_rows(
     ).T
 
 
-class _NormalEquations:
-    """For the coefficients and then the effects, with no column smoothed on its own.
+class Preconditioner(eqx.Module):
+    """Solves the ordinary normal equations exactly for the controls and the first set of effects.
 
-    Smoothing changes the ordinary normal equations only by a matrix of low rank, so conjugate
-    gradients need few steps. The preconditioner solves those exactly for the controls and the first
-    set of effects; an inner iteration for the other sets would be unstable near convergence.
+    Smoothing changes those only by a matrix of low rank, so conjugate gradients need few steps. An
+    inner iteration for the other sets would be unstable near convergence.
     """
+
+    mass: Float[Array, " levels"]
+    means: Float[Array, "first k"]
+    bread: Float[Array, "k k"]
+
+    @classmethod
+    def of(cls, x: Float[Array, "n k"], weights: Array, effects: FixedEffects) -> "Preconditioner":
+        x, w = jax.lax.stop_gradient((x, weights))
+        first = effects.codes[0]
+        size = effects.sizes[0]
+        mass = effects.mass(w)
+        means = divide(group_totals(x * w[:, None], first, size), mass[:size, None])
+        within = x - take(means, first)
+        gram = (within.T * w[None]) @ within
+        return cls(mass, means, masked_inverse(gram, independent_columns(gram, w @ x**2)))
+
+    def __call__(self, r: Array) -> Array:
+        size, k = self.means.shape
+        coef = self.bread @ (r[:k] - r[k : k + size] @ self.means)
+        return jnp.append(coef, divide(r[k:], self.mass).at[:size].add(-self.means @ coef))
+
+    def solve(self, operator: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
+        """The coefficients and then the effects, and whether they converged."""
+        steps = 2000 + 10 * (len(self.mass) - len(self.means))
+        return conjugate_gradient(operator, right, self, None, steps)
+
+
+class _NormalEquations:
+    """For the coefficients and then the effects, with no column smoothed on its own."""
 
     def __init__(self, x: Array, weights: Array, effects: FixedEffects, smoother: Smoother) -> None:
         self._x = x
@@ -92,14 +120,7 @@ class _NormalEquations:
         self._effects = effects
         self._smoother = smoother
         self._transposed = jax.vjp(smoother.residual, jnp.zeros_like(weights))[1]
-        x, w = jax.lax.stop_gradient((x, weights))
-        first = effects.codes[0]
-        size = effects.sizes[0]
-        self._mass = effects.mass(w)
-        self._means = divide(group_totals(x * w[:, None], first, size), self._mass[:size, None])
-        within = x - take(self._means, first)
-        gram = (within.T * w[None]) @ within
-        self._bread = masked_inverse(gram, independent_columns(gram, w @ x**2))
+        self._preconditioner = Preconditioner.of(x, weights, effects)
 
     def fitted(self, values: Array) -> Array:
         k = self._x.shape[1]
@@ -112,20 +133,10 @@ class _NormalEquations:
         return jnp.concatenate([rows @ self._x, self._effects.totals(rows)])
 
     def solve(self, right: Array) -> tuple[Array, Array]:
-        size, k = self._means.shape
-
-        def precondition(r: Array) -> Array:
-            coef = self._bread @ (r[:k] - r[k : k + size] @ self._means)
-            return jnp.append(coef, divide(r[k:], self._mass).at[:size].add(-self._means @ coef))
-
-        def solve(operator: Callable[[Array], Array], r: Array) -> tuple[Array, Array]:
-            steps = 2000 + 10 * sum(self._effects.sizes[1:])
-            return conjugate_gradient(operator, r, precondition, None, steps)
-
         return jax.lax.custom_linear_solve(
             lambda values: self.right(self.fitted(values)),
             right,
-            solve,
+            lambda operator, r: self._preconditioner.solve(operator, r),
             symmetric=True,
             has_aux=True,
         )

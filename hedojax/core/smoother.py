@@ -1,6 +1,7 @@
 """Weighted local-polynomial regression with a Gaussian kernel."""
 
 import itertools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -23,9 +24,17 @@ class Kernel(eqx.Module):
     bandwidth: Array
     degree: int = eqx.field(static=True)
 
+    def up_to(self, high: float) -> "Kernel":
+        """In one variable, with fewer of the cells above ``high``. Not for traced arrays."""
+        grid = self.grid
+        needed = float((high - grid.origin[0]) / grid.width[0]) + 1
+        cells = min(max(2 ** math.ceil(math.log2(needed)), BLOCK), grid.cells[0])
+        bandwidth = self.bandwidth[:cells] if self.bandwidth.ndim == 2 else self.bandwidth
+        return Kernel(Grid(grid.origin, grid.width, (cells,)), bandwidth, self.degree)
 
-class Smoother:
-    """A kernel regression on given rows and weights, ready for any outcome.
+
+class MomentSmoother:
+    """A kernel regression that knows its rows only by their `Grid.moments`.
 
     Attributes:
         determined: for each cell, whether the rows near it determine the whole polynomial.
@@ -33,29 +42,40 @@ class Smoother:
         leverage: the pull on the level at each node of a row there with unit weight.
     """
 
-    def __init__(self, kernel: Kernel, z: Float[Array, "n d"], weights: Float[Array, " n"]) -> None:
+    def __init__(self, kernel: Kernel, of_weights: Float[Array, "cells powers 1"]) -> None:
         self._grid = kernel.grid
-        self._z = z
-        self._weights = weights
-        d = z.shape[1]
+        d = len(kernel.grid.cells)
         degree = kernel.degree
         powers = [p[::-1] for p in itertools.product(range(degree + 1), repeat=d)]
         self._powers = np.array(sorted((p for p in powers if sum(p) <= degree), key=sum)).T
         self._sums = kernel.grid.gaussian(kernel.bandwidth, degree)
-        moments = kernel.grid.moments(z, weights[:, None])
-        sums = kernel.grid.gaussian(kernel.bandwidth, 2 * degree)(moments)[..., 0]
+        sums = kernel.grid.gaussian(kernel.bandwidth, 2 * degree)(of_weights)[..., 0]
         gram = sums[:, :, *(self._powers[:, :, None] + self._powers[:, None, :])]
-        inverse, self.determined = node_inverse(gram, weights.sum())
+        inverse, self.determined = node_inverse(gram, of_weights[:, 0].sum())
         self._inverse = inverse[:, :, : d + 1]
         self.mass = gram[..., 0, 0]
         self.leverage = inverse[..., 0, 0]
 
-    def fit(self, y: Float[Array, "n c"]) -> tuple[Interpolant, Interpolant]:
-        """The level (c) and the slope coefficients (c × d), as functions of the point."""
-        sums = self._sums(self._grid.moments(self._z, y * self._weights[:, None]))
+    def at_nodes(self, moments: Float[Array, "cells powers c"]) -> tuple[Array, Array]:
+        """The level (c) and the slopes (c × d) there, from the moments of weight × outcomes."""
+        sums = self._sums(moments)
         coef = (self._inverse[..., None] * sums[:, :, None, *self._powers]).sum(axis=3)
         slopes = coef[:, :, 1:].swapaxes(2, 3) / self._grid.width[None, None, None]
-        return self._grid.interpolate(coef[:, :, 0]), self._grid.interpolate(slopes)
+        return coef[:, :, 0], slopes
+
+
+class Smoother(MomentSmoother):
+    """A kernel regression on given rows and weights, ready for any outcome."""
+
+    def __init__(self, kernel: Kernel, z: Float[Array, "n d"], weights: Float[Array, " n"]) -> None:
+        super().__init__(kernel, kernel.grid.moments(z, weights[:, None]))
+        self._z = z
+        self._weights = weights
+
+    def fit(self, y: Float[Array, "n c"]) -> tuple[Interpolant, Interpolant]:
+        """The level (c) and the slope coefficients (c × d), as functions of the point."""
+        level, slopes = self.at_nodes(self._grid.moments(self._z, y * self._weights[:, None]))
+        return self._grid.interpolate(level), self._grid.interpolate(slopes)
 
     def residual(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
         return y - self.fit(y[:, None])[0].at(self._z)[:, 0]

@@ -84,8 +84,36 @@ def test_stand_ins_give_the_sales_own_errors(sales, formula, options, monkeypatc
     monkeypatch.setattr(robinson.StandIns, "of", lambda *a: made.append(a) or of(*a))
     ours = prices.gradient(table)["se"]
     monkeypatch.setattr(robinson, "ROWS_PER_CELL", np.inf)
+    monkeypatch.setattr(robinson, "condenses", lambda *_: False)
     assert_allclose(ours, prices.gradient(table)["se"], rtol=1e-5)
     assert len(made) == 1
+
+
+CONLEY = {"vcov": {"conley": {"lat": "lat", "lon": "lon", "cutoff": 3, "kernel": "bartlett"}}}
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (
+            "log(price / w) ~ smooth(z, 0.8) + built + I(2 * built) | area + year",
+            {"weights": "w", "cluster": "block"},
+        ),
+        ("price ~ smooth(z, 1, degree=2) + w | year[built]", {"cluster": ["area", "year"]}),
+        ("log(price) ~ smooth(z, 1, adaptive=0.3) + built", {"at": "observed", "vcov": "iid"}),
+        ("log(price) ~ smooth(z, 0.8)", {"weights": "w", "weights_type": "fweights", **CONLEY}),
+    ],
+)
+@pytest.mark.slow
+def test_sums_give_the_errors_of_differentiating_the_fit(sales, formula, options, monkeypatch):
+    table = sales[:1500].assign(lat=lambda t: 50 + t["area"] / 200, lon=lambda t: t["year"] / 20)
+    prices = hj.fit_prices(formula, table, amenity="z", **options)
+    with monkeypatch.context() as patch:
+        patch.delattr(robinson, "PricedMarket")  # which differentiates the fit
+        ours = prices.gradient(table)["se"]
+    monkeypatch.setattr(robinson, "condenses", lambda *_: False)
+    assert ours.notna().mean() > 0.9
+    assert_allclose(ours, prices.gradient(table)["se"], rtol=1e-6)
 
 
 def test_an_exact_line_has_no_error(sales):

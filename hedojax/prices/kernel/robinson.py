@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass, replace
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,8 +13,9 @@ from hedojax.core.arrays import Array
 from hedojax.core.kernel import Interpolant
 from hedojax.core.robinson import PartiallyLinear, coefficient_rows, robinson
 from hedojax.core.smoother import Kernel
-from hedojax.data.padding import pad, padded_size
+from hedojax.data.padding import pad
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
+from hedojax.prices.kernel.condensed import Condensed, Rows, condenses
 from hedojax.prices.kernel.lattice import lattice_axis, lattice_errors
 from hedojax.prices.kernel.stand_ins import ROWS_PER_CELL, StandIns
 from hedojax.prices.kernel.support import Support
@@ -23,8 +23,6 @@ from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.regression import Regression
 from hedojax.prices.market import Derivatives, PricedMarket
 from hedojax.runtime.compiling import compiled, repeated
-
-_NODES_AT_ONCE = 4
 
 
 class KernelShape(eqx.Module):
@@ -119,15 +117,19 @@ class SmoothRegression(Regression):
         """The typical house's errors through the whole fit, scaled to each house's price."""
         houses = priced.houses
         n = len(priced.rows)
+        annualize = float(houses.annualize)
         at = "typical" if houses.at in ("fitted", "typical") else None
 
         stand_ins = self._stand_ins()
+        by_sums = self._condensed(stand_ins)
         rows = len(self.rows if stand_ins is None else stand_ins.z)
 
         def influence(nodes: np.ndarray) -> np.ndarray:
-            along = self.function.typical_houses(nodes.T, float(houses.annualize), at)
-            if stand_ins is not None:
-                return self._by_stand_in(stand_ins, along, len(nodes))
+            if by_sums is not None:
+                found = by_sums.influence(nodes, annualize, log=at is not None)
+                if found is not None:
+                    return found[:rows]
+            along = self.function.typical_houses(nodes.T, annualize, at)
             units = [Derivatives(unit, np.zeros(len(nodes))) for unit in np.eye(len(nodes))]
             with repeated(len(nodes)):
                 return PricedMarket(self, along, np.arange(len(nodes))).influence(units).T
@@ -149,6 +151,19 @@ class SmoothRegression(Regression):
         own = self.effect_variance(houses, gradient)
         return replace(errors, loadings=loadings, own=own)
 
+    def _condensed(self, stand_ins: StandIns | None) -> Condensed | None:
+        """Of the sales or their stand-ins, unless the fixed effects have too many levels."""
+        sales = self.sales
+        kernel = sales.kernel.up_to(self.support.high[0])
+        if stand_ins is not None:
+            z = stand_ins.z[None]
+            sales = replace(sales.without_controls(stand_ins.outcome), controls=z[:0], z=z)
+            rows = _fitted_rows(sales, stand_ins.weights, self.function)
+            return Condensed(rows, kernel, np.ones(len(stand_ins.z)))
+        if not condenses(kernel, len(sales.controls), sales.effects):
+            return None
+        return Condensed(_fitted_rows(sales, self.weights, self.function), kernel, self.weights)
+
     def _stand_ins(self) -> StandIns | None:
         """If the sales have nothing but an amenity and a price, and far outnumber them."""
         sales = self.sales
@@ -166,24 +181,16 @@ class SmoothRegression(Regression):
         residual = pad(self.residual, size)
         return StandIns.of(self.function.shape.level, sales.z[0], residual, self.weights, squares)
 
-    def _by_stand_in(self, stand_ins: StandIns, houses: Houses, count: int) -> np.ndarray:
-        """The first ``count`` gradients' derivatives in their weights (stand-ins × houses)."""
-        z = stand_ins.z[None]
-        sales = replace(self.sales.without_controls(stand_ins.outcome), controls=z[:0], z=z)
-        size = padded_size(count, 64)
-        houses = jax.tree.map(lambda a: a[..., :size] if np.ndim(a) else a, houses)
-        return np.asarray(_in_weights(sales, stand_ins.weights, houses))[:count].T
-
-
-@jax.jit
-def _in_weights(sales: SmoothSales, weights: Array, houses: Houses) -> Array:
-    def gradients(weights: Array) -> Array:
-        return sales.fit(weights)[0].derivatives(houses).gradient[:, 0]
-
-    values, pullback = jax.vjp(gradients, weights)
-    return jax.lax.map(pullback, jnp.eye(len(values)), batch_size=_NODES_AT_ONCE)[0]
-
 
 @compiled
 def _coefficient_rows(sales: SmoothSales, weights: Array) -> Array:
     return coefficient_rows(sales.controls.T, sales.z.T, weights, sales.effects, sales.kernel)
+
+
+@compiled
+def _fitted_rows(sales: SmoothSales, weights: Array, function: HedonicFunction) -> Rows:
+    controls = sales.controls.T - sales.controls @ weights / weights.sum()  # or sums lose digits
+    rest = sales.outcome - controls @ function.coef - sales.effects.spread(function.effects)
+    rest -= weights @ rest / weights.sum()
+    whole = sales.outcome if sales.log_size is None else sales.outcome + sales.log_size
+    return Rows(sales.z.T, controls, sales.effects, weights, rest, whole)

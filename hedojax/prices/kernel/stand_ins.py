@@ -61,7 +61,7 @@ def _at_nodes(
     t = residual / jnp.where(size > 0, size, 1)
     lagrange = jnp.stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2], axis=1)
     shares = jnp.hstack([lagrange * weights[:, None], lagrange * squares[:, None]])
-    of_weights, of_squares = jnp.split(grid.to_nodes(z[:, None], shares), 2, axis=2)
+    of_weights, of_squares = jnp.split(grid.to_nodes(grid.moments(z[:, None], shares)), 2, axis=2)
     nodes = grid.nodes()[..., None]
     outcome = level.at(nodes.reshape(-1, 1)).reshape(nodes.shape) + size * _RESIDUALS[None, None]
     return jnp.broadcast_to(nodes, outcome.shape), outcome, of_weights, of_squares

@@ -1,5 +1,6 @@
 """The gradient over amenity and time at one pair of bandwidths, and its errors."""
 
+import math
 from dataclasses import dataclass, replace
 
 import equinox as eqx
@@ -28,6 +29,8 @@ from hedojax.prices.kernel.support import Support, covering_grid, interpolated
 from hedojax.prices.market import Derivatives, MarketFit, PricedMarket
 from hedojax.prices.repeat_sales.pairs import ENOUGH_PAIRS, Pairing
 from hedojax.runtime.placement import on_host
+
+_NODES = 16  # their number is padded to a multiple of this
 
 
 class DatedHouses(eqx.Module):
@@ -142,11 +145,11 @@ class PairedFit(MarketFit[DatedHouses]):
         factor = Counts.of(self.dependence, None, range(len(self.rows))).factor(terms)
 
         def influence(nodes: np.ndarray) -> np.ndarray:
-            padded = pad(nodes, padded_size(len(nodes), 64))
+            padded = pad(nodes, _NODES * math.ceil(len(nodes) / _NODES))
             slopes = interpolated(self.solution.slopes, padded)
             bread = interpolated(self.solution.bread, padded)
             each = np.asarray(_slope_influence(self.sales, padded, slopes, bread))
-            return each[: len(nodes), : len(self.rows)].T
+            return each[: len(self.rows), : len(nodes)]
 
         def meat(scores: np.ndarray) -> np.ndarray:
             return factor * self.dependence.meat(Scores.dense(scores))
@@ -166,16 +169,17 @@ def grid_cells(pairing: Pairing, bandwidth: tuple[float, float], degree: int) ->
 
 @jax.jit
 def _slope_influence(sales: PairedSales, nodes: Array, slopes: Array, bread: Array) -> Array:
-    """Each pair's influence (nodes × pairs) on the amenity's slope, given the fit at the nodes."""
-    pairs = sales.pairs
+    """Each pair's influence (pairs × nodes) on the amenity's slope, given the fit at the nodes."""
     h = midpoint_bandwidth(sales.bandwidth)
-    closeness = pairs.closeness(sales.bandwidth)
 
-    def at(node: Array, slope: Array, inverse: Array) -> Array:
-        apart = pairs.midpoint - node[None]
-        kernel = jnp.exp(-((apart / h[None]) ** 2).sum(axis=1) / 2)
-        x = regressors(pairs.step, apart, sales.degree)
-        residual = pairs.price_change - (x * slope[None]).sum(axis=1)
-        return closeness * kernel * (x * inverse[:1]).sum(axis=1) * residual
+    def of_pair(row: tuple[Pairs, Array]) -> Array:
+        pair, closeness = row
+        apart = pair.midpoint[None] - nodes
+        u, v = apart.T / h[:, None]
+        kernel = closeness * jnp.exp(-(u * u + v * v) / 2)
+        x = regressors(pair.step[None], apart, sales.degree)
+        fitted = sum(term * slope for term, slope in zip(x, slopes.T, strict=True))
+        pull = sum(term * entry for term, entry in zip(x, bread[:, 0].T, strict=True))
+        return kernel * pull * (pair.price_change - fitted)
 
-    return jax.vmap(at)(nodes, slopes, bread)
+    return jax.vmap(of_pair)((sales.pairs, sales.pairs.closeness(sales.bandwidth)))
