@@ -1,7 +1,8 @@
 """Which columns say when a house sold. No argument names them, so this goes by name and content."""
 
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ _OF_THE_HOUSE = r"buil|blt|constr|remod|renov|birth|born|age|old|travel|commut|d
 _YEARS = (1900, 2100)
 _SEASONS = 12
 _MOST_COLUMNS = 200
+_SPELLINGS = 16  # more than the two values of a dummy could have
 
 
 def is_period(sample: Sample, name: str) -> bool:
@@ -23,7 +25,7 @@ def is_period(sample: Sample, name: str) -> bool:
     if _is_calendar(sample, name) or _has_word(name, _RELATIVE):
         return True
     some = sample.column(name).iloc[_probe(sample)]
-    values = set(map(show, some.dropna().unique()))
+    values = set(map(show, some.dropna().unique()[:_SPELLINGS]))
     if len(values) != 2:
         return False
     if all(_has_word(value, _RELATIVE) for value in values):
@@ -35,9 +37,11 @@ def is_period(sample: Sample, name: str) -> bool:
 def sale_period(sample: Sample, preferred: Iterable[str]) -> tuple[str, Labels] | None:
     """A column that orders the sales in time, with its levels in that order. Dates become years."""
     preferred = list(preferred)
-    candidates = [name for name in preferred if _is_calendar(sample, name)]
-    candidates += _calendar_columns(sample)
-    candidates += [name for name in preferred if is_period(sample, name)]
+    candidates = itertools.chain(
+        (name for name in preferred if _is_calendar(sample, name)),
+        _calendar_columns(sample),
+        (name for name in preferred if is_period(sample, name)),
+    )
     for name in candidates:
         if sample.column(name).dtype.kind == "M" and name not in preferred:
             name = f"year({name})"
@@ -50,9 +54,9 @@ def sale_period(sample: Sample, preferred: Iterable[str]) -> tuple[str, Labels] 
     return None
 
 
-def _calendar_columns(sample: Sample) -> list[str]:
+def _calendar_columns(sample: Sample) -> Iterator[str]:
     names = sample.frame.columns[:_MOST_COLUMNS].drop_duplicates(keep=False)
-    return [name for name in names if isinstance(name, str) and _is_calendar(sample, name)]
+    return (name for name in names if isinstance(name, str) and _is_calendar(sample, name))
 
 
 def _is_calendar(sample: Sample, name: str) -> bool:
