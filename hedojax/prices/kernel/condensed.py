@@ -22,7 +22,7 @@ from hedojax.core.robinson import Preconditioner
 from hedojax.core.smoother import Kernel, MomentSmoother
 from hedojax.core.sums import each_row
 from hedojax.data.padding import pad
-from hedojax.runtime.compiling import compiled
+from hedojax.runtime.compiling import compiled, compiled_for
 
 _MOST_NUMBERS = 2**25  # in the sums
 _NUMBERS_PER_SALE = 2000  # with more, a pass over the sales is quicker than one over the sums
@@ -151,7 +151,7 @@ def _sums_of(rows: Rows, kernel: Kernel) -> Sums:
     )
 
 
-@jax.jit(static_argnames="log")
+@compiled_for("log")
 def _pulls_at(sums: Sums, points: Float[Array, "m 1"], log: bool) -> Pulls:
     kernel = sums.kernel
     grid = kernel.grid

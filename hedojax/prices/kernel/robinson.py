@@ -126,7 +126,8 @@ class SmoothRegression(Regression):
 
         def influence(nodes: np.ndarray) -> np.ndarray:
             if by_sums is not None:
-                found = by_sums.influence(nodes, annualize, log=at is not None)
+                with repeated(len(self.rows) // 256):  # the sums do not show the job's size
+                    found = by_sums.influence(nodes, annualize, log=at is not None)
                 if found is not None:
                     return found[:rows]
             along = self.function.typical_houses(nodes.T, annualize, at)
