@@ -17,6 +17,7 @@ from hedojax.core.sums import across, add_by_group, divide, fold, group_totals, 
 Rows = TypeVar("Rows")
 
 _MOST_TABULATED = 128  # levels of a second set; the table's product grows with their square
+_MOST_SHARED = 2**22  # cells in a table that is larger than the rows
 
 
 class FixedEffects(eqx.Module):
@@ -45,9 +46,15 @@ class FixedEffects(eqx.Module):
     @property
     def tabulated(self) -> bool:
         """Whether two sets have so few levels that a table of them is no larger than the rows."""
-        if len(self.sizes) != 2 or self.slopes or self.sizes[1] > _MOST_TABULATED:
+        return self._table_suits(1, 2**31 - 1)
+
+    def _table_suits(self, columns: int, most_cells: int) -> bool:
+        """A larger table pays for itself if several ``columns`` share it."""
+        if len(self.sizes) != 2 or self.slopes:
             return False
-        return self.sizes[0] * self.sizes[1] <= min(2 * len(self.codes[0]), 2**31 - 1)
+        first, second = self.sizes
+        fits = first * second <= min(2 * columns * len(self.codes[0]), most_cells)
+        return fits and second**2 <= columns * _MOST_TABULATED**2
 
     def spread(self, values: Float[Array, "levels *k"]) -> Float[Array, "n *k"]:
         """Each row's sum of effects."""
@@ -134,6 +141,8 @@ class FixedEffects(eqx.Module):
         solve = functools.partial(self.solve, weights=weights, mass=mass)
         if len(self.sizes) == 1 or self.tabulated:
             return jax.vmap(solve)(right)
+        if self.cell is None and self._table_suits(len(right), _MOST_SHARED):
+            return jax.vmap(self._solve_by_table, (0, None, None))(right, weights, mass)
         return jax.lax.map(solve, right)
 
     def _solve_by_table(self, right: Array, weights: Array, mass: Array) -> tuple[jax.Array, Array]:

@@ -7,12 +7,14 @@ import numpy as np
 
 from hedojax.data.sample import Sample
 from hedojax.errors import DataWarning, warn
+from hedojax.runtime.parallel import concurrently
 
 # Surveys and monitors write 99, -9999, 9998 or 999.9 for a value that they do not have.
 _NINES = [round(10**n - less, 2) for n in range(2, 13) for less in (3, 2, 1, 0.1, 0.01)]
 _CODES = np.array([-9, *_NINES, *np.negative(_NINES)])
 _FAR = 30  # times the distance from the 1st to the 99th percentile
 _PROBE = 1024  # rows that show whether a column needs a closer look
+_MANY_ROWS = 2**17
 
 
 class Wild(NamedTuple):
@@ -30,11 +32,12 @@ def warn_of_wild(
 
     A column that enters only ``logged`` is judged by its logs.
     """
-    found = []
-    for name in sample.read_as_numeric:
-        if name not in known and (wild := _examine(sample, name, name in logged)):
-            warn(wild.text, DataWarning)
-            found.append(wild)
+    names = [name for name in sample.read_as_numeric if name not in known]
+    threads = 8 if len(sample) > _MANY_ROWS else 1
+    each = concurrently(lambda name: _examine(sample, name, name in logged), names, most=threads)
+    found = [wild for wild in each if wild]
+    for wild in found:
+        warn(wild.text, DataWarning)
     return found
 
 

@@ -46,6 +46,22 @@ def test_equals_pyfixest(sales, effects, vcov, weights):
     assert_allclose(ours.se().iloc[0], peer.se(), rtol=1e-6)
 
 
+def test_many_columns_share_a_table_of_effects():
+    """The halves share no level, and the table would be too large for one column."""
+    random = np.random.default_rng(2)
+    half = random.integers(2, size=2000)
+    codes = (random.integers(100, size=(2, 2000)) + 100 * half).astype(np.int32)
+    effects = core.FixedEffects(tuple(codes), (200, 200))
+    assert not effects.tabulated
+    x = random.normal(size=(2000, 12)) + np.sin(codes[1])[:, None]
+    y = x.sum(axis=1) + np.cos(codes).sum(axis=0) + random.normal(size=2000)
+    weights = random.uniform(1, 3, 2000)
+    with jax.enable_x64(True):
+        ours = jax.jit(lambda: core.least_squares(y, x, weights, effects).coef)()
+    design = np.hstack([x, *np.eye(200)[codes]]) * np.sqrt(weights)[:, None]
+    assert_allclose(ours, np.linalg.lstsq(design, y * np.sqrt(weights))[0][:12], rtol=1e-9)
+
+
 def test_derivatives_through_a_table_of_effects(sales):
     """The rows are a prime number, so the last chunk is a short one."""
     table = sales[:39_989]

@@ -136,12 +136,12 @@ def check_basis(
             f"JAX said: {first_line(error)}"
         ) from error
     rounding = 1e-8 * np.abs(columns).max(initial=0)
-    for name, column, level, slope in zip(
-        names, columns, levels.T, slopes.swapaxes(0, 1), strict=True
-    ):
-        if not np.allclose(level, column, rtol=1e-7, atol=rounding):
+    reproduced = np.isclose(levels.T, columns, rtol=1e-7, atol=rounding).all(axis=1)
+    in_steps = (np.ptp(columns, axis=1) > 0) & ~slopes.any(axis=(0, 2))
+    for j, name in enumerate(names):
+        if not reproduced[j]:
             raise FormulaError(f"Cannot evaluate {name} one house at a time. {advice}")
-        if np.ptp(column) > 0 and not (slope.any() or basis.rings):
+        if in_steps[j] and not basis.rings:
             raise FormulaError(
                 f"{name} is a step function of the amenity: it has no slope. {advice} Rings such "
                 "as I(km < 1) work if they are the whole effect of the only amenity."

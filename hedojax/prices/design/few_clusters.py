@@ -65,23 +65,23 @@ def clusters_behind(spec: Specification, fit: LinearRegression) -> np.ndarray:
     bread = fit.bread[-len(spec.moving.columns) :, 1:]
     whole = np.diag(bread[:, first:])  # each coefficient's sum of leverage
     stride = -(-n // _SCREENED)
-    rows = np.arange(0, n, stride)
-    leverage = _leverage(fit, bread, rows)
-    worth = fit.dependence[rows].effective_clusters(leverage)
+    leverage = _leverage(fit, bread, stride)
+    worth = fit.dependence[np.arange(0, n, stride)].effective_clusters(leverage)
     missed = stride * leverage.sum(axis=0) < whole / 2
     doubtful = (missed | (worth < _PLENTY)) & (whole > 0)
     if stride > 1 and doubtful.any():
-        leverage = _leverage(fit, bread[doubtful], np.arange(n))
+        leverage = _leverage(fit, bread[doubtful], 1)
         worth[doubtful] = fit.dependence.effective_clusters(leverage)
     return worth
 
 
-def _leverage(fit: LinearRegression, bread: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each sale's weight times the square of what the other columns leave of a column."""
+def _leverage(fit: LinearRegression, bread: np.ndarray, stride: int) -> np.ndarray:
+    """Every so many sales' weight times the square of what the other columns leave of a column."""
     sales = fit.sales
+    n = len(fit.rows)
+    rows = np.arange(0, n, stride)
     padded = pad(rows, padded_size(len(rows)))
     effects = jax.tree.map(lambda values: np.asarray(values)[padded], sales.effects)
     absorbed = effects_by_row(effects, bread @ fit.projection)[:, : len(rows)]
-    columns = sales.trimmed(sales.columns)[:-1]
-    partialled = bread @ (columns if len(rows) == sales.size else columns[:, rows]) - absorbed
+    partialled = bread @ sales.trimmed(sales.columns)[:-1, :n:stride] - absorbed
     return (fit.weights[rows] * partialled**2).T
