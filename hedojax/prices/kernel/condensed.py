@@ -6,7 +6,6 @@ sale's weight is its derivative in the sums, times what that sale adds to them.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -26,6 +25,7 @@ from hedojax.runtime.compiling import compiled, compiled_for
 
 _MOST_NUMBERS = 2**25  # in the sums
 _NUMBERS_PER_SALE = 2000  # with more, a pass over the sales is quicker than one over the sums
+_MOST_CELLS = 2**13  # each of the points at a time takes memory for all of them
 _POINTS = 16  # at a time
 _ROWS = 1024
 
@@ -114,8 +114,9 @@ class Condensed:
 def condenses(kernel: Kernel, controls: int, effects: FixedEffects) -> bool:
     """Whether the `Sums` are few enough to be worth having."""
     columns = controls + sum(effects.sizes)
-    numbers = columns * (columns + TERMS * math.prod(kernel.grid.cells))
-    return numbers <= min(_MOST_NUMBERS, _NUMBERS_PER_SALE * len(effects.codes[0]))
+    (cells,) = kernel.grid.cells
+    most = min(_MOST_NUMBERS, _NUMBERS_PER_SALE * len(effects.codes[0]))
+    return cells <= _MOST_CELLS and columns * (columns + TERMS * cells) <= most
 
 
 @compiled
