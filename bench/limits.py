@@ -51,6 +51,12 @@ def crossed(count: int) -> hj.PriceFit:
     return hj.fit_prices(f"{PRICES} + {'*'.join(columns)}", table, amenity="crime")
 
 
+def splines(count: int) -> hj.PriceFit:
+    """Of a column without ties: incomes take too few values to determine so many."""
+    table = sales().assign(x=np.random.default_rng(0).uniform(size=ROWS))
+    return hj.fit_prices(f"{PRICES} + bs(x, df={count})", table, amenity="crime")
+
+
 def cells(rows: int) -> hj.PriceFit:
     table = sales(1990).sample(rows, replace=True, random_state=0)
     return hj.fit_prices(f"{PRICES} + C(block)", table, amenity="crime")
@@ -123,9 +129,7 @@ BELOW: dict[str, Callable[[], object]] = {
     "sheet: 19.9M cells, mostly blank": lambda: sheet("S1048576"),
     "prices: 500 levels": lambda: valued(sales(500), f"{PRICES} + C(block)"),
     "prices: 1,990 levels": lambda: valued(sales(1990), f"{PRICES} + C(block)"),
-    "prices: 1,990 splines": lambda: hj.fit_prices(
-        f"{PRICES} + bs(income, df=1990)", sales(), amenity="crime"
-    ),
+    "prices: 1,990 splines": lambda: splines(1990),
     "prices: 10 crossed": lambda: crossed(10),
     "prices: 1,000 markets": lambda: valued(sales(1000), market="block"),
     "prices: 4,999 markets": lambda: valued(sales(4999), market="block"),
