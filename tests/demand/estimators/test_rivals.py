@@ -1,5 +1,7 @@
 """The other second stages, against linearmodels, SciPy and closed forms."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +141,22 @@ def test_unit_elastic(city):
 def test_what_the_data_cannot_support(data, options, message):
     with pytest.raises(hj.HedojaxError, match=message):
         hj.fit_mwtp("z ~ 1", data, KNOWN, **options)
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+def test_gmm_says_when_sigma_runs_away():
+    """Markets' levels have nothing to do with their gradients, so the conditions cannot hold."""
+    market = np.repeat(np.arange(20), 100)
+    prices = hj.known_prices("gradient", "curvature", market="market")
+    sigmas = {True: [], False: []}
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        z = random.normal(size=20)[market]
+        z += random.normal(size=2000) * random.uniform(0.5, 1.5, 20)[market]
+        gradient = random.normal(5, 3, 20)[market]
+        table = pd.DataFrame({"market": market, "z": z, "gradient": gradient, "curvature": 0.0})
+        with contextlib.suppress(hj.HedojaxError):
+            fit = hj.fit_mwtp("z ~ 1", table, prices, method="gmm")
+            warned = any("no finite sigma" in note for note in fit.notes())
+            sigmas[warned].append(fit.coef()["sigma"])
+    assert max(sigmas[False]) < 1e4 < min(sigmas[True])
