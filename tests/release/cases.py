@@ -1,6 +1,10 @@
-"""Calls whose results are pinned. They use public names only, so they run on any release."""
+"""Calls whose results are pinned. They use public names only.
+
+Where a default has changed since the numbers were recorded, the old one is spelled out.
+"""
 
 import contextlib
+import functools
 import io
 import json
 import tempfile
@@ -13,21 +17,17 @@ import pandas as pd
 
 import hedojax as hj
 from hedojax.cli import main
+from tests import designs as helpers
 from tests.conftest import shared
-from tests.designs import (
-    KNOWN,
-    MWTP,
-    PRICES,
-    UNTIDY,
-    curved_markets,
-    fit_prices,
-    linear_markets,
-    untidy_prices,
-)
+from tests.designs import KNOWN, MWTP, PRICES, UNTIDY, curved_markets, linear_markets
 
 CASES = {}
 SENTENCES = {"errors", "notes", "verdict", "assumption", "note"}
 CONLEY = {"conley": {"x": "east", "y": "north", "cutoff": 3, "kernel": "bartlett"}}
+
+fit_prices = functools.partial(helpers.fit_prices, at="fitted")
+untidy_prices = functools.partial(helpers.untidy_prices, at="fitted")
+appraise = functools.partial(hj.appraise, moving=False, flexible=False)
 
 
 def case(function):
@@ -100,7 +100,10 @@ def main_job():
     rivals = [hj.fit_mwtp(MWTP, table, prices, method=m) for m in ("rosen", "simple")]
     comparison = hj.compare([fit, *rivals], scale=0.7)
     options = {"amenity": "crime", "market": "year", "annualize": 0.05, "scale": 0.7}
-    firsts = [PRICES, {"formula": PRICES, "at": "typical"}]
+    firsts = {  # under the names that they were recorded with
+        PRICES: {"formula": PRICES, "at": "fitted"},
+        f"{PRICES}, at='typical'": {"formula": PRICES, "at": "typical"},
+    }
     sensitivity = hj.sensitivity(table, prices=firsts, mwtp=MWTP, **options)
     return {
         "prices": first_stage(prices, table),
@@ -230,7 +233,7 @@ def data_set():
     with tempfile.TemporaryDirectory() as folder:
         city().to_parquet(Path(folder) / "sales.parquet")
         options = {"amenity": "crime", "market": "year", "annualize": 0.05, "scale": 0.7}
-        fit = hj.fit_dataset(folder, prices=PRICES, mwtp=MWTP, **options)
+        fit = hj.fit_dataset(folder, prices=PRICES, mwtp=MWTP, at="fitted", **options)
     return [fit.coef(), fit.se(), fit.prices, fit.welfare, fit.welfare_se, fit.nobs, fit.dropped]
 
 
@@ -249,7 +252,7 @@ def lucas_county():
     sales = pd.read_csv(shared("lucas_county.csv"))
     formula = "log(price) ~ age + log(lot_sqft) + sqft + baths + garage_sqft | cell"
     options = {"amenity": "age", "market": "year", "annualize": 0.05}
-    fitted = hj.fit_prices(formula, sales, **options)
+    fitted = hj.fit_prices(formula, sales, at="fitted", **options)
     typical = hj.fit_prices(formula, sales, at="typical", **options)
     fit = hj.fit_mwtp("age ~ 1 | year", sales, typical)
     value = fit.welfare(change=-10)
@@ -287,10 +290,10 @@ def appraisals():
     counted = untidy_prices(table, weights="count", weights_type="fweights")
     park = untidy_prices(table, "log(price) ~ crime + log(size) + park", amenity="park")
     return {
-        "plain": appraisal(hj.appraise(prices, table, UNTIDY, scale=0.7)),
-        "loss": appraisal(hj.appraise(prices, table, UNTIDY, change=5, cluster="block")),
-        "counted": appraisal(hj.appraise(counted, scale=0.7, elasticities=0.3)),
-        "yes or no": appraisal(hj.appraise(park, to="yes")),
+        "plain": appraisal(appraise(prices, table, UNTIDY, scale=0.7)),
+        "loss": appraisal(appraise(prices, table, UNTIDY, change=5, cluster="block")),
+        "counted": appraisal(appraise(counted, scale=0.7, elasticities=0.3)),
+        "yes or no": appraisal(appraise(park, to="yes")),
     }
 
 
@@ -349,7 +352,7 @@ def command(tables, arguments, draws=("--bootstrap", "3")):
             table.to_csv(name, index=False)
         printed = io.StringIO()
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
-            status = main([*arguments, *draws, "--json", "--out", "run"])
+            status = main([*arguments, *draws, "--at", "fitted", "--json", "--out", "run"])
         results = json.loads(printed.getvalue())
         assert results == json.loads(Path("run/results.json").read_text("utf-8"))
         specification = json.loads(Path("run/specification.json").read_text("utf-8"))
@@ -384,5 +387,6 @@ def panel_command():
 @case
 def appraise_command():
     options = "sales.csv --amenity crime --market market --annualize 0.05 --scale 0.7 --id tract"
+    options += " --no-flexible --no-moving"
     formulas = ["--prices", "log(price) ~ crime + log(size)", "--mwtp", UNTIDY]
     return command({"sales.csv": untidy()}, ["appraise", *options.split(), *formulas], draws=())

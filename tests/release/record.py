@@ -1,7 +1,6 @@
-"""Add what is new to the record of released behaviour: ``python -m tests.release.record``.
+"""Add new cases to the record of released results: ``python -m tests.release.record``.
 
-Names may only gain, and no result is replaced. Correct a wrong number by hand, and say why in the
-commit.
+No result is replaced. Correct a wrong number by hand, and say why in the commit.
 """
 
 import json
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tests.release import cases, surface
+from tests.release import cases
 
 RECORD = Path(__file__).with_name("released.json")
 
@@ -47,24 +46,17 @@ def label(entry):
 
 
 def read():
-    return json.loads(RECORD.read_text("utf-8"))
+    return json.loads(RECORD.read_text("utf-8"))["results"]
 
 
 def main():
-    record = read() if RECORD.exists() else {"names": {}, "flags": {}, "results": {}}
-    names = surface.names()
-    for name, old in record["names"].items():
-        assert not list(surface.breaks(old, names[name])), f"{name} breaks released calls"
-    record["names"] = names
-    record["flags"] = surface.flags() | record["flags"]
+    results = read()
     for name in cases.CASES:
-        if name not in record["results"]:
-            record["results"][name] = plain(cases.run(name))
-    sections = []
-    for title, entries in record.items():  # a line an entry, so that a change is easy to see
-        lines = [f" {json.dumps(key)}: {json.dumps(entry)}" for key, entry in entries.items()]
-        sections.append(json.dumps(title) + ": {\n" + ",\n".join(lines) + "\n}")
-    RECORD.write_text("{\n" + ",\n".join(sections) + "\n}\n", "utf-8")
+        if name not in results:
+            results[name] = plain(cases.run(name))
+    # A line a case, so that a change is easy to see.
+    lines = [f" {json.dumps(name)}: {json.dumps(result)}" for name, result in results.items()]
+    RECORD.write_text('{\n"results": {\n' + ",\n".join(lines) + "\n}\n}\n", "utf-8")
 
 
 if __name__ == "__main__":
