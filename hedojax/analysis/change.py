@@ -59,6 +59,7 @@ class Change:
     """Amenity levels before and after (rows × amenities). ``sample`` keeps the rows with both.
 
     ``description`` is for a title, as "crime times 0.7"; ``phrase`` is for a sentence.
+    ``picks_homes`` is false for one scale for everybody, which spares only levels of zero.
     """
 
     sample: Sample
@@ -67,6 +68,7 @@ class Change:
     new: np.ndarray
     description: str
     phrase: str
+    picks_homes: bool = True
 
     @classmethod
     def read(
@@ -87,7 +89,9 @@ class Change:
             phrases.append(_phrase(kind, name, numbers, shown, old[sample.keep, i]))
         sample.warn_of_dropped()
         new = np.where(sample.keep[:, None], new, old)
-        return cls(sample, amenities, old, new, ", ".join(parts), " and ".join(phrases))
+        description, phrase = ", ".join(parts), " and ".join(phrases)
+        picks_homes = not isinstance(policy.scale, int | float)
+        return cls(sample, amenities, old, new, description, phrase, picks_homes)
 
     @property
     def reached(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,11 +14,21 @@ from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.sums import each_row, take
+from hedojax.core.welfare import limit_of_mwtp
 from hedojax.data.padding import pad
 from hedojax.inference.regression import Pool
-from hedojax.runtime.compiling import compiled, compiled_for
+from hedojax.runtime.compiling import compiled
 
 STEEP = 1e120  # stands in for an infinite slope, so that signs and limits come out right
+
+# For each amenity, 1 for a good and −1 for a bad, as `core.linear_welfare` has it. None lets MWTP
+# run on through zero.
+Direction: TypeAlias = Array | None
+
+
+def direction_of(mean_gradient: Array) -> Array:
+    """Return each amenity's `Direction`, from the buyers' mean or total P′."""
+    return 1.0 - 2.0 * (mean_gradient < 0)
 
 
 def as_limit(values: np.ndarray | float) -> np.ndarray:
@@ -40,7 +50,7 @@ class Demand(eqx.Module):
         """Her MWTP at level ``z``, with her taste unchanged."""
 
     @abc.abstractmethod
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Float[Array, ""]:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         """Area under her MWTP curve from her own level to ``new``; NaN where there is none."""
 
 
@@ -51,12 +61,22 @@ class BuyerCurves:
     Attributes:
         theta: one vector for everybody, or a row for each buyer, padded like ``buyers``.
         weights: n of them, with zero for a buyer whose curve is not to be used.
+        estimated_direction: that of the whole sample, if these buyers are not it.
     """
 
     demand: Demand
     theta: np.ndarray
     buyers: Buyers
     weights: np.ndarray
+    estimated_direction: Direction = None
+
+    def direction(self, clip: bool = True) -> Direction:
+        """Return whether each amenity is a good or a bad; None unless MWTP is to ``clip``."""
+        if not clip:
+            return None
+        if self.estimated_direction is not None:
+            return self.estimated_direction
+        return direction_of(self.weights @ np.nan_to_num(self.gradients))
 
     @property
     def individual(self) -> bool:
@@ -83,7 +103,9 @@ class BuyerCurves:
 
     def values(self, new: np.ndarray, clip: bool) -> np.ndarray:
         """Each buyer's value of moving to ``new``."""
-        each = _values(self.demand, self.theta, self.buyers, self._padded(new), clip)
+        each = _values(
+            self.demand, self.theta, self.buyers, self._padded(new), self.direction(clip)
+        )
         return np.asarray(each)[: len(new)]
 
     def mean_value(
@@ -91,7 +113,8 @@ class BuyerCurves:
     ) -> Mean:
         """The mean of `values` under the weights ``share``. ``pool`` is as in `Mean.of`."""
         padded = jax.device_put(pad(share, len(self.buyers.z), 0))
-        found = _mean_value(self.demand, self.theta, self.buyers, self._padded(new), padded, clip)
+        curves = (self.demand, self.theta, self.buyers)
+        found = _mean_value(*curves, self._padded(new), padded, self.direction(clip))
         each, in_theta, in_gradient = found
         in_theta = np.asarray(in_theta)
         if self.individual:  # a buyer with no share may have no curve either
@@ -110,7 +133,8 @@ class BuyerCurves:
 
     def of_each(self, buyers: np.ndarray, levels: np.ndarray, clip: bool) -> np.ndarray:
         """The MWTP of each of these ``buyers``, by position, at her entry of ``levels``."""
-        return np.asarray(_each_at(self.demand, self.theta, self.buyers, buyers, levels, clip))
+        curves = (self.demand, self.theta, self.buyers)
+        return np.asarray(_each_at(*curves, buyers, levels, self.direction(clip)))
 
     def of_everybody(self, x: np.ndarray) -> np.ndarray:
         """Individual curves for one amenity, at each level in ``x`` (levels × n)."""
@@ -122,27 +146,28 @@ class BuyerCurves:
 
 
 def buyer_values(
-    demand: Demand, theta: Array, buyers: Buyers, new: Array, clip: bool
+    demand: Demand, theta: Array, buyers: Buyers, new: Array, direction: Direction
 ) -> Float[Array, " n"]:
     """Each buyer's value of moving to ``new``, which is shaped like her z. Pure JAX."""
+    direction = None if direction is None else direction.reshape(new.shape[1:])
 
     def one_buyer(row: tuple[Array | None, Buyers, Array]) -> Array:
         own, buyer, level = row
-        return demand.value(theta if own is None else own, buyer, level, clip)
+        return demand.value(theta if own is None else own, buyer, level, direction)
 
     rows = (theta if theta.ndim == 2 else None, buyers, new)
     return each_row(jax.checkpoint(one_buyer), rows)
 
 
-_values = compiled(buyer_values, static=("clip",))
+_values = compiled(buyer_values)
 
 
-@compiled_for("clip")
+@compiled
 def _mean_value(
-    demand: Demand, theta: Array, buyers: Buyers, new: Array, share: Array, clip: bool
+    demand: Demand, theta: Array, buyers: Buyers, new: Array, share: Array, direction: Direction
 ) -> tuple[Array, Array, Array]:
     def values(theta: Array, gradient: Array) -> Array:
-        return buyer_values(demand, theta, buyers._replace(gradient=gradient), new, clip)
+        return buyer_values(demand, theta, buyers._replace(gradient=gradient), new, direction)
 
     each, pullback = jax.vjp(values, theta, buyers.gradient)
     in_theta, in_gradient = pullback(share)
@@ -155,13 +180,21 @@ def _along(demand: Demand, theta: Array, buyer: Buyers, levels: Array) -> tuple[
     return along(theta, buyer, levels), jax.jacfwd(along)(theta, buyer, levels)
 
 
-@compiled_for("clip")
+@compiled
 def _each_at(
-    demand: Demand, theta: Array, buyers: Buyers, positions: Array, levels: Array, clip: bool
+    demand: Demand,
+    theta: Array,
+    buyers: Buyers,
+    positions: Array,
+    levels: Array,
+    direction: Direction,
 ) -> Array:
     chosen = jax.tree.map(lambda values: take(values, positions), buyers)
     mwtp = jax.vmap(demand.mwtp, in_axes=(None, 0, 0))(theta, chosen, levels)
-    return jnp.where(mwtp * chosen.gradient < 0, 0, mwtp) if clip else mwtp
+    if direction is None:
+        return mwtp
+    limit = limit_of_mwtp(chosen.gradient, direction)
+    return jnp.where((direction * (mwtp - limit) < 0) | (chosen.gradient == 0), limit, mwtp)
 
 
 @compiled

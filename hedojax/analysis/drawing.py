@@ -7,6 +7,7 @@ import pandas as pd
 
 from hedojax.analysis.curves import BuyerCurves
 from hedojax.analysis.interface import BuyerFigure, EstimatedCurves
+from hedojax.core.welfare import limit_of_mwtp
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.interface import FirstStage
@@ -51,7 +52,14 @@ def draw_buyer(
         ax.axhline(0, color="0.5", lw=0.6)
     if new is not None:
         path = np.linspace(own, new, _POINTS)
-        figures.shade(ax, path, curves.of_buyer(buyer, amenity, path)[0], clip)
+        heights = curves.of_buyer(buyer, amenity, path)[0]
+        if (direction := curves.direction(clip)) is not None:
+            limit = limit_of_mwtp(heights[0], direction[amenity])
+            stopped = np.maximum.accumulate(direction[amenity] * (heights - limit) < 0)
+            heights = np.where(stopped, limit, heights)
+        ax.fill_between(
+            path, heights, color=figures.GREEN, alpha=0.3, lw=0, label="Value of the change"
+        )
     label = figures.mwtp_label(state.prices.annualize, name)
     return figures.finish(ax, name, label, figure.title)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.analysis.curves import BuyerCurves
-from hedojax.analysis.settlement import Moving, Path, Settlement, along_path
+from hedojax.analysis.settlement import Moving, Path, Settlement, cleared
 from hedojax.errors import OptionError, check_option
 
 ANCHORS = {
@@ -17,15 +17,18 @@ def incidence(settlement: Settlement, curves: BuyerCurves, clip: bool, anchor: s
     """A row for each of the curves, with the columns of `Welfare.incidence`."""
     check_option("anchor", anchor, ANCHORS)
     if not isinstance(settlement, Moving):
-        raise OptionError("Prices change only if households move. Pass moving=True.")
+        raise OptionError(
+            "Prices change only if households move. Pass moving=True, with homes that stand for "
+            "the whole market."
+        )
     weights = settlement.weights
     n = len(weights)
     before = Path.of(settlement.ranking.unchanged(), curves.levels[:, 0], weights)
     after = Path(*map(np.asarray, settlement.resident_path))
 
     def price_of_homes(path: Path) -> np.ndarray:
-        cleared = along_path(curves.demand, curves.theta, curves.buyers, path, clip)
-        return np.bincount(path.home, path.of_home * np.asarray(cleared.price), n)
+        price = np.asarray(cleared(curves, path, clip).price)
+        return np.bincount(path.home, path.of_home * price, n)
 
     value = settlement.values(curves, clip)
     owner = price_of_homes(after) - price_of_homes(before)

@@ -1,7 +1,6 @@
 """What a fit must supply, so that welfare, errors, the bootstrap and figures follow."""
 
 import abc
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -159,14 +158,9 @@ class EstimatedCurves(abc.ABC):
         """The covariance matrix of the parameters that all the curves share, if it is known."""
         return None
 
-    @functools.cached_property
-    def errors_near_zero(self) -> np.ndarray | None:
-        """`ImplicitPrices.errors_near_zero` of the households, if `covariance` counts those."""
-        return None
-
     def standard_error(self, statistic: Statistic) -> float:
         """From `covariance`; NaN if that is negative."""
-        return float(standard_errors(self.covariance([statistic]) + statistic.beyond).item())
+        return float(standard_errors(self.covariance([statistic])).item())
 
     def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
         """The position of a buyer to draw, from those that the mask marks.
@@ -200,14 +194,6 @@ class SampleCurves(EstimatedCurves):
     errors: TwoStageErrors
     priced_markets: list[PricedMarket]
     factor: float = 1.0
-
-    @functools.cached_property
-    def errors_near_zero(self) -> np.ndarray | None:
-        households = self.households()
-        if not self.errors.priced_markets or households.implicit is None:
-            return None
-        errors = households.implicit.errors_near_zero()
-        return None if errors is None else households.by_buyer(errors)
 
     @abc.abstractmethod
     def influence(self, statistic: Statistic) -> Influence:

@@ -7,12 +7,16 @@ from hedojax.analysis.interface import EstimatedCurves
 from hedojax.analysis.ranking import Ranking
 from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.data.sample import BEFORE
-from hedojax.errors import DataWarning, OptionError, warn
+from hedojax.errors import DataError, OptionError
 from hedojax.report.tables import percent
 
 NEARLY_ALL = 0.9  # of the homes
 _SLIGHTLY = 0.2  # standard deviations of the amenity
 _WIDELY = 0.5
+_GATHERED = 0.3  # standard deviations of the index within groups
+_CLEARLY = 3  # standard errors
+_LEAST_INDEX = 0.25  # of its group's mean
+_ALIKE = 1e-6  # a spread in the index that is rounding error
 _UNLIKE = 0.1  # of the value
 
 
@@ -35,6 +39,12 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
             f"moving=True is not supported with several amenities ({', '.join(state.amenities)}), "
             "as households then have no one rank. Fit the amenity that changes alone."
         )
+    if reason := why_not_a_market(state, change):
+        raise DataError(
+            f"Households move within the whole market, and these homes do not look like it: "
+            f"{reason}. Include the homes that the policy leaves alone, or use hedojax.appraise, "
+            "whose range then runs from staying up to the price change."
+        )
     assert households.implicit is not None
     weights = curves.weights * households.by_buyer(change.sample.keep)
     index = state.prices.comparable(households.sample, state.amenities, households.implicit)
@@ -44,42 +54,43 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
         new[:, 0],
         curves.gradients[:, 0],
         weights,
-        households.by_buyer(households.markets.codes),
+        # Homes whose gradient is zero by construction are unlike all the others.
+        2 * households.by_buyer(households.markets.codes) + (curves.gradients[:, 0] == 0),
         index,
     )
-    cautions = []
-    if reason := why_not_a_market(state, change):
-        cautions.append(
-            f"These homes do not look like the whole market: {reason}. Households then move only "
-            "among them, so the value is too low. Include the homes that the policy leaves alone."
-        )
-        warn(cautions[0], DataWarning)
-    if index is not None:
-        worth = weights * curves.gradients[:, 0] * (new - curves.levels)[:, 0]
-        cautions += _caution_of_groups(ranking, index, weights, worth)
-    return Moving(new, ranking, weights, not households.is_population), cautions
-
-
-def _caution_of_groups(
-    ranking: Ranking, index: np.ndarray, weights: np.ndarray, worth: np.ndarray
-) -> list[str]:
-    """Movers value a home's change at their own gradients, so at about their group's mean one.
-
-    ``worth`` is each row's weight times its own gradient times its home's change.
-    """
     gap = 0.0
-    for rows in ranking.households:
-        own = index[rows]
-        if (own > 0).all() or (own < 0).all():
-            gap += worth[rows] @ (np.average(own, weights=weights[rows]) / own - 1)
-    gross = np.abs(worth).sum()
-    if abs(gap) <= _UNLIKE * gross:
-        return []
-    return [
-        "The homes that change are unlike the others that households can move among, which makes "
-        f"the value too {'high' if gap > 0 else 'low'} by up to {abs(gap) / gross:.0%} of what "
-        "their own gradients give. More homes in each market would allow finer groups."
-    ]
+    if index is not None and not state.prices.discrete:
+        worth = weights * curves.gradients[:, 0] * (new - curves.levels)[:, 0]
+        gap = _gap_from_groups(ranking, index, weights, worth)
+    caution = (
+        "The homes that change are unlike the others that households can move among, which may "
+        f"make the value with moving too {'high' if gap > 0 else 'low'}. The interval allows for "
+        "that, and so reaches down to the value if nobody moves."
+    )
+    settlement = Moving(new, ranking, weights, not households.is_population, gap)
+    return settlement, [caution] if gap else []
+
+
+def _gap_from_groups(
+    ranking: Ranking, index: np.ndarray, weights: np.ndarray, worth: np.ndarray
+) -> float:
+    """Return `Moving.gap`. Movers value a home's change at about their group's mean gradient.
+
+    ``worth`` is each row's weight times its own gradient times its home's change. The homes are
+    unlike their groups if that gap is large, or if they gather at one end of their groups: moving
+    to them then changes the rest of the house too, at a cost that the groups leave out.
+    """
+    worth = worth / (np.abs(worth).sum() or 1)
+    size = np.abs(worth)
+    gap = shift = 0.0
+    for rows in filter(lambda rows: size[rows].any(), ranking.households):
+        share = weights[rows] / weights[rows].sum()
+        excess = index[rows] / (share @ index[rows] or np.inf) - 1
+        # A noisy index near zero must not make a home's change worth without limit.
+        gap -= worth[rows] @ (excess / np.maximum(1 + excess, _LEAST_INDEX))
+        shift += size[rows] @ (excess - share @ excess) / max(np.sqrt(share @ excess**2), _ALIKE)
+    gathered = abs(shift) > max(_GATHERED, _CLEARLY * np.linalg.norm(size))
+    return float(gap) if gathered or abs(gap) > _UNLIKE else 0.0
 
 
 def why_not_a_market(state: EstimatedCurves, change: Change) -> str | None:

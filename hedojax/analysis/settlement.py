@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hedojax.analysis.curves import BuyerCurves, Demand, buyer_values
+from hedojax.analysis.curves import BuyerCurves, Demand, Direction, buyer_values
 from hedojax.analysis.ranking import Ranking
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.sums import group_totals, take
 from hedojax.data.padding import on_device, pad, padded_size
-from hedojax.runtime.compiling import compiled_for
+from hedojax.runtime.compiling import compiled, compiled_for
 from hedojax.runtime.placement import KeepsDeviceCopies
 
 _ROUNDING = 1e-9
@@ -103,12 +103,15 @@ class Moving(Settlement, KeepsDeviceCopies):
     Attributes:
         weights: zero for a row that is not in the market.
         sampled: whether the rows are a sample, whose weights are a source of error.
+        gap: if the homes that change are clearly unlike their groups, about how much those add to
+            the value, as a share of what the homes' own gradients give; otherwise zero.
     """
 
     new: np.ndarray
     ranking: Ranking
     weights: np.ndarray
     sampled: bool
+    gap: float = 0.0
 
     @functools.cached_property
     def resident_path(self) -> Path:
@@ -126,7 +129,7 @@ class Moving(Settlement, KeepsDeviceCopies):
         padded = on_device(share)
         arguments = (curves.demand, curves.theta, curves.buyers, self.resident_path)
         whole = self.is_whole(share)
-        in_theta, in_gradient = _derivatives(*arguments, padded, clip, whole)
+        in_theta, in_gradient = _derivatives(*arguments, padded, curves.direction(clip), whole)
         of_values = Statistic(np.asarray(in_theta), in_gradient=in_gradient)
         mean = Mean.of(self._padded_values(curves, clip), padded, of_values)
         if not self.sampled or whole:
@@ -140,7 +143,7 @@ class Moving(Settlement, KeepsDeviceCopies):
 
     def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
         path = self.resident_path
-        worth = along_path(curves.demand, curves.theta, curves.buyers, path, clip).worth
+        worth = cleared(curves, path, clip).worth
         return np.bincount(path.household, np.asarray(path.of_household * worth), len(self.new))
 
     def _padded_values(self, curves: BuyerCurves, clip: bool) -> Array:
@@ -148,7 +151,7 @@ class Moving(Settlement, KeepsDeviceCopies):
         if key not in self.resident_values:
             self.resident_values.clear()
             arguments = (curves.demand, curves.theta, curves.buyers, self.resident_path)
-            self.resident_values[key] = _home_values(*arguments, clip)
+            self.resident_values[key] = _home_values(*arguments, curves.direction(clip))
         return self.resident_values[key]
 
     def _through_prices(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> np.ndarray:
@@ -163,9 +166,9 @@ class Moving(Settlement, KeepsDeviceCopies):
             Path.of(self.ranking, self.new[:, 0], self.weights + sign * step * share)
             for sign in (1, -1)
         )
+        arguments = (curves.demand, curves.theta, curves.buyers)
         more, fewer = (
-            np.asarray(_home_values(curves.demand, curves.theta, curves.buyers, path, clip))
-            for path in paths
+            np.asarray(_home_values(*arguments, path, curves.direction(clip))) for path in paths
         )
         return self.weights * (more - fewer)[: len(share)] / (2 * step)
 
@@ -182,39 +185,55 @@ class Cleared(NamedTuple):
     price: Float[Array, " m"]
 
 
-@compiled_for("clip")
-def along_path(demand: Demand, theta: Array, buyers: Buyers, path: Path, clip: bool) -> Cleared:
+def cleared(curves: BuyerCurves, path: Path, clip: bool) -> Cleared:
+    """Return what each move is worth to its household, and the price that clears the market."""
+    return _along_path(curves.demand, curves.theta, curves.buyers, path, curves.direction(clip))
+
+
+@compiled
+def _along_path(
+    demand: Demand, theta: Array, buyers: Buyers, path: Path, direction: Direction
+) -> Cleared:
     """Each step in price lies midway between what the two households on it would pay for it."""
     movers = jax.tree.map(lambda values: take(values, path.household), buyers)
     below = jnp.where(path.first, path.level, jnp.roll(path.level, 1))
     above = jnp.where(jnp.roll(path.first, -1), path.level, jnp.roll(path.level, -1))
     worth, at_below, at_above = (
-        buyer_values(demand, theta, movers, level, clip) for level in (path.level, below, above)
+        buyer_values(demand, theta, movers, level, direction)
+        for level in (path.level, below, above)
     )
     step = (worth - at_below + jnp.roll(at_above - worth, 1)) / 2
     return Cleared(worth, jnp.cumsum(jnp.where(path.first | ~jnp.isfinite(step), 0, step)))
 
 
-@compiled_for("clip")
-def _home_values(demand: Demand, theta: Array, buyers: Buyers, path: Path, clip: bool) -> Array:
-    worth, price = along_path(demand, theta, buyers, path, clip)
+@compiled
+def _home_values(
+    demand: Demand, theta: Array, buyers: Buyers, path: Path, direction: Direction
+) -> Array:
+    worth, price = _along_path(demand, theta, buyers, path, direction)
     paid = jnp.where(path.home == path.household, 0, price)  # or it would leave a rounding error
     size = len(buyers.z)
     residents = group_totals(path.of_household * (worth - paid), path.household, size)
     return residents + group_totals(path.of_home * paid, path.home, size)
 
 
-@compiled_for("clip", "whole")
+@compiled_for("whole")
 def _derivatives(
-    demand: Demand, theta: Array, buyers: Buyers, path: Path, share: Array, clip: bool, whole: bool
+    demand: Demand,
+    theta: Array,
+    buyers: Buyers,
+    path: Path,
+    share: Array,
+    direction: Direction,
+    whole: bool,
 ) -> tuple[Array, Array]:
     """Of the mean, in ``theta`` and each P′. Over a ``whole`` market, prices cancel."""
 
     def mean(theta: Array, gradient: Array) -> Array:
         priced = buyers._replace(gradient=gradient)
         if not whole:
-            return share @ _home_values(demand, theta, priced, path, clip)
-        worth = along_path(demand, theta, priced, path, clip).worth
+            return share @ _home_values(demand, theta, priced, path, direction)
+        worth = _along_path(demand, theta, priced, path, direction).worth
         return (take(share, path.household) * path.of_household) @ worth
 
     return jax.grad(mean, (0, 1))(theta, buyers.gradient)

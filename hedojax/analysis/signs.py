@@ -1,4 +1,4 @@
-"""Gradients whose sign is unlike the rest. They turn a gain into a loss."""
+"""Gradients whose sign is unlike the rest."""
 
 from hedojax.analysis.curves import BuyerCurves
 from hedojax.report import tables
@@ -16,9 +16,8 @@ def caution_of_signs(curves: BuyerCurves, amenities: tuple[str, ...]) -> list[st
         if min(positive, negative) >= _MANY:
             notes.append(
                 f"{tables.percent(min(positive, negative))} of buyers' gradients in {name} have "
-                f"the minority sign ({'negative' if negative < positive else 'positive'}). What "
-                "the others value as a gain counts as a loss to them, so mean welfare may have "
-                "the wrong sign. Look at the first stage's plot(); a simpler or smoother one may "
-                "keep one sign."
+                f"the minority sign ({'negative' if negative < positive else 'positive'}). Those "
+                "households count what the others gain as a loss, at their own gradients. Look at "
+                "the first stage's plot()."
             )
     return notes

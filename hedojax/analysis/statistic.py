@@ -22,14 +22,12 @@ class Statistic(NamedTuple):
         buyers: each buyer's direct share of its error.
         in_gradient: its direct derivative in each buyer's P′.
         in_functions: and in each priced market's function.
-        beyond: any variance that those derivatives miss.
     """
 
     in_parameters: np.ndarray
     buyers: Array | None = None
     in_gradient: Array | None = None
     in_functions: Sequence[PriceFunction] | None = None
-    beyond: float = 0.0
 
     def added_to(self, through_parameters: Influence) -> Influence:
         """The whole influence, from the part that passes through the parameters."""

@@ -13,7 +13,6 @@ from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
 from hedojax.analysis.interface import EstimatedCurves, Households
 from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.market import settle
-from hedojax.analysis.near_zero import clipped_mean
 from hedojax.analysis.settlement import Moving, Settlement
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.statistic import Mean, Statistic
@@ -111,9 +110,7 @@ class HouseholdValues:
         return self._mean(share).statistic
 
     def _mean(self, share: np.ndarray) -> Mean:
-        if self.clip:
-            return clipped_mean(self.state, self.settlement, self.state.curves(), share)
-        return self.settlement.mean_value(self.state.curves(), share, False)
+        return self.settlement.mean_value(self.state.curves(), share, self.clip)
 
     @float64
     @shows_progress("Finding the error")
@@ -123,6 +120,23 @@ class HouseholdValues:
         reached = self.households.by_buyer(self.change.reached)
         share = weights / (weights @ reached)
         return self.state.standard_error(self._mean(share).per(share, reached).statistic)
+
+    @functools.cached_property
+    @float64
+    def grouping_error(self) -> np.ndarray:
+        """What the ends of the mean's interval gain where the homes are unlike their groups."""
+        settlement = self.settlement
+        if not (isinstance(settlement, Moving) and settlement.gap):
+            return np.zeros(2)
+        curves = self.state.curves()
+        staying, moving = (
+            np.average(np.nan_to_num(each), weights=settlement.weights)
+            for each in (
+                curves.values(settlement.new, self.clip),
+                settlement.values(curves, self.clip),
+            )
+        )
+        return np.array([min(staying - moving, 0), max(-settlement.gap, 0) * abs(moving)])
 
     @float64
     def incidence(self, anchor: str) -> pd.DataFrame:
@@ -184,11 +198,7 @@ class Welfare(export.Tabular):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row: ``mean`` with its error, test and 1 − alpha interval."""
-        df = self._values.state.errors_are.df
-        index = pd.Index(["mean value"], name="term")
-        return tables.coefficient_table(
-            pd.Series(self.mean, index), pd.Series(self.se, index), alpha, df
-        )
+        return self._estimate(self.se, 1.0, alpha)
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
         """A 1 − alpha interval for ``mean``: normal, or Student's t on the clusters less one.
@@ -214,9 +224,7 @@ class Welfare(export.Tabular):
         """The total value over the households ``reached``, with its error and interval."""
         if not self.reached:
             raise DataError("The policy changes no home, so there is no value for each of those.")
-        value = pd.Series([self.mean / self._share_reached])
-        error = pd.Series([self._values.error_per_reached()])
-        table = tables.coefficient_table(value, error, alpha, self._values.state.errors_are.df)
+        table = self._estimate(self._values.error_per_reached(), self._share_reached, alpha)
         columns = ["Estimate", "Std. Error", *tables.interval_names(alpha)]
         return table[columns].iloc[0].rename("value for each home reached")
 
@@ -299,6 +307,15 @@ class Welfare(export.Tabular):
 
     def _repr_html_(self) -> str:
         return tables.as_html(self._text())
+
+    def _estimate(self, error: float, share: float, alpha: float) -> pd.DataFrame:
+        """Return a row for the mean over that ``share`` of the households, which has this error."""
+        index = pd.Index(["mean value"], name="term")
+        df = self._values.state.errors_are.df
+        mean = pd.Series(self.mean / share, index)
+        table = tables.coefficient_table(mean, pd.Series(error, index), alpha, df)
+        table[tables.interval_names(alpha)] += self._values.grouping_error / share
+        return table
 
     def _text(self) -> tables.Summary:
         values = self._values

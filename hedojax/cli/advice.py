@@ -7,6 +7,7 @@ _OF_FIT = ("method", "form", "tastes", "rest_of_house", "elasticity", "slope", "
 _REWORDED = {
     r"vcov=\{'CRV1': '([^']*)'\}": r"cluster='\1'",
     r"(or )?use vcov='hetero'": r"\1leave out --cluster",
+    r"\b(flexible|moving)=False": r"--no-\1",
     r"\bvcov=(?=[\s.,;]|$)": "cluster=",
     r"dayfirst=True or False \(--dayfirst, --monthfirst\)": "--dayfirst or --monthfirst",
     r" \(--(sheet|text|numeric|decimal)\)": "",

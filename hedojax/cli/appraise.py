@@ -52,6 +52,7 @@ class Inputs(NamedTuple):
             households=None if households is None else job.number_or_name(households),
             moving=options.moving,
             by=options.by,
+            flexible=options.flexible,
             **own,
         )
 
@@ -79,7 +80,9 @@ def report(options: argparse.Namespace) -> job.Report:
         "nobs",
         "central",
         "central_basis",
+        "as_written",
         "reached",
+        "moving",
     )
     record = {name: getattr(appraisal, name) for name in names}
     record["table"] = appraisal.table.to_dict("index")
@@ -96,7 +99,7 @@ def report(options: argparse.Namespace) -> job.Report:
     if (groups := appraisal.by_group) is not None:
         record["by_group"] = by_label(groups)
         tables["groups"] = lambda: groups
-    if options.moving and not prices.discrete and not math.isnan(appraisal.central):
+    if appraisal.moving and not prices.discrete and not math.isnan(appraisal.central):
         tables["incidence"] = lambda: job.with_ids(appraisal.incidence(), ids)
     figures: folder.Figures = {"appraisal": appraisal.plot, "prices": prices.plot}
     if appraisal.bounds:

@@ -59,6 +59,10 @@ def parser() -> argparse.ArgumentParser:
         metavar="HOW",
         help="independent (default) of the taste for the amenity, or chosen with it",
     )
+    fit.add_argument(
+        "--coordinates", nargs=2, metavar="COL", help="latitude and longitude, for flexible()"
+    )
+    fit.add_argument("--unit", help="such as m or ft, if --coordinates are x and y")
     _common(fit)
 
     panel = _estimating(commands.add_parser, "panel", "estimate a curve for each repeat buyer")
@@ -138,8 +142,7 @@ def _estimating(
     )
     command.add_argument(
         "--at",
-        default="fitted",
-        help="for a log price: fitted (default), smeared, observed or typical",
+        help="for a log price: smeared (default), fitted, observed or typical",
     )
     command.add_argument(
         "--outcome", choices=["log", "level"], help="what the price's column holds"
@@ -165,16 +168,29 @@ def _cross_section(command: argparse.ArgumentParser) -> None:
 
 
 def _homes(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--flexible",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="value by the flexible form of --prices (default), or take it as written",
+    )
     homes = command.add_argument_group("the homes to value")
     homes.add_argument("--population", metavar="FILE", help="by default the buyers")
     homes.add_argument("--population-sheet", metavar="SHEET", help="its sheet or R data frame")
     homes.add_argument(
         "--households", metavar="X", help="how many each home stands for, a number or column"
     )
-    homes.add_argument("--moving", action="store_true", help="let households re-sort")
+    homes.add_argument(
+        "--moving",
+        action=argparse.BooleanOptionalAction,
+        help="let households re-sort; by default, if only some homes change",
+    )
     homes.add_argument("--by", metavar="COL", help="give a range for each group")
     homes.add_argument(
-        "--coordinates", nargs=2, metavar="COL", help="latitude and longitude, for a map in --out"
+        "--coordinates",
+        nargs=2,
+        metavar="COL",
+        help="latitude and longitude, to allow for location and for a map in --out",
     )
     homes.add_argument("--unit", help="such as m or ft, if --coordinates are x and y")
 

@@ -22,6 +22,8 @@ _BARE = {
     "benefit-cost": "--prices= --scale=1 --years=1 --discount=0",
     "panel": "--prices= --buyer= --time=",
 }
+# The defaults of the time, for a folder from before there was such an option.
+_EARLIER_DEFAULTS = {"at": "fitted", "moving": False, "flexible": False}
 _TRUST = "If you trust whoever made the folder, add --trust."
 _SAME = 1e-6  # relative difference
 
@@ -52,7 +54,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _read(path: Path) -> tuple[argparse.Namespace, dict[str, str]]:
-    """The run's options, with today's defaults for any that it lacks; and its inputs' digests."""
+    """Return the run's options, with its time's defaults for any that it lacks, and its digests."""
     if not path.is_file():
         raise hj.DataError(f"There is no {path}. Name a folder that --out wrote.")
     try:
@@ -64,7 +66,8 @@ def _read(path: Path) -> tuple[argparse.Namespace, dict[str, str]]:
         options = parser().parse_args([command, "", "--amenity=", *_BARE[command].split()])
         if unknown := sorted(set(given) - set(vars(options))):
             raise hj.DataError(f"{path} has an option {unknown[0]!r}, from a newer hedojax.")
-        vars(options).update(given)
+        earlier = {name: value for name, value in _EARLIER_DEFAULTS.items() if name in options}
+        vars(options).update(earlier | given)
         paths = [getattr(options, role, None) for role in folder.ROLES]
         if not (isinstance(given["sales"], str) and all(isinstance(p, str | None) for p in paths)):
             raise TypeError("its files are not named")

@@ -17,6 +17,12 @@ from hedojax.prices.markets import market_columns
 def fit_prices(options: argparse.Namespace, sales: pd.DataFrame) -> hj.PriceFit:
     names = ("amenity", "market", "annualize", "at", "weights", "outcome", "pooled", "effect")
     shared = {name: getattr(options, name) for name in names}
+    # They may be only the population's, for a map.
+    sold = Sample(sales, "sales")
+    if options.coordinates and (
+        options.command == "fit" or all(name in sold for name in options.coordinates)
+    ):
+        shared |= {"coordinates": tuple(options.coordinates), "unit": options.unit}
     return hj.fit_prices(options.prices, sales, vcov=_of_sales(options, sales), **shared)
 
 

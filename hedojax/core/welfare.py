@@ -16,6 +16,7 @@ def linear_welfare(
     slope: Float[Array, "*n"] | float,
     change: Float[Array, "*n"] | float,
     clip: bool = True,
+    direction: Float[Array, "*n"] | float | None = None,
 ) -> Float[Array, "*n"]:
     """Area under the line through a buyer's own (z, P′), in money per year. Gains are positive.
 
@@ -23,32 +24,58 @@ def linear_welfare(
         gradient: her P′, which is her MWTP at her current level.
         slope: change in MWTP per unit of the amenity.
         change: new level minus current level.
-        clip: hold MWTP at zero once it reaches zero.
+        clip: hold MWTP at its `limit_of_mwtp` once it reaches that.
+        direction: 1 if the amenity is a good, and −1 if it is a bad. By default each buyer's own
+            P′ decides, so that her value jumps as P′ passes zero.
     """
     end = gradient + slope * change
     whole = (gradient + end) / 2 * change
     if not clip:
         return whole
-    crosses = jnp.sign(end) != jnp.sign(gradient)
-    triangle = gradient**2 / jnp.where(crosses, gradient - end, 1) * change / 2
-    return jnp.where(crosses, triangle, whole)
+    direction = jnp.sign(gradient) if direction is None else direction
+    limit = limit_of_mwtp(gradient, direction)
+    crosses = (direction * (end - limit) < 0) | (gradient == 0)
+    fall = jnp.where(crosses & (gradient != end), gradient - end, 1)
+    triangle = (gradient - limit) ** 2 / fall / 2
+    return jnp.where(crosses, (limit + triangle) * change, whole)
+
+
+def limit_of_mwtp(gradient: Array, direction: Array | float) -> Array:
+    """Return where MWTP stops: at zero, or at P′ itself if that has the wrong sign.
+
+    A value is then continuous in P′. A P′ of exactly zero is one that the price formula builds in,
+    and that household values no change at all.
+    """
+    return jnp.where(direction * gradient < 0, gradient, 0)
 
 
 def curve_welfare(
-    mwtp: Callable[[Array], Array], z: Float[Array, ""], new: Float[Array, ""], clip: bool = True
+    mwtp: Callable[[Array], Array],
+    z: Float[Array, ""],
+    new: Float[Array, ""],
+    clip: bool = True,
+    direction: Float[Array, ""] | float | None = None,
 ) -> Float[Array, ""]:
     """Area under any smooth MWTP curve from ``z`` to ``new``, for one buyer, by quadrature.
 
-    With ``clip`` the area stops where MWTP first reaches zero.
+    With ``clip`` MWTP stops where it first reaches zero. ``direction`` is as in `linear_welfare`.
     """
 
     def along(share: Array) -> Array:
         return mwtp(z + share * (new - z))
 
-    # MWTP is zero at the stopping point, so where that lies has no first-order effect.
-    end = jax.lax.stop_gradient(_first_zero(along, z.dtype)) if clip else 1.0
     nodes, weights = (jnp.asarray(a, z.dtype) for a in np.polynomial.legendre.leggauss(24))
-    return (new - z) * end * (weights * jax.vmap(along)(end * (nodes + 1) / 2)).sum() / 2
+    shares = (nodes + 1) / 2
+    if not clip:
+        return (new - z) * (weights * jax.vmap(along)(shares)).sum() / 2
+    gradient = mwtp(z)
+    direction = jnp.sign(gradient) if direction is None else direction
+    limit = limit_of_mwtp(gradient, direction)
+    # MWTP is zero at the stopping point, so where that lies has no first-order effect.
+    end = jnp.where(limit == 0, jax.lax.stop_gradient(_first_zero(along, z.dtype)), 1)
+    heights = jax.vmap(along)(end * shares)
+    heights = jnp.where(direction * (heights - limit) < 0, limit, heights)
+    return (new - z) * end * (weights * heights).sum() / 2
 
 
 def _first_zero(function: Callable[[Array], Array], dtype: np.dtype) -> Array:

@@ -1,12 +1,13 @@
 """Values that look like mistakes: codes for "missing", and numbers far from all the others."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from hedojax.data.names import among
 from hedojax.data.sample import Sample
-from hedojax.errors import DataWarning, warn
+from hedojax.errors import DataError, DataWarning, ExtrapolationWarning, warn
 from hedojax.runtime.parallel import concurrently
 
 # Surveys and monitors write 99, -9999, 9998 or 999.9 for a value that they do not have.
@@ -15,6 +16,7 @@ _CODES = np.array([-9, *_NINES, *np.negative(_NINES)])
 _FAR = 30  # times the distance from the 1st to the 99th percentile
 _PROBE = 1024  # rows that show whether a column needs a closer look
 _MANY_ROWS = 2**17
+_OTHER_UNITS = 2  # times the end of the sales' range
 
 
 class Wild(NamedTuple):
@@ -39,6 +41,30 @@ def warn_of_wild(
     for wild in found:
         warn(wild.text, DataWarning)
     return found
+
+
+def bulk(values: np.ndarray) -> np.ndarray:
+    """Return the ends of the range that holds all but one in a thousand on each side."""
+    return np.quantile(values[:: len(values) // _MANY_ROWS + 1], [0.001, 0.999])
+
+
+def check_units(sample: Sample, sold: Mapping[str, np.ndarray]) -> None:
+    """Compare the median of each column in use with the `bulk` of the same column's sales."""
+    for name, (low, high) in sold.items():
+        if low == high or among(name, sample.read_as_numeric) not in sample.read_as_numeric:
+            continue
+        values = sample.numeric(name)[sample.keep]
+        median = np.median(values[:: len(values) // _PROBE + 1])
+        found = (
+            f"The median {name!r} of the {sample.role} is {median:,.4g}, but nearly all the sales "
+            f"lie between {low:,.4g} and {high:,.4g}"
+        )
+        if 0 < median < low / _OTHER_UNITS or 0 < high < median / _OTHER_UNITS:
+            raise DataError(
+                f"{found}, so they cannot be priced. Put both tables in the same units."
+            )
+        if not low <= median <= high:
+            warn(f"{found}. Only the formula prices them; check the units.", ExtrapolationWarning)
 
 
 def _examine(sample: Sample, name: str, logged: bool) -> Wild | None:

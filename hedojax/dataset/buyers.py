@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
-from hedojax.analysis.curves import BuyerCurves
+from hedojax.analysis.curves import BuyerCurves, direction_of
 from hedojax.analysis.statistic import Statistic
 from hedojax.core import Status
 from hedojax.core.arrays import Array
@@ -210,9 +210,10 @@ def _mean_value(
     """The mean value of a change over every process's buyers."""
     share = problem.trimmed(problem.weights) / processes.summed(problem.weights.sum())
     theta = np.asarray(solution.parameters.curve)
+    direction = direction_of(processes.summed(share @ problem.trimmed(problem.buyers.gradient)))
     with processes.together():
         change = Change.read(policy, problem.sample, problem.amenities, problem.implicit.z)
-        curves = BuyerCurves(estimator.curve, theta, problem.buyers, share)
+        curves = BuyerCurves(estimator.curve, theta, problem.buyers, share, np.asarray(direction))
         change.require_values(curves.values(change.new, True), estimator.curve.undefined)
     mean = curves.mean_value(change.new, share, clip=True, pool=processes.summed)
     return mean.value, on_host(mean.statistic)

@@ -27,7 +27,7 @@ from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, c
 from hedojax.inference.coefficients import Coefficients, HasCoefficients
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.inference.ratio import SlopeRatio
-from hedojax.prices.interface import check_annualize, warn_if_discrete
+from hedojax.prices.interface import AT, check_annualize, warn_if_discrete
 from hedojax.report import tables
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
@@ -87,7 +87,7 @@ def fit_dataset(
     amenity: str,
     market: str,
     annualize: float = 1.0,
-    at: str = "fitted",
+    at: str | None = None,
     method: str | Between = "ml",
     first_stage_error: bool = True,
     change: float | None = None,
@@ -118,7 +118,8 @@ def fit_dataset(
         weights, weights_type: a column of both tables, as in `fit_mwtp`.
         vcov, cluster: robust errors, or clustered on columns of both tables, in both stages.
     """
-    check_option("at", at, ["fitted", "smeared", "observed", "typical"])
+    at = at or "smeared"
+    check_option("at", at, AT)
     name = name_of(method)
     check_option("method", name, ["ml", "rosen", "flat", "between"])
     between = Between() if method == "between" else method if isinstance(method, Between) else None

@@ -21,7 +21,7 @@ from hedojax.inference.regression import Counts
 from hedojax.prices.interface import ImplicitPrices, amenity_levels
 from hedojax.prices.linear.checks import check_formula, check_regression, gradient_not_identified
 from hedojax.prices.linear.estimate import sandwich
-from hedojax.prices.linear.function import HedonicFunction, Houses
+from hedojax.prices.linear.function import HedonicFunction, Houses, priced_at
 from hedojax.prices.linear.sales import LinearSales
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import Derivatives, MarketFit, PricedMarket, PriceFunction
@@ -143,7 +143,7 @@ class Market:
 
     def price(self, sample: Sample) -> ImplicitPrices:
         """P′ and P″ for a table of this market's buyers, dropping those who cannot be priced."""
-        at = self._request.at if self.log_price else None
+        at = priced_at(self._request.at, self.log_price)
         markets, found = self._spec.reader.read(sample, at, self._request.annualize)
         priced_markets = [PricedMarket(self._fit, houses, rows) for rows, houses in found.values()]
         return ImplicitPrices.of(

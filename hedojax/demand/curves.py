@@ -1,6 +1,7 @@
 """MWTP curves through a buyer's own choice. Pure JAX; every method takes one buyer."""
 
 import abc
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from hedojax.analysis.curves import Demand
+from hedojax.analysis.curves import Demand, Direction
 from hedojax.core import curve_welfare, linear_welfare
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
@@ -28,6 +29,11 @@ def as_columns(function: Callable[[Buyers], _Sides], buyers: Buyers) -> list[Arr
     """Every buyer's `Additive.sides` or `Additive.moves`. Kept apart, most are never copied."""
     left, right = jax.vmap(function)(buyers)
     return [*left.T, right]
+
+
+def line_value(buyer: Buyers, slope: Array, change: Array | float, direction: Direction) -> Array:
+    """Return the area under a straight MWTP through her own choice, for each amenity."""
+    return linear_welfare(buyer.gradient, slope, change, direction is not None, direction)
 
 
 class Curve(Demand):
@@ -48,8 +54,11 @@ class Curve(Demand):
     def taste(self, theta: Array, buyer: Buyers) -> Array:
         """What the curve leaves of her P′: her taste ν plus her intercept, shaped like her z."""
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Float[Array, ""]:
-        return curve_welfare(lambda z: self.mwtp(theta, buyer, z), buyer.z, new, clip)
+    def value(
+        self, theta: Array, buyer: Buyers, new: Array, direction: Direction
+    ) -> Float[Array, ""]:
+        mwtp = functools.partial(self.mwtp, theta, buyer)
+        return curve_welfare(mwtp, buyer.z, new, direction is not None, direction)
 
     def partials(self, theta: Array, buyer: Buyers) -> tuple[Array, Array]:
         """Derivatives of her taste in P′ and in z."""
@@ -116,10 +125,10 @@ class Additive(Curve):
         shift = self.basis(z, buyer.inputs) - self.basis(buyer.z, buyer.inputs)
         return buyer.gradient + (shift * theta[: self.slopes]).sum()
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         if not self.basis.straight:
-            return super().value(theta, buyer, new, clip)
-        return linear_welfare(buyer.gradient, self.slope(theta, buyer), new - buyer.z, clip)
+            return super().value(theta, buyer, new, direction)
+        return line_value(buyer, self.slope(theta, buyer), new - buyer.z, direction)
 
 
 class Multiplicative(Additive):
@@ -134,7 +143,7 @@ class Multiplicative(Additive):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         return constant_elasticity_value(buyer, self._elasticity(theta, buyer), new)
 
     def _elasticity(self, theta: Array, buyer: Buyers) -> Array:
@@ -169,7 +178,7 @@ class UnitElastic(Additive):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient * (buyer.z - self.pole) / (z - self.pole)
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         before = buyer.z - self.pole
         after = new - self.pole
         ratio = jnp.where(before * after > 0, after / jnp.where(before == 0, 1, before), 1)
@@ -189,7 +198,7 @@ class ByMarket(Curve):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return take(theta[1:], buyer.market)
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         return self.mwtp(theta, buyer, new) * (new - buyer.z)
 
 
@@ -222,10 +231,10 @@ class Joint(Curve):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient + self.matrix(theta) @ (z - buyer.z)
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         """Along the straight path, with each amenity's MWTP clipped on its own."""
         change = new - buyer.z
-        return linear_welfare(buyer.gradient, self.matrix(theta) @ change, 1.0, clip) @ change
+        return line_value(buyer, self.matrix(theta) @ change, 1.0, direction) @ change
 
     def slope(self, theta: Array, buyer: Buyers) -> Array:
         return theta[: self.amenities]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hedojax.analysis.curves import Direction
 from hedojax.analysis.interface import ErrorKind, SampleCurves
 from hedojax.analysis.statistic import Statistic
 from hedojax.data.formula.basis import MovingColumns
@@ -42,6 +43,8 @@ class Estimates(abc.ABC):
         terms: the MWTP formula's columns.
         market_columns, markets: what defines the buyers' markets, and their labels.
         span: the buyers' lowest and highest levels (2 × amenities).
+        direction: of each amenity among the buyers. A file of format 1 does not say, so the homes
+            that are valued then decide.
     """
 
     prices: FirstStage
@@ -53,6 +56,7 @@ class Estimates(abc.ABC):
     market_columns: tuple[str, ...]
     markets: pd.Index
     span: np.ndarray
+    direction: Direction
     errors_are: ErrorKind
 
     @abc.abstractmethod
@@ -88,6 +92,7 @@ class FittedEstimates(Estimates):
             market_columns=state.prices.market_columns or problem.absorbed,
             markets=problem.markets.levels,
             span=np.array([curves.levels.min(axis=0), curves.levels.max(axis=0)]),
+            direction=curves.direction(),
             errors_are=state.errors_are,
             state=state,
         )

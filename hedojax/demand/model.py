@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hedojax.analysis.change import Amount, Policy, moved_level
-from hedojax.analysis.curves import Demand, buyer_values
+from hedojax.analysis.curves import Demand, buyer_values, direction_of
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
@@ -67,7 +67,8 @@ class ModelSolution(eqx.Module):
         _require_double_precision()
         kind, amounts = Policy(change, scale, to).by_amenity(self._amenities)
         arrays = {i: self._as_array(kind, amount) for i, amount in amounts.items()}
-        return _values(self._demand, self._theta, self._buyers, arrays, kind, bool(clip))
+        curves = (self._demand, self._theta, self._buyers)
+        return _values(*curves, self.weights, arrays, kind, bool(clip))
 
     def welfare(
         self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
@@ -245,13 +246,20 @@ def _beyond_rows(
 
 @jax.jit(static_argnames=("kind", "clip"))
 def _values(
-    demand: Demand, theta: Array, buyers: Buyers, amounts: dict[int, Array], kind: str, clip: bool
+    demand: Demand,
+    theta: Array,
+    buyers: Buyers,
+    weights: Array,
+    amounts: dict[int, Array],
+    kind: str,
+    clip: bool,
 ) -> Array:
     levels = list(buyers.z.reshape(len(buyers.z), -1).T)
     for i, amount in amounts.items():
         levels[i] = moved_level(kind, levels[i], amount.astype(theta.dtype))
     new = jnp.stack(levels, axis=1).reshape(buyers.z.shape)
-    return buyer_values(demand, theta, buyers, new, clip)
+    direction = direction_of(weights @ buyers.gradient) if clip else None
+    return buyer_values(demand, theta, buyers, new, direction)
 
 
 @jax.jit

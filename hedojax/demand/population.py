@@ -1,6 +1,5 @@
 """Homes to value that are not the sample. They never move an estimate."""
 
-import functools
 import numbers
 from collections.abc import Sequence
 
@@ -13,6 +12,7 @@ from hedojax.core.estimating import Buyers
 from hedojax.data.files.table import Table
 from hedojax.data.padding import pad, padded_size, side_by_side
 from hedojax.data.sample import PerRow, Sample
+from hedojax.data.wild import check_units
 from hedojax.demand.estimates import Estimates
 from hedojax.errors import DataError, OptionError
 from hedojax.prices.interface import FirstStage, count_flags
@@ -64,6 +64,7 @@ class Population(EstimatedCurves):
             sample.drop(market < 0, "a market that has no buyers in the fit")
         self._priced_markets = implicit.for_buyers(sample)
         sample.warn_of_dropped()
+        check_units(sample, self.prices.columns_sold)
         count_flags(self.prices, sample, implicit, terms.design.logged)
 
         rows = np.flatnonzero(sample.keep)
@@ -103,23 +104,10 @@ class Population(EstimatedCurves):
         k = self._estimates.theta.size
         return self._estimates.uncertainty().covariance[:k, :k]
 
-    @functools.cached_property
-    def errors_near_zero(self) -> np.ndarray | None:
-        covariance, functions = self._estimates.uncertainty()
-        if not functions:
-            return None
-        starts = self._estimates.theta.size + np.cumsum([0, *(one.factors for one in functions)])
-        number = {id(fit): m for m, fit in enumerate(self.prices.market_fits)}
-        errors = np.zeros((len(self._weights), len(self.amenities)))
-        for priced in self._priced_markets:
-            m = number[id(priced.fit)]
-            own = slice(starts[m], starts[m + 1])
-            errors[priced.rows] = functions[m].near_zero(priced, covariance[own, own])
-        return errors if errors.any() else None
-
     def curves(self) -> BuyerCurves:
         estimates = self._estimates
-        return BuyerCurves(estimates.curve, estimates.theta, self._buyers, self._weights)
+        curves = (estimates.curve, estimates.theta, self._buyers)
+        return BuyerCurves(*curves, self._weights, estimates.direction)
 
     def households(self) -> Households:
         return self._households

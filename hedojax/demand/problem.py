@@ -20,6 +20,7 @@ from hedojax.data.formula.parse import ParsedFormula, Term, parse, quote
 from hedojax.data.labels import Labels, combine, show
 from hedojax.data.padding import pad, padded_count, padded_size, side_by_side, spare_columns
 from hedojax.data.sample import PerRow, Sample
+from hedojax.data.wild import check_units
 from hedojax.demand.control import NAMES, Centring, Control
 from hedojax.errors import DataError, FormulaError, NoControlError
 from hedojax.inference.dependence import Vcov
@@ -93,6 +94,7 @@ class Problem(KeepsDeviceCopies):
         self.priced_markets = self.implicit.for_buyers(sample)
         if np.count_nonzero(sample.keep) < complete:
             evaluated = design.learn(sample, pooled)
+        check_units(sample, prices.columns_sold)
         self.flags = count_flags(prices, sample, self.implicit, design.logged)
 
         moving = MovingColumns(design, self.amenities)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedojax.analysis.curves import Demand
+from hedojax.analysis.curves import Demand, Direction
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.panel import household_curves
@@ -39,10 +39,10 @@ class HouseholdDemand(Demand):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return theta[0] + (theta[1:] * self.terms(buyer._replace(z=z))).sum()
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         """Under its fitted curve, which with extra purchases need not pass through this one."""
         on_curve = buyer._replace(gradient=self.mwtp(theta, buyer, buyer.z))
-        return self.shape.value(theta[1:], on_curve, new, clip)
+        return self.shape.value(theta[1:], on_curve, new, direction)
 
     def slope(self, theta: Array, buyer: Buyers) -> Array:
         return self.shape.slope(theta[1:], buyer)

@@ -193,10 +193,11 @@ class BuyerPanel(FittedState):
         pole = levels.max() + step if disamenity else min(levels.min() - step, 0)
         ratio = np.where(valued, (new - pole) / (z - pole), 1)
         slope = self.rosen().table()["Estimate"][self.amenities[0]]
+        direction = self.curves().direction(clip)
         rivals = {
             "flat": gradient * (new - z),
             "unit_elastic": gradient * (z - pole) * np.log(ratio),
-            "rosen": np.asarray(linear_welfare(gradient, slope, new - z, clip)),
+            "rosen": np.asarray(linear_welfare(gradient, slope, new - z, clip, direction)),
         }
         return {name: each for name, each in rivals.items() if np.isfinite(each[valued]).all()}
 

@@ -9,18 +9,23 @@ from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption, mentioned
 from hedojax.data.formula.parse import parse, parse_terms
+from hedojax.data.locations import CoordinatesOption, geometry_of
 from hedojax.data.rings import Threshold
 from hedojax.data.sample import PerRow, Sample
 from hedojax.errors import FormulaError, OptionError, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.design.checks import check_design
-from hedojax.prices.interface import as_names, check_annualize
+from hedojax.prices.flexible.fit import FlexibleFit, split_flexible
+from hedojax.prices.flexible.neighbourhoods import Place
+from hedojax.prices.interface import AT, as_names, check_annualize
 from hedojax.prices.kernel.result import SmoothFit
 from hedojax.prices.kernel.smoothing import Smoothing
 from hedojax.prices.kernel.term import split_smooth
+from hedojax.prices.linear.checks import check_formula
 from hedojax.prices.linear.estimate import regress
 from hedojax.prices.linear.named_effect import warn_of_earlier_gap
+from hedojax.prices.linear.outcome import default_at
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.module.function import Architecture, PriceModule
@@ -47,7 +52,7 @@ def fit_prices(
     amenity: str | Sequence[str],
     market: MarketOption = None,
     annualize: float = 1.0,
-    at: str = "fitted",
+    at: str | None = None,
     vcov: VcovOption = "hetero",
     weights: PerRow | None = None,
     weights_type: str = "aweights",
@@ -62,13 +67,16 @@ def fit_prices(
     steps: int | None = None,
     batch_size: int | None = None,
     effect: str | Sequence[str] | None = None,
+    coordinates: CoordinatesOption | None = None,
+    unit: str | None = None,
 ) -> PriceFit:
     """Estimate the hedonic price function, in each market.
 
     Args:
         formula: such as ``"log(price) ~ crime + sqft | tract"``. The left side is a price,
             ``log(price)``, ``log(price / sqft)``, ``boxcox(price)`` or ``boxcox(price, 0.5)``. The
-            amenity may enter in any differentiable way, or by kernel regression as
+            amenity may enter in any differentiable way; as ``flexible(crime)``, whose gradient
+            varies freely with its level and with the house; or by kernel regression as
             ``smooth(crime, bandwidth=2.15, degree=1, adaptive=0)``; before maximum likelihood, use
             ``smooth(crime, bandwidth="likelihood")``. Fixed effects follow ``|``, with
             ``tract[year]`` for varying slopes. Instruments come last: ``| crime ~ instrument``.
@@ -80,10 +88,11 @@ def fit_prices(
         market: the column that defines markets, such as ``"year"`` or ``"yearquarter(date)"``, or
             a list of them. Each market has its own regression, unless they are ``pooled``.
         annualize: yearly rent per unit of sale price; the papers use 0.05.
-        at: with a log price, the price that turns the slope into money: each house's ``"fitted"``
-            or ``"observed"`` price, or that of the market's ``"typical"`` house. ``"smeared"``
-            is the fitted price times the market's mean of exp(residual) (Duan 1983), so that on
-            average it is the price paid.
+        at: with a log price, the price that turns the slope into money. The default,
+            ``"smeared"``, is each house's fitted price times its market's mean of exp(residual)
+            (Duan 1983), so that on average it is the price paid. The others are her ``"fitted"``
+            or ``"observed"`` price, and that of the market's ``"typical"`` house. With
+            ``boxcox()`` the default is ``"fitted"``.
         vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "tract"}``, ``{"CRV1": "tract+month"}``, or
             ``{"conley": {"lat": "lat", "lon": "lon", "cutoff": 2}}`` with the cutoff in km.
         weights: a column name, or one non-negative number a row.
@@ -111,11 +120,14 @@ def fit_prices(
         batch_size: sales in each of your optimiser's minibatches; by default all.
         effect: the terms that are the amenity's effect, such as ``"km:after"`` in
             ``km * after``. Its other terms are then controls, which no policy moves.
+        coordinates, unit: each sale's place, as in `prepare.distance`; by default a GeoDataFrame's
+            own. `appraise` and ``flexible()`` then add effects for neighbourhoods of about twenty
+            sales. Other formulas are fitted as they are written.
 
     Raises:
         DataError, FormulaError: with the cause and the fix.
     """
-    check_option("at", at, ["fitted", "smeared", "observed", "typical"])
+    check_option("at", "smeared" if at is None else at, AT)
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     if outcome is not None:
         check_option("outcome", outcome, ["log", "level"])
@@ -133,6 +145,8 @@ def fit_prices(
         parsed = parsed.with_column(name)
     markets = sample.all_spelled(market_columns(market, sample))
     parsed, smooth = split_smooth(parsed.respelled(sample.spelled), amenities, sample.spelled)
+    parsed, flexible = split_flexible(parsed, amenities, sample.spelled)
+    place = _read_place(sample, coordinates, unit)
     placement = Placement.read(devices, precision)
     if smooth and placement.mixed:
         raise OptionError("smooth() needs precision='double'.")
@@ -146,14 +160,16 @@ def fit_prices(
     if effect is not None and (smooth or architecture):
         raise OptionError("effect= is not supported with smooth() or model=. Use bs() or poly().")
     sample.code_in_order(amenities)
-    smeared = at == "smeared"
+    price_at = at or default_at(parsed)
+    smeared = price_at == "smeared"
     with sample.explaining_errors():
         spec = Specification(
             parsed, sample, amenities, markets, pooled, outcome, padded, smeared, effect
         )
         _check_box_cox(spec, placement, smeared)
-        _check_typical(spec, at)
+        _check_typical(spec, price_at)
         dependence = errors.read(sample, row_weights if frequency else None)
+        check_formula(spec, sample)
         regressions = regress(spec, sample, row_weights, dependence, placement)
     sample.warn_of_dropped()
     if effect is None and not pooled:
@@ -164,12 +180,12 @@ def fit_prices(
     fit: PriceFit
     if smooth:
         smoothing = Smoothing(spec, regressions, smooth)
-        fit = SmoothFit(formula, smoothing, sales, market, annualize, at, placement)
+        fit = SmoothFit(formula, smoothing, sales, market, annualize, price_at, placement)
     elif architecture:
         modules = train(architecture, training, spec, regressions)
-        fit = ModuleFit(formula, spec, sales, modules, market, annualize, at)
+        fit = ModuleFit(formula, spec, sales, modules, market, annualize, price_at)
     else:
-        fit = PriceFit(formula, spec, sales, regressions, market, annualize, at)
+        fit = PriceFit(formula, spec, sales, regressions, market, annualize, price_at)
     options = {
         "amenity": amenity,
         "market": market,
@@ -188,9 +204,26 @@ def fit_prices(
         "steps": steps,
         "batch_size": batch_size,
         "effect": effect,
+        "coordinates": coordinates,
+        "unit": unit,
     }
     fit.call = written_call(fit_prices, [repr(formula), "sales"], options)
-    return fit
+    fit.place = place
+    return FlexibleFit(fit, flexible, place) if flexible else fit
+
+
+def _read_place(
+    sample: Sample, coordinates: CoordinatesOption | None, unit: str | None
+) -> Place | None:
+    if coordinates is not None:
+        place = Place(coordinates, unit)
+        place.positions(sample)  # so that a slip is named now, and not in an appraisal
+        return place
+    if geometry_of(sample.frame) is not None:
+        return Place("geometry", unit)
+    if unit is not None:
+        raise OptionError("unit= is that of the coordinates. Give coordinates= too.")
+    return None
 
 
 def _as_in_formulas(amenity: str) -> str:

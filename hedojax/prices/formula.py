@@ -13,7 +13,7 @@ from hedojax.errors import held_warnings
 from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, amenity_levels
 from hedojax.prices.kernel.support import Coverage, Support
 from hedojax.prices.likeness import LevelsSold
-from hedojax.prices.linear.function import HedonicFunction
+from hedojax.prices.linear.function import HedonicFunction, priced_at
 from hedojax.prices.linear.houses import HouseReader, MarketHouses
 from hedojax.prices.linear.outcome import logged_columns
 from hedojax.prices.linear.undetermined import Undetermined
@@ -67,9 +67,7 @@ class FormulaPrices(FirstStage):
     def price(
         self, sample: Sample, amenities: tuple[str, ...], at: str | None = None
     ) -> ImplicitPrices:
-        price = (at or self.at) if self.log_price else None
-        if price == "smeared":  # the price function carries the factor
-            price = "fitted"
+        price = priced_at(at or self.at, self.log_price)
         markets, found = self.reader.read(sample, price, self.annualize)
         priced_markets = [
             PricedMarket(self.market_fits[m], houses, rows) for m, (rows, houses) in found.items()
@@ -99,7 +97,10 @@ class FormulaPrices(FirstStage):
     ) -> np.ndarray | None:
         """If the amenity interacts with other attributes, P′ at one level in each market."""
         has_mean = not (self.rings or self.codings)  # no level lies between two names
-        if not (has_mean and (self.reader.interacts or self.reader.moving.has_inputs)):
+        reader = self.reader
+        # A flexible form's gradients are noisier than the rest of the house, which they follow.
+        by_house = reader.moving.has_inputs or (reader.flexible and implicit.rest is None)
+        if not (has_mean and (reader.interacts or by_house)):
             return super().comparable(sample, amenities, implicit)
         common = sample.moved(amenities[0], implicit.market_means(sample.keep))
         with held_warnings():  # about the columns, which were read before

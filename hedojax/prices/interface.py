@@ -1,5 +1,6 @@
 """What every first stage offers the second."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.names import among
 from hedojax.data.sample import BEFORE, Sample
-from hedojax.data.wild import warn_of_wild
+from hedojax.data.wild import bulk, warn_of_wild
 from hedojax.errors import (
     DataWarning,
     DiscreteAmenityWarning,
@@ -27,7 +28,7 @@ from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.likeness import LevelsSold
-from hedojax.prices.market import NEAR_ZERO, MarketFit, PricedMarket, renumbered, without_dropped
+from hedojax.prices.market import MarketFit, PricedMarket, renumbered, without_dropped
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
 from hedojax.runtime.compiling import repeated
@@ -40,6 +41,7 @@ THIN = "too few sales near their amenity level"
 FAR = "an amenity level far outside the range of sales"
 UNDETERMINED = "no other sales near enough to give a gradient"
 
+AT = ("smeared", "fitted", "observed", "typical")
 OWN_PRICE = ("fitted", "smeared", "observed")  # the values of ``at`` that use each house's own
 
 _PERIODS = (12, 52, 365)  # in a year: these turn a rent by the month, week or night into a year's
@@ -118,17 +120,6 @@ class ImplicitPrices:
         means = np.bincount(codes, self.z[keep, 0]) / np.maximum(np.bincount(codes), 1)
         return means[np.where(keep, self.markets.codes, codes[0])]
 
-    def errors_near_zero(self) -> np.ndarray | None:
-        """Each gradient's standard error if its sign is in doubt, or else zero. None if none is."""
-        errors = np.zeros_like(self.gradient)
-        for priced in self.priced_markets:
-            gradient = self.gradient[priced.rows]
-            if priced.fit.may_be_zero(gradient):
-                own = RowPairs.diagonal(np.arange(len(gradient)))
-                found = standard_errors(priced.gradient_covariance(gradient, own))
-                errors[priced.rows] = np.where(np.abs(gradient) < NEAR_ZERO * found, found, 0)
-        return errors if errors.any() else None
-
     def covariance(self, pairs: RowPairs) -> np.ndarray:
         """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""
         covariance = np.zeros((len(pairs.left), self.gradient.shape[1]))
@@ -205,6 +196,15 @@ class FirstStage(ABC):
     def levels_sold(self) -> dict[str, LevelsSold]:
         """By amenity; empty unless it has sales that stand for its markets."""
         return {}
+
+    @functools.cached_property
+    def columns_sold(self) -> dict[str, np.ndarray]:
+        """By numeric column but the price, the `bulk` of the sales' values."""
+        if self.sales is None:
+            return {}
+        sample = self.sales.sample
+        names = [name for name in self.sales.columns.numbers if name != self.sales.columns.price]
+        return {name: bulk(sample.values(name)[sample.keep]) for name in names}
 
     @property
     def rings(self) -> MovingColumns | None:

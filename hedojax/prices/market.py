@@ -25,8 +25,6 @@ from hedojax.runtime.compiling import compiled, rows_in_all
 from hedojax.runtime.markets import together
 from hedojax.runtime.placement import KeepsDeviceCopies
 
-NEAR_ZERO = 3.5  # standard errors within which a gradient's sign is in doubt
-
 _MOST_KEPT = 2**21  # sales, over all markets, whose pullbacks are kept
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
@@ -127,12 +125,6 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
     def small_sample(self) -> float:
         """What its own errors multiply a sandwich by."""
         return 1.0
-
-    def may_be_zero(self, gradient: np.ndarray) -> bool:
-        """A quick guess at whether any of these (houses × amenities) is `NEAR_ZERO`."""
-        size = np.abs(gradient)
-        both_signs = (gradient.min(axis=0) <= 0) & (gradient.max(axis=0) >= 0)
-        return bool((both_signs | (size.min(axis=0) < 0.1 * size.mean(axis=0))).any())
 
     def effect_errors(self) -> EffectErrors | None:
         """If the function's `numbers` have "effects" that are estimated."""

@@ -15,6 +15,7 @@ from hedojax.errors import OptionError
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices import drawing
+from hedojax.prices.flexible.neighbourhoods import Place
 from hedojax.prices.formula import FormulaPrices
 from hedojax.prices.interface import (
     ImplicitPrices,
@@ -52,6 +53,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     sales: SalesTable
     market_fits: Sequence[Regression]
     bandwidth: float | None = None
+    place: Place | None = None  # where the sales are, if they say
+    by_design = False  # whether its form is part of a design, and so must stay as written
 
     def __init__(
         self,
@@ -79,18 +82,26 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         self.dropped = sales.sample.dropped
         if singletons := sum(int(np.count_nonzero(~fit.counts.counted)) for fit in regressions):
             self.dropped["singleton fixed effect"] = singletons
-        self._spec = spec
+        self.specification = spec
         self.reader = spec.reader
+        self.forms: dict[bool, PriceFit] = {}  # the flexible ones so far, by whether located
         self.refusal = spec.refusal
         self.wild_columns = [wild.column for wild in spec.wild]
         self.doubts = spec.doubts + warn_of_doubts(spec, regressions)
         self.cautions = self.doubts + spec.cautions + warn_of_instruments(spec, regressions)
-        self._notes = [*self.cautions, *spec.notes, *warn_of_errors(spec, regressions)]
+        self.summary_notes = [*self.cautions, *spec.notes, *warn_of_errors(spec, regressions)]
 
     @property
     def models(self) -> dict[Hashable, Callable[..., Array]]:
         """With ``model=``, each market's trained module, as a function of one house's (z, x)."""
         return {}
+
+    @property
+    def can_be_flexible(self) -> bool:
+        """Whether it is a least-squares regression whose form is no part of a design."""
+        spec = self.specification
+        linear = isinstance(self.market_fits[0], LinearRegression)
+        return linear and not (self.by_design or self.rings or spec.effect or spec.endogenous)
 
     def coef(self) -> pd.DataFrame:
         """Coefficients: a row a market, a column a term. NaN marks a collinear term."""
@@ -140,7 +151,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     @float64
     def r2(self) -> pd.DataFrame:
         """For each market, ``R2``, ``adjusted R2`` and, net of any fixed effects, ``within R2``."""
-        rows = [statistics.r_squared(self._spec, fit) for fit in self.market_fits]
+        rows = [statistics.r_squared(self.specification, fit) for fit in self.market_fits]
         return pd.DataFrame(rows, self._market_index(), ["R2", "adjusted R2", "within R2"])
 
     @float64
@@ -168,7 +179,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         The first set in the formula carries the constant, and each later one is zero at its first
         level. If no chain of sales connects two groups, their difference is arbitrary.
         """
-        coding = self._spec.coding
+        coding = self.specification.coding
         each = [
             coding.named(m, np.asarray(fit.function.effects), fit.function.shift)
             for m, fit in enumerate(self.market_fits)
@@ -183,8 +194,12 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         ``F`` tests them all in that term's own regression. ``effective F`` is Montiel Olea and
         Pflueger's, for what the other endogenous terms leave of it. Below 10 it draws a warning.
         """
-        terms = pd.Index([self._spec.columns[j].name for j in self._spec.endogenous], name="term")
-        written = [column.name for column in self._spec.design.columns if column.name in terms]
+        terms = pd.Index(
+            [self.specification.columns[j].name for j in self.specification.endogenous], name="term"
+        )
+        written = [
+            column.name for column in self.specification.design.columns if column.name in terms
+        ]
         return self._joined(
             [
                 pd.DataFrame({"F": tests.f, "effective F": tests.effective_f}, terms).loc[written]
@@ -205,7 +220,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     @float64
     def boxcox(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each market's Box–Cox λ, with its error and 1 − alpha interval if it was estimated."""
-        if self._spec.outcome.power is None:
+        if self.specification.outcome.power is None:
             raise OptionError("This fit has no lambda. Put boxcox(price) on the formula's left.")
         fits = cast(Sequence[LinearRegression], self.market_fits)
         power = pd.Series([float(fit.sales.power or 0) for fit in fits], self._market_index())
@@ -226,7 +241,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         if self.kernel:
             raise OptionError("equal_gradients() is not supported with smooth(). Use poly().")
         fits = cast(Sequence[LinearRegression], self.market_fits)
-        test = equal_gradients(self, self._spec, fits, self.sales)
+        test = equal_gradients(self, self.specification, fits, self.sales)
         return pd.Series(test, ["statistic", "df", "p-value"], name="equal gradients")
 
     def table(self) -> MarketTable:
@@ -234,35 +249,35 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         tidy = self.tidy()
         terms = len(tidy) // len(self.market_fits)
         entries = {}
-        for m, market in enumerate(self._spec.markets):
+        for m, market in enumerate(self.specification.markets):
             own = tidy.iloc[m * terms : (m + 1) * terms]
             own = own.set_axis(own.index.get_level_values("term")).dropna(subset="Estimate")
             entries[show(market)] = self._entry(own, m)
-        return MarketTable(entries, ", ".join(self._spec.split_by))
+        return MarketTable(entries, ", ".join(self.specification.split_by))
 
     def summary(self) -> tables.Summary:
         """The specification, the sample, and the amenity's coefficients in each market."""
         table = self.tidy()
         facts = self._facts()
-        notes = list(self._notes)
+        notes = list(self.summary_notes)
         r2 = self.r2()
         if len(self.market_fits) == 1:
             table = table.set_axis(table.index.get_level_values("term"))
             facts["R2"] = f"{r2['R2'].item():.3f}"
-            if self._spec.absorbs:
+            if self.specification.absorbs:
                 facts["R2"] += f"; within, {r2['within R2'].item():.3f}"
         else:
-            shown = [column.name for column in self._spec.moving.columns]
+            shown = [column.name for column in self.specification.moving.columns]
             table = table.loc[
                 table.index.isin(shown, "term"), ["Estimate", "Std. Error", "t value"]
             ]
             table = table.join(self.by_market().join(r2["R2"]))
             notes.append("coef(), tidy() and table() have the controls too.")
         parts: list[pd.DataFrame | str] = [table]
-        if self._spec.outcome.estimated:
+        if self.specification.outcome.estimated:
             parts += ["Box-Cox (the coefficients' errors take it as given)"]
             parts += [self.boxcox().drop(columns=["t value", "Pr(>|t|)"])]
-        if self._spec.endogenous:
+        if self.specification.endogenous:
             parts += ["Strength of the instruments", self.first_stage_f()]
             if self.overidentification()["df"].any():
                 parts += ["Over-identification", self.overidentification()]
@@ -290,7 +305,9 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         i = amenity_number(self.amenities, amenity)
         if self.rings:
             return self.coefplot(ax, keep=self.amenities[0], alpha=alpha)
-        curves = drawing.Curves(self._spec, self.market_fits, self.sales.sample, self.annualize)
+        curves = drawing.Curves(
+            self.specification, self.market_fits, self.sales.sample, self.annualize
+        )
         return curves.draw(ax, i, alpha)
 
     def coefplot(
@@ -300,7 +317,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
         ``keep`` picks those whose names hold that text or pattern. Returns the axes.
         """
-        return drawing.coefficients(ax, self._spec, self.tidy(alpha), keep)
+        return drawing.coefficients(ax, self.specification, self.tidy(alpha), keep)
 
     def iplot(
         self, ax: figures.Canvas = None, *, keep: str | None = None, alpha: float = 0.05
@@ -311,18 +328,18 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         ``i(year, near, ref=1999)``. ``keep`` picks another by its coefficients' names, as in
         `coefplot`. Returns the axes.
         """
-        return drawing.event_study(ax, self._spec, self.tidy(alpha), keep)
+        return drawing.event_study(ax, self.specification, self.tidy(alpha), keep)
 
     def describe(self) -> str:
         parts = [self.formula]
         if self.market_columns:
-            how = "by" if self._spec.split_by else "pooled over"
+            how = "by" if self.specification.split_by else "pooled over"
             parts.append(f"{how} {' and '.join(self.market_columns)}")
-        if self._spec.effect:
-            parts.append(f"effect={' + '.join(self._spec.effect.written)!r}")
-        if self._spec.outcome.logged:
+        if self.specification.effect:
+            parts.append(f"effect={' + '.join(self.specification.effect.written)!r}")
+        if self.specification.outcome.logged:
             parts.append("outcome='log'")
-        if self._spec.outcome.log:
+        if self.specification.outcome.log:
             parts.append(f"at={self.at!r}")
         parts.append(f"annualize={self.annualize:g}")
         for name, coding in self.codings.items():
@@ -336,14 +353,14 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         return f"smooth({quote(self.amenities[0])}, bandwidth='likelihood') in the price formula"
 
     def range_sold(self, m: int) -> np.ndarray:
-        sold = self._spec.sales[m].z
+        sold = self.specification.sales[m].z
         return np.array([sold.min(axis=1), sold.max(axis=1)])
 
     def undetermined(self, m: int, effects: bool) -> Undetermined | None:
         fit = self.market_fits[m]
-        sales = self._spec.sales[m]
+        sales = self.specification.sales[m]
         several_sets = effects and sales.effects is not None and len(sales.effects.sizes) > 1
-        if fit.kept.all() and not several_sets:
+        if (fit.kept | self.specification.optional).all() and not several_sets:
             return None
         return Undetermined.of(sales, fit.weights, fit.omitted)
 
@@ -371,10 +388,12 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
         def name(market: object) -> str:
             """As a category that the term is crossed with, which maketables knows how to show."""
-            return f"{'^'.join(self._spec.split_by)}[{show(market)}]"
+            return f"{'^'.join(self.specification.split_by)}[{show(market)}]"
 
         pairs = zip(
-            self._spec.markets.repeat(len(terms) // len(self.market_fits)), terms, strict=True
+            self.specification.markets.repeat(len(terms) // len(self.market_fits)),
+            terms,
+            strict=True,
         )
         return self._entry(table.set_axis([f"{term}:{name(market)}" for market, term in pairs]))
 
@@ -389,16 +408,22 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
     def _entry(self, table: pd.DataFrame, m: int | None = None) -> export.TableEntry:
         """Of regression ``m``, or of all of them stacked."""
-        effects = ["^".join(crossed) for crossed in self._spec.effects]
-        effects += map(str, self._spec.coding.slopes)
+        effects = ["^".join(crossed) for crossed in self.specification.effects]
+        effects += map(str, self.specification.coding.slopes)
         facts: dict[str, float | str] = {"N": self.nobs, "se_type": str(self.sales.dependence.vcov)}
         if m is not None:
             facts["N"] = self.market_fits[m].counts.nobs
             facts |= zip(["r2", "adj_r2", "r2_within"], self.r2().iloc[m], strict=True)
-        return export.TableEntry(table, self._spec.outcome.text, "+".join(effects) or None, facts)
+        return export.TableEntry(
+            table, self.specification.outcome.text, "+".join(effects) or None, facts
+        )
 
     def _facts(self) -> dict[str, str]:
-        markets = self._spec.markets if self._spec.pooled is None else self._spec.pooled
+        markets = (
+            self.specification.markets
+            if self.specification.pooled is None
+            else self.specification.pooled
+        )
         return {
             "Model": self.describe(),
             "Sales": f"{self.nobs:,} in {len(markets):,} market(s)",
@@ -407,7 +432,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         }
 
     def _market_index(self) -> pd.Index:
-        return self._spec.markets.set_names(list(self._spec.split_by) or ["market"])
+        return self.specification.markets.set_names(list(self.specification.split_by) or ["market"])
 
     def _joined(self, parts: list[Joined]) -> Joined:
         """Each regression's table, under its market."""
@@ -416,7 +441,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
     def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
         kept = np.array([fit.kept for fit in self.market_fits])
-        return self._spec.by_term(np.array(rows), kept).set_axis(self._market_index())
+        return self.specification.by_term(np.array(rows), kept).set_axis(self._market_index())
 
 
 def _stacked(table: pd.DataFrame) -> pd.Series:

@@ -16,7 +16,6 @@ from hedojax.data.padding import pad
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.market import (
-    NEAR_ZERO,
     Derivatives,
     EffectErrors,
     MarketFit,
@@ -33,7 +32,6 @@ _DRAWS = 8  # of the errors, which show their sizes
 _BLOCK = 16  # random sums at a time
 _LEFT = 0.02  # of such a sum's standard error, which may stay unexplained
 _ROUNDING = 1e-9
-_STEP = 1e-3  # of an error, for a derivative
 
 
 class FunctionErrors(NamedTuple):
@@ -57,31 +55,6 @@ class FunctionErrors(NamedTuple):
         for name, moves in self.loadings.items():
             total += np.tensordot(moves, np.asarray(in_numbers[name]), moves.ndim - 1)
         return total
-
-    def near_zero(self, priced: PricedMarket, covariance: np.ndarray) -> np.ndarray:
-        """As `ImplicitPrices.errors_near_zero`, from the factors' ``covariance``."""
-        function = priced.fit.function
-        gradient = np.asarray(priced.derivatives().gradient)[: len(priced.rows)]
-
-        def squares(directions: np.ndarray) -> np.ndarray:
-            total = np.zeros_like(gradient)
-            for direction in directions:
-                moved = {
-                    name: one + _STEP * np.tensordot(direction, self.loadings[name], 1)
-                    for name, one in function.numbers().items()
-                }
-                found = priced.derivatives(_with_numbers(function, moved)).gradient
-                total += ((np.asarray(found)[: len(gradient)] - gradient) / _STEP) ** 2
-            return total
-
-        values, vectors = np.linalg.eigh(covariance)
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        if len(root) > _DRAWS:  # a few draws show whether any error could be that large
-            rough = squares(np.random.default_rng(0).normal(size=(_DRAWS, len(root))) @ root)
-            if not (gradient**2 < NEAR_ZERO**2 * rough).any():
-                return np.zeros_like(gradient)
-        errors = np.sqrt(squares(root))
-        return np.where(np.abs(gradient) < NEAR_ZERO * errors, errors, 0)
 
     def own(self, in_numbers: Mapping[str, Array]) -> np.ndarray:
         """Its error from each effect's own. Their mean is among the factors, so is left out."""

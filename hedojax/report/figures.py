@@ -199,13 +199,6 @@ def histogram(ax: "Axes", values: np.ndarray, weights: np.ndarray | None = None)
     ax.axvline(median, color="black", ls="--", lw=1, label=f"median {median:,.4g}")
 
 
-def shade(ax: "Axes", x: np.ndarray, mwtp: np.ndarray, clip: bool) -> None:
-    """The area that values a change from ``x[0]`` to ``x[-1]``."""
-    counted = np.minimum.accumulate(np.sign(mwtp) == np.sign(mwtp[0])) | (not clip)
-    label = "Value of the change"
-    ax.fill_between(x, np.where(counted, mwtp, 0), color=GREEN, alpha=0.3, lw=0, label=label)
-
-
 def intervals(
     ax: "Axes", estimate: pd.Series, low: pd.Series, high: pd.Series, status: pd.Series
 ) -> None:

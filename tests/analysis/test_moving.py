@@ -166,20 +166,19 @@ def test_a_gradient_that_depends_on_size_keeps_like_homes_together():
     assert value.mean == pytest.approx(exact, rel=1e-6)
 
 
-def test_only_the_affected_homes_draw_a_warning(fit, town, tmp_path):
+def test_only_the_affected_homes_are_refused(fit, town, tmp_path):
     homes = town.buyers
     worst = homes[homes["crime"] > homes.groupby("market")["crime"].transform("median")]
     for only in (homes[homes["hit"]], worst):
-        with pytest.warns(hj.DataWarning, match="whole market"):
-            value = fit.welfare(scale=0.7, population=only, households=1, moving=True)
-        assert "whole market" in str(value)
+        with pytest.raises(hj.DataError, match="whole market"):
+            fit.welfare(scale=0.7, population=only, households=1, moving=True)
     fit.welfare(scale=0.7, population=homes[homes["hit"]], households=50, moving=True)
 
     fit.save(tmp_path / "fit.hedojax")
     saved = hj.load(tmp_path / "fit.hedojax")
     ours, theirs = (one.welfare(to="new", population=homes, moving=True) for one in (fit, saved))
     assert (theirs.mean, theirs.se) == pytest.approx((ours.mean, ours.se))
-    with pytest.warns(hj.DataWarning, match="whole market"):
+    with pytest.raises(hj.DataError, match="whole market"):
         saved.welfare(scale=0.7, population=homes.nlargest(200, "crime"), moving=True)
 
 

@@ -66,7 +66,7 @@ def test_scenarios_are_columns_of_the_population(homes, tmp_path, capsys):
 def test_appraise_speaks_in_flags(homes, tmp_path, capsys):
     assert main(f"appraise {FIT} {HOMES} --to lights".split()) == 0
     printed = capsys.readouterr().out
-    assert "(--moving)" in printed
+    assert "once households have moved" in " ".join(printed.split())
     assert "annualize=0.05" in printed  # the first stage's description is no advice
     assert "notes()" not in printed
 

@@ -197,7 +197,9 @@ def test_appraise(tmp_path, city, capsys):
     assert not (out / "report.html").exists()
     written = pd.read_csv(out / "welfare_by_household.csv", dtype={"parcel": str})
     assert written["parcel"].equals(values["parcel"])
-    assert_allclose(written["value"], values["elasticity 1"])
+    as_written = hj.appraise(fit_prices(city.buyers), mwtp=MWTP, scale=0.7, flexible=False)
+    assert_allclose(written["value"], as_written.by_household["elasticity 1"])
+    assert printed["as_written"] == pytest.approx(as_written.central)
     assert fit(tmp_path / "sales.csv", "--id", "parcel") == 1
     assert "--out" in capsys.readouterr().err
 

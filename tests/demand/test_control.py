@@ -52,7 +52,7 @@ def influences(table):
 
 
 def weighted_fit(table, **options):
-    prices = untidy_prices(table, weights="w")
+    prices = untidy_prices(table, weights="w", at="fitted")
     return hj.fit_mwtp("crime ~ income | kind", table, prices, weights="w", **CHOSEN, **options)
 
 

@@ -212,7 +212,7 @@ def edit(path, old, new):
 def test_it_holds_text_and_small_arrays(fit, path):
     fit.save(path)
     content = members(path)
-    assert json.loads(content.pop("hedojax.json"))["format"] == 1
+    assert json.loads(content.pop("hedojax.json"))["format"] == 2
     arrays = [np.load(io.BytesIO(data), allow_pickle=False) for data in content.values()]
     assert max(max(array.shape, default=0) for array in arrays) < 100  # of 750 sales a market
 
@@ -277,7 +277,7 @@ def test_a_pickled_array_and_a_newer_format_are_refused(fit, path):
     rewrite(path, **{"0.npy": pickled.getvalue()})
     with pytest.raises(hj.DataError, match="damaged"):
         hj.load(path)
-    edit(path, '"format": 1', '"format": 2')
+    edit(path, '"format": 2', '"format": 3')
     with pytest.raises(hj.DataError, match="newer hedojax"):
         hj.load(path)
 

@@ -1,4 +1,4 @@
-"""Errors that a derivative, or a draw by row, would miss."""
+"""Errors near a zero gradient, and draws that must not be by row."""
 
 import numpy as np
 import pandas as pd

@@ -31,7 +31,7 @@ def tracts(seed=0, n=4000, count=60, years=(2010, 2016)):
 
 @pytest.mark.parametrize("effect", ["log(mi):y81", "y81:log(mi)", ["log(mi):y81"]])
 def test_only_the_named_effect_is_valued(kiel, effect):
-    options = {"amenity": "mi", "effect": effect, "weights": "w"}
+    options = {"amenity": "mi", "effect": effect, "weights": "w", "at": "fitted"}
     prices = hj.fit_prices("log(rprice) ~ log(mi)*y81", kiel, **options)
     peer = pf.feols("lrprice ~ ldist*y81", kiel, "hetero", weights="w")
     later = kiel["y81"] == 1

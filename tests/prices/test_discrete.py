@@ -20,7 +20,7 @@ def sales():
 
 @pytest.fixture(scope="module")
 def prices(sales):
-    return hj.fit_prices(FORMULA, sales, amenity="waterfront", annualize=0.05)
+    return hj.fit_prices(FORMULA, sales, amenity="waterfront", annualize=0.05, at="fitted")
 
 
 def difference(formula, sales, **new):
@@ -29,7 +29,7 @@ def difference(formula, sales, **new):
 
 
 def test_waterfront(sales, prices):
-    gain = hj.appraise(prices, to="Yes")
+    gain = hj.appraise(prices, to="Yes", flexible=False)
     assert_allclose(
         gain.by_household["price change"], difference(FORMULA, sales, waterfront="Yes"), atol=1e-6
     )
@@ -58,7 +58,7 @@ def test_every_way_of_storing_yes_and_no(sales, prices, tmp_path):
     ]
     expected = hj.appraise(prices, to=1).high
     for table in [tmp_path / "a.dta", *(sales.assign(waterfront=column) for column in columns)]:
-        own = hj.fit_prices(FORMULA, table, amenity="waterfront", annualize=0.05)
+        own = hj.fit_prices(FORMULA, table, amenity="waterfront", annualize=0.05, at="fitted")
         assert hj.appraise(own, table, to=True).high == pytest.approx(expected)
     with pytest.raises(hj.DataError, match="holds names, such as 'electric'.*0/1 column"):
         hj.fit_prices("price ~ heating", sales, amenity="heating")
@@ -67,8 +67,8 @@ def test_every_way_of_storing_yes_and_no(sales, prices, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*fireplaces.*rests on about 2 sales")
 def test_a_count_as_categories(sales):
     formula = "np.log(price) ~ C(fireplaces) + np.log(livingArea)"
-    prices = hj.fit_prices(formula, sales, amenity="fireplaces", annualize=0.05)
-    values = hj.appraise(prices, to=2).by_household["price change"]
+    prices = hj.fit_prices(formula, sales, amenity="fireplaces", annualize=0.05, at="fitted")
+    values = hj.appraise(prices, to=2, flexible=False).by_household["price change"]
     assert_allclose(values, difference(formula, sales, fireplaces=2), atol=1e-6)
     stored = sales.astype({"fireplaces": "category"})
     plain = formula.replace("C(fireplaces)", "fireplaces")

@@ -46,7 +46,8 @@ def test_a_chosen_base_is_the_one_omitted(houses, amenity):
     assert_allclose(by_contrast.tidy().dropna(), by_indicator.tidy(), 1e-8, 1e-13)
     if amenity == "treated":
         for prices in (by_contrast, by_indicator):
-            value = hj.appraise(prices, houses.query("year == 2001 and treated == 1"), to=0)
+            homes = houses.query("year == 2001 and treated == 1")
+            value = hj.appraise(prices, homes, to=0, flexible=False)
             assert value.price_change == pytest.approx(-prices.coef().iloc[0, -1])
             assert any("zero at the omitted base" in note for note in value.notes())
 

@@ -42,7 +42,7 @@ def controls(sales, *effects):
 @pytest.mark.parametrize(("degree", "effects"), [(1, ["tract"]), (2, ["tract", "month"])])
 def test_equals_robinson_with_dummies(sales, degree, effects):
     formula = f"log(price) ~ smooth(z, {{}}, degree={degree}) + x | {' + '.join(effects)}"
-    ours = fit(sales, 0.7, formula, weights="w", annualize=0.05)
+    ours = fit(sales, 0.7, formula, weights="w", annualize=0.05, at="fitted")
     z, y, w = sales["z"].to_numpy(), np.log(sales["price"].to_numpy()), sales["w"].to_numpy()
     h = 0.7 * np.sqrt(np.cov(z, aweights=w, ddof=0) * 600 / 599)
     coef, rest = direct.robinson(y, controls(sales, *effects), z, h, degree, w)

@@ -79,7 +79,8 @@ def test_derivatives_equal_finite_differences_of_statsmodels(sales, left, terms)
         fitted = peer.predict(houses.assign(crime=houses["crime"] + step))
         return 0.05 * (fitted if left == "price" else np.exp(fitted))
 
-    ours, h = fit_prices(sales, f"{formula} | zone", market=None).gradient(houses), 0.05
+    prices = fit_prices(sales, f"{formula} | zone", market=None, at="fitted")
+    ours, h = prices.gradient(houses), 0.05
     assert_allclose(ours["gradient"], (rent(h) - rent(-h)) / (2 * h), rtol=1e-5, atol=1e-4)
     assert_allclose(ours["curvature"], (rent(h) - 2 * rent(0) + rent(-h)) / h**2, atol=2e-4)
 

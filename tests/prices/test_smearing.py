@@ -30,8 +30,8 @@ def sales():
 )
 def test_it_is_duans_factor_in_each_market(sales, formula, tmp_path):
     options = {"weights": "w", "pooled": "C(market)" in formula}
-    fitted = untidy_prices(sales, formula, **options)
-    smeared = untidy_prices(sales, formula, at="smeared", **options)
+    fitted = untidy_prices(sales, formula, at="fitted", **options)
+    smeared = untidy_prices(sales, formula, **options)
     totals = pd.DataFrame({"top": sales["w"] * np.exp(fitted.resid()), "w": sales["w"]})
     totals = totals.groupby(sales["market"]).transform("sum")
     factor = totals["top"] / totals["w"]
@@ -39,7 +39,7 @@ def test_it_is_duans_factor_in_each_market(sales, formula, tmp_path):
     assert_allclose(ratio, factor, rtol=1e-6)
     assert_allclose(smeared.predict(), fitted.predict())
 
-    rough, exact = (hj.appraise(one, change=-1e-3) for one in (fitted, smeared))
+    rough, exact = (hj.appraise(one, change=-1e-3, flexible=False) for one in (fitted, smeared))
     own = rough.table.loc[["marginal", "price change"], "high"].min()
     margins = (rough.high - exact.marginal) / (own - rough.marginal)
     assert factor.min() < margins < factor.max()
@@ -72,7 +72,7 @@ def test_errors_equal_a_direct_jackknife(sales, at):
     moves = np.array([direct(ones + d) - direct(ones - d) for d in 1e-5 * np.diag(ones)]) / 2e-5
     prices = untidy_prices(sales, at=at)
     assert_allclose(prices.gradient(sales)["se"], np.linalg.norm(moves, axis=0), rtol=0.02)
-    row = hj.appraise(prices, change=1, households=1).table.loc["marginal"]
+    row = hj.appraise(prices, change=1, households=1, flexible=False).table.loc["marginal"]
     error = np.linalg.norm(moves.mean(axis=1))
     assert row["high"] - row["value"] == pytest.approx(1.959964 * error, rel=1e-4)
 
@@ -83,3 +83,28 @@ def test_box_cox_has_no_factor_but_the_range_allows_for_one(sales):
         untidy_prices(sales, formula, at="smeared")
     appraisal = hj.appraise(untidy_prices(sales, formula), change=-1e-3)
     assert appraisal.high > 1.02 * appraisal.table.loc["marginal", "high"]
+
+
+@pytest.mark.parametrize(("n", "zeros"), [(60, 2), (300, 1), (1500, 4)])
+def test_one_mistyped_price_does_not_decide_the_factor(n, zeros):
+    random = np.random.default_rng(n)
+    sales = pd.DataFrame({"crime": random.uniform(45, 70, n), "size": random.uniform(50, 200, n)})
+    noise = random.normal(0, 0.2, n)
+    sales["price"] = sales["size"] * np.exp(9.5 - 0.02 * sales["crime"] + noise)
+    sales.loc[7, "price"] *= 10**zeros
+    prices = untidy_prices(sales, market=None)
+    slope = 0.05 * prices.coef()["crime"].item()
+    factor = prices.gradient(sales, se=False)["gradient"] / (slope * np.exp(prices.predict()))
+    assert_allclose(factor, np.exp(prices.resid().drop(7)).mean())
+    with pytest.warns(hj.DataWarning, match="row 7 of the sales, as if mistyped"):
+        hj.appraise(prices, change=-2)
+
+
+def test_a_data_set_is_smeared_too(sales, tmp_path):
+    sales.to_parquet(tmp_path / "sales.parquet")
+    options = {"amenity": "crime", "market": "market", "annualize": 0.05, "method": "flat"}
+    formulas = {"prices": "log(price) ~ crime + log(size)", "mwtp": "crime ~ 1"}
+    fit = hj.fit_dataset(tmp_path, change=1, **formulas, **options)
+    slopes = untidy_prices(sales).coef()["crime"].loc[sales["market"]].to_numpy()
+    assert fit.welfare == pytest.approx(0.05 * np.mean(slopes * sales["price"]), rel=0.02)
+    assert fit.welfare == pytest.approx(untidy_prices(sales).gradient(sales)["gradient"].mean())

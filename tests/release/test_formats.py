@@ -18,9 +18,7 @@ RUNS = ["run", *sorted(f"runs/{path.name}" for path in (STORED / "runs").iterdir
 
 @pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_fit_in_format_1(name, monkeypatch):
-    # The recorded errors are derivatives alone, and some of these gradients are near zero.
-    monkeypatch.setattr("hedojax.prices.uncertainty.NEAR_ZERO", 0)
+def test_a_fit_in_format_1(name):
     expected = EXPECTED[name]
     fit = hj.load(STORED / f"{name}.hedojax")
     assert fit.coef().to_dict() == expected["coef"]

@@ -33,10 +33,12 @@ def appraisal(town, prices):
 
 
 def area(gradient, slope, step):
-    """Under a line that stops at zero."""
+    """Under a line that stops at zero, or at a gradient that has the minority sign."""
+    better = np.sign(np.mean(gradient)) * step > 0
     to_zero = -gradient / slope
-    step = np.where((to_zero * step > 0) & (abs(to_zero) < abs(step)), to_zero, step)
-    return step * (gradient + slope * step / 2)
+    clipped = np.where(better & (abs(to_zero) < abs(step)), to_zero, step)
+    contrary = better & (gradient * step < 0)
+    return np.where(contrary, gradient * step, clipped * (gradient + slope * clipped / 2))
 
 
 def direct(sales, w, step):
@@ -57,17 +59,15 @@ def direct(sales, w, step):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_values_and_intervals_equal_a_direct_jackknife(clustered, monkeypatch):
-    # One market's gradient is near zero. test_hard_errors checks what that adds to a derivative.
-    monkeypatch.setattr("hedojax.prices.interface.NEAR_ZERO", 0)
+def test_values_and_intervals_equal_a_direct_jackknife(clustered):
     sales = hj.simulate.markets(240, seed=1, count=3, noise=0.05).sales
     random = np.random.default_rng(0)
     sales["w"] = random.uniform(0.5, 2, len(sales))
     sales["block"] = random.integers(30, size=len(sales))
     sales["step"] = random.normal(-10, 15, len(sales))  # gains and losses
     vcov = {"CRV1": "block"} if clustered else "hetero"
-    prices = untidy_prices(sales, weights="w", vcov=vcov)
-    table = hj.appraise(prices, change="step").table.loc[
+    prices = untidy_prices(sales, weights="w", vcov=vcov, at="fitted")
+    table = hj.appraise(prices, change="step", flexible=False).table.loc[
         ["marginal", "price change", "elasticity 1"]
     ]
 
@@ -98,8 +98,9 @@ def test_a_dozen_markets_determine_the_value(town, prices, appraisal):
     assert appraisal.high < appraisal.marginal < appraisal.price_change
     assert "Cutting crime by 30% is worth between" in appraisal.verdict
 
-    bounds = hj.bound_slope(UNTIDY, town.buyers, prices)
-    gradient = prices.gradient(town.buyers, se=False)["gradient"]
+    flexible = untidy_prices(town.sales, "log(price) ~ flexible(crime) + log(size)")
+    bounds = hj.bound_slope(UNTIDY, town.buyers, flexible)
+    gradient = flexible.gradient(town.buyers, se=False)["gradient"]
     for end, slope in (("lower", bounds.lower), ("upper", bounds.upper)):
         assert_allclose(appraisal.by_household[end], area(gradient, slope, step))
     table = appraisal.table
@@ -121,7 +122,8 @@ def test_the_likelihood_rows_are_fit_mwtp(town, prices, appraisal):
         assert_allclose(appraisal.fits[name].se(), fit.se())
 
 
-def test_the_figure_draws_the_table(appraisal):
+def test_the_figure_draws_the_table(town, prices):
+    appraisal = hj.appraise(prices, town.buyers, UNTIDY, scale=0.7, flexible=False)
     ax = appraisal.plot()
     ax.figure.draw_without_rendering()
     x, y = ax.lines[0].get_xydata().T
@@ -255,7 +257,7 @@ def test_mistakes(prices, options, error, message):
 )
 def test_the_price_change_is_the_area_under_the_gradient(town, formula, at):
     prices = untidy_prices(town.sales, formula, at=at)
-    appraisal = hj.appraise(prices, scale=0.9)
+    appraisal = hj.appraise(prices, scale=0.9, flexible=False)
     house = town.sales.iloc[[7]]
     z = house["crime"].item() * np.linspace(1, 0.9, 41)
     houses = house.iloc[[0] * 41].assign(crime=z)

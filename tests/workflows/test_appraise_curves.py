@@ -72,8 +72,8 @@ def test_tracts_get_their_clusters():
     sales = hj.simulate.departure("tracts", n=6000).sales
     prices = untidy_prices(sales)
     with pytest.warns(hj.ClusteringWarning, match="The errors here are clustered"):
-        ours = hj.appraise(prices, scale=0.7)
-    clustered = hj.appraise(untidy_prices(sales, cluster="tract"), scale=0.7)
+        ours = hj.appraise(prices, scale=0.7, flexible=False)
+    clustered = hj.appraise(untidy_prices(sales, cluster="tract"), scale=0.7, flexible=False)
     assert_allclose(ours.table[["low", "high"]], clustered.table[["low", "high"]], rtol=0.01)
     with pytest.warns(hj.ClusteringWarning, match="Errors should be"):
         asked = hj.appraise(prices, scale=0.7, vcov="hetero")

@@ -45,7 +45,7 @@ def parks():
 def test_a_populations_rows_are_each_fits_welfare(town, prices, moving):
     homes = town.buyers[::2].drop(columns=["price", "income"])
     options = {"to": "new", "population": homes, "households": "n", "moving": moving}
-    appraisal = hj.appraise(prices, town.buyers, UNTIDY, **options)
+    appraisal = hj.appraise(prices, town.buyers, UNTIDY, flexible=False, **options)
     assert appraisal.nobs == homes["n"].sum()
     assert appraisal.reached == pytest.approx(homes["n"] @ homes["hit"])
     assert appraisal.bounds.confint() == hj.bound_slope(UNTIDY, town.buyers, prices).confint()
@@ -105,22 +105,18 @@ def test_movers_groups_add_up_and_the_homes_reached_get_the_most(town, prices):
     groups = appraisal.by_group
     assert groups["households"] @ groups["central"] / 6000 == pytest.approx(appraisal.central)
     assert groups.loc[True, "low"] > 20 * groups.loc[False, "high"] > 0
-    staying = hj.appraise(prices, town.buyers, UNTIDY, to="new")
+    staying = hj.appraise(prices, town.buyers, UNTIDY, to="new", moving=False)
     assert staying.central < appraisal.central < appraisal.price_change
     assert appraisal.marginal == pytest.approx(staying.marginal)
 
 
-def test_an_open_range_gains_a_floor_and_advice(town):
+def test_an_open_range_gains_a_floor(town):
     homes = town.buyers.query("market == 12")
     prices = untidy_prices(homes)
     local = hj.appraise(prices, to="new")
-    assert "elasticity is above 0.1, which is an assumption" in local.verdict
-    assert "moving=True" in local.verdict
     assert "reaches 25 homes (5%)" in local.verdict
-    for other in (hj.appraise(prices, to="new", moving=True), hj.appraise(prices, scale=0.7)):
-        assert "above 0.1" in other.verdict
-        assert "moving=True" not in other.verdict
-    assert "value them all" in hj.appraise(prices, scale=0.7, population=homes[:30]).verdict
+    for appraisal in (local, hj.appraise(prices, scale=0.7)):
+        assert "elasticity is above 0.1, which is an assumption" in appraisal.verdict
 
 
 def test_two_names_are_an_amenity(parks, tmp_path):
@@ -166,7 +162,9 @@ def test_a_yes_or_no_amenity_follows_the_markets_demand(parks):
     moving = hj.appraise(prices, to="plan", moving=True)
     assert moving.central == pytest.approx(willing[:40].sum() / 2000)
     assert moving.table.loc["elasticity 0.5", "value"] == pytest.approx(moving.central)
-    assert hj.appraise(prices, to="plan").central == pytest.approx(0.02 * willing.mean())
+    assert hj.appraise(prices, to="plan", moving=False).central == pytest.approx(
+        0.02 * willing.mean()
+    )
     assert moving.low == 0 < moving.per_reached()["low_with_floor"]
 
     recoded = sales.replace({"green": "yes", "plain": "no"})
@@ -186,8 +184,8 @@ def test_a_few_chosen_clusters_keep_the_sales_interval():
     expected = -prices.confint().loc[("all", "z")].to_numpy()[::-1]
     for count in (1, 2):
         homes = sales[sales["tract"] < count]
-        as_buyers = hj.appraise(prices, homes, change=-1)
-        for appraisal in (as_buyers, hj.appraise(prices, change=-1, population=homes)):
+        for table in ({"buyers": homes}, {"population": homes}):
+            appraisal = hj.appraise(prices, change=-1, flexible=False, **table)
             row = appraisal.table.loc["price change", ["low", "high"]]
             assert_allclose(row.astype(float), expected, rtol=1e-3)
 
@@ -213,7 +211,7 @@ def test_the_range_never_exceeds_the_price_change():
     sales = pd.DataFrame({"z": z, "price": 1e4 + 1000 * z - 5 * z**2 + random.normal(0, 100, 3000)})
     prices = hj.fit_prices("price ~ z + I(z**2)", sales, amenity="z", annualize=12)
     with pytest.warns(hj.IdentificationWarning, match="refutes"):
-        appraisal = hj.appraise(prices, change=70)
+        appraisal = hj.appraise(prices, change=70, flexible=False)
     truth = 12 * np.mean(70 * (taste - 20 * z) - 10 * 70**2)
     assert appraisal.low < truth < appraisal.high == appraisal.table.loc["price change", "high"] < 0
     assert appraisal.central <= appraisal.price_change
@@ -276,7 +274,8 @@ def test_a_district_of_warsaw(flats):
         (local, True, [0.38, 0.63, 0.78, 0.95]),
         (0.7, True, [0.04, 0.09, 0.18, 0.60]),
     ]:
-        found = hj.appraise(prices, scale=scale, moving=moving, elasticities=[0.02, 0.05, 0.1, 0.5])
+        options = {"elasticities": [0.02, 0.05, 0.1, 0.5], "flexible": False}
+        found = hj.appraise(prices, scale=scale, moving=moving, **options)
         values = found.table["value"].filter(like="elasticity")
         assert_allclose(values / found.price_change, shares, atol=0.03)
 
@@ -299,13 +298,8 @@ def test_a_policy_for_small_homes_is_capped_and_refutes_nothing(town, prices):
     step = np.where(small, -3.0, 0)
     appraisal = hj.appraise(prices, town.buyers, UNTIDY, change=step, moving=True, households=1)
     assert appraisal.table.loc["elasticity 2", "value"] > 1.3 * appraisal.price_change
-    assert 0.9 * appraisal.price_change < appraisal.low < appraisal.central < appraisal.high
+    staying = hj.appraise(prices, town.buyers, UNTIDY, change=step, moving=False, households=1)
+    assert appraisal.low == pytest.approx(staying.low)
+    assert appraisal.low < appraisal.central < appraisal.high
     assert appraisal.central == pytest.approx(appraisal.price_change)
-    assert "too high by up to" in appraisal.notes()[0]
-    value = appraisal.fits["likelihood, as published"].welfare(change=step, moving=True)
-    stated = float(" ".join(str(value).split()).split("too high by up to ")[1].split("%")[0])
-    assert (
-        value.mean / appraisal.marginal - 1
-        < stated / 100
-        < 2 * (value.mean / appraisal.marginal - 1)
-    )
+    assert "too high" in appraisal.notes()[0]

@@ -32,10 +32,11 @@ def test_first_try(name, request):
     for _, own in sales.groupby(market) if market else [(None, sales)]:
         fit = smf.ols(formula, own).fit()
         new = own[amenity] * change.get("scale", 1) + change.get("change", 0)
-        total += (
-            np.exp(fit.predict(own.assign(**{amenity: new}))) - np.exp(fit.fittedvalues)
-        ).sum()
-    assert appraisal.price_change == pytest.approx(0.05 * total / len(sales))
+        moved = np.exp(fit.predict(own.assign(**{amenity: new}))) - np.exp(fit.fittedvalues)
+        total += moved.sum() * np.exp(fit.resid).mean()
+    as_written = hj.appraise(prices, flexible=False, **change)
+    assert appraisal.as_written == pytest.approx(as_written.central, nan_ok=True)
+    assert as_written.price_change == pytest.approx(0.05 * total / len(sales))
     table = appraisal.table
     assert appraisal.low < table.loc["bounds", "upper"] < appraisal.high < np.inf
     assert (table["value"].notna() | table["upper"].notna() | (table["note"] != "")).all()

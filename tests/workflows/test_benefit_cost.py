@@ -61,7 +61,8 @@ def test_the_table_is_each_appraisal_added_up(scenarios, result):
         assert row["reached"] == pytest.approx(1200)
         assert ANNUITY * 10 * result.by_household()[name].sum() == pytest.approx(row["central"])
     assert re.search(
-        r"on the assumption[^.]*above 0\.1\)\. Without that assumption", result.verdict
+        r"on the assumption[^.]*above 0\.1\)\. It credits[^.]*\. Without that assumption",
+        result.verdict,
     )
     assert repickled(result).summary() == result.summary()
 
@@ -87,7 +88,9 @@ def test_break_even_is_where_benefits_meet_the_cost(prices, scenarios):
 
 def test_a_difference_has_its_own_error(homes, prices):
     steps = {"a": -4.0, "b": -5.0, "same": -5.0}
-    scenarios = {name: hj.appraise(prices, change=step) for name, step in steps.items()}
+    scenarios = {
+        name: hj.appraise(prices, change=step, flexible=False) for name, step in steps.items()
+    }
     result = hj.benefit_cost(scenarios, years=1, discount=0, cost=[10, 30, 30])
     row = result.differences().loc["b", "a"]
     fit = hj.fit_mwtp("crime ~ 1", homes, prices, method="assumed", elasticity=0.5)
@@ -130,7 +133,9 @@ def test_one_household_of_the_minority_sign(homes, moving):
     prices = hj.known_prices("gradient", "curvature", amenity="crime")
     appraisal = hj.appraise(prices, table, to="lights", moving=moving)
     row = hj.benefit_cost({"a": appraisal}, **TERMS).table.iloc[0]
-    assert row["low_without_floor"] == -np.inf < 0 < row["low"] < row["central"] < row["high"]
+    her_loss = ANNUITY * -0.3 * homes["crime"][0]
+    assert 3 * her_loss < row["low_without_floor"] < her_loss
+    assert 0 < row["low"] < row["central"] < row["high"]
 
 
 def test_an_amenity_with_no_elasticity_has_no_central_figure(homes):

@@ -42,7 +42,7 @@ def test_rings_equal_pyfixest(plant, years):
 
 
 def test_rings_are_valued_by_the_change_alone(plant):
-    fit = hj.fit_rings("log(price) ~ size | year", plant, **RINGS, annualize=0.05)
+    fit = hj.fit_rings("log(price) ~ size | year", plant, **RINGS, annualize=0.05, at="fitted")
     homes = plant.query("after and km <= 1")
     effect = fit.tidy().loc[("effect", "up to 1"), "Estimate"]
     right = 0.05 * np.exp(fit.prices.predict(homes)).mean() * np.expm1(-effect)

@@ -78,6 +78,11 @@ class Basis(eqx.Module):
     rings: bool = eqx.field(static=True, default=False)
 
     @property
+    def width(self) -> int:
+        """The number of columns that it gives."""
+        return len(self.columns)
+
+    @property
     def straight(self) -> bool:
         """Whether every column is the first amenity, at most multiplied by an input."""
         return self.sources == ("_z[0]",)

@@ -16,7 +16,7 @@ import numpy as np
 
 from hedojax.errors import DataError, HedojaxError, OptionError
 
-FORMAT = 1
+FORMAT = 2  # it only adds entries to format 1, which readers take as absent
 # JSON with arrays among its leaves. Nothing is known of a file's types until it has been read.
 Record: TypeAlias = dict[str, Any]
 
@@ -113,7 +113,7 @@ def _check_format(path: Path, record: Record) -> None:
             f"{path} was saved by a newer hedojax, in format {record['format']}. This one reads "
             f"format {FORMAT}. Upgrade hedojax to load it."
         )
-    if record["format"] != FORMAT:
+    if record["format"] not in range(1, FORMAT + 1):
         raise ValueError(f"there is no format {record['format']}")
 
 

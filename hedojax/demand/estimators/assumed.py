@@ -44,9 +44,9 @@ class Assumed(Rosen):
         size = check_elasticity(options.elasticity)
         if centred := centred_amenities(problem):
             raise DataError(f"{why_no_elasticity(centred[0])} Give slope= instead.")
-        sign = np.copysign(
-            1, problem.mean(problem.buyers.gradient) * problem.mean(problem.buyers.z)
-        )
+        gradient = np.asarray(problem.buyers.gradient)
+        level = np.asarray(problem.buyers.z) * (gradient != 0)
+        sign = np.copysign(1, problem.mean(gradient) * problem.mean(level))
         return AssumedElasticity(*shape, np.asarray(size), np.asarray(sign))
 
     def solve(
@@ -86,17 +86,19 @@ class AssumedElasticity(Assumed):
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
-        slope = slope_at(self.given, weights @ buyers.gradient, weights @ buyers.z)
+        slope = slope_at(self.given, weights, buyers.gradient, buyers.z)
         return self._with_slope(slope, buyers, weights)
 
     def moments(self, own: Parameters, buyer: Buyers, details: Partialled) -> Parameters:
         scores = self.normal_scores(own, buyer)
-        at_means = self.sign * buyer.gradient + self.given * own.curve[0] * buyer.z
+        level = jnp.where(buyer.gradient != 0, buyer.z, 0)
+        at_means = self.sign * buyer.gradient + self.given * own.curve[0] * level
         return scores._replace(curve=jnp.asarray(scores.curve).at[0].set(at_means))
 
     def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
         regression = self.normal_information(solution.parameters, solution.details)
-        return regression.at[0].set(0).at[0, 0].set(-self.given * weights @ buyers.z)
+        level = weights @ jnp.where(buyers.gradient != 0, buyers.z, 0)
+        return regression.at[0].set(0).at[0, 0].set(-self.given * level)
 
     def classical_meat(self, information: np.ndarray) -> None:
         return None
@@ -108,10 +110,13 @@ class AssumedElasticity(Assumed):
         }
 
 
-def slope_at(elasticity: Array | float, gradient: Array, z: Array) -> Array:
-    """The slope of MWTP at which demand has this elasticity at the means of P′ and the level."""
-    ratio = gradient / z
-    return -(np.abs(ratio) if isinstance(ratio, np.ndarray) else jnp.abs(ratio)) / elasticity
+def slope_at(elasticity: Array | float, weights: Array, gradient: Array, z: Array) -> Array:
+    """Return the slope of MWTP at which demand has this elasticity at the means of P′ and level.
+
+    A buyer whose P′ is zero by construction faces no price, and is left out of both means.
+    """
+    level = weights @ (z * (gradient != 0))
+    return -abs(weights @ gradient / (level + (level == 0))) / elasticity
 
 
 def centred_amenities(problem: Problem) -> list[str]:

@@ -46,6 +46,7 @@ def estimates_record(estimates: Estimates) -> Record:
         "market columns": list(estimates.market_columns),
         "markets": labels_record(estimates.markets),
         "span": estimates.span,
+        "direction": estimates.direction,
         "errors": estimates.errors_are._asdict(),
         "covariance": covariance,
         "function errors": [errors_record(estimates.prices, errors) for errors in functions],
@@ -67,6 +68,7 @@ def estimates_from(record: Record, context: Mapping[str, object]) -> Estimates:
         market_columns=tuple(record["market columns"]),
         markets=labels_from(record["markets"]),
         span=record["span"],
+        direction=record.get("direction"),
         errors_are=ErrorKind(**record["errors"]),
         saved=Uncertainty(record["covariance"], functions),
     )

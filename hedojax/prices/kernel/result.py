@@ -40,7 +40,7 @@ class SmoothFit(PriceFit):
         self.warns_outside = True
         self._term = smoothing.term
         self._units = [self.bandwidth * extent.sd for extent in smoothing.extents]
-        self._notes += smoothing.notes
+        self.summary_notes += smoothing.notes
 
     def by_market(self) -> pd.DataFrame:
         """Sales, residual standard deviation, and bandwidth in the amenity's units, by market."""
@@ -55,7 +55,7 @@ class SmoothFit(PriceFit):
         facts["Kernel"] = f"Gaussian, degree {term.degree}, adaptive={term.adaptive:g}"
         limit = "zero" if term.degree == 1 else "a polynomial's"
         notes = [
-            *self._notes,
+            *self.summary_notes,
             f"A wide bandwidth pulls P'' towards {limit}, which moves the slope of MWTP: try "
             "several.",
             "gradient() and plot() show the curve; tidy() has the controls.",
@@ -72,4 +72,4 @@ class SmoothFit(PriceFit):
         return self.market_fits[m].support
 
     def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
-        return super()._by_term(rows).drop(columns=self._spec.columns[-1].name)
+        return super()._by_term(rows).drop(columns=self.specification.columns[-1].name)

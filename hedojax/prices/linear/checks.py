@@ -111,7 +111,8 @@ def check_regression(
     ``which`` follows the number of sales in the message, to say which they are.
     """
     kept = estimates.kept
-    needed = counts.levels + int(kept.sum() if kept[len(spec.controls) :].all() else kept.size)
+    wanted = kept if (kept | spec.optional)[len(spec.controls) :].all() else kept | ~spec.optional
+    needed = counts.levels + int(wanted.sum())
     if counts.nobs <= needed:
         sales = f"{len(counts.counted):,}{which}"
         alone = np.count_nonzero(~counts.counted)

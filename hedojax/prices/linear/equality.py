@@ -88,7 +88,7 @@ def _slopes(
     ((m, (rows, priced)),) = found.items()
     own = np.asarray(basis_terms(fits[m].sales.basis, priced.z, priced.inputs)[1]).swapaxes(1, 2)
     slopes = np.full((len(houses), *own.shape[1:]), np.nan)
-    slopes[rows] = own[: len(rows)] * fits[m].kept[len(reader.moving.others) :]
+    slopes[rows] = own[: len(rows)] * fits[m].kept[-own.shape[-1] :]
     slopes[~sample.keep] = np.nan
     return slopes.reshape(-1, own.shape[-1])
 

@@ -12,7 +12,6 @@ from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.prices.linear.checks import (
-    check_formula,
     check_identified,
     check_instruments,
     check_power,
@@ -45,7 +44,6 @@ def regress(
     placement: Placement,
 ) -> list[LinearRegression]:
     """Fit and check every market. ``weights`` and ``dependence`` cover the whole table."""
-    check_formula(spec, sample)
     most_clusters = padded_size(max((len(way.levels) for way in dependence.clusters), default=0))
 
     def set_up(m: int) -> _Market:
@@ -93,7 +91,7 @@ def _checked(
             check_power(function.power, spec.where(m))
     check_regression(spec, estimates, counts, spec.where(m), f" ({sample.examples(rows)})")
     check_instruments(spec, estimates, counts, spec.where(m))
-    omitted = omitted_bases(spec, m, padded, estimates.kept)
+    omitted = omitted_bases(spec, m, padded, estimates.kept) | (spec.optional & ~estimates.kept)
     check_identified(spec, sample, m, padded, estimates.kept, omitted)
     if counts.clusters is not None and counts.clusters < 2:
         among[counts.counted].require_clusters(spec.where(m))

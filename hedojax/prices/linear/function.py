@@ -18,6 +18,10 @@ from hedojax.prices.interface import OWN_PRICE
 from hedojax.prices.market import Derivatives
 from hedojax.runtime.compiling import compiled
 
+_MISTYPED_LOG = 1.6  # five times the fitted price; a zero too many makes it about ten
+_MISTYPED_SCATTERS = 6  # mean absolute residuals, or nearly five standard deviations if normal
+_DECISIVE = 0.01  # what one sale adds to the smearing factor
+
 
 class Shape(Protocol):
     """The amenities' part of the outcome."""
@@ -51,6 +55,13 @@ class Houses(eqx.Module):
     market: Int[Array, " n"] | None = None
 
 
+def priced_at(at: str, log_price: bool) -> str | None:
+    """Return `Houses.at` for the user's ``at``. The price function carries any smearing factor."""
+    if not log_price:
+        return None
+    return "fitted" if at == "smeared" else at
+
+
 class PooledMarkets(eqx.Module):
     """Each sale's market, among the ``count`` that share a regression."""
 
@@ -58,10 +69,21 @@ class PooledMarkets(eqx.Module):
     count: int = eqx.field(static=True)
 
 
+def is_mistyped(residual: Array, scatter: Array, share: Array) -> Array:
+    """Return a mask of the log prices that must not decide their market's smearing factor.
+
+    Such a price is far above its fit, and by the market's mean absolute residual, ``scatter``, too.
+    With its ``share`` of the weight, it would move the factor by itself. Clean prices have none.
+    """
+    far = (residual > _MISTYPED_LOG) & (residual > _MISTYPED_SCATTERS * scatter)
+    return far & (share * np.e**residual > _DECISIVE)
+
+
 class Typical(NamedTuple):
     """Weighted means over each market's sales: of outcome − shape, the inputs, and the price.
 
-    ``smearing`` is Duan's factor, the mean of exp(residual), if fitted prices are to have it.
+    ``smearing`` is Duan's factor, the mean of exp(residual) over the prices that are not mistyped,
+    if fitted prices are to have it.
     """
 
     rest: Float[Array, " markets"]
@@ -80,16 +102,27 @@ class Typical(NamedTuple):
         residual: Float[Array, " n"] | None = None,
     ) -> "Typical":
         """From each sale's own values. A ``residual`` asks for the smearing."""
+        if markets is None:
+            mass = across(weights.sum())[None]
+        else:
+            mass = across(group_totals(weights, markets.codes, markets.count))
 
         def mean(values: Array) -> Array:
             if markets is None:
-                return total(values, weights)[None] / across(weights.sum())
-            mass = across(group_totals(weights, markets.codes, markets.count))
+                return total(values, weights)[None] / mass[0]
             share = divide(weights, take(mass, markets.codes))
             return across(group_totals((values * share).T, markets.codes, markets.count))
 
-        smearing = None if residual is None else mean(jnp.exp(jnp.where(weights > 0, residual, 0)))
-        return cls(mean(rest), mean(inputs), mean(price), smearing)
+        typical = cls(mean(rest), mean(inputs), mean(price))
+        if residual is None:
+            return typical
+        residual = jnp.where(weights > 0, residual, 0)
+        market = 0 if markets is None else markets.codes
+        scatter = mean(jnp.abs(residual))[market]
+        sound = 1.0 - is_mistyped(residual, scatter, divide(weights, mass[market])).astype(
+            mass.dtype
+        )
+        return typical._replace(smearing=mean(sound * jnp.exp(residual)) / mean(sound))
 
     def for_each(self, houses: Houses) -> "Typical":
         """Each house's market's means, with a row a house."""

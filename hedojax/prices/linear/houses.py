@@ -1,7 +1,8 @@
 """Any table of houses, as the arrays that a fitted formula's price functions take."""
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,14 @@ import pandas as pd
 
 from hedojax.core.arrays import Array
 from hedojax.data.discrete import Codings
-from hedojax.data.formula.basis import MovingColumns
+from hedojax.data.formula.basis import Basis, MovingColumns
 from hedojax.data.formula.design import Design, Evaluated
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.padding import gather, pad, shared_sizes
 from hedojax.data.sample import Sample
+from hedojax.errors import DataError
+from hedojax.prices.flexible.neighbourhoods import Neighbourhoods
+from hedojax.prices.flexible.terms import FlexibleTerms
 from hedojax.prices.linear.effects import EffectCoding
 from hedojax.prices.linear.function import Houses
 from hedojax.prices.linear.named_effect import NamedEffect
@@ -49,6 +53,7 @@ class HouseReader:
         spare: as in `LinearSales`.
         interacts: whether the gradient may depend on any control, as a user's module's does. The
             controls are then the houses' ``inputs`` too.
+        flexible: each regression's added terms, if the formula has its flexible form.
     """
 
     amenities: tuple[str, ...]
@@ -64,6 +69,13 @@ class HouseReader:
     spare: int = 0
     interacts: bool = False
     effect: NamedEffect | None = None
+    flexible: Sequence[FlexibleTerms] = ()
+    neighbourhoods: Neighbourhoods | None = None
+
+    def basis(self, m: int) -> Basis:
+        """Return regression ``m``'s moving columns, as a function."""
+        written = self.moving.basis(m)
+        return self.flexible[m].basis(written) if self.flexible else written
 
     def read(
         self, sample: Sample, at: str | None, annualize: float
@@ -72,9 +84,44 @@ class HouseReader:
 
         ``at`` is as in `Houses`. Rows that lack something are dropped from the ``sample``.
         """
+        markets, found = self._read_as_written(sample, at, annualize)
+        if not self.flexible or at == "typical":
+            return markets, found
+        whole = found if at == "fitted" else self._with_every_control(sample)
+        return markets, {
+            m: self._with_flexible_terms(m, own, whole.get(m)) for m, own in found.items()
+        }
+
+    def _with_every_control(self, sample: Sample) -> dict[int, MarketHouses]:
+        """Return the houses that have them all, though the formula as written would not ask."""
+        with contextlib.suppress(DataError):
+            return self._read_as_written(sample.branch(), "fitted", 1.0)[1]
+        return {}
+
+    def _with_flexible_terms(
+        self, m: int, own: MarketHouses, whole: MarketHouses | None
+    ) -> MarketHouses:
+        """A house that is not among the ``whole`` ones counts as its market's average house."""
+        rows, houses = own
+        terms = self.flexible[m].house
+        inputs = np.zeros((len(terms.centre), houses.z.shape[1]))
+        if whole is not None:
+            controls, known = terms.columns(self.trimmed(whole.houses.others), whole.houses.effects)
+            if whole is own:
+                inputs = known
+                houses = replace(houses, others=np.vstack([houses.others, controls]))
+            else:
+                inputs[:, np.searchsorted(rows, whole.rows)] = known[:, : len(whole.rows)]
+        return MarketHouses(rows, replace(houses, inputs=np.vstack([houses.inputs, inputs])))
+
+    def _read_as_written(
+        self, sample: Sample, at: str | None, annualize: float
+    ) -> tuple[Labels, dict[int, MarketHouses]]:
         sample.code_names(self.codings)
         sample.code_yes_no(self.amenities)
         split = find_markets(sample, self.split_by, self.markets)
+        if self.neighbourhoods and at == "fitted":
+            self.neighbourhoods.label(sample, split.codes)
         z = [sample.numeric(name) for name in self.amenities]
         evaluated = self._factors_needed(sample, split, at)
         if at == "typical":

@@ -108,6 +108,11 @@ class Outcome:
             )
 
 
+def default_at(formula: ParsedFormula) -> str:
+    """Return the default of ``at``. Only a log has one factor that undoes its shortfall."""
+    return "fitted" if formula.outcomes[0].startswith("boxcox(") else "smeared"
+
+
 def logged_columns(design: Design, outcome: Outcome) -> set[str]:
     """Those that a price formula reads only through logs."""
     in_logs = outcome.log and not outcome.logged

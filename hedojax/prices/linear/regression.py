@@ -12,13 +12,14 @@ from scipy.linalg import block_diag
 from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.data.formula.basis import basis_terms
+from hedojax.data.padding import pad
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import HedonicFunction, Houses, PooledMarkets, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
-from hedojax.prices.market import NEAR_ZERO, EffectErrors, MarketFit, PricedMarket
+from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
 
@@ -30,7 +31,7 @@ class Regression(MarketFit[Houses], abc.ABC):
     Attributes:
         coef: the intercept if it is reported, then the specification's columns.
         kept: which of the specification's columns the data determine.
-        omitted: those of the others that are a base which the user chose.
+        omitted: those of the others that are a base which the user chose, or a spare flexible term.
         squares: the residuals' weighted sum of squares.
         within_squares: the same for the outcome net of the fixed effects.
     """
@@ -81,14 +82,11 @@ class Regression(MarketFit[Houses], abc.ABC):
     @functools.cached_property
     def smearing(self) -> np.ndarray:
         """Each market's weighted mean of price over fitted price. For a log, Duan's factor."""
-        n = len(self.rows)
         outcome = self.outcome()
         paid = self.function.log_price_at(outcome)
         fitted = self.function.log_price_at(outcome - self.residuals())
-        ratio = np.nan_to_num(np.exp(np.asarray(paid - fitted)), nan=1)
-        markets = np.zeros(n, int) if self.pooled is None else self.pooled.codes[:n]
-        weights = self.weights[:n]
-        return np.bincount(markets, weights * ratio) / np.bincount(markets, weights)
+        residual = pad(np.nan_to_num(np.asarray(paid - fitted)), len(self.weights))
+        return np.asarray(_smearing(residual, self.weights, self.pooled))
 
     @property
     @abc.abstractmethod
@@ -151,11 +149,6 @@ class LinearRegression(Regression):
 
     def covariance(self) -> np.ndarray:
         return self.coef_covariance
-
-    def may_be_zero(self, gradient: np.ndarray) -> bool:
-        m = len(self.sales.basis.columns)
-        unsure = self.coef[-m:] ** 2 < NEAR_ZERO**2 * np.diag(self.coef_covariance)[-m:]
-        return bool(unsure.any()) or (m > 1 and super().may_be_zero(gradient))
 
     def scores(self) -> np.ndarray:
         _, estimates = self.sales.estimate(Placement(), self.weights, "rows")
@@ -274,7 +267,7 @@ class LinearRegression(Regression):
         """Derivatives of the gradients in the coefficients: rows × amenities × columns."""
         n = len(moves)
         sales = self.sales
-        k = len(self.kept) - len(sales.basis.columns)
+        k = len(self.kept) - sales.basis.width
         inputs = self.function.inputs(houses)
         levels, slopes = (
             np.asarray(a)[:n] for a in basis_terms(self.sales.basis, houses.z, inputs)
@@ -309,6 +302,11 @@ def _in_power(sales: LinearSales, weights: Array, houses: Houses) -> Array:
         return function.derivatives(houses).gradient
 
     return jax.jvp(gradient, (sales.power,), (jnp.ones(()),))[1]
+
+
+@compiled
+def _smearing(residual: Array, weights: Array, markets: PooledMarkets | None) -> Array | None:
+    return Typical.of(residual, residual[None], residual, weights, markets, residual).smearing
 
 
 @compiled

@@ -114,7 +114,7 @@ class LinearSales(eqx.Module):
     @property
     def controls(self) -> int:
         """How many of the columns are controls, spare or not."""
-        return self.columns.shape[0] - len(self.basis.columns) - 1
+        return self.columns.shape[0] - self.basis.width - 1
 
     @property
     def size(self) -> int:

@@ -42,6 +42,7 @@ class Specification:
         pooled_by, pooled: the same for markets that share the only one.
         discrete: the amenities that take only a few values.
         columns: the ``controls``, then the columns that move with the amenities.
+        optional: mask of those that the data need not determine, as ``flexible()`` adds them.
         reader: makes the arrays of other houses.
         endogenous: the positions among ``columns`` of any that are instrumented.
         effects: the columns that each set of fixed effects crosses. An intercept crosses none.
@@ -97,6 +98,7 @@ class Specification:
         self.markets = markets.levels
         self.controls = self.moving.others
         self.columns = self.controls + self.moving.columns
+        self.optional = np.zeros(len(self.columns), bool)
         self.cautions = warn_of_unnamed(self.effect, self.design, amenities) if self.effect else []
         self.doubts: list[str] = []
         self.wild = warn_of_wild(sample, logged_columns(self.design, self.outcome))
@@ -203,7 +205,9 @@ class Specification:
         known = np.hstack([np.ones((len(kept), len(intercept)), bool), kept])
         names = pd.Index(intercept + [column.name for column in self.columns], name="term")
         table = pd.DataFrame(np.where(known, values, np.nan), columns=names)
-        return table[intercept + [column.name for column in self.design.columns]]
+        used = names[len(intercept) :][self.optional & kept.any(axis=0)]
+        written = [column.name for column in self.design.columns]
+        return table[_distinct([*intercept, *written, *used])]
 
     def categories(self, sample: Sample) -> dict[str, Labels]:
         """The sales' pooled markets, and what the amenity's terms are crossed with, by column."""

@@ -56,7 +56,7 @@ class Undetermined:
 
     def gradient(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Mask, rows × amenities, of gradients that move."""
-        k = len(self.coef) - len(self.basis.columns)
+        k = len(self.coef) - self.basis.width
         slopes = responses(self.basis, z, inputs)
         return np.abs(slopes @ self.coef[k:]) > 1e-4 * (np.abs(slopes) @ self.unit[k:])
 

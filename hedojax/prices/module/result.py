@@ -128,7 +128,7 @@ class ModuleFit(PriceFit):
     def models(self) -> dict[Hashable, PriceModule]:
         shapes = (fit.function.shape for fit in self.market_fits)
         modules = (shape.architecture.module(shape.theta.copy(), shape.units) for shape in shapes)
-        return dict(zip(self._spec.markets, modules, strict=True))
+        return dict(zip(self.specification.markets, modules, strict=True))
 
     def se(self) -> pd.DataFrame:
         """Standard errors, shaped like `coef`; NaN unless the sales determine every parameter."""
@@ -154,7 +154,10 @@ class ModuleFit(PriceFit):
             how = f"a network, refitted along its {self.market_fits[0].rank} leading directions"
         count = len(self._architecture.names)
         facts = self._facts() | {"Module": f"{count:,} parameters in each market; {how}"}
-        notes = [*self._notes, "gradient() and plot() show the curves; models has the modules."]
+        notes = [
+            *self.summary_notes,
+            "gradient() and plot() show the curves; models has the modules.",
+        ]
         if self.network:
             notes.append("Its P'' is too noisy for the likelihood. In fit_mwtp, use method='gmm'.")
         table = self.by_market().join(self.r2()["R2"])

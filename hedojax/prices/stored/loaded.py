@@ -12,6 +12,8 @@ from hedojax.data.stored.archive import Record
 from hedojax.data.stored.design import design_from, stand_in
 from hedojax.data.stored.tables import labels_from
 from hedojax.errors import OptionError
+from hedojax.prices.flexible.neighbourhoods import Neighbourhoods, Place
+from hedojax.prices.flexible.terms import Exposure, FlexibleTerms, HouseTerms, Spline
 from hedojax.prices.formula import FormulaPrices
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.kernel.robinson import KernelShape
@@ -94,6 +96,7 @@ class _LoadedFormula(_Loaded, FormulaPrices):
         super().__init__(record)
         self._regressions = record["regressions"]
         self.at = record["at"]
+        self.columns_sold = record.get("columns sold", {})
         self.kernel = "support" in self._regressions[0]
         self.reader = self._read_formula(context)
         self.market = list(self.market_columns)
@@ -106,7 +109,7 @@ class _LoadedFormula(_Loaded, FormulaPrices):
 
     def undetermined(self, m: int, effects: bool) -> Undetermined | None:
         found = self._regressions[m].get("undetermined")
-        return found and Undetermined(self.reader.moving.basis(m), **found)
+        return found and Undetermined(self.reader.basis(m), **found)
 
     def support(self, m: int) -> Support | None:
         return _support(self._regressions[m]["support"]) if self.kernel else None
@@ -117,6 +120,7 @@ class _LoadedFormula(_Loaded, FormulaPrices):
         left = record["outcome"]
         formula = ParsedFormula((left["text"],), (), True, ())
         named = record.get("effect")
+        located = record.get("neighbourhoods")
         effect = named and NamedEffect(*(tuple(named[key]) for key in NamedEffect._fields))
         return HouseReader(
             amenities=self.amenities,
@@ -131,6 +135,8 @@ class _LoadedFormula(_Loaded, FormulaPrices):
             codings=self.codings,
             interacts="module" in self._regressions[0],
             effect=effect,
+            flexible=[_flexible(one["flexible"]) for one in self._regressions if "flexible" in one],
+            neighbourhoods=located and Neighbourhoods(Place(*located[0]), located[1]),
         )
 
     def _function(self, m: int, context: Mapping[str, object]) -> HedonicFunction:
@@ -149,7 +155,7 @@ class _LoadedFormula(_Loaded, FormulaPrices):
             level = _interpolant(record["grid"], numbers["level"])
             slope = _interpolant(record["grid"], numbers["slope"])
             return HedonicFunction(KernelShape(level, slope), *rest)
-        return HedonicFunction(LinearShape(self.reader.moving.basis(m), numbers["terms"]), *rest)
+        return HedonicFunction(LinearShape(self.reader.basis(m), numbers["terms"]), *rest)
 
 
 class _LoadedSurface(_Loaded, SurfacePrices):
@@ -172,6 +178,14 @@ def _coding(record: Record) -> EffectCoding:
         slopes=tuple(Slope(tuple(one["set"]), one["column"]) for one in record["slopes"]),
         centres=record["centres"],
     )
+
+
+def _flexible(record: Record) -> FlexibleTerms:
+    exposures = [
+        Exposure(*one[:2], *(Spline(*spline) for spline in one[2:])) for one in record["exposures"]
+    ]
+    splines = {name: Spline(*record["house"][name]) for name in ("own", "crossed")}
+    return FlexibleTerms(tuple(exposures), HouseTerms(**record["house"] | splines))
 
 
 def _interpolant(grid: Record, coef: np.ndarray) -> Interpolant:

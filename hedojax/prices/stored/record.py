@@ -66,6 +66,8 @@ def _formula_record(prices: FormulaPrices) -> Record:
         "design": design_record(reader.design),
         "effect": reader.effect and reader.effect._asdict(),
         "effects": _coding_record(reader.coding),
+        "neighbourhoods": reader.neighbourhoods,
+        "columns sold": prices.columns_sold,
         "regressions": [_regression_record(prices, reader, m) for m in range(len(reader.markets))],
     }
 
@@ -92,6 +94,9 @@ def _regression_record(prices: FormulaPrices, reader: HouseReader, m: int) -> Re
             "effects": undetermined.effects,
             "unit": reader.trimmed(undetermined.unit),
         }
+    if reader.flexible:
+        exposures, house = reader.flexible[m]
+        record["flexible"] = {"exposures": exposures, "house": house._asdict()}
     if isinstance(function.shape, KernelShape):
         record["grid"] = _grid_record(function.shape.slope)
     if support := prices.support(m):

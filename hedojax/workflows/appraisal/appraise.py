@@ -7,7 +7,6 @@ import numpy as np
 
 from hedojax.analysis.change import Amount, Change, Policy
 from hedojax.analysis.interface import EstimatedCurves
-from hedojax.analysis.market import settle
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption, mentioned
@@ -30,6 +29,7 @@ from hedojax.workflows.appraisal.bounded import Bounded
 from hedojax.workflows.appraisal.cautions import Caution, warn_of_range
 from hedojax.workflows.appraisal.discrete import across_rings
 from hedojax.workflows.appraisal.findings import Findings
+from hedojax.workflows.appraisal.forms import Forms
 from hedojax.workflows.appraisal.groups import Groups
 from hedojax.workflows.appraisal.inherited import Weighted, sampled
 from hedojax.workflows.appraisal.result import Appraisal
@@ -58,8 +58,9 @@ def appraise(
     method: Method | Sequence[Method] = (),
     population: Table | None = None,
     households: PerRow | None = None,
-    moving: bool = False,
+    moving: bool | None = None,
     by: str | None = None,
+    flexible: bool = True,
 ) -> Appraisal:
     """Value a change in the amenity by every method, from the weakest assumptions to the strongest.
 
@@ -85,9 +86,14 @@ def appraise(
         link, cluster, context: as in `fit_mwtp`.
         method: further second stages, as in `fit_mwtp`: one, or a list. Each gets a row.
             A `Between` among them gives the central figure its controls and instruments.
-        population, households, moving: the homes to value in place of the buyers, how many
-            households each stands for, and whether they re-sort, as in `MWTPFit.welfare`.
+        population, households: the homes to value in place of the buyers, and how many households
+            each stands for, as in `MWTPFit.welfare`.
+        moving: whether households re-sort. By default they do if the policy reaches only some
+            homes. If the homes cannot stand for the market, the range runs from the value if
+            nobody moves up to the price change.
         by: a column of the table valued. Each of its groups gets a range, from the one fit.
+        flexible: take the range and the central figure from the flexible form of the price
+            formula, as if it had ``flexible()``. False takes the formula as it is written.
 
     Raises:
         DataError, FormulaError, OptionError: with the cause and the fix.
@@ -99,7 +105,7 @@ def appraise(
     options |= {"weights": weights, "weights_type": weights_type, "link": link}
     options |= {"cluster": cluster, "context": mentioned(context, mwtp), "method": method}
     options |= {"population": None if population is None else Name("homes")}
-    options |= {"households": households, "moving": moving, "by": by}
+    options |= {"households": households, "moving": moving, "by": by, "flexible": flexible}
     methods = _methods(method)
     call = written_call(appraise, ["prices"] if buyers is None else ["prices", "buyers"], options)
     sizes = list(dict.fromkeys(map(check_elasticity, np.ravel(elasticities).tolist())))
@@ -107,31 +113,45 @@ def appraise(
         raise OptionError("known_prices has no sales to stand for the buyers. Pass buyers=.")
     check_option("weights_type", weights_type or "aweights", ["aweights", "fweights"])
 
-    with held_warnings() as held:
-        weighted = Weighted.read(prices, buyers, weights, weights_type)
-        columns = [name for one in methods for name in columns_for(one)]
-        formula = _formula(mwtp, prices)
+    for name, value in {
+        "moving": False if moving is None else moving,
+        "flexible": flexible,
+    }.items():
+        if not isinstance(value, bool | np.bool_):
+            raise OptionError(f"{name}={value!r} must be True or False.")
+    columns = [name for one in methods for name in columns_for(one)]
+    formula = _formula(mwtp, prices)
+    between = next((one for one in methods if isinstance(one, Between)), Between())
+
+    def findings_from(form: FirstStage, written: Findings | None = None) -> Findings:
         table, own_weights, frequency = weighted
-        problem = Problem(formula, table, prices, own_weights, frequency, None, context, columns)
+        problem = Problem(formula, table, form, own_weights, frequency, None, context, columns)
         problem.sample.warn_of_dropped()
         sample = sampled(problem, vcov, cluster, link)
         homes = _homes(sample, population, households)
         valued = homes.households()
-        moves = Change.read(policy, valued.sample, problem.amenities, valued.levels)
-        moves = across_rings(moves, prices)
-        settlement, of_market = settle(homes, moves, moving)
-        scenario = Scenario(sample, homes, moves, settlement)
+        change = Change.read(policy, valued.sample, problem.amenities, valued.levels)
+        scenario = Scenario(sample, homes, across_rings(change, form), moving)
+        return Findings(scenario, Bounded(problem, sample.errors, between), written)
+
+    with held_warnings() as held:
+        weighted = Weighted.read(prices, buyers, weights, weights_type)
+        forms = Forms.of(prices, flexible)
+        with held_warnings():  # they would repeat those of the main form
+            written = None if forms.main is prices else findings_from(prices)
+            unlocated = findings_from(forms.unlocated, written) if forms.unlocated else None
+        findings = findings_from(forms.main, written)
+        scenario = findings.scenario
         groups = None if by is None else Groups.read(scenario, by)
-        between = next((one for one in methods if isinstance(one, Between)), Between())
-        findings = Findings(scenario, Bounded(problem, sample.errors, between))
         warn_of_range(findings)
     for warning in held:
         warn(warning.args[0], type(warning))
     accounts = [one.args[0] for one in held if isinstance(one, DroppedRowsWarning)]
-    texts = [*prices.cautions, *(one.args[0] for one in held), *valued.notes, *of_market]
+    texts = [*prices.cautions, *forms.cautions, *(one.args[0] for one in held)]
+    texts += [*scenario.households.notes, *scenario.cautions]
     cautions = [Caution.of(text) for text in texts if text not in accounts]
     request = Request(policy, sizes, methods, weighted.describe(), call, groups)
-    return Appraisal(AppraisalState(findings, request, cautions, accounts))
+    return Appraisal(AppraisalState(findings, unlocated, request, cautions, accounts))
 
 
 def _homes(

@@ -1,5 +1,6 @@
 """The buyers' straight curves under a slope that is assumed, or follows from an elasticity."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedojax.analysis.curves import BuyerCurves, Demand
+from hedojax.analysis.curves import BuyerCurves, Demand, Direction
 from hedojax.analysis.interface import ErrorKind, Households, SampleCurves
-from hedojax.analysis.statistic import Statistic
-from hedojax.core import linear_welfare
+from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
-from hedojax.demand.curves import Curve, constant_elasticity_value
+from hedojax.demand.curves import Curve, constant_elasticity_value, line_value
 from hedojax.demand.estimators.assumed import centred_amenities, slope_at
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.report.tables import critical_value
 from hedojax.runtime.compiling import compiled
 
 
@@ -53,9 +54,9 @@ class Straight(Curve):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient + theta.reshape(z.shape) * (z - buyer.z)
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
         slopes = theta.reshape(new.shape)
-        return jnp.sum(linear_welfare(buyer.gradient, slopes, new - buyer.z, clip))
+        return jnp.sum(line_value(buyer, slopes, new - buyer.z, direction))
 
 
 class ConstantElasticity(Demand):
@@ -64,8 +65,11 @@ class ConstantElasticity(Demand):
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)
 
-    def value(self, theta: Array, buyer: Buyers, new: Array, clip: bool) -> Array:
-        return constant_elasticity_value(buyer, self._elasticity(theta, buyer), new)
+    def value(self, theta: Array, buyer: Buyers, new: Array, direction: Direction) -> Array:
+        elasticity = self._elasticity(theta, buyer)
+        if direction is not None:  # a P′ of the wrong sign stays as it is
+            elasticity = jnp.where(direction * buyer.gradient > 0, elasticity, 0)
+        return constant_elasticity_value(buyer, elasticity, new)
 
     def _elasticity(self, theta: Array, buyer: Buyers) -> Array:
         return jnp.sign(buyer.gradient) * theta[0]
@@ -107,6 +111,19 @@ class UnitElasticity(SampleCurves):
     def households(self) -> Households:
         return self.problem.households()
 
+    def mean_gradient(self, amenity: int) -> Mean:
+        """Return the buyers' mean P′ in one amenity, and how the data move it."""
+        flat = replace(self.curves(), theta=0 * self.slopes)
+        more = flat.levels + np.eye(len(self.amenities))[amenity]
+        mean = flat.mean_value(more, flat.weights / flat.weights.sum(), True)
+        return mean._replace(statistic=mean.statistic._replace(in_parameters=flat.theta))
+
+    def gradient_interval(self, amenity: int) -> tuple[float, float]:
+        """Return the 95% interval of that mean."""
+        mean = self.mean_gradient(amenity)
+        margin = critical_value(0.05, self._df) * self.standard_error(mean.statistic)
+        return mean.value - margin, mean.value + margin
+
     def influence(self, statistic: Statistic) -> Influence:
         problem = self.problem
         if self.centred or not statistic.in_parameters.any():
@@ -116,9 +133,9 @@ class UnitElasticity(SampleCurves):
 
 
 def _unit_slopes(problem: Problem) -> np.ndarray:
-    gradient = problem.weights @ np.asarray(problem.buyers.gradient).reshape(problem.size, -1)
-    level = problem.weights @ np.asarray(problem.buyers.z).reshape(problem.size, -1)
-    return np.asarray(slope_at(1.0, gradient, level))
+    gradient = np.asarray(problem.buyers.gradient).reshape(problem.size, -1)
+    levels = np.asarray(problem.buyers.z).reshape(problem.size, -1)
+    return np.asarray(slope_at(1.0, problem.weights, gradient, levels))
 
 
 @compiled
@@ -131,7 +148,7 @@ def _no_influence(buyers: Buyers) -> tuple[Array, Array, Array]:
 def _through_slopes(buyers: Buyers, weights: Array, in_slopes: Array) -> tuple[Array, Array, Array]:
     def statistic(multipliers: Array, gradient: Array) -> Array:
         drawn = weights * multipliers
-        return in_slopes @ jnp.ravel(slope_at(1.0, drawn @ gradient, drawn @ buyers.z))
+        return in_slopes @ jnp.ravel(slope_at(1.0, drawn, gradient, buyers.z))
 
     by_buyer, in_gradient = jax.grad(statistic, (0, 1))(jnp.ones_like(weights), buyers.gradient)
     return by_buyer, in_gradient, jnp.zeros_like(buyers.curvature)

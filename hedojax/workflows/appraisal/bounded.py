@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from hedojax.demand.bounds.lines import Comparing
+from hedojax.demand.bounds.lines import Comparing, Lines
 from hedojax.demand.bounds.result import SlopeBounds
 from hedojax.demand.estimators.between import Between
 from hedojax.demand.markets.points import MarketPoints
@@ -15,6 +15,8 @@ from hedojax.prices.influence import TwoStageErrors
 from hedojax.workflows.appraisal.assumed import FLAT, STEEPEST, Line
 from hedojax.workflows.appraisal.scenario import ALPHA
 
+_UNPRICED = 0.01  # of the buyers; more would dilute the markets' mean gradients
+
 
 class Bounded:
     """Constructing it warns of whatever casts doubt on the bounds.
@@ -22,7 +24,7 @@ class Bounded:
     Attributes:
         bounds: on a straight curve's slope; or None, with a ``note`` on why they do not apply.
         slopes: their 95% interval.
-        sign: of every buyer's P′, if a constant-elasticity curve is bounded too; otherwise None.
+        sign: of every market's mean P′, if a constant-elasticity curve is bounded too, or None.
     """
 
     def __init__(self, problem: Problem, errors: TwoStageErrors, estimator: Between) -> None:
@@ -44,8 +46,15 @@ class Bounded:
     @functools.cached_property
     def curved(self) -> tuple[Line, Line]:
         """The steepest and the flattest constant-elasticity curves in the 95% interval."""
-        points = MarketPoints(self._points.problem, self.sign, like=self._points)
-        steepest, flattest = Comparing().lines(points, self._errors.dependence).interval(ALPHA)
+        points, sign = self._points, self.sign or 1
+        if (sign * points.gradient > 0).all():
+            points = MarketPoints(points.problem, sign, like=points)
+            lines = Comparing().lines(points, self._errors.dependence)
+        else:  # a few gradients have no log, as is usual for a flexible form, but the means do
+            z, gradient = points.means
+            gradient, instrument = sign * np.log(np.abs([gradient, points.instrument]))
+            lines = Lines.of(np.log(z), gradient, instrument, points.terms)
+        steepest, flattest = lines.interval(ALPHA)
         steep = STEEPEST if np.isinf(steepest) else Line(steepest, logs=True)
         return steep, Line(flattest, logs=True) if flattest else FLAT
 
@@ -83,10 +92,13 @@ def _why_not(problem: Problem) -> str:
     if len(problem.slope_names) > 1 and not problem.prices.discrete:
         term = problem.slope_names[-1]
         return f"Markets bound one common slope, so with {term} any slope is allowed."
+    if not problem.prices.discrete and problem.mean(problem.buyers.gradient == 0) > _UNPRICED:
+        return "The formula gives some buyers no gradient, so markets' means bound no slope."
     return ""
 
 
 def _sign_for_logs(points: MarketPoints) -> int | None:
-    sign = int(np.sign(points.gradient[0]))
-    one_sign = (sign * points.gradient > 0).all() and points.instrument.all()
-    return sign if one_sign and (points.z > 0).all() else None
+    z, gradient = points.means
+    sign = int(np.sign(gradient[0]))
+    one_sign = (sign * gradient > 0).all() and points.instrument.all()
+    return sign if one_sign and (points.z > 0).all() and (z > 0).all() else None

@@ -8,9 +8,12 @@ import numpy as np
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.demand.identification.selection import warn_if_selected
 from hedojax.errors import DataWarning, ExtrapolationWarning, IdentificationWarning, warn
-from hedojax.prices.linear.function import HedonicFunction
+from hedojax.prices.flexible.fit import FlexibleFit
+from hedojax.prices.linear.function import is_mistyped
+from hedojax.prices.result import PriceFit
 from hedojax.report.tables import describe_dropped, percent
 from hedojax.workflows.appraisal.findings import Findings
+from hedojax.workflows.appraisal.forms import note_of_location
 from hedojax.workflows.appraisal.scenario import Scenario
 
 _LARGE = 0.3  # of rent, and so about a tenth of income
@@ -41,10 +44,18 @@ def warn_of_range(findings: Findings) -> None:
             "price change.",
             IdentificationWarning,
         )
+    prices = findings.written.scenario.prices
+    if (
+        isinstance(prices, PriceFit)
+        and prices.log_price
+        and prices.market_fits[0].function.power is None
+    ):
+        _warn_of_mistyped_prices(prices)
     if scenario.prices.rings:  # they have no gradients, and every distance is in some ring
         return
-    for caution in caution_of_signs(scenario.homes.curves(), scenario.homes.amenities):
-        warn(caution, DataWarning)
+    if not isinstance(scenario.prices, FlexibleFit):  # whose noise alone gives it some
+        for caution in caution_of_signs(scenario.homes.curves(), scenario.homes.amenities):
+            warn(caution, DataWarning)
     for name in scenario.discrete:
         _warn_of_unsold_levels(scenario, name)
 
@@ -61,8 +72,7 @@ def doubts(findings: Findings) -> list[Caution]:
     if abs(findings.smearing - 1) > _WORTH_A_NOTE:
         texts.append(
             f"Prices paid average {findings.smearing:.3g} times the fitted ones, which the range "
-            "allows for and other figures do not. at='smeared' in the first stage puts that into "
-            "them all."
+            "allows for and other figures do not. With log(price) and at='smeared', they all do."
         )
     if findings.bounded.rises:
         texts.append(
@@ -72,7 +82,8 @@ def doubts(findings: Findings) -> list[Caution]:
     if (share := _share_of_rent(findings)) > _LARGE:
         texts.append(
             f"The change is worth up to {percent(share)} of a year's rent, so income effects "
-            "matter. They are left out, and can move a value by about half its share of income."
+            "matter. The range allows for them, with income taken as four rents, and the other "
+            "figures do not."
         )
     if (share := _share_beyond(scenario)) > _WORTH_A_NOTE:
         texts.append(_beyond(share))
@@ -85,6 +96,8 @@ def limits(findings: Findings) -> list[str]:
     notes = []
     if 0 < (share := _share_beyond(scenario)) <= _WORTH_A_NOTE:
         notes.append(_beyond(share))
+    notes += caution_of_signs(scenario.homes.curves(), scenario.homes.amenities)
+    notes += note_of_location(scenario.prices)
     if scenario.problem.flags:
         notes.append(f"Among the buyers are {describe_dropped(scenario.problem.flags)}.")
     if (unreached := 1 - scenario.share_reached) > 1e-12:
@@ -101,12 +114,9 @@ def limits(findings: Findings) -> list[str]:
 def _share_of_rent(findings: Findings) -> float:
     """The most that it is worth to the homes reached, over the mean rent of the sales."""
     scenario = findings.scenario
-    functions = [fit.function for fit in scenario.prices.market_fits]
-    typical = [one.typical.price for one in functions if isinstance(one, HedonicFunction)]
-    if not typical or not scenario.share_reached or np.isinf(findings.range.high):
+    if not scenario.share_reached or np.isinf(findings.range.high):
         return 0.0
-    rent = np.concatenate(typical).mean() * (scenario.prices.annualize or 1)
-    return abs(findings.range.high) / scenario.share_reached / rent if rent > 0 else 0.0
+    return abs(findings.range.high) / scenario.share_reached / scenario.rent
 
 
 def _share_beyond(scenario: Scenario) -> float:
@@ -123,6 +133,20 @@ def _beyond(share: float) -> str:
         f"{percent(share)} of the changes leave the range of the data, where only the forms of "
         "prices and of MWTP set their value."
     )
+
+
+def _warn_of_mistyped_prices(prices: PriceFit) -> None:
+    mistyped = np.zeros(len(prices.sales.sample), bool)
+    for fit in prices.market_fits:
+        residuals = fit.residuals()
+        share = fit.weights[: len(fit.rows)] / fit.weights.sum()
+        mistyped[fit.rows] = is_mistyped(residuals, share @ np.abs(residuals), share)
+    if mistyped.any():
+        warn(
+            f"The price is many times its fitted value in {prices.sales.sample.examples(mistyped)} "
+            "of the sales, as if mistyped. That widens the range, so correct it or leave it out.",
+            DataWarning,
+        )
 
 
 def _warn_of_unsold_levels(scenario: Scenario, name: str) -> None:

@@ -15,6 +15,10 @@ from hedojax.workflows.appraisal.scenario import MeanValue, Scenario
 MIN_ELASTICITY = 0.1
 CENTRAL_ELASTICITY = 0.5
 _BETWEEN = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # elasticities at which to look for a turning point
+_WIDE_GAP = 0.2  # beyond it, exact assignments under steep demand give little more than staying
+_NOISIER = 2  # times as wide an interval
+_RENTS_IN_INCOME = 4
+_NO_INCOME_EFFECT = 0.01  # of an end of the range, which is shown to two digits
 _NO_SMEARING = 0.001  # a factor so near one moves no digit that is shown
 
 
@@ -41,25 +45,40 @@ class Findings:
         slopes: the 95% interval for the slope of MWTP.
     """
 
-    def __init__(self, scenario: Scenario, bounded: Bounded) -> None:
+    def __init__(self, scenario: Scenario, bounded: Bounded, written: "Findings | None") -> None:
+        """``written`` is from the price formula as it was written, if these are not."""
+        self._written = written
         self.scenario = scenario
         self.bounded = bounded
         self.bounds = bounded.bounds
         self.slopes = bounded.slopes
 
+    @property
+    def written(self) -> "Findings":
+        """Those from the price formula as it was written."""
+        return self._written or self
+
     def of(self, scenario: Scenario) -> "Findings":
         """For another view of the same change, from the same fit."""
-        return Findings(scenario, self.bounded)
+        return Findings(scenario, self.bounded, self._written)
 
     @functools.cached_property
     def marginal(self) -> MeanValue | None:
         """Each household's gradient times its own home's change."""
         return None if self.scenario.discrete else self.scenario.staying().value(FLAT)
 
-    @property
+    @functools.cached_property
     def cap(self) -> MeanValue | None:
-        """The price change, if the value cannot exceed it."""
-        return self.scenario.price_change if self.scenario.prices_cancel else None
+        """The price change, if the value cannot exceed it and it says more than the gradients do.
+
+        Beyond the sales, a flexible form's price change can be mostly noise.
+        """
+        change = self.scenario.price_change if self.scenario.prices_cancel else None
+        marginal = change and self.marginal
+        if change and marginal and change.high > marginal.high:
+            noisy = change.high - change.low > _NOISIER * (marginal.high - marginal.low)
+            return None if noisy else change
+        return change
 
     @functools.cached_property
     def gainers_and_losers(self) -> tuple[float, float]:
@@ -81,6 +100,25 @@ class Findings:
             one_way = np.copysign(step, step.sum(axis=0))
             value = scenario.along_gradients(scenario.old + one_way)
         return value.low > 0 or value.high < 0
+
+    @functools.cached_property
+    def other_direction(self) -> float:
+        """How far past zero the mean gradient's interval reaches, over the size of its estimate.
+
+        The formula as written weights the gradients in its own way, and more precisely. Whichever
+        form rules out more of the other direction decides.
+        """
+        scenario = self.scenario
+        if scenario.discrete and (change := scenario.price_change):
+            return _past_zero(change.mean, change.low, change.high)
+        reaches = [0.0]
+        for amenity in scenario.changed:
+            estimate = scenario.sample.mean_gradient(amenity).value
+            forms = (scenario.sample, self.written.scenario.sample)
+            reaches.append(
+                min(_past_zero(estimate, *one.gradient_interval(amenity)) for one in forms)
+            )
+        return max(reaches)
 
     @functools.cached_property
     def smearing(self) -> float:
@@ -111,7 +149,7 @@ class Findings:
     @functools.cached_property
     def spans_both(self) -> bool:
         """Whether the `range` allows for a constant-elasticity curve too."""
-        return self.bounded.sign is not None and self.scenario.suits_logs(self.bounded.sign)
+        return self.bounded.sign is not None and self.scenario.suits_logs
 
     @functools.cached_property
     def ends(self) -> tuple[MeanValue, MeanValue]:
@@ -129,21 +167,30 @@ class Findings:
 
     def floored(self, min_elasticity: float) -> Range:
         """With the elasticity above a floor. It is `range` itself unless that narrows it."""
-        floor = Line(elasticity=min_elasticity)
-        if not min_elasticity or not self.has_elasticity or self.contradicts(floor):
+        floor = self.floor(min_elasticity) if min_elasticity and self.has_elasticity else None
+        if floor is None or self.scenario.point(floor) <= self.range.low:
             return self.range
-        if self.scenario.point(floor) <= self.range.low:
-            return self.range
-        floored = self._range(self._straight(floor, Line(self.slopes[1])))
+        flat = Line(self.slopes[1])
+        floored = self._range([floor, flat] if floor.logs else self._straight(floor, flat))
         if floored.refuted or floored.low <= self.range.low:
             return self.range
         return floored._replace(high=self.range.high) if self.scenario.prices_cancel else floored
 
-    def contradicts(self, floor: Line) -> bool:
-        """Whether the markets, or the price change, show that demand is steeper than that."""
-        if self.bounds and self.scenario.slopes(floor).item() > self.slopes[1]:
-            return True
-        return self.cap is not None and self.scenario.staying().point(floor) > self.cap.high
+    def floor(self, elasticity: float) -> Line | None:
+        """Return the steepest curve at this elasticity; None if the data show a steeper one.
+
+        It is straight, unless that gives more than the price change, as it may to homes far from
+        the means. Every household then has that elasticity at every level.
+        """
+        scenario = self.scenario
+        line = Line(elasticity=elasticity)
+        if self.bounds and scenario.slopes(line).item() > self.slopes[1]:
+            return None
+        lines = [line]
+        if not scenario.discrete and scenario.suits_logs:
+            lines.append(Line(-1 / elasticity, logs=True))
+        most = self.cap.high if self.cap else np.inf
+        return next((one for one in lines if scenario.staying().point(one) <= most), None)
 
     def is_refuted(self, line: Line, clip: bool = True) -> bool:
         """Whether the line gives clearly more than the price change, with nobody moving.
@@ -182,6 +229,11 @@ class Findings:
         value = self.scenario.point(line)
         return min(value, self.cap.mean) if self.cap else value
 
+    def figure(self, min_elasticity: float = 0.0) -> float:
+        """Return the mean value on the central line, or without one the most that it could be."""
+        line = self.central(min_elasticity)
+        return self.point(line) if line else self.ends[1].mean
+
     def each(self, line: Line) -> np.ndarray:
         """Each household's value, whose mean is `point`."""
         if self.cap and self.cap.mean < self.scenario.point(line):
@@ -203,10 +255,18 @@ class Findings:
     def lower_limit(self, line: Line) -> float:
         """The lower 95% limit of mean value on this line."""
         scenario = self.scenario
-        if not self.sign_is_clear:  # a gain may then be a loss, which does not stop at zero
-            return scenario.value(line, clip=False).low
         value = scenario.value(line)
-        return max(value.low, min(scenario.value(STEEPEST).low, value.mean))
+        if self.sign_is_clear:
+            return max(value.low, min(scenario.value(STEEPEST).low, value.mean))
+        flat = self._upper(FLAT)
+        if not self.other_direction:
+            return min(value.low, flat.low)
+        if line == STEEPEST:
+            return -np.inf
+        # The gain may be a loss, which does not stop at zero. An elasticity then gives the slope
+        # that goes with that slight gradient, and not with the estimate.
+        bend = scenario.value(line, clip=False).mean - flat.mean
+        return min(value.low, flat.low + bend * (self.other_direction if line.elasticity else 1))
 
     def _straight(self, steep: Line, flat: Line) -> list[Line]:
         """Those two, and a few of the lines between them."""
@@ -228,13 +288,35 @@ class Findings:
         usable, lower = self._lower(least)
         refuted = lower is not self.scenario.value(least)
         low = lower.low if refuted else self.lower_limit(least)
-        if self.cap and (lower.mean > self.cap.mean or not self.sign_is_clear):
+        if self.cap and lower.mean > self.cap.mean:
             low = min(low, self.cap.low)
         if self.cap and self.cap.high < upper.high:
             upper = self.cap
-        low = min(low, self._smeared(low, lower))
+        if self.scenario.gap:
+            staying = min(low, self.of(self.scenario.staying()).lower_limit(usable))
+            # The floor is cautious already, so there a slight gap reaches only part of the way.
+            way = 1 if usable.elasticity is None else min(abs(self.scenario.gap) / _WIDE_GAP, 1)
+            low = staying if way == 1 or np.isinf(staying) else low + way * (staying - low)
+        if self.scenario.may_be_too_low:
+            upper = self.scenario.price_change or self._upper(FLAT)
+        low = self._with_income_effects(min(low, self._smeared(low, lower)), lower)
         high = max(upper.high, self._smeared(upper.high, upper))
         return Range(low, high, (usable, *lines) if refuted else tuple(lines), refuted)
+
+    def _with_income_effects(self, low: float, value: MeanValue) -> float:
+        """Return the ``low`` end of this value's interval, less what income effects could take.
+
+        They shrink a gain and deepen a loss, by about half its share of income (Willig 1976).
+        """
+        scenario = self.scenario
+        if np.isinf(low) or not value.mean:
+            return low
+        used = scenario.share > 0
+        each = value.each[used] * min(abs(low / value.mean), 2)
+        effect = scenario.share[used] @ each**2 / (2 * _RENTS_IN_INCOME * scenario.rent)
+        if effect <= _NO_INCOME_EFFECT * abs(low):
+            return low
+        return float(max(low - effect, 0) if low >= 0 else low - effect)
 
     def _smeared(self, end: float, value: MeanValue) -> float:
         """An ``end`` of this value's interval, with each market's prices smeared."""
@@ -272,3 +354,8 @@ class Findings:
         if scenario.discrete and scenario.price_change:
             return scenario.price_change.each[:, None]
         return scenario.gradient * (scenario.new - scenario.old)
+
+
+def _past_zero(estimate: float, low: float, high: float) -> float:
+    """Return how far an interval reaches to the other side of zero, in units of the estimate."""
+    return max(-low / estimate, -high / estimate, 0.0) if estimate else 0.0

@@ -1,6 +1,5 @@
 """What the buyers take from the first stage unless the user says otherwise: weights and errors."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,9 +96,7 @@ def _shared_levels(sample: UnitElasticity) -> SharedLevels | None:
     problem = sample.problem
     if len(problem.amenities) > 1 or problem.prices.discrete or not has_shared_levels(problem):
         return None
-    flat = replace(sample.curves(), theta=np.zeros(1))
-    mean = flat.mean_value(flat.levels + 1, flat.weights / flat.weights.sum(), True)
-    influence = sample.influence(mean.statistic._replace(in_parameters=np.zeros(1)))
+    influence = sample.influence(sample.mean_gradient(0).statistic)
     if not np.asarray(influence.buyers).any():
         return None
     return compare_with_levels(problem, sample.errors, influence, "the mean value")

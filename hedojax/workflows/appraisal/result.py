@@ -15,6 +15,7 @@ from hedojax.errors import DataError, OptionError
 from hedojax.prices.repeat_sales.fit import RepeatSalesFit
 from hedojax.prices.result import PriceFit
 from hedojax.report import export, figures, page, tables
+from hedojax.report.rounding import rounded
 from hedojax.report.tables import number
 from hedojax.report.versions import versions
 from hedojax.runtime.precision import float64
@@ -26,7 +27,7 @@ from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
 from hedojax.workflows.appraisal.groups import ranges
 from hedojax.workflows.appraisal.rows import BOUNDS, Row, all_rows
 from hedojax.workflows.appraisal.state import AppraisalState
-from hedojax.workflows.appraisal.verdict import verdict, would_help
+from hedojax.workflows.appraisal.verdict import other_forms, verdict, would_help
 
 _COLUMNS = ["value", "lower", "upper", "low", "high", "slope", "assumption", "note"]
 
@@ -42,6 +43,7 @@ class Appraisal(tables.Printable, export.Tabular):
         marginal: the mean of each buyer's gradient times her change; NaN for a discrete amenity.
         price_change: the mean move along her price function; NaN if the first stage has none.
         bounds: the `SlopeBounds` behind the range; None if they do not apply.
+        moving: whether households re-sort in these figures.
         nobs: households valued.
         reached: how many of them live in homes that the policy changes.
         dropped: the other rows, counted by reason.
@@ -57,6 +59,7 @@ class Appraisal(tables.Printable, export.Tabular):
         self.marginal = findings.marginal.mean if findings.marginal else np.nan
         self.price_change = scenario.price_change.mean if scenario.price_change else np.nan
         self.bounds = findings.bounds
+        self.moving = scenario.moving
         self.nobs = round(scenario.count)
         self.reached = scenario.share_reached * scenario.count
         self.dropped = state.dropped()
@@ -65,7 +68,7 @@ class Appraisal(tables.Printable, export.Tabular):
     @float64
     def verdict(self) -> str:
         """The range in words, with what it rests on and what would narrow it."""
-        return verdict(self._findings, self._each_reached)
+        return " ".join([self._range_in_words, *self._other_forms.values()])
 
     @functools.cached_property
     @float64
@@ -82,6 +85,13 @@ class Appraisal(tables.Printable, export.Tabular):
         and `central` is NaN, if the amenity then has no elasticity.
         """
         return basis(self._findings.central())
+
+    @property
+    @float64
+    def as_written(self) -> float:
+        """What `central` is with the price formula as it was written, and not its flexible form."""
+        written = self.state.findings.written
+        return written.point(written.central())
 
     @float64
     def per_reached(self) -> pd.Series:
@@ -185,7 +195,7 @@ class Appraisal(tables.Printable, export.Tabular):
     @float64
     def summary(self) -> tables.Summary:
         """The verdict, the sample, the table or the groups, and the chief cautions: 36 lines."""
-        facts = {"Verdict": self.verdict, **self.state.facts()}
+        facts = {"Verdict": self._range_in_words, **self._other_forms, **self.state.facts()}
         facts["Errors"] = facts["Errors"].split(". ")[0]
         more = "notes() has every caution, and table each row's assumption."
         if self._by_group is None:
@@ -242,10 +252,22 @@ class Appraisal(tables.Printable, export.Tabular):
         return export.TableEntry(pd.concat([ends, tidy]), self._title(), None, statistics)
 
     @functools.cached_property
+    def _range_in_words(self) -> str:
+        return verdict(self.state, self._each_reached)
+
+    @functools.cached_property
+    def _other_forms(self) -> dict[str, str]:
+        def figure(findings: Findings) -> str:
+            own, other = (rounded(one.figure(), self.low, self.high) for one in (main, findings))
+            return f"{other} a household, against {own} here"
+
+        main = self._findings
+        return other_forms(self.state, figure) if self.reached else {}
+
+    @functools.cached_property
     @float64
     def _rows(self) -> list[Row]:
-        request = self.state.request
-        return list(all_rows(self._findings, request.policy, request.elasticities, request.methods))
+        return list(all_rows(self.state))
 
     @functools.cached_property
     def _each_reached(self) -> Findings | None:

@@ -10,6 +10,7 @@ from hedojax.analysis.change import Policy
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.welfare import Welfare
 from hedojax.demand.estimators.assumed import why_no_elasticity
+from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import Method, kind_of, name_of, resolved
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.fit import fit_problem
@@ -28,6 +29,7 @@ from hedojax.report.tables import critical_value
 from hedojax.workflows.appraisal.assumed import Line
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.scenario import ALPHA, MeanValue, Scenario
+from hedojax.workflows.appraisal.state import AppraisalState
 
 MARGINAL = "marginal"
 PRICE_CHANGE = "price change"
@@ -108,10 +110,9 @@ class Row:
     flag: str = ""
 
 
-def all_rows(
-    findings: Findings, policy: Policy, elasticities: Sequence[float], methods: Sequence[Method]
-) -> Iterator[Row]:
+def all_rows(state: AppraisalState) -> Iterator[Row]:
     """Every row but those of a second stage is quick."""
+    findings = state.findings
     scenario = findings.scenario
     no_slope = [
         f"{name} takes only a few values, so it has no slope." for name in scenario.discrete
@@ -121,15 +122,15 @@ def all_rows(
     yield Row(MARGINAL, assumption, findings.marginal, no_slope, slope)
     yield Row(PRICE_CHANGE, _ASSUMPTIONS[PRICE_CHANGE], scenario.price_change, _of_prices(scenario))
     yield _bounds(findings)
-    for stage in _second_stages(scenario.prices, methods):
+    for stage in _second_stages(scenario.prices, state.request.methods):
         if no_slope:
             yield Row(stage.name, stage.assumption, notes=no_slope)
         else:
-            yield _fitted(stage, findings, policy)
+            yield _fitted(stage, state)
     why_not = no_slope or list(map(why_no_elasticity, scenario.sample.centred))
     if scenario.moving and findings.has_elasticity:
         why_not = []
-    for elasticity in elasticities:
+    for elasticity in state.request.elasticities:
         yield _assumed(elasticity, findings, why_not)
 
 
@@ -187,20 +188,24 @@ def _second_stages(prices: FirstStage, methods: Sequence[Method]) -> list[_Secon
     return stages
 
 
-def _fitted(stage: _SecondStage, findings: Findings, policy: Policy) -> Row:
+def _fitted(stage: _SecondStage, state: AppraisalState) -> Row:
+    name, assumption, method, rest_of_house = stage
+    # A flexible form's P″ is mostly noise, which only the markets' means are spared.
+    findings = state.findings if isinstance(resolved(method), Between) else state.findings.written
+    if findings is not state.findings:
+        assumption += " It takes the price formula as written."
     scenario = findings.scenario
     problem = scenario.problem
-    name, assumption, method, rest_of_house = stage
     options = Options(rest_of_house=rest_of_house)
     try:
         with held_warnings() as held:
             fit = fit_problem(method, problem, scenario.sample.errors, options)
         with held_warnings():  # about the change and the gradients, which every row shares
-            welfare = _welfare(fit, scenario, policy)
+            welfare = _welfare(fit, scenario, state.request.policy)
     except NotIdentifiedError as error:
         short = _NO_ESTIMATE if kind_of(method).likelihood else {}
         note = short.get(str(error.reason), str(error))
-        if short and error.reason == "no finite maximum" and np.isfinite(findings.slopes[0]):
+        if short and error.reason == "no finite maximum" and np.isfinite(state.findings.slopes[0]):
             note = _DESPITE_MARKETS
         return Row(name, assumption, notes=[note], flag="not identified")
     except HedojaxError as error:
@@ -208,11 +213,13 @@ def _fitted(stage: _SecondStage, findings: Findings, policy: Policy) -> Row:
             raise  # a fault in the user's own code is no finding about the data
         return Row(name, assumption, notes=[str(error)])
 
-    each = np.nan_to_num(scenario.households.by_buyer(welfare.by_household.to_numpy()))
+    each = np.nan_to_num(
+        state.findings.scenario.households.by_buyer(welfare.by_household.to_numpy())
+    )
     value, own = _with_interval(fit, MeanValue(each, welfare.mean, *welfare.confint()), findings)
     if any(finding.too_steep for finding in fit.findings):
         own["too steep"] = ""
-    if value.high < findings.range.low or value.low > findings.range.high:
+    if value.high < state.findings.range.low or value.low > state.findings.range.high:
         own["outside the bounds"] = "It lies outside the bounds, so some assumption fails."
     shared = [FORM_OF_PRICES, *caution_of_signs(scenario.sample.curves(), problem.amenities)]
     notes = [*map(str, held), *(note for note in fit.notes() if note not in shared)]

@@ -10,10 +10,11 @@ import numpy as np
 from hedojax.analysis.change import Change
 from hedojax.analysis.curves import STEEP, BuyerCurves, as_limit
 from hedojax.analysis.interface import EstimatedCurves
-from hedojax.analysis.near_zero import clipped_mean
+from hedojax.analysis.market import settle, why_not_a_market
 from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.errors import DataError, held_warnings
+from hedojax.prices.linear.function import HedonicFunction
 from hedojax.report import tables
 from hedojax.workflows.appraisal.assumed import (
     FLAT,
@@ -46,6 +47,9 @@ class Scenario:
         weights: zero for a home whose change is missing.
         share: each one's weight in a mean.
         old, new, gradient: (homes × amenities).
+        why_nobody_moves: if households may move, but these homes cannot show how they would.
+        cautions: about the moves.
+        changed: the numbers of the amenities that change.
         discrete: the amenities that change and take only a few values.
         unpriced: mask of the homes that have no price at their new levels.
         smearing: each one's market's mean of price over fitted price, if its values lack that.
@@ -54,15 +58,15 @@ class Scenario:
     """
 
     def __init__(
-        self, sample: UnitElasticity, homes: EstimatedCurves, change: Change, settlement: Settlement
+        self, sample: UnitElasticity, homes: EstimatedCurves, change: Change, moving: bool | None
     ) -> None:
+        """``moving`` is as in `appraise`."""
         self.sample = sample
         self.problem = sample.problem
         self.prices = sample.prices
         self.homes = homes
         self.households = homes.households()
         self.change = change
-        self.settlement = settlement
         by_buyer = self.households.by_buyer
         self.old = by_buyer(change.old)
         self.new = by_buyer(change.new)
@@ -70,8 +74,12 @@ class Scenario:
         self.gradient = homes.curves().gradients
         self.weights = homes.curves().weights * by_buyer(change.sample.keep)
         self.share = self.weights / self.weights.sum()
-        self._changed = np.flatnonzero((self.new != self.old).any(axis=0))
-        names = (homes.amenities[i] for i in self._changed)
+        self.why_nobody_moves = self._why_nobody_moves(moving) if moving is None or moving else ""
+        if moving is None:
+            moving = self.reaches_only_some
+        self.settlement, self.cautions = settle(homes, change, not self.why_nobody_moves and moving)
+        self.changed = np.flatnonzero((self.new != self.old).any(axis=0)).tolist()
+        names = (homes.amenities[i] for i in self.changed)
         self.discrete = [name for name in names if name in self.prices.discrete]
         self.unpriced = self._unpriced()
         assert self.households.implicit is not None
@@ -83,6 +91,31 @@ class Scenario:
     @property
     def moving(self) -> bool:
         return isinstance(self.settlement, Moving)
+
+    @property
+    def reaches_only_some(self) -> bool:
+        """Whether the policy changes some homes and leaves others alone."""
+        left_alone = ~self.reached & (self.weights > 0)
+        return bool(self.reached.any() and left_alone.any() and self.change.picks_homes)
+
+    @property
+    def gap(self) -> float:
+        """`Moving.gap`. Unless it is zero, the value may be as low as if nobody moved."""
+        settlement = self.settlement
+        return settlement.gap if isinstance(settlement, Moving) and self.prices_cancel else 0.0
+
+    @property
+    def may_be_too_low(self) -> bool:
+        """Whether moves that it cannot show may raise the value, as far as the price change."""
+        return bool(self.why_nobody_moves) or self.gap < 0
+
+    @functools.cached_property
+    def rent(self) -> float:
+        """The sales' mean rent, in the units of a value; infinite if it is not known."""
+        functions = [fit.function for fit in self.prices.market_fits]
+        prices = [one.typical.price for one in functions if isinstance(one, HedonicFunction)]
+        rent = np.concatenate(prices).mean() * (self.prices.annualize or 1) if prices else 0
+        return float(rent) if rent > 0 else np.inf
 
     @property
     def count(self) -> float:
@@ -98,7 +131,7 @@ class Scenario:
     @property
     def has_elasticity(self) -> bool:
         """Whether an elasticity of demand says anything about this change."""
-        return len(self._changed) == 1 if self.discrete else not self.sample.centred
+        return len(self.changed) == 1 if self.discrete else not self.sample.centred
 
     @property
     def prices_cancel(self) -> bool:
@@ -110,12 +143,12 @@ class Scenario:
             or settlement.is_whole(self.share)
         )
 
-    def suits_logs(self, sign: int) -> bool:
-        """Whether all levels are positive, and all gradients have that ``sign``."""
-        valued = self.weights > 0
-        reaches_zero = (self.new[valued] < 0) if sign < 0 else (self.new[valued] <= 0)
-        alike = (self.old[valued] > 0) & (sign * self.gradient[valued] > 0)
-        return bool(alike.all() and not reaches_zero.any())
+    @property
+    def suits_logs(self) -> bool:
+        """Whether there is one amenity, whose levels stay positive. A bad may go down to zero."""
+        old, new = (levels[self.weights > 0] for levels in (self.old, self.new))
+        defined = (new > 0) | ((new == 0) & (self.homes.curves().direction() == -1))
+        return old.shape[1] == 1 and bool((defined & (old > 0)).all())
 
     def among(self, multipliers: np.ndarray) -> Self:
         """With means over some households, or under other weights. The market is the same."""
@@ -128,13 +161,9 @@ class Scenario:
         twin.counted = self.reached
         return twin
 
-    def settled(self, settlement: Settlement) -> Self:
-        """With households in other homes."""
-        return self._with(self.share, settlement)
-
     def staying(self) -> Self:
         """With nobody moving."""
-        return self.settled(Staying(self.new)) if self.moving else self
+        return self._with(self.share, Staying(self.new)) if self.moving else self
 
     def along_gradients(self, new: np.ndarray) -> MeanValue:
         """Each household's gradient times its move to any ``new`` levels."""
@@ -167,7 +196,7 @@ class Scenario:
         return float(self.share[used] @ self.each(line)[used])
 
     def value(self, line: Line, clip: bool = True) -> MeanValue:
-        """The mean with its interval. At −∞ a gain is worth zero, and a loss has no bound."""
+        """The mean with its interval. At −∞ a gain is worth nothing, and a loss has no bound."""
         if (line, clip) not in self.found:
             found = self._at_steepest(clip) if line == STEEPEST else None
             found = found or self._with_interval(self.mean(line, clip))
@@ -179,12 +208,7 @@ class Scenario:
         """The mean, and how the data move it, at a finite slope."""
         if self.discrete:
             return self._discrete_mean(line, clip)
-        curves = self.curves(line)
-        if clip and not line.logs:
-            return self._of_line(
-                clipped_mean(self.homes, self.settlement, curves, self.share), line
-            )
-        return self._of_line(self.settlement.mean_value(curves, self.share, clip), line)
+        return self._of_line(self.settlement.mean_value(self.curves(line), self.share, clip), line)
 
     @functools.cached_property
     def price_change(self) -> MeanValue | None:
@@ -219,6 +243,16 @@ class Scenario:
         """Half the width of the 95% interval that has this standard ``error``."""
         return float(tables.critical_value(ALPHA, self.homes.errors_are.df)) * error
 
+    def _why_nobody_moves(self, moving: bool | None) -> str:
+        """Buyers who all get a change are taken as a market, unless the user asks for moves."""
+        if len(self.homes.amenities) > 1:
+            by_default = moving is None and self.reaches_only_some
+            return "With several amenities, households have no one rank" if by_default else ""
+        if not (moving or self.reaches_only_some or self.households.is_population):
+            return ""
+        reason = why_not_a_market(self.homes, self.change)
+        return f"These homes do not look like the whole market ({reason})" if reason else ""
+
     def _with(self, share: np.ndarray, settlement: Settlement) -> Self:
         twin = copy.copy(self)
         twin.share = share
@@ -243,16 +277,30 @@ class Scenario:
         return MeanValue(each, mean.value, mean.value - margin, mean.value + margin)
 
     def _at_steepest(self, clip: bool) -> MeanValue:
-        """Households can always stay, so moving can only remove a loss."""
+        """Return the limit of the value as the slope falls without bound.
+
+        A home whose own prices count the gain as a loss keeps that loss, and no more. Households
+        can always stay, so moving can only remove a loss.
+        """
         curves = self.curves(STEEPEST)
+        step = self.new - self.old
         if self.discrete and self.price_change:
-            losing = self.price_change.each < 0 if clip else self.reached
+            own = self.price_change.each
+            worse = step[:, self.changed] * ((self.weights * own) @ step[:, self.changed]) < 0
+            losing = worse.any(axis=1) & (own != 0) if clip else self.reached
+            contrary = (own < 0) & ~losing
+            kept = self.along_prices(1.0 * contrary) if contrary.any() else None
+            found = kept and self._with_interval(kept)
         else:
             losing = np.isneginf(as_limit(curves.values(self.settlement.new, clip)))
             if isinstance(self.settlement, Moving) and self.prices_cancel:
                 losing &= np.isneginf(as_limit(self.settlement.worth(curves, clip))).any()
-        mean = -np.inf if self.share @ losing else 0.0
-        return MeanValue(np.where(losing, -np.inf, 0), mean, mean, mean)
+            contrary = (self.gradient * step < 0) & (curves.direction() * step > 0)
+            found = self.along_gradients(self.old + contrary * step) if contrary.any() else None
+        found = found or MeanValue(np.zeros(len(step)), 0.0, 0.0, 0.0)
+        each = np.where(losing, -np.inf, found.each)
+        unbounded = MeanValue(each, -np.inf, -np.inf, -np.inf)
+        return unbounded if self.share @ losing else found._replace(each=each)
 
     def _unpriced(self) -> np.ndarray:
         sample = self.change.sample
@@ -290,9 +338,9 @@ class Scenario:
         if line == FLAT:
             return Kept(np.ones(len(self.share)), np.zeros(len(self.share)))
         assert line.elasticity is not None
-        old = self.old[:, self._changed[0]]
+        old = self.old[:, self.changed[0]]
         demand = self._discrete_demand
-        step = demand.steps(old, self.new[:, self._changed[0]])
+        step = demand.steps(old, self.new[:, self.changed[0]])
         shift = self._market_mean(step) if self.moving else demand.shift_if_staying(old, step)
         return demand.kept(shift, self._price_changes * step > 0, line.elasticity, clip)
 

@@ -25,9 +25,13 @@ class Request(NamedTuple):
 
 
 class AppraisalState(NamedTuple):
-    """``accounts`` are the warnings of rows that were dropped, and ``warnings`` all the others."""
+    """``accounts`` are the warnings of rows that were dropped, and ``warnings`` all the others.
+
+    ``findings`` and ``unlocated`` are from each of the `Forms` of the prices.
+    """
 
     findings: Findings
+    unlocated: Findings | None
     request: Request
     warnings: list[Caution]
     accounts: list[str]
@@ -41,7 +45,7 @@ class AppraisalState(NamedTuple):
     def notes(self) -> list[str]:
         """Whatever bears on every row."""
         texts = [caution.text for caution in self.cautions()]
-        return [*texts, *self.accounts, *limits(self.findings)]
+        return list(dict.fromkeys([*texts, *self.accounts, *limits(self.findings)]))
 
     def facts(self) -> dict[str, str]:
         """The models, the sample and the homes."""

@@ -1,19 +1,20 @@
 """The range in a few sentences: what it is, what it rests on, and what would narrow it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from hedojax.analysis.market import NEARLY_ALL, settle, why_not_a_market
-from hedojax.errors import held_warnings
 from hedojax.report.rounding import rounded
 from hedojax.report.tables import percent
-from hedojax.workflows.appraisal.assumed import STEEPEST, Line
+from hedojax.workflows.appraisal.assumed import STEEPEST
 from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings, Range
+from hedojax.workflows.appraisal.forms import what_is_assumed
+from hedojax.workflows.appraisal.state import AppraisalState
 
-_MATTERS = 0.1  # of the upper end
 
-
-def verdict(findings: Findings, each_reached: Findings | None) -> str:
+def verdict(state: AppraisalState, each_reached: Findings | None) -> str:
     """``each_reached`` is for the homes that change, if only some do."""
+    findings = state.findings
     scenario = findings.scenario
     phrase = scenario.change.phrase
     subject = phrase[0].upper() + phrase[1:]
@@ -29,9 +30,37 @@ def verdict(findings: Findings, each_reached: Findings | None) -> str:
         _undetermined(lead),
         _central(lead),
         _with_floor(lead),
-        _if_moving(lead),
+        *rests_on(findings),
     ]
     return " ".join(filter(None, sentences))
+
+
+def rests_on(findings: Findings) -> list[str]:
+    """Return a sentence for each thing that the range takes for granted, or cannot settle."""
+    scenario = findings.scenario
+    sentences = what_is_assumed(scenario.prices)
+    if scenario.why_nobody_moves:
+        sentences.append(
+            f"{scenario.why_nobody_moves}, so the range runs from the value if nobody moves up to "
+            "the change in prices."
+        )
+    return sentences
+
+
+def other_forms(state: AppraisalState, figure: Callable[[Findings], str]) -> dict[str, str]:
+    """Return a sentence on each other form of the prices, by heading, with its central figure."""
+    sentences = {}
+    if state.unlocated:
+        amenity = " and ".join(state.findings.scenario.homes.amenities)
+        sentences["Location"] = (
+            f"The sales can hardly tell {amenity} apart from location, which makes the range wide. "
+            f"Crediting it with whatever goes with it gives {figure(state.unlocated)}."
+        )
+    if state.findings.written is not state.findings:
+        sentences["As written"] = (
+            f"The price formula as written gives {figure(state.findings.written)}."
+        )
+    return sentences
 
 
 def would_help(findings: Findings) -> str:
@@ -116,7 +145,7 @@ def _undetermined(findings: Findings) -> str:
             f"That rests on {_markets(findings)} markets' tastes being unrelated to what shifts "
             f"their prices{doubt}, and on MWTP being {shape}."
         )
-    if not findings.sign_is_clear:
+    if not findings.sign_is_clear and findings.other_direction:
         return (
             "The data set no lower limit, because prices do not clearly show whether buyers like "
             f"or dislike {amenity}."
@@ -165,30 +194,6 @@ def _with_floor(findings: Findings) -> str:
     return (
         f"If demand's elasticity is above {MIN_ELASTICITY:g}, which is an assumption, it "
         f"{_amount(findings, floored)}."
-    )
-
-
-def _if_moving(findings: Findings) -> str:
-    """Where the floor is needed, and letting households move would raise its lower end."""
-    scenario = findings.scenario
-    floored = findings.floored(MIN_ELASTICITY)
-    if scenario.moving or floored is findings.range or len(scenario.homes.amenities) > 1:
-        return ""
-    if scenario.weights @ scenario.reached >= NEARLY_ALL * scenario.weights.sum():
-        if why_not_a_market(scenario.homes, scenario.change):
-            return "If the market has other homes, value them all with moving=True, to narrow that."
-        return ""
-    with held_warnings():
-        settlement, _ = settle(scenario.homes, scenario.change, True)
-    floor = Line(elasticity=MIN_ELASTICITY)
-    moved = findings.of(scenario.settled(settlement))
-    rise = moved.point(floor) - findings.point(floor)
-    if rise < _MATTERS * abs(floored.high):
-        return ""
-    low = moved.floored(MIN_ELASTICITY).low
-    return (
-        "If households can move (moving=True), that range starts at "
-        f"{rounded(low, low, floored.high)}."
     )
 
 

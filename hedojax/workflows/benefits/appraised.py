@@ -9,9 +9,10 @@ from hedojax.analysis.mapping import ValueMap
 from hedojax.data.locations import CoordinatesOption
 from hedojax.workflows.appraisal.assumed import Line, basis
 from hedojax.workflows.appraisal.cautions import Caution
+from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.state import AppraisalState
 from hedojax.workflows.benefits.terms import Terms
-from hedojax.workflows.benefits.totals import Homes, Range, Record, Total
+from hedojax.workflows.benefits.totals import Homes, Range, Record, Total, weighted_by_income
 
 _SEARCHED = (1e-6, 1e6)  # elasticities, for the break-even one
 
@@ -66,6 +67,15 @@ class AppraisedTotal(Total):
         if surplus(most) < 0:
             return np.inf
         return float(np.exp(optimize.brentq(surplus, least, most, xtol=1e-9)))
+
+    def under(self, findings: Findings) -> float:
+        """Return the central present value that another form of the prices gives."""
+        scenario = findings.scenario
+        homes = Homes(scenario.households, scenario.change, scenario.share, scenario.count)
+        multipliers, scale = weighted_by_income(homes, self.terms)
+        if multipliers is not None:
+            findings = findings.of(scenario.among(multipliers))
+        return scale * findings.figure(self.terms.min_elasticity)
 
     def each(self) -> np.ndarray:
         if self.line is None:

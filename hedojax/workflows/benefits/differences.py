@@ -39,7 +39,10 @@ def _at_one_slope(first: AppraisedTotal, second: AppraisedTotal) -> tuple[float,
     lines = list(dict.fromkeys([*first.range.lines, *second.range.lines]))
     in_logs = any(line.logs for line in lines)
     defined = not in_logs or (findings.spans_both and second.findings.spans_both)
-    if not defined or STEEPEST in lines or first.range.refuted or second.range.refuted:
+    scenarios = (first.findings.scenario, second.findings.scenario)
+    loose = first.range.refuted or second.range.refuted
+    loose |= any(one.gap or one.why_nobody_moves for one in scenarios)
+    if not defined or STEEPEST in lines or loose:
         return None
     each = [_on_line(first, second, line) for line in lines]
     margin = findings.scenario.margin

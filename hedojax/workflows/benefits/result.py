@@ -145,9 +145,10 @@ class BenefitCost(tables.Printable):
                 f"The benefits of '{lead.name}' are {words.figure()} {lead.terms.horizon()}."
             ],
             "Doubt": [words.doubts()],
-            "Range": [words.range()],
+            "Range": [words.range(), *words.rests_on()],
             "Otherwise": [words.without_floor()],
             "Central": [words.central()],
+            **{heading: [sentence] for heading, sentence in words.other_forms().items()},
             "Cost": [words.decision(), words.break_even()],
         }
         return {name: " ".join(filter(None, texts)) for name, texts in parts.items() if any(texts)}

@@ -60,6 +60,16 @@ class Record(NamedTuple):
     doubts: list[str]
 
 
+def weighted_by_income(homes: Homes, terms: Terms) -> tuple[np.ndarray | None, float]:
+    """Return a `Total`'s ``multipliers`` and ``scale``."""
+    scale = terms.annuity * homes.number
+    if terms.income is None:
+        return None, scale
+    incomes = homes.incomes(terms.income)
+    multipliers = (incomes / weighted_median(incomes, homes.share)) ** -terms.aversion
+    return multipliers, scale * float(homes.share @ multipliers)
+
+
 class Total(abc.ABC):
     """Amounts are present values, in money.
 
@@ -85,13 +95,8 @@ class Total(abc.ABC):
         self.record = record
         self.terms = terms
         self.cost = cost
-        self.scale = terms.annuity * homes.number
         self.incomes = None if terms.income is None else homes.incomes(terms.income)
-        self.multipliers = None
-        if self.incomes is not None:
-            median = weighted_median(self.incomes, homes.share)
-            self.multipliers = (self.incomes / median) ** -terms.aversion
-            self.scale *= float(homes.share @ self.multipliers)
+        self.multipliers, self.scale = weighted_by_income(homes, terms)
 
     @abc.abstractmethod
     def each(self) -> np.ndarray:

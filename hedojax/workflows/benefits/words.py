@@ -4,7 +4,8 @@ import numpy as np
 
 from hedojax.report.rounding import money, money_span
 from hedojax.report.tables import number, percent
-from hedojax.workflows.appraisal.assumed import STEEPEST, Line
+from hedojax.workflows.appraisal.assumed import STEEPEST
+from hedojax.workflows.appraisal.verdict import other_forms, rests_on
 from hedojax.workflows.benefits.appraised import AppraisedTotal
 from hedojax.workflows.benefits.totals import Total
 
@@ -57,6 +58,12 @@ class Words:
 
     def central(self) -> str:
         return ""
+
+    def rests_on(self) -> list[str]:
+        return []
+
+    def other_forms(self) -> dict[str, str]:
+        return {}
 
     def decision(self) -> str:
         """Benefits against the cost."""
@@ -152,7 +159,7 @@ class AppraisedWords(Words):
         findings = total.findings
         if not findings.has_elasticity:
             return "The amenity has no elasticity here, so no floor on one can narrow that."
-        if not findings.contradicts(Line(elasticity=floor)):
+        if findings.floor(floor):
             return f"That is no wider than assuming an elasticity of demand above {floor:g}."
         return f"The data contradict an elasticity of demand above {floor:g}, so none is assumed."
 
@@ -165,12 +172,21 @@ class AppraisedWords(Words):
             if not total.central_is_in_range:
                 return f"How people respond across the markets gives {amount}, outside that range."
             return f"The central figure, {amount}, is from how people respond across the markets."
+        if total.findings.point(total.line) < total.findings.scenario.point(total.line):
+            amount = self.amount(total.central)
+            return f"The central figure, {amount}, is the change in prices, the most it can be."
         assumed = f"an assumed elasticity of {total.line.elasticity:g}"
         if not total.central_is_in_range:
             return (
                 f"At {assumed} they would be {self.amount(total.central)}, which the data rule out."
             )
         return f"The central figure, {self.amount(total.central)}, is at {assumed}."
+
+    def rests_on(self) -> list[str]:
+        return rests_on(self.total.findings)
+
+    def other_forms(self) -> dict[str, str]:
+        return other_forms(self.total.state, lambda one: self.amount(self.total.under(one)))
 
 
 def words_for(total: Total) -> Words:

@@ -48,7 +48,7 @@ def fit_boundary(
     side: str | None = None,
     trend: bool = True,
     annualize: float = 1.0,
-    at: str = "fitted",
+    at: str | None = None,
     vcov: VcovOption | None = None,
     cluster: ClusterOption = None,
     weights: PerRow | None = None,
@@ -90,7 +90,7 @@ class Options(NamedTuple):
     """Those that go on to `fit_prices`."""
 
     annualize: float
-    at: str
+    at: str | None
     vcov: VcovOption | None
     cluster: ClusterOption
     weights: str | np.ndarray | None
@@ -131,6 +131,7 @@ class Design:
             outcome=outcome,
             context=dict(formula.context) or None,
         )
+        prices.by_design = True
         return band, prices
 
     def _formula_for(self, band: Band) -> ParsedFormula:

@@ -40,7 +40,7 @@ def fit_rings(
     after: str | None = None,
     edges: Sequence[float] | None = None,
     annualize: float = 1.0,
-    at: str = "fitted",
+    at: str | None = None,
     vcov: VcovOption = "hetero",
     cluster: ClusterOption = None,
     weights: PerRow | None = None,

@@ -174,7 +174,7 @@ def test_markets_that_hardly_differ_give_no_bound():
 
 
 def test_it_is_the_central_figure_and_a_row_of_other_tables(noisy, fit):
-    appraisal = hj.appraise(fit.prices, change=0.5, method=hj.Between())
+    appraisal = hj.appraise(fit.prices, change=0.5, method=hj.Between(), flexible=False)
     value = fit.welfare(change=0.5).mean
     assert appraisal.central_basis == "between"
     assert appraisal.central == pytest.approx(value) == appraisal.table.loc["between", "value"]

@@ -1,0 +1,1 @@
+"""A price function whose shape comes from the sales: ``flexible()`` in a formula. Private."""
