@@ -13,6 +13,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from hedojax.runtime.context import setting
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -56,11 +58,8 @@ def compiled_for(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 @contextlib.contextmanager
 def repeated(times: int) -> Iterator[None]:
     """Count every call within as that many, as in a loop over markets or draws."""
-    token = _calls.set(_calls.get() * max(times, 1))
-    try:
+    with setting(_calls, _calls.get() * max(times, 1)):
         yield
-    finally:
-        _calls.reset(token)
 
 
 def rows_in_all(rows: int) -> int:

@@ -114,7 +114,6 @@ def _annotation(module: object, path: jax.tree_util.KeyPath) -> str:
     for key in path:
         if dataclasses.is_dataclass(module) and isinstance(key, jax.tree_util.GetAttrKey):
             found = str({one.name: one.type for one in dataclasses.fields(module)}.get(key.name))
-        parent = module
-        children = jax.tree.leaves_with_path(parent, lambda node, top=parent: node is not top)
+        children = jax.tree.leaves_with_path(module, lambda node, top=module: node is not top)
         module = dict(children)[(key,)]
     return found

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -34,20 +35,16 @@ def concurrently(
     ``devices`` in turn.
     """
     devices = devices or [jax.default_device.value]
-
-    def run(item: Item, device: jax.Device) -> Result:
-        with jax.enable_x64(True), jax.default_device(device):
-            return function(item)
-
+    run = functools.partial(_on_device, function)
     workers = min(max(cores(), len(devices)), most)
     if workers < 2 or len(items) < 2:
-        yield from map(run, items, itertools.cycle(devices))
+        yield from map(run, itertools.cycle(devices), items)
         return
     pending: collections.deque[Future[Result]] = collections.deque()
     with ThreadPoolExecutor(workers) as pool:
         try:
             for item, device in zip(items, itertools.cycle(devices)):
-                pending.append(pool.submit(contextvars.copy_context().run, run, item, device))
+                pending.append(pool.submit(contextvars.copy_context().run, run, device, item))
                 if len(pending) > workers:
                     yield pending.popleft().result()
             while pending:
@@ -60,10 +57,11 @@ def concurrently(
 def meanwhile(function: Callable[[], Result]) -> Iterator[Future[Result]]:
     """Run ``function``, in double precision, alongside the block. It is done when that ends."""
     device = jax.default_device.value
-
-    def run() -> Result:
-        with jax.enable_x64(True), jax.default_device(device):
-            return function()
-
     with ThreadPoolExecutor(1) as pool:
-        yield pool.submit(contextvars.copy_context().run, run)
+        yield pool.submit(contextvars.copy_context().run, _on_device, function, device)
+
+
+def _on_device(function: Callable[..., Result], device: jax.Device, *args: object) -> Result:
+    """Call ``function`` in double precision. A new thread inherits none of JAX's settings."""
+    with jax.enable_x64(True), jax.default_device(device):
+        return function(*args)

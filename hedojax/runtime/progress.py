@@ -8,6 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
+from hedojax.runtime.context import setting
+
 if TYPE_CHECKING:
     from tqdm import tqdm
 
@@ -30,7 +32,7 @@ def progress_bar(total: int, label: str, show: bool | None) -> Iterator["tqdm"]:
         show = False
     delay = 0 if show else DELAY
     bar = tqdm(total=total, desc=label, disable=show is False, delay=delay, leave=False)
-    with bar, _set(_under_way, True):
+    with bar, setting(_under_way, True):
         yield bar
 
 
@@ -42,7 +44,7 @@ def shows_progress(label: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
             if _under_way.get() or not _on_a_terminal():
                 return function(*args, **kwargs)
-            with _ticking(label) as line, _set(_line, line), _set(_under_way, True):
+            with _ticking(label) as line, setting(_line, line), setting(_under_way, True):
                 return function(*args, **kwargs)
 
         return wrapped
@@ -82,12 +84,3 @@ def _ticking(label: str) -> Iterator["tqdm"]:
         done.set()
         clock.join()
         line.close()
-
-
-@contextlib.contextmanager
-def _set(variable: contextvars.ContextVar[R], value: R) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)

@@ -4,12 +4,12 @@ import ast
 import contextlib
 import contextvars
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
 from hedojax.data.formula.rewrite import CONTRASTS, ELEMENTWISE
 from hedojax.errors import FormulaError
+from hedojax.runtime.context import setting
 
 _NAMES = {"I", "C", "_learn", "_Indicators", "int", "float", "str", *ELEMENTWISE, *CONTRASTS}
 _OF_NUMPY = {"where", "clip", "round", "isin", "interp", "digitize", "pi", "e", "inf", "nan"}
@@ -23,14 +23,9 @@ _LARGEST_POWER = 400  # of one constant to another; Python would work out any, h
 _remedy: contextvars.ContextVar[str | None] = contextvars.ContextVar("remedy", default=None)
 
 
-@contextlib.contextmanager
-def untrusted(remedy: str) -> Iterator[None]:
+def untrusted(remedy: str) -> contextlib.AbstractContextManager[None]:
     """Refuse every factor read within that is not plain. ``remedy`` says how to run it anyway."""
-    token = _remedy.set(remedy)
-    try:
-        yield
-    finally:
-        _remedy.reset(token)
+    return setting(_remedy, remedy)
 
 
 def check_if_untrusted(text: str, source: str) -> None:
