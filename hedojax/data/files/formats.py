@@ -34,6 +34,7 @@ _READ = {
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
     "R": rb"RD[XAB][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|B\n[\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}",
     "Excel": rb"\xd0\xcf\x11\xe0",
+    **geo.FORMATS,
 }
 _NOT_READ = {
     "an SQLite database": rb"SQLite format 3",
@@ -88,8 +89,6 @@ def format_of(file: Path) -> str:
     for name, pattern in _READ.items():
         if re.match(pattern, start, re.DOTALL):
             return name
-    if kind := geo.geo_format(start):
-        return kind
     for name, pattern in _NOT_READ.items():
         if re.match(pattern, start, re.DOTALL):
             raise DataError(f"It is {name}, which is not supported. Export it as {SUPPORTED}.")
@@ -131,8 +130,8 @@ def _is_packed(file: Path) -> bool:
         return not {"[Content_Types].xml", "content.xml"} & set(archive.namelist())
 
 
-@contextlib.contextmanager
-def _content(file: Path) -> Iterator[IO[bytes]]:
+def _content(file: Path) -> IO[bytes]:
+    """Open what a compressed file holds."""
     start = _start(file)
     if start.startswith(_ZIP):
         with zipfile.ZipFile(file) as archive:
@@ -141,10 +140,7 @@ def _content(file: Path) -> Iterator[IO[bytes]]:
                 raise DataError(
                     f"The archive holds {len(members)} files, not one table. Unpack it."
                 )
-            with archive.open(members[0]) as member:
-                yield member
-        return
+            return archive.open(members[0])  # it keeps the file open until it is closed itself
     openers = {b"\x1f": gzip.GzipFile, b"B": bz2.BZ2File, b"\xfd": lzma.LZMAFile}
     opener = openers.get(start[:1])
-    with opener(file) if opener else pa.input_stream(file, compression="zstd") as stream:
-        yield cast(IO[bytes], stream)
+    return cast(IO[bytes], opener(file) if opener else pa.input_stream(file, compression="zstd"))

@@ -1,6 +1,5 @@
 """GeoJSON, GeoPackage and shapefiles, as GeoDataFrames. They need the ``geo`` extra."""
 
-import re
 import zipfile
 from pathlib import Path
 
@@ -8,19 +7,12 @@ import pandas as pd
 
 from hedojax.errors import DataError, OptionError
 
-_SHAPEFILE = "a shapefile"
-_STARTS = {
+# How each format starts.
+FORMATS = {
     "GeoPackage": rb"SQLite format 3.{53}GP",
-    _SHAPEFILE: rb"\x00\x00\x27\x0a",
+    "a shapefile": rb"\x00\x00\x27\x0a",
     "GeoJSON": rb'(?:\xef\xbb\xbf)?\s*\{.*"(?:FeatureCollection|Feature|features|coordinates)"',
 }
-FORMATS = tuple(_STARTS)
-
-
-def geo_format(start: bytes) -> str | None:
-    """One of `FORMATS`, from a file's first bytes."""
-    found = (name for name, pattern in _STARTS.items() if re.match(pattern, start, re.DOTALL))
-    return next(found, None)
 
 
 def shapefile_in(archive: zipfile.ZipFile) -> str | None:

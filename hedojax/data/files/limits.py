@@ -10,20 +10,16 @@ _MAX_RATIO = 200
 _ALWAYS_ALLOWED = 2**27
 
 
-def most_bytes(stored: int) -> int:
-    """How far a file of this size may expand."""
-    return min(max(_ALWAYS_ALLOWED, _MAX_RATIO * stored), MAX_TEXT)
-
-
 def check_size(expanded: int, stored: int) -> None:
     if expanded > MAX_TEXT:
         raise DataError(
             f"It holds more than the limit of {MAX_TEXT // 2**30} GB. Save only the columns that "
             "you need, or use Parquet."
         )
-    if expanded > most_bytes(stored):
+    most = min(max(_ALWAYS_ALLOWED, _MAX_RATIO * stored), MAX_TEXT)
+    if expanded > most:
         raise DataError(
-            f"It expands past the limit of {most_bytes(stored) / 2**20:,.0f} MB, for a file of its "
+            f"It expands past the limit of {most / 2**20:,.0f} MB, for a file of its "
             "size. Unpack it first, or use Parquet."
         )
 

@@ -9,7 +9,6 @@ import enum
 import re
 import struct
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -73,21 +72,14 @@ class RObject:
     attributes: dict[str, "RObject"] = field(default_factory=dict)
 
 
-class Stored(NamedTuple):
-    """A file's object, and the encoding of the session that saved it, if it says."""
-
-    root: RObject
-    encoding: str | None
-
-
-def parse(content: bytes) -> Stored:
-    """An .rds or .RData file, once it is unpacked."""
+def parse(content: bytes) -> tuple[RObject, str | None]:
+    """Return an unpacked .rds or .RData file's object, and its encoding if it states one."""
     if content.startswith(b"RD"):
         content = content[content.index(b"\n") + 1 :]
     source = _Lines(content) if content.startswith(b"A") else _Bytes(content)
     version, _, _ = source.integers(3)
     encoding = source.text(source.integer()).decode("ascii") if version > 2 else None
-    return Stored(_Reader(source).object(), encoding)
+    return _Reader(source).object(), encoding
 
 
 class _Bytes:

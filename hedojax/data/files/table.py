@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -73,7 +73,7 @@ def read_table(
     try:
         with formats.unpacked(file) as content:
             kind = formats.format_of(content)
-            frame = _read(content, kind, _Layout(sheet, header, encoding, sep), style)
+            frame = _read(content, kind, sheet, header, encoding, sep, style)
             frame = cells.with_numeric(frame, style)
     except HedojaxError as error:
         raise type(error)(f"{file.name}: {error}") from None
@@ -92,34 +92,33 @@ def read_table(
     return frame
 
 
-class _Layout(NamedTuple):
-    """The arguments of `read_table` that say where the cells are."""
-
-    sheet: str | int | None
-    header: int | None
-    encoding: str | None
-    sep: str | None
-
-
-def _read(file: Path, kind: str, layout: _Layout, style: "Style") -> pd.DataFrame:
+def _read(
+    file: Path,
+    kind: str,
+    sheet: str | int | None,
+    header: int | None,
+    encoding: str | None,
+    sep: str | None,
+    style: "Style",
+) -> pd.DataFrame:
     """Each reader is slow to import, so only the one that is needed is."""
     from hedojax.data.files import arrow, delimited, excel, formats, geo
 
     if kind == formats.TEXT:
-        return delimited.read_delimited(file, layout.header, layout.encoding, layout.sep, style)
+        return delimited.read_delimited(file, header, encoding, sep, style)
     if kind == "Excel":
-        return excel.read_excel(file, layout.sheet, layout.header, style)
+        return excel.read_excel(file, sheet, header, style)
     if kind in arrow.FORMATS:
         return arrow.read_arrow(file, kind)
     if kind in geo.FORMATS:
-        return geo.read_geo(file, kind, layout.sheet, layout.encoding)
+        return geo.read_geo(file, kind, sheet, encoding)
     if kind == "R":
         from hedojax.data.files.r import read_r
 
-        return read_r(file, layout.sheet, layout.encoding)
+        return read_r(file, sheet, encoding)
     from hedojax.data.files.statistical import read_statistical
 
-    return read_statistical(file, kind, layout.encoding, style)
+    return read_statistical(file, kind, encoding, style)
 
 
 def _names(given: Sequence[str]) -> tuple[str, ...]:
