@@ -21,16 +21,28 @@ Figures = dict[str, Callable[..., object]]
 
 FORMAT = 1
 ROLES = ("sales", "buyers", "population")  # the options that name input files
-_TABLES = "coefficients prices curves status segmentation welfare welfare_by_household bootstrap"
-_FIGURES = "prices mwtp curves household welfare welfare_area"
-_NAMES = {"summary.txt", "results.json", "specification.json"}
-_NAMES |= {f"{name}.csv" for name in _TABLES.split()}
-_NAMES |= {f"{name}.{kind}" for name in _FIGURES.split() for kind in ("pdf", "png")}
-_APPRAISAL = {"report.html", "appraisal.csv"}
-_APPRAISAL |= {f"{name}.{kind}" for name in ("appraisal", "markets") for kind in ("pdf", "png")}
-_BENEFITS = {"report.html", "benefit_cost.csv", "benefit_cost.pdf", "benefit_cost.png"}
-_BENEFITS |= {"differences.csv", "groups.csv"}
-_MAP = {"map.pdf", "map.png"}
+
+
+def _files(tables: str = "", figures: str = "") -> set[str]:
+    """Return the file names of these tables and figures, whose names have spaces between them."""
+    pictures = {f"{name}.{kind}" for name in figures.split() for kind in ("pdf", "png")}
+    return pictures | {f"{name}.csv" for name in tables.split()}
+
+
+# The files that any run may write, and those that a command or an option adds.
+_NAMES = {"summary.txt", "results.json", "specification.json"} | _files(
+    tables="coefficients prices curves status segmentation welfare welfare_by_household bootstrap",
+    figures="prices mwtp curves household welfare welfare_area",
+)
+_BY_COMMAND = {
+    "appraise": {"report.html"} | _files("appraisal", figures="appraisal markets"),
+    "benefit-cost": {"report.html"} | _files("benefit_cost differences groups", "benefit_cost"),
+}
+_BY_OPTION = {
+    "by": _files("groups"),
+    "moving": _files("incidence"),
+    "coordinates": _files(figures="map"),
+}
 _TWO_PANELS = ("prices", "curves")
 
 
@@ -45,10 +57,10 @@ def check_free(options: argparse.Namespace) -> None:
         raise OptionError(
             f"--out {folder} cannot be written: {error.strerror}. Name another folder."
         ) from None
-    names = _NAMES | {"appraise": _APPRAISAL, "benefit-cost": _BENEFITS}.get(options.command, set())
-    names |= {"groups.csv"} if getattr(options, "by", None) else set()
-    names |= {"incidence.csv"} if getattr(options, "moving", None) else set()
-    names |= _MAP if getattr(options, "coordinates", None) else set()
+    names = _NAMES | _BY_COMMAND.get(options.command, set())
+    for option, files in _BY_OPTION.items():
+        if getattr(options, option, None):
+            names |= files
     taken = [
         folder / name
         for name in sorted(names)
@@ -105,7 +117,7 @@ def _nearest(folder: Path) -> Path:
 def _written_before(folder: Path) -> set[str]:
     try:
         files = json.loads((folder / "specification.json").read_text("utf-8"))["files"]
-        return set(files) & (_NAMES | _APPRAISAL | _BENEFITS | _MAP | {"incidence.csv"})
+        return set(files) & _NAMES.union(*_BY_COMMAND.values(), *_BY_OPTION.values())
     except (OSError, ValueError, KeyError, TypeError):
         return set()
 
