@@ -205,13 +205,13 @@ def match(levels: pd.Index, known: pd.Index) -> np.ndarray:
     return np.array([exact.get(key, loose.get(_unpadded(key), -1)) for key in keys], np.int64)
 
 
-def rows_by_code(codes: np.ndarray, keep: np.ndarray, size: int = 0) -> list[np.ndarray]:
+def rows_by_code(codes: np.ndarray, keep: np.ndarray) -> list[np.ndarray]:
     """The kept rows' positions for each code, in their original order."""
     positions = None if keep.all() else np.flatnonzero(keep)
     codes = codes if positions is None else codes[positions]
-    if size <= 1 and codes.size and not codes.any():
+    if codes.size and not codes.any():
         return [np.arange(len(codes)) if positions is None else positions]
-    counts = np.bincount(codes, minlength=size)
+    counts = np.bincount(codes)
     small = codes.astype(np.int16) if len(counts) < 2**15 else codes  # 16 bits get a radix sort
     order = np.argsort(small, kind="stable")
     return np.split(order if positions is None else positions[order], np.cumsum(counts)[:-1])

@@ -63,9 +63,8 @@ def _is_calendar(sample: Sample, name: str) -> bool:
     if re.search(_OF_THE_HOUSE, name.lower()):
         return False
     column = sample.column(name)
-    if sample.date_part(name) or column.dtype.kind == "M":
-        return True
-    if isinstance(column.dtype, pd.PeriodDtype):
+    is_dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+    if sample.date_part(name) or is_dated:
         return True
     if column.dtype.kind not in "iuf":
         return _has_word(name, _CALENDAR)

@@ -124,12 +124,15 @@ class Sample:
             unmoved._replace(name, values)
         return unmoved
 
+    def _categorical(self, names: Iterable[str]) -> Iterator[tuple[str, Labels]]:
+        """Yield each of these columns that the table has and that holds names, with its labels."""
+        for name in names:
+            if name in self and self.is_category(name):
+                yield name, factorize(self.column(name))
+
     def code_yes_no(self, names: Iterable[str]) -> None:
         """From now on, read any of these columns that holds yes and no as 1 and 0."""
-        for name in names:
-            if name not in self or not self.is_category(name):
-                continue
-            labels = factorize(self.column(name))
+        for name, labels in self._categorical(names):
             coded = self._meanings(CODES, name)  # Stata's labels
             numbers: list[object] = [yes_or_no(level) for level in labels.levels]
             if None in numbers:
@@ -139,10 +142,8 @@ class Sample:
 
     def code_in_order(self, names: Iterable[str]) -> None:
         """From now on, read two other names as 0 and 1, and ordered categories as 0, 1, 2, …"""
-        for name in names:
-            if name not in self or not self.is_category(name):
-                continue
-            levels = [show(level) for level in factorize(self.column(name)).levels]
+        for name, labels in self._categorical(names):
+            levels = [show(level) for level in labels.levels]
             numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
             if not numbers.hasnans or None not in map(yes_or_no, levels):
                 continue
@@ -155,10 +156,8 @@ class Sample:
     def code_names(self, codings: Codings) -> None:
         """From now on, read the names in these columns as the numbers that stand for them."""
         self.codings = {**self.codings, **codings}
-        for name, coding in codings.items():
-            if name not in self or not self.is_category(name):
-                continue
-            labels = factorize(self.column(name))
+        for name, labels in self._categorical(codings):
+            coding = codings[name]
             known = {**{show(code): code for code in coding.values()}, **coding}
             if unknown := [show(level) for level in labels.levels if show(level) not in known]:
                 raise DataError(

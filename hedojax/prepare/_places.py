@@ -57,7 +57,10 @@ class Places:
         elif "geometry" in table and table["geometry"].map(_is_shape).any():
             shapes = table["geometry"].where(table["geometry"].map(_is_shape), None).to_numpy()
         else:
-            return cls._of_points(sample, coordinates.read(sample), sales)
+            points = coordinates.read(sample)
+            drop_failed_geocodes(sample, points, sales)
+            rows = np.flatnonzero(sample.keep)
+            return cls(sample, points.at(rows), rows)
 
         from hedojax.prepare._outlines import Outlines  # it imports shapely
 
@@ -69,12 +72,6 @@ class Places:
             kept = sample.keep[edges.owner]
             return cls(sample, edges.start.at(kept), edges.owner[kept])
         return cls(sample, edges.corners(), np.tile(edges.owner, 2), outlines)
-
-    @classmethod
-    def _of_points(cls, sample: Sample, points: Locations, sales: Locations) -> "Places":
-        drop_failed_geocodes(sample, points, sales)
-        rows = np.flatnonzero(sample.keep)
-        return cls(sample, points.at(rows), rows)
 
     def require_boundary(self) -> None:
         """Raise unless the places are all lines, or all polygons."""

@@ -69,31 +69,26 @@ def _near(values: np.ndarray) -> np.ndarray:
     return (values >= 2 * low - high) & (values <= 2 * high - low)
 
 
-class _Colours(NamedTuple):
-    """Grey at zero, blue for gains and orange for losses. ``extend`` marks clipped ends."""
+def _colours(values: np.ndarray) -> tuple["Colormap", float, float, str]:
+    """Return a colour map, the values at its two ends, and which of those ends are clipped.
 
-    cmap: "Colormap"
-    low: float
-    high: float
-    extend: str
+    It is grey at zero, blue for gains and orange for losses.
+    """
+    from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
-    @classmethod
-    def of(cls, values: np.ndarray) -> "_Colours":
-        from matplotlib.colors import LinearSegmentedColormap, ListedColormap
-
-        sizes = np.abs(values[values != 0])
-        most = float(np.quantile(sizes, 0.99, method="higher")) if sizes.size else 1.0
-        low = float(np.clip(values.min(), -most, 0))
-        high = float(np.clip(values.max(), 0, most)) if sizes.size else most
-        whole = LinearSegmentedColormap.from_list("", _LOSS_TO_GAIN, 511)
-        part = ListedColormap(whole((np.linspace(low, high, 255) / most + 1) / 2))
-        clipped = int(values.min() < low) + 2 * int(values.max() > high)
-        return cls(part, low, high, ("neither", "min", "max", "both")[clipped])
+    sizes = np.abs(values[values != 0])
+    most = float(np.quantile(sizes, 0.99, method="higher")) if sizes.size else 1.0
+    low = float(np.clip(values.min(), -most, 0))
+    high = float(np.clip(values.max(), 0, most)) if sizes.size else most
+    whole = LinearSegmentedColormap.from_list("", _LOSS_TO_GAIN, 511)
+    part = ListedColormap(whole((np.linspace(low, high, 255) / most + 1) / 2))
+    clipped = int(values.min() < low) + 2 * int(values.max() > high)
+    return part, low, high, ("neither", "min", "max", "both")[clipped]
 
 
 def _dots(ax: "Axes", homes: Homes) -> tuple["ScalarMappable", str]:
     x, y, values, _ = homes.at(np.argsort(np.abs(homes.values)))  # the largest on top
-    cmap, low, high, extend = _Colours.of(values)
+    cmap, low, high, extend = _colours(values)
     size = np.clip(12_000 / len(x), 5, 36)
     drawn = ax.scatter(x, y, size, values, cmap=cmap, vmin=low, vmax=high, lw=0, rasterized=True)
     return drawn, extend
@@ -108,7 +103,7 @@ def _squares(ax: "Axes", homes: Homes, cell: float) -> tuple["ScalarMappable", s
     mass = np.bincount(square, homes.weights, rows * columns)
     total = np.bincount(square, homes.weights * homes.values, rows * columns)
     means = total / np.where(mass > 0, mass, np.nan)
-    cmap, low, high, extend = _Colours.of(means[mass > 0])
+    cmap, low, high, extend = _colours(means[mass > 0])
     drawn = ax.imshow(
         means.reshape(rows, columns),
         cmap,

@@ -4,7 +4,7 @@ import inspect
 import re
 import types
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,10 +62,8 @@ class OwnFunction:
     def for_jax(self) -> Callable[..., object]:
         """The function with ``jax.numpy`` where it names NumPy, so that it has a derivative."""
         function = self._function
-        if isinstance(function, np.ufunc):
-            return getattr(jnp, function.__name__, function)
         if not isinstance(function, types.FunctionType):
-            return function
+            return cast(Callable[..., object], _in_jax(function))
         names = {name: _in_jax(value) for name, value in function.__globals__.items()}
         closure = tuple(
             types.CellType(_in_jax(cell.cell_contents)) for cell in function.__closure__ or ()

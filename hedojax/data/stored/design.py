@@ -35,7 +35,8 @@ class _Tabulated(Learned):
         return self.breaks
 
     def __call__(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        columns = np.asarray(_each(self.polynomials, values)).reshape(len(values), -1)
+        padded = _mapped(self.polynomials, pad(values, padded_size(len(values))))
+        columns = np.asarray(padded)[: len(values)].reshape(len(values), -1)
         return dict(zip(self.suffixes, columns.T, strict=True))
 
 
@@ -133,10 +134,6 @@ def _tabulated(record: Record) -> _Tabulated:
         polynomials=Piecewise(record["edges"], record["polynomials"]),
         breaks=record["knots"],
     )
-
-
-def _each(polynomials: Piecewise, values: np.ndarray) -> np.ndarray:
-    return np.asarray(_mapped(polynomials, pad(values, padded_size(len(values)))))[: len(values)]
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 import pandas as pd
 
 from hedojax.data.labels import match, show
@@ -36,10 +37,8 @@ def market_pairs(
 
 def _holding(parts: Sequence[pd.Index], values: tuple[Hashable, ...]) -> list[int]:
     """The markets that have each of the ``values`` in its own column."""
-    found = set(range(len(parts[0])))
-    for part, value in zip(parts, values, strict=True):
-        found &= set((match(part, pd.Index([value])) == 0).nonzero()[0].tolist())
-    return sorted(found)
+    holds = [match(part, pd.Index([value])) == 0 for part, value in zip(parts, values, strict=True)]
+    return np.flatnonzero(np.all(holds, axis=0)).tolist()
 
 
 def _within_places(
