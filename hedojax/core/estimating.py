@@ -79,32 +79,13 @@ def by_row(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Arr
     return jax.vmap(lambda buyer: function(parameters.of(buyer), buyer))(buyers)
 
 
-def summed(
-    equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
-) -> Float[Array, " p"]:
-    """The weighted sum of the buyers' equations, which give a flat value for each parameter."""
-    c = parameters.common
-
-    def part(chunk: tuple[Buyers, Array]) -> Array:
-        rows, w = chunk
-        each = by_row(equations, parameters, rows) * w[:, None]
-        by_group = group_totals(each[:, c:], rows.group, len(parameters.intercept))
-        return jnp.concatenate([each[:, :c].sum(axis=0), by_group.ravel()])
-
-    return accumulate(part, (buyers, weights))
-
-
-def jacobian(
-    equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
-) -> Float[Array, "p p"]:
-    """Derivative of `summed` in the parameters: the Hessian, when the equations are scores."""
-    return summed_with_jacobian(equations, parameters, buyers, weights)[0]
-
-
 def summed_with_jacobian(
     equations: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> tuple[Float[Array, "p p"], Float[Array, " p"], Float[Array, " p"]]:
-    """`jacobian`, `summed`, and the same for the equations' squares, in one pass."""
+    """The Jacobian of the buyers' weighted sum of equations, that sum, and their squares' sum.
+
+    The equations give a flat value for each parameter. If they are scores, the first is a Hessian.
+    """
     c = parameters.common
     groups, q = parameters.intercept.shape
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from hedojax.data.labels import Labels, combine, is_nested
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, InferenceWarning, OptionError, check_option, warn
 from hedojax.inference.conley import Window
-from hedojax.inference.score_groups import Neighbours, ScoreGroups, summed_meat
+from hedojax.inference.score_groups import ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
 
 FEW_CLUSTERS = 20
@@ -221,7 +222,7 @@ class Dependence:
     def score_groups(self, rows: int) -> list[ScoreGroups]:
         """Those that count each pair of rows that may be correlated, once."""
         if self.vcov.window and self.places is not None:
-            return [ScoreGroups(None, rows, neighbours=Neighbours(self.vcov.window, self.places))]
+            return [ScoreGroups(None, rows, neighbours=partial(self.vcov.window.meat, self.places))]
         if self.independent:
             return [ScoreGroups(None, rows, None if self.counts is None else self.counts**-0.5)]
         ways = [ScoreGroups(way.codes, len(way.levels)) for way in self.clusters]

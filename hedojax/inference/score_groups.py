@@ -1,6 +1,7 @@
 """Every kind of dependence as a signed sum of squares of groups' total scores."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,15 +12,7 @@ from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
 from hedojax.data.padding import padded_size
-from hedojax.inference.conley import Window
 from hedojax.inference.scores import Scores
-
-
-class Neighbours(NamedTuple):
-    """Groups that are correlated with those nearby, and the ``places`` where they lie, in km."""
-
-    window: Window
-    places: np.ndarray
 
 
 class ScoreGroups(NamedTuple):
@@ -30,13 +23,14 @@ class ScoreGroups(NamedTuple):
         size: the number of groups.
         scale: multiplies each row's score first.
         sign: −1 to take back what other groups count twice.
+        neighbours: gives the covariance of the groups' totals, if nearby groups are correlated.
     """
 
     codes: np.ndarray | None
     size: int
     scale: np.ndarray | None = None
     sign: int = 1
-    neighbours: Neighbours | None = None
+    neighbours: Callable[[Scores], np.ndarray] | None = None
 
     def of_rows(self, rows: np.ndarray, scale: np.ndarray | None = None) -> "ScoreGroups":
         """For other rows, which each join one of these ``rows`` (or −1), with that ``scale``."""
@@ -52,7 +46,7 @@ class ScoreGroups(NamedTuple):
             totals = totals.totals(self.codes, self.size)
         if self.neighbours is None:
             return self.sign * totals.gram()
-        return self.sign * self.neighbours.window.meat(self.neighbours.places, totals)
+        return self.sign * self.neighbours(totals)
 
 
 class DeviceGroups(eqx.Module):

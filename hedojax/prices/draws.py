@@ -43,16 +43,15 @@ class Repricer:
         self, fits: Sequence[MarketFit], priced_markets: Sequence[PricedMarket], size: int
     ) -> None:
         number = {id(fit): m for m, fit in enumerate(fits)}
-        self._pieces = priced_markets
-        self._markets = [number[id(priced.fit)] for priced in priced_markets]
+        self._markets = [(priced, number[id(priced.fit)]) for priced in priced_markets]
         self._source = house_positions(priced_markets, size)
 
     def __call__(self, functions: Sequence[PriceFunction]) -> Derivatives | None:
         """From a function for each of the fits. None if prices are known."""
         if not functions:
             return None
-        each = zip(self._pieces, self._markets, strict=True)
-        return _gathered([priced.derivatives(functions[m]) for priced, m in each], self._source)
+        parts = [priced.derivatives(functions[m]) for priced, m in self._markets]
+        return _gathered(parts, self._source)
 
 
 @compiled

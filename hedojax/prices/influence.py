@@ -54,7 +54,8 @@ class Influence(NamedTuple):
     def in_first_stage(self) -> Cotangent:
         """What `ResidentSales.scores` takes."""
         rest = None if self.rest is None else on_device(self.rest)
-        return Cotangent(on_device(self.gradient), on_device(self.curvature), rest, self.functions)
+        by_row = Derivatives(on_device(self.gradient), on_device(self.curvature), rest)
+        return Cotangent(by_row, self.functions)
 
 
 class MarketErrors(NamedTuple):

@@ -29,13 +29,11 @@ class Cotangent(NamedTuple):
     """A statistic's derivatives in the first stage.
 
     Attributes:
-        gradient, curvature, rest: in each priced row's, as in `Derivatives`, padded.
+        by_row: in each priced row's P′, P″ and rest, padded.
         functions: directly in each priced market's function, if it has any.
     """
 
-    gradient: Array
-    curvature: Array
-    rest: Array | None
+    by_row: Derivatives
     functions: Sequence[PriceFunction] | None
 
 
@@ -76,8 +74,7 @@ class _Group:
             yield with_direct(batch, direct[0]) if direct else batch
 
     def _dealt(self, cotangents: Sequence[Cotangent]) -> Derivatives:
-        by_row = [one._replace(functions=None) for one in cotangents]
-        return _dealt(by_row, self._rows, self._amenities, self._places)
+        return _dealt([one.by_row for one in cotangents], self._rows, self._amenities, self._places)
 
     def _direct(self, cotangents: Sequence[Cotangent]) -> list[PriceFunction]:
         """For each market, a batch of the direct derivatives; or nothing if there are none."""
@@ -146,7 +143,7 @@ def _filled(scores: Array, batches: list[Array], start: int) -> jax.Array:
 
 @compiled_for("amenities", "places")
 def _dealt(
-    cotangents: list[Cotangent], rows: Int[Array, "*markets n"], amenities: int, places: int
+    cotangents: list[Derivatives], rows: Int[Array, "*markets n"], amenities: int, places: int
 ) -> Derivatives:
     """The derivatives at these ``rows``, with zeros at −1, stacked to fill a batch."""
 
@@ -161,6 +158,6 @@ def _dealt(
 
         return jnp.stack([*map(own, each), *[zeros] * (places - len(each))], axis=rows.ndim - 1)
 
-    gradient, curvature, rest, _ = zip(*cotangents, strict=True)
+    gradient, curvature, rest = zip(*cotangents, strict=True)
     rests = None if all(one is None for one in rest) else stack(rest)
     return Derivatives(stack(gradient, amenities), stack(curvature, amenities, amenities), rests)

@@ -160,7 +160,10 @@ class Estimator(eqx.Module, Generic[Details]):
         self, solution: Solution[Details], buyers: Buyers, weights: Array
     ) -> Float[Array, "p p"]:
         """Minus the Jacobian of the summed equations. An estimator may know a faster way."""
-        return -estimating.jacobian(self.equations(solution), solution.parameters, buyers, weights)
+        jacobian, _, _ = estimating.summed_with_jacobian(
+            self.equations(solution), solution.parameters, buyers, weights
+        )
+        return -jacobian
 
     def classical_meat(self, information: np.ndarray) -> np.ndarray | None:
         """Covariance of the summed equations under ``vcov="iid"``.

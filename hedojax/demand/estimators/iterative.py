@@ -117,7 +117,7 @@ class Iterative(Estimator[Scales]):
         row: RowFunction | None = None,
     ) -> Objective:
         """The weighted mean of `objective`, or of another function of a ``row``."""
-        maximand = row or jax.tree_util.Partial(_objective, self, start.details)
+        maximand = row or jax.tree_util.Partial(type(self).objective, self, details=start.details)
         return RowMean(
             free=start.free.flat(),
             rows=(weights > 0).sum(),
@@ -128,10 +128,6 @@ class Iterative(Estimator[Scales]):
             buyers=buyers,
             share=weights / weights.sum(),
         )
-
-
-def _objective(estimator: Iterative, details: Scales, own: Parameters, buyer: Buyers) -> Array:
-    return estimator.objective(own, buyer, details)
 
 
 class RowMean(Objective):

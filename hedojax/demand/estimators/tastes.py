@@ -49,14 +49,8 @@ class T(Tastes):
     """With df = 1/(shape² + 0.001), normal data give an interior maximum instead of a runaway."""
 
     label = "Student's t"
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("df",)
-
-    @property
-    def start(self) -> Array:
-        return np.array([0.3])
+    names = ("df",)
+    start = np.array([0.3])
 
     def report(self, shape: Array) -> Array:
         return 1 / (shape**2 + 1e-3)
@@ -76,10 +70,7 @@ class Skewed(Tastes):
     """The parameters are the skew and the log of the tail."""
 
     label = "sinh-arcsinh, with median zero"
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("skew", "tail")
+    names = ("skew", "tail")
 
     def report(self, shape: Array) -> Array:
         return jnp.stack([shape[0], jnp.exp(shape[1])])

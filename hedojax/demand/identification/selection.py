@@ -1,7 +1,10 @@
 """Were the buyers picked by their level of the amenity, which the second stage explains?"""
 
+import numpy as np
+
 from hedojax.demand.problem import Problem
 from hedojax.errors import IdentificationWarning, warn
+from hedojax.inference.joint import SalesTable
 
 _MATTERS = 0.1  # standard deviations of the amenity
 
@@ -9,9 +12,9 @@ _MATTERS = 0.1  # standard deviations of the amenity
 def warn_if_selected(problem: Problem) -> list[str]:
     """Compare the buyers with the sales of their markets. Returns notes for a summary."""
     prices = problem.prices
-    if prices.sales is None or _are_all_the_sales(problem):
-        return []
     weights = problem.trimmed(problem.weights)
+    if prices.sales is None or _are_all_the_sales(prices.sales, weights):
+        return []
     for amenity, levels in zip(problem.amenities, problem.implicit.z[problem.rows].T, strict=True):
         if amenity in prices.discrete or amenity not in prices.levels_sold:
             continue
@@ -27,10 +30,7 @@ def warn_if_selected(problem: Problem) -> list[str]:
     return []
 
 
-def _are_all_the_sales(problem: Problem) -> bool:
-    """As far as their number shows. It spares the usual case a pass over the sales."""
-    sales = problem.prices.sales
-    assert sales is not None
-    weights = problem.trimmed(problem.weights)
+def _are_all_the_sales(sales: SalesTable, weights: np.ndarray) -> bool:
+    """Judge by the buyers' number and ``weights``, to spare the usual case a pass over sales."""
     unweighted = sales.weights is None and weights.min() == weights.max()
-    return unweighted and len(problem.rows) == sales.sample.keep.sum()
+    return unweighted and len(weights) == sales.sample.keep.sum()

@@ -25,10 +25,11 @@ from hedojax.prices.interface import (
     check_annualize,
     discrete_among,
 )
+from hedojax.prices.market import PricedMarket
 from hedojax.prices.repeat_sales.bandwidths import Choice, Search, read_choices
 from hedojax.prices.repeat_sales.pairs import PairColumns, Pairing
 from hedojax.prices.repeat_sales.pricing import Reach, SurfacePrices
-from hedojax.prices.repeat_sales.surface import PairedFit
+from hedojax.prices.repeat_sales.surface import DatedHouses, PairedFit
 from hedojax.report import figures, tables
 from hedojax.report.calls import written_call
 from hedojax.runtime.precision import float64
@@ -84,8 +85,13 @@ def fit_repeat_sales(
     errors = Vcov.parse(vcov, quote(house) if by_house else cluster, sample)
     columns = PairColumns(price, amenity, house, time)
     fit = RepeatSalesFit(sample, columns, choices, check_annualize(annualize), errors, int(degree))
-    options = {"bandwidth": bandwidth, "annualize": annualize, "vcov": vcov, "degree": degree}
-    options["cluster"] = cluster
+    options = {
+        "bandwidth": bandwidth,
+        "annualize": annualize,
+        "vcov": vcov,
+        "degree": degree,
+        "cluster": cluster,
+    }
     fit.call = written_call(fit_repeat_sales, ["sales"], columns._asdict() | options)
     return fit
 
@@ -136,8 +142,7 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         self.bandwidth = (self._chosen[0].value, self._chosen[1].value)
         self._fit = PairedFit.of(self._pairing, among_pairs, self.bandwidth, degree)
         self.market_fits = [self._fit]
-        sold = np.array([[extent.low, extent.high] for extent in self._pairing.extents]).T
-        self.reach = Reach(self._pairing.sd, sold, self._fit.support)
+        self.reach = Reach(self._pairing.sd, self._pairing.ends, self._fit.support)
         advice = (
             "Its changes must differ from the passing of time (a house's age does not). If they "
             "do, widen the bandwidths or leave out any outliers."
@@ -174,7 +179,9 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         sweeps = self._pairing.sweeps(61)
         points = np.concatenate(list(sweeps.values()))
         rows = np.arange(len(points))
-        priced = self._fit.priced(points, rows, self.annualize)
+        priced = PricedMarket(
+            self._fit, DatedHouses.of(points, self._pairing.sd, self.annualize), rows
+        )
         gradient = np.asarray(priced.derivatives().gradient)[rows]
         variance = priced.gradient_covariance(gradient, RowPairs.diagonal(rows))
         margin = tables.critical_value(alpha) * standard_errors(variance)

@@ -98,12 +98,11 @@ class PairedSales(eqx.Module):
 
 @dataclass(frozen=True)
 class PairedFit(MarketFit[DatedHouses]):
-    """``sd`` holds the standard deviations of the amenity and of time."""
+    """The local regressions at one pair of bandwidths, and where the sales support them."""
 
     sales: PairedSales
     solution: RepeatSales
     support: Support
-    sd: np.ndarray
 
     @classmethod
     def of(
@@ -114,22 +113,7 @@ class PairedFit(MarketFit[DatedHouses]):
         function, solution = on_host(sales.solve(pairing.weights))
         end = pairing.ends.sum(axis=0) - np.asarray(sales.grid.origin)
         support = Support(solution.mass, solution.determined, end, ENOUGH_PAIRS)
-        return cls(
-            sales,
-            pairing.weights,
-            pairing.rows,
-            dependence,
-            function,
-            solution,
-            support,
-            pairing.sd,
-        )
-
-    def priced(
-        self, points: np.ndarray, rows: np.ndarray, annualize: float
-    ) -> PricedMarket[DatedHouses]:
-        """For pricing ``points``: an amenity level and a time each, in the table's units."""
-        return PricedMarket(self, DatedHouses.of(points, self.sd, annualize), rows)
+        return cls(sales, pairing.weights, pairing.rows, dependence, function, solution, support)
 
     def gradient_errors(
         self, priced: PricedMarket[DatedHouses], gradient: np.ndarray, pairs: RowPairs

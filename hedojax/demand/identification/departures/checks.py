@@ -11,7 +11,6 @@ from hedojax.demand.identification.departures.shared_levels import (
 )
 from hedojax.demand.state import CrossSection
 from hedojax.errors import MarketTastesWarning
-from hedojax.prices.influence import TwoStageErrors
 
 
 def departures(state: CrossSection) -> list[Finding]:
@@ -38,16 +37,12 @@ def departures(state: CrossSection) -> list[Finding]:
 
 def evidence_of(state: CrossSection) -> Evidence:
     """With errors that count the first stage, even if the fit's own do not."""
-    return Evidence(state, _through_both_stages(state))
+    if not leaves_out_first_stage(state):
+        return Evidence(state, state.errors)
+    dependence = state.errors.dependence
+    return Evidence(state, state.problem.sources_of_error(dependence.vcov, dependence.link))
 
 
 def leaves_out_first_stage(state: CrossSection) -> bool:
     """Whether prices were estimated, and the fit's errors do not count that."""
     return bool(state.priced_markets) and not state.errors.priced_markets
-
-
-def _through_both_stages(state: CrossSection) -> TwoStageErrors:
-    if not leaves_out_first_stage(state):
-        return state.errors
-    dependence = state.errors.dependence
-    return state.problem.sources_of_error(dependence.vcov, dependence.link)

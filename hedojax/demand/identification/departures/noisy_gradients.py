@@ -30,10 +30,7 @@ class NoisyGradients(Finding):
     """It has no numbers if one market's noisy P″ holds the slope down."""
 
     category = NoisyGradientsWarning
-
-    @property
-    def too_steep(self) -> bool:
-        return True
+    too_steep = True
 
     @property
     def message(self) -> str:
