@@ -26,8 +26,9 @@ from hedojax.demand.identification.selection import warn_if_selected
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, check_option, warn
+from hedojax.errors import IdentificationWarning, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
+from hedojax.inference.notes import warn_and_note
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, check_first_stage, warn_if_discrete
 from hedojax.runtime.placement import Placement
@@ -171,8 +172,7 @@ def fit_problem(
     problem, estimator = set_up(method, problem, options)
     ratio = estimator.ratio(problem, options)
     if problem.prices.network and estimator.kind.likelihood:
-        cautions.append(_NETWORK)
-        warn(_NETWORK, IdentificationWarning)
+        cautions += warn_and_note(_NETWORK, IdentificationWarning)
     solution = estimator.estimate(problem, options)
     raise_unless_solved(problem, estimator, solution)
     return MWTPFit(

@@ -46,6 +46,7 @@ from hedojax.errors import (
 )
 from hedojax.inference.coefficients import HasCoefficients
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
+from hedojax.inference.notes import warn_and_note
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
 from hedojax.report.versions import versions
@@ -313,8 +314,10 @@ def _check_covariance(state: CrossSection) -> list[str]:
     """Warn of missing estimates and doubtful errors, and return notes for the summary."""
     notes = []
     if lost := state.terms.collinear:
-        notes.append(f"Dropped as collinear with other terms or the intercepts: {', '.join(lost)}.")
-        warn(notes[-1], CollinearityWarning)
+        notes += warn_and_note(
+            f"Dropped as collinear with other terms or the intercepts: {', '.join(lost)}.",
+            CollinearityWarning,
+        )
     if state.sandwich.redundant.any():
         notes.append(
             "Some parameters can move together without changing the fit, so they have no "
@@ -324,18 +327,18 @@ def _check_covariance(state: CrossSection) -> list[str]:
         notes.append(warn_indefinite(state.errors.dependence.vcov))
     sales = state.prices.sales
     if sales and sales.clustered_by_choice and state.errors.dependence.among_buyers.independent:
-        notes.append(
+        notes += warn_and_note(
             f"The first stage's errors are {sales.dependence.vcov}, but the second stage takes "
-            "buyers as independent, so its errors may be too small. Give fit_mwtp the same vcov=."
+            "buyers as independent, so its errors may be too small. Give fit_mwtp the same vcov=.",
+            ClusteringWarning,
         )
-        warn(notes[-1], ClusteringWarning)
     if sales and sales.clustered_by_choice and _loses_the_sales_dependence(state):
-        notes.append(
+        notes += warn_and_note(
             f"The first stage's errors are {sales.dependence.vcov}, but here the sales too are "
             f"{state.errors.dependence.vcov} instead, so errors may be too small. Give both stages "
-            "a vcov= that covers both kinds of dependence."
+            "a vcov= that covers both kinds of dependence.",
+            ClusteringWarning,
         )
-        warn(notes[-1], ClusteringWarning)
     if state.sandwich.skips_intercepts(state.errors):
         notes.append(
             f"With more than {MAX_INTERCEPTS_PER_MARKET} intercepts in a market, their own errors "

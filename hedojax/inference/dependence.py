@@ -14,6 +14,7 @@ from hedojax.data.labels import Labels, combine, is_nested
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, InferenceWarning, OptionError, check_option, warn
 from hedojax.inference.conley import Window
+from hedojax.inference.notes import warn_and_note
 from hedojax.inference.score_groups import ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
 
@@ -198,19 +199,18 @@ class Dependence:
         in_km = "the cutoff is" if window.degrees else "the cutoff and the coordinates are"
         units = f"Check that {in_km} in km."
         if self.window_is_wide():
-            note = (
+            return warn_and_note(
                 f"{start} holds {window.pairs(self.places):.0%} of all pairs of rows{where}, which "
-                f"makes the errors too small. Use a shorter one. {units}"
+                f"makes the errors too small. Use a shorter one. {units}",
+                InferenceWarning,
             )
-        elif window.neighboured(self.places) < _NARROW:
-            note = (
+        if window.neighboured(self.places) < _NARROW:
+            return warn_and_note(
                 f"{start} holds almost no neighbours{where}, so the errors allow for no "
-                f"correlation between places. {units}"
+                f"correlation between places. {units}",
+                InferenceWarning,
             )
-        else:
-            return []
-        warn(note, InferenceWarning)
-        return [note]
+        return []
 
     def _cluster_counts(self) -> list[int]:
         return [int(np.count_nonzero(np.bincount(way.codes))) for way in self.clusters]

@@ -6,8 +6,9 @@ import pandas as pd
 from hedojax.core import FixedEffects, LeastSquares, least_squares
 from hedojax.data.labels import Labels, factorize, is_nested, show
 from hedojax.data.padding import pad, padded_size
-from hedojax.errors import CollinearityWarning, DataError, warn
+from hedojax.errors import CollinearityWarning, DataError
 from hedojax.inference.dependence import Dependence, Vcov, standard_errors
+from hedojax.inference.notes import warn_and_note
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.panel.purchases import Purchases
@@ -132,14 +133,14 @@ class Segmentation:
         self.changes = attributes - attributes[first]
         self._later = first != np.arange(len(first))
 
-        self.notes = []
+        self.notes: list[str] = []
         kept = zip(purchases.attributes, self.regression.kept[self._own], strict=True)
         if lost := [name for name, keep in kept if not keep]:
-            self.notes.append(
+            self.notes += warn_and_note(
                 f"No adjustment is made for {', '.join(lost)}: it never changes within a "
-                "household, or changes only as time or the other attributes do."
+                "household, or changes only as time or the other attributes do.",
+                CollinearityWarning,
             )
-            warn(self.notes[-1], CollinearityWarning)
 
     def moves(self, weights: np.ndarray | None = None) -> np.ndarray:
         """How far each purchase's level moves when given the first purchase's attributes.

@@ -26,7 +26,8 @@ from hedojax.demand.estimators.cells import Cells, generalised_inverse
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn
+from hedojax.errors import IdentificationWarning, NotIdentifiedError
+from hedojax.inference.notes import warn_and_note
 from hedojax.prices.influence import TwoStageErrors
 
 _MAX_TESTED = 4000  # conditions; their covariance matrix is dense
@@ -219,18 +220,16 @@ class GMM(AdditiveEstimator[Weighting]):
 
     def check(self, problem: Problem, solution: Solution[Weighting]) -> list[str]:
         """Conditions that the data reject can be met best by a σ that grows without limit."""
-        notes = super().check(problem, solution)
         loadings = np.asarray(solution.details.conditions.loadings)
         terms = loadings[:, -1] - loadings[:, :-1] @ solution.parameters.curve
         if solution.parameters.sigma > _RUNAWAY * np.abs(terms).sum():
-            note = (
+            return warn_and_note(
                 "GMM found no finite sigma, as when markets differ in taste. Its intercepts, sigma "
                 "and standard errors are meaningless, and its slope doubtful. Use "
-                "method='between' or hedojax.bound_slope."
+                "method='between' or hedojax.bound_slope.",
+                IdentificationWarning,
             )
-            warn(note, IdentificationWarning)
-            notes = [*notes, note]
-        return notes
+        return []
 
     def information(self, solution: Solution[Weighting], buyers: Buyers, weights: Array) -> Array:
         """Each market's equations are a fixed mixture of its conditions, so no rows are needed."""

@@ -18,7 +18,8 @@ from hedojax.demand.estimators.cells import Cells
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn
+from hedojax.errors import IdentificationWarning, NotIdentifiedError
+from hedojax.inference.notes import warn_and_note
 from hedojax.prices.influence import TwoStageErrors
 
 _WEAK_F = 10
@@ -100,12 +101,11 @@ class Bartik(AdditiveEstimator[FirstStep]):
         if not self.has_weak_instruments(problem, solution):
             return []
         f = self._first_stage_f(problem, solution).statistic
-        message = (
+        return warn_and_note(
             f"The instruments are weak: the first-stage F is {f:.3g}, below {_WEAK_F}. The slope "
-            "is biased towards Rosen's, and its standard error is unreliable."
+            "is biased towards Rosen's, and its standard error is unreliable.",
+            IdentificationWarning,
         )
-        warn(message, IdentificationWarning)
-        return [message]
 
     def _first_stage_f(self, problem: Problem, solution: Solution[FirstStep]) -> Test:
         """The classical F; with several slope terms, Cragg and Donald's minimum."""

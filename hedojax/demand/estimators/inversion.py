@@ -17,7 +17,8 @@ from hedojax.demand.estimators.interface import Estimator, Kind, Names, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, IdentificationWarning, warn
+from hedojax.errors import DataError, IdentificationWarning
+from hedojax.inference.notes import warn_and_note
 
 
 class Flat(Rosen):
@@ -68,12 +69,11 @@ class UnitElasticity(Flat):
     def check(self, problem: Problem, solution: Solution[Partialled]) -> list[str]:
         if self.curve.side * problem.mean(problem.buyers.gradient) >= 0:
             return []
-        message = (
+        return warn_and_note(
             f"With the pole at {self.curve.pole:g}, MWTP slopes upwards. Put the pole below every "
-            "level (pole=0, say) for an amenity, and above every level for a disamenity."
+            "level (pole=0, say) for an amenity, and above every level for a disamenity.",
+            IdentificationWarning,
         )
-        warn(message, IdentificationWarning)
-        return [message]
 
 
 class Simple(Estimator[Array]):

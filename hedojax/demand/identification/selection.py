@@ -3,8 +3,9 @@
 import numpy as np
 
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, warn
+from hedojax.errors import IdentificationWarning
 from hedojax.inference.joint import SalesTable
+from hedojax.inference.notes import warn_and_note
 
 _MATTERS = 0.1  # standard deviations of the amenity
 
@@ -20,13 +21,12 @@ def warn_if_selected(problem: Problem) -> list[str]:
             continue
         found = prices.levels_sold[amenity].likeness(levels, problem.markets, weights)
         if found and found.differs(_MATTERS):
-            note = (
+            return warn_and_note(
                 f"The buyers seem picked or weighted by {amenity}, which biases the slope and any "
                 f"range: {found.describe(amenity)}. Estimate on all the buyers, and pass the homes "
-                "to value as population=."
+                "to value as population=.",
+                IdentificationWarning,
             )
-            warn(note, IdentificationWarning)
-            return [note]
     return []
 
 

@@ -18,6 +18,7 @@ from hedojax.demand.identification.existence import can_control
 from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.errors import IdentificationWarning, warn
+from hedojax.inference.notes import warn_and_note
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
@@ -67,14 +68,13 @@ def warn_if_weak(state: CrossSection, too_steep: bool) -> list[str]:
         return []
     margins = Margins.of(state)
     if kind.likelihood and margins.lowest < _PINNED:
-        note = (
+        return warn_and_note(
             "The slope is set by a few buyers: it must lie below everybody's P'', and it is "
             "pressed against the lowest. If that P'' is noise, as in the tails of a narrow kernel "
             f"or a spline, the slope is far too steep. Use {state.prices.smoother()}, or "
-            "method='gmm'; diagnose() lists those buyers."
+            "method='gmm'; diagnose() lists those buyers.",
+            IdentificationWarning,
         )
-        warn(note, IdentificationWarning)
-        return [note]
     if not margins.lopsided:
         return []
     note = (

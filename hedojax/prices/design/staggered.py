@@ -7,7 +7,8 @@ from scipy import special
 
 from hedojax.data.labels import is_nested
 from hedojax.data.sample import Sample
-from hedojax.errors import IdentificationWarning, warn
+from hedojax.errors import IdentificationWarning
+from hedojax.inference.notes import warn_and_note
 from hedojax.prices.design.timing import Timing
 from hedojax.prices.linear.named_effect import period_factors
 from hedojax.prices.linear.regression import LinearRegression
@@ -39,8 +40,7 @@ def warn_if_staggered(
         else:
             staggered = False
         if staggered:
-            warn(_NOTE, IdentificationWarning)
-            return [_NOTE]
+            return warn_and_note(_NOTE, IdentificationWarning)
     return []
 
 

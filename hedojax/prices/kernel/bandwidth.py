@@ -9,7 +9,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from hedojax.core.kernel import kernel_cells
-from hedojax.errors import DataError, DataWarning, HedojaxError, OptionError, did_you_mean, warn
+from hedojax.errors import DataError, DataWarning, HedojaxError, OptionError, did_you_mean
+from hedojax.inference.notes import warn_and_note
 
 LIKELIHOOD = "likelihood"
 RULES = {
@@ -103,13 +104,12 @@ class Extent:
     def warn_of_outlier(self, name: str, where: str = "") -> list[str]:
         if not 0 < self.bulk[1] - self.bulk[0] < self.sd:
             return []
-        message = (
+        return warn_and_note(
             f"{name!r}{where} runs from {self.low:g} to {self.high:g}, but 98% of it lies between "
             f"{self.bulk[0]:g} and {self.bulk[1]:g}. Outliers set its standard deviation "
-            f"({self.sd:g}), and so the bandwidth. Check those sales."
+            f"({self.sd:g}), and so the bandwidth. Check those sales.",
+            DataWarning,
         )
-        warn(message, DataWarning)
-        return [message]
 
 
 def cells_for(
