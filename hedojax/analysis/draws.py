@@ -12,7 +12,6 @@ from hedojax.analysis.statistic import Statistic
 from hedojax.errors import InferenceWarning, warn
 from hedojax.inference.blocks import MovingBlocks
 from hedojax.inference.dependence import ClusterOption, Vcov, warn_if_few_clusters
-from hedojax.inference.scores import Scores
 from hedojax.inference.weighting import Weighting
 from hedojax.prices.draws import Repricer, refit
 from hedojax.prices.market import PriceFunction, sales_rows
@@ -87,8 +86,7 @@ class Resampler:
         return np.vstack([buyers.common, sales.common])
 
     def _disagreement(self, scores: np.ndarray) -> list[str]:
-        buyers, sales = map(Scores.dense, np.split(scores, [self._weighting.buyers]))
-        analytic = np.diag(self._dependence.meat(buyers, sales))
+        analytic = self._dependence.variances(scores)
         ratios = np.sqrt(self._weighting.variance(scores)[analytic > 0] / analytic[analytic > 0])
         if not (np.maximum(ratios, 1 / ratios) > _AGREEMENT).any():
             return []

@@ -25,6 +25,7 @@ _REACH = 3  # blocks: twelve bandwidths, where the kernel is 5e-32
 _MANY_CELLS = 2**12
 _Orders = tuple[jax.Array, jax.Array]  # two consecutive terms of a series
 _NODES = np.polynomial.chebyshev.chebpts1(TERMS)
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))  # from values at the nodes
 
 
 def kernel_cells(z: ArrayLike, bandwidth: ArrayLike) -> tuple[int, ...]:
@@ -95,8 +96,7 @@ class Grid(eqx.Module):
 
     def to_nodes(self, moments: Float[Array, "cells TERMS c"]) -> Array:
         """Values at each cell's nodes that have these `moments`, in one variable."""
-        inverse = np.linalg.inv(np.vander(_NODES, increasing=True))
-        return jnp.einsum("qn,sqc->snc", jnp.asarray(inverse, moments.dtype), moments)
+        return jnp.einsum("qn,sqc->snc", jnp.asarray(_TO_POWERS, moments.dtype), moments)
 
     @property
     def chunk(self) -> int:
@@ -131,11 +131,10 @@ class Grid(eqx.Module):
         return one_at_a_time if d > 1 and math.prod(self.cells) > _MANY_CELLS else sums
 
     def interpolate(self, at_nodes: Array) -> "Interpolant":
-        inverse = np.linalg.inv(np.vander(_NODES, increasing=True))
         mean = at_nodes.mean(axis=1, keepdims=True)  # kept out of the ill-conditioned product
         table = (at_nodes - mean).reshape(len(mean), *[TERMS] * len(self.cells), -1)
         for axis in range(1, table.ndim - 1):
-            product = jnp.tensordot(jnp.asarray(inverse, table.dtype), table, (1, axis))
+            product = jnp.tensordot(jnp.asarray(_TO_POWERS, table.dtype), table, (1, axis))
             table = jnp.moveaxis(product, 0, axis)
         return Interpolant(self, jnp.reshape(table, at_nodes.shape).at[:, :1].add(mean))
 

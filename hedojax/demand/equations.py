@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ from hedojax.prices.market import Derivatives, PricedMarket, by_fit, influences
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import for_groups, together
 from hedojax.runtime.placement import on_host
+
+Summary = TypeVar("Summary")
+# For each of some markets, its buyers' or its sales' influence on its sums (sums × rows).
+RowInfluence = Callable[[list[PricedMarket], list["MarketScores"]], list[np.ndarray]]
 
 
 class MarketScores(NamedTuple):
@@ -162,27 +166,34 @@ class Equations:
             self._buyers(), self._stacked(errors.priced_markets, _of_sales)
         )
 
-    def _of_priced_markets(self, priced_markets: list[PricedMarket]) -> list[MarketScores]:
-        markets = [
-            (one.rows, np.flatnonzero(np.bincount(self.codes[one.rows]))) for one in priced_markets
-        ]
-        return self._of_markets(markets, priced_markets[0].size)
+    def _each_market(
+        self,
+        priced_markets: list[PricedMarket],
+        influence: RowInfluence,
+        summarise: Callable[[int, MarketScores, np.ndarray], Summary],
+    ) -> list[Summary]:
+        """``summarise`` each market from its number, its scores and its rows' ``influence``."""
+
+        def of_group(group: list[int]) -> list[Summary]:
+            some = [priced_markets[m] for m in group]
+            markets = [
+                (one.rows, np.flatnonzero(np.bincount(self.codes[one.rows]))) for one in some
+            ]
+            scores = self._of_markets(markets, some[0].size)
+            return list(map(summarise, group, scores, influence(some, scores)))
+
+        return for_groups(of_group, [priced.sizes for priced in priced_markets])
 
     def _market_by_market(
         self, priced_markets: list[PricedMarket], links: list[Links]
     ) -> np.ndarray:
         """Independent rows need no matrix of all their scores at once."""
 
-        def blocks(group: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
-            some = [priced_markets[m] for m in group]
-            scores = self._of_priced_markets(some)
-            each = zip(group, scores, _of_sales(some, scores), strict=True)
-            return [
-                (own.columns, market_meat(own.buyers, sales, links[m])) for m, own, sales in each
-            ]
+        def block(m: int, scores: MarketScores, sales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return scores.columns, market_meat(scores.buyers, sales, links[m])
 
         meat = np.zeros((self.size, self.size))
-        for columns, values in for_groups(blocks, [priced.sizes for priced in priced_markets]):
+        for columns, values in self._each_market(priced_markets, _of_sales, block):
             meat[np.ix_(columns, columns)] += values
         return meat
 
@@ -194,29 +205,20 @@ class Equations:
         stacked = self._stacked(priced_markets, _of_buyers)
         return stacked[np.argsort(np.concatenate([priced.rows for priced in priced_markets]))]
 
-    def _stacked(
-        self,
-        priced_markets: list[PricedMarket],
-        influence: Callable[[list[PricedMarket], list[MarketScores]], list[np.ndarray]],
-    ) -> Scores:
+    def _stacked(self, priced_markets: list[PricedMarket], influence: RowInfluence) -> Scores:
         """Some rows' ``influence`` (each market's sums × rows), one market after another."""
         c = self.common
         used = self.common_in_use
         k = len(used)
 
-        def as_scores(scores: MarketScores, values: np.ndarray) -> Scores:
+        def as_scores(_: int, scores: MarketScores, values: np.ndarray) -> Scores:
             rows = values.T
             common = np.zeros((len(rows), c))
             common[:, used] = rows[:, :k]
             columns = np.tile(scores.columns[k:] - c, (len(rows), 1))
             return Scores.grouped(common, rows[:, k:], columns, self.size - c)
 
-        def of_group(group: list[int]) -> list[Scores]:
-            some = [priced_markets[m] for m in group]
-            scores = self._of_priced_markets(some)
-            return list(map(as_scores, scores, influence(some, scores)))
-
-        return Scores.concatenate(for_groups(of_group, [priced.sizes for priced in priced_markets]))
+        return Scores.concatenate(self._each_market(priced_markets, influence, as_scores))
 
 
 def _of_buyers(priced_markets: list[PricedMarket], scores: list[MarketScores]) -> list[np.ndarray]:

@@ -14,7 +14,6 @@ import pandas as pd
 from hedojax.data.labels import Labels, combine, factorize
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.joint import JointDependence
-from hedojax.inference.scores import Scores
 from hedojax.inference.weighting import Multipliers, Weighting
 
 _SIDES = (1.25, 2.0, 3.0, 4.5, 7.0)  # in cutoffs; the first is about Bartlett's window
@@ -30,10 +29,6 @@ class MovingBlocks:
     scores: np.ndarray | None = None
     exact = False
 
-    @property
-    def buyers(self) -> int:
-        return len(self.dependence.buyer_rows)
-
     def draw(self, seed: int, number: int) -> Multipliers:
         return self._on_grid(_SHIFTS[number % len(_SHIFTS)]).draw(seed, number)
 
@@ -41,8 +36,7 @@ class MovingBlocks:
         return np.mean([self._on_grid(shift).variance(scores) for shift in _SHIFTS], axis=0)
 
     def tuned(self, scores: np.ndarray) -> "MovingBlocks":
-        buyers, sales = map(Scores.dense, np.split(scores, [self.buyers]))
-        target = np.diag(self.dependence.meat(buyers, sales))
+        target = self.dependence.variances(scores)
         usable = target > 0
 
         def misfit(blocks: MovingBlocks) -> float:

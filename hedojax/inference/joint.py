@@ -184,6 +184,10 @@ class JointDependence:
         """Covariance of the buyers' and the sales' scores, all added up."""
         return summed_meat(self.score_groups(), Scores.concatenate([buyers, sales]))
 
+    def variances(self, scores: np.ndarray) -> np.ndarray:
+        """Of each column's sum, for ``scores`` with a row for each buyer and then each sale."""
+        return np.diag(summed_meat(self.score_groups(), Scores.dense(scores)))
+
     def _paired_share(self) -> np.ndarray | None:
         """The share of each sale's copies that have a buyer of their own; None without counts."""
         if self.among_buyers.counts is None and self.among_sales.counts is None:

@@ -6,19 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hedojax.core import Status
-from hedojax.demand.curves import Multiplicative
 from hedojax.demand.estimators.interface import Test, table_of_tests
-from hedojax.demand.estimators.methods import METHODS, set_up
-from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.methods import METHODS
 from hedojax.demand.identification.departures.checks import departures
 from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.existence import gap
 from hedojax.demand.identification.interval import allowed_fall, profile_of
 from hedojax.demand.identification.normality import hausman_test, normality_test, shape_of_tastes
+from hedojax.demand.identification.refit import refitted
 from hedojax.demand.identification.strength import Margins, closest_buyers, share_between_markets
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, NotIdentifiedError, OptionError, warn
+from hedojax.errors import IdentificationWarning, OptionError, warn
 from hedojax.report import figures, tables
 from hedojax.report.tables import number, percent
 from hedojax.runtime.parallel import meanwhile
@@ -32,25 +30,14 @@ _TASTE_SHARES = np.linspace(0.005, 0.995, 199)
 _PERCENTILES = np.linspace(0, 100, 201)
 
 
-def _refitted(state: CrossSection, method: str) -> CrossSection | None:
-    """Another method on the fit's data and formula, or None if it has no estimate."""
-    if type(state.estimator) is METHODS[method]:
-        return state
-    logs = isinstance(state.estimator.curve, Multiplicative)
-    options = Options("multiplicative" if logs else "linear")
-    try:
-        problem, estimator = set_up(method, state.problem, options)
-    except NotIdentifiedError:
-        return None
-    solution = estimator.estimate(problem, options)
-    if solution.status != Status.OK:
-        return None
-    return CrossSection(problem, state.errors, estimator, solution)
+def _by_method(state: CrossSection, method: str) -> CrossSection | None:
+    """The fit itself if it used that method, or else a refit; None if that has no estimate."""
+    return state if type(state.estimator) is METHODS[method] else refitted(state, method)
 
 
 def _by_gmm(state: CrossSection) -> tuple[CrossSection | None, dict[str, Test]]:
     """GMM's fit, if it has one, and its own tests."""
-    gmm = _refitted(state, "gmm")
+    gmm = _by_method(state, "gmm")
     return gmm, gmm.estimator.tests(gmm.problem, gmm.solution, gmm.errors) if gmm else {}
 
 
@@ -83,7 +70,7 @@ class Diagnosis(tables.Printable):
             found |= gap(problem, state.errors)
             found["positive"] = problem.mean(gradient > 0)
             found["unexpected sign"] = min(found["positive"], problem.mean(gradient < 0))
-            if ml := _refitted(state, "ml"):
+            if ml := _by_method(state, "ml"):
                 found |= self._examine(ml) | self._trace_profile(ml)
                 tests[_NORMAL] = normality_test(ml)
                 if not state.estimator.kind.recovers_slope:
