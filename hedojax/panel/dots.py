@@ -131,9 +131,7 @@ class Dots:
         household = self.purchases.household
         schedule = self._dots.market[: len(household)]
         changed = (schedule[1:] != schedule[:-1]) & (household[1:] == household[:-1])
-        mask = np.ones(len(self.purchases.ids), bool)
-        mask[household[1:][changed]] = False
-        return mask
+        return np.bincount(household[1:][changed], minlength=len(self.purchases.ids)) == 0
 
     def _status_from_records(self, outside: np.ndarray) -> np.ndarray:
         """What can be said of each household before its dots are connected."""

@@ -107,9 +107,7 @@ class Purchases:
 
     def any_of(self, rows: np.ndarray) -> np.ndarray:
         """Mask of the households that own any of these table rows."""
-        found = np.zeros(len(self.ids) + 1, bool)
-        found[self.owner[rows]] = True
-        return found[:-1]
+        return np.isin(np.arange(len(self.ids)), self.owner[rows], kind="table")
 
     def doubtful(self, sample: Sample, implicit: ImplicitPrices) -> np.ndarray:
         """Mask of households with a purchase that the first stage prices badly or not at all."""

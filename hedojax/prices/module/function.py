@@ -1,7 +1,8 @@
 """A user's module as a price function."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -40,6 +41,7 @@ class Standardised(eqx.Module):
         return units.level + units.spread * jnp.reshape(self.module(standard), ())
 
 
+@dataclass(init=False, repr=False, unsafe_hash=True)
 class Architecture:
     """A module without its parameters. Equal ones share compiled programs.
 
@@ -47,6 +49,8 @@ class Architecture:
         start, names: the parameters as the user gave them, as one vector, and each one's path.
         title: the name of the module's class.
     """
+
+    _key: Hashable  # the only field, so the only thing that is compared
 
     def __init__(self, module: PriceModule) -> None:
         if not callable(module) or inspect.isclass(module):
@@ -68,12 +72,6 @@ class Architecture:
         self._of_vector = sum(one.default is one.empty for one in positional) == 1
         leaves, structure = jax.tree.flatten(self._module.skeleton)
         self._key = (structure, tuple((leaf.shape, leaf.tobytes()) for leaf in leaves))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Architecture) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     def module(self, theta: Float[Array, " p"], units: Units) -> PriceModule:
         """With these parameters, as a function of (z, x)."""

@@ -131,6 +131,4 @@ def _drop_ties(sample: Sample, houses: np.ndarray, records: np.ndarray, time: st
 
 
 def _marked(size: int, *positions: np.ndarray) -> np.ndarray:
-    mask = np.zeros(size, bool)
-    mask[np.concatenate(positions)] = True
-    return mask
+    return np.bincount(np.concatenate(positions), minlength=size) > 0

@@ -11,6 +11,7 @@ from scipy import sparse
 from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
+from hedojax.data.padding import pad
 from hedojax.demand.control import NAMES, in_centred
 from hedojax.demand.estimators.interface import Estimator
 from hedojax.demand.markets.between import BetweenMarkets
@@ -82,9 +83,8 @@ class Evidence:
     def tastes(self) -> Tastes:
         problem = self.problem
         n = len(self.share)
-        columns = np.zeros((len(self.omitted), problem.size))
-        for column, values in zip(columns, self.omitted.values(), strict=True):
-            column[:n] = values
+        padded = [pad(values, problem.size, 0) for values in self.omitted.values()]
+        columns = np.reshape(padded, (len(padded), problem.size))
         share = problem.weights / problem.weights.sum()
         parameters = self.state.solution.parameters
         found = _tastes_and_derivatives(
