@@ -61,9 +61,6 @@ class Scores:
     def __getitem__(self, rows: np.ndarray) -> "Scores":
         return Scores(self.common[rows], self.local[rows])
 
-    def __add__(self, other: "Scores") -> "Scores":
-        return Scores(self.common + other.common, self.local + other.local)
-
     def scaled(self, factor: np.ndarray) -> "Scores":
         return Scores(self.common * factor[:, None], sparse.diags_array(factor) @ self.local)
 
