@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test studies lowest newest lint notebooks check-notebooks figures docs bench install-check
+.PHONY: demo test core-studies studies lowest newest lint notebooks check-notebooks figures docs bench install-check
 
 demo: .venv/.runtime
 	$(BIN)/hedojax demo
@@ -9,8 +9,14 @@ demo: .venv/.runtime
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
+# The long tests of errors, of the model and of saved fits, which nearly any change can break.
+CORE_STUDIES := tests/inference/test_grid.py tests/demand/test_model.py tests/demand/test_saved.py
+
+core-studies: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(CORE_STUDIES)
+
 studies: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(addprefix --ignore=,$(CORE_STUDIES))
 
 lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest-versions

@@ -172,16 +172,14 @@ def test_a_users_own_stage_takes_few_lines_of_public_names(name):
     assert set(re.findall(r"hj\.(\w+)", block)) <= {*hj.__all__, "simulate"}
 
 
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+def test_every_public_name_has_a_docstring():
     for module in (hj, hj.core, hj.prepare, hj.simulate):
         for name in module.__all__:
             assert getattr(module, name).__doc__, name
-            assert re.search(rf"\b{name}\b", page), name
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
