@@ -30,6 +30,7 @@ BENCHMARKS = (
     "coverage",
     "designs",
     "appraisal",
+    "realistic",
     "moving",
     "network",
     "panel",

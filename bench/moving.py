@@ -61,7 +61,7 @@ def gaps(n: int, elasticities: tuple[float, ...] = (0.1, 0.5)) -> pd.DataFrame:
             values = {
                 "staying": fit.welfare(to=new).mean,
                 "moving": fit.welfare(to=new, moving=True).mean,
-                "price change": hj.appraise(prices, to=new).price_change,
+                "price change": hj.appraise(prices, to=new, flexible=False).price_change,
             }
             exact = exact_gain(town, new, fit.coef()["crime"])
             rows[name, elasticity] = pd.Series(values) / exact

@@ -2,16 +2,19 @@
 
 import functools
 import itertools
+import multiprocessing
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import pandas as pd
 
 import hedojax as hj
 from bench.timing import heading, verdict
 from tests import equilibrium
-from tests.conftest import SHARED
 
+SHARED = Path(__file__).parents[2] / "shared" / "data"
 FORMS = ("z", "log(z)")
 UNSEEN = 0.03  # the weight of the attribute that the analyst does not see
 DESIGNS = [
@@ -39,7 +42,6 @@ def appraisals(design: equilibrium.Design, seed: int, form: str) -> Iterator[dic
             yield {
                 "policy": policy,
                 "covers": found["low"] <= right <= found["high"],
-                "too high": found["low"] > right,
                 "error": abs(found["central"] / right - 1),
                 "width": (found["high"] - found["low"]) / abs(right),
                 "as written": abs(appraisal.as_written * len(sales) / right - 1),
@@ -48,6 +50,13 @@ def appraisals(design: equilibrium.Design, seed: int, form: str) -> Iterator[dic
 
 # Both forms of the formula are fitted to the same sample.
 simulate = functools.lru_cache(maxsize=1)(equilibrium.simulate)
+
+
+def trial(design: equilibrium.Design, seed: int) -> pd.DataFrame:
+    """Return one sample's appraisals, for each form of the formula."""
+    return pd.DataFrame(
+        {"form": form, **one} for form in FORMS for one in appraisals(design, seed, form)
+    )
 
 
 def summarise(found: pd.DataFrame) -> pd.Series:
@@ -64,15 +73,12 @@ def run(scale: float) -> None:
         print("Skipped: it needs the real sales in ../shared/data.")
         return
     rows = {}
-    for design in DESIGNS:
-        found = pd.DataFrame(
-            {"form": form, **one}
-            for seed, form in itertools.product(range(samples), FORMS)
-            for one in appraisals(design, seed, form)
-        )
-        for form, own in found.groupby("form", sort=False):
-            key = (bool(design.omitted), design.markets, design.stock, design.utility, form)
-            rows[key] = summarise(own)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for design in DESIGNS:
+            found = pd.concat(pool.map(functools.partial(trial, design), range(samples)))
+            for form, own in found.groupby("form", sort=False):
+                key = (bool(design.omitted), design.markets, design.stock, design.utility, form)
+                rows[key] = summarise(own)
     names = ["unseen", "markets", "stock", "utility", "formula"]
     table = pd.DataFrame(rows).T.rename_axis(names)
     print(table.round(2).to_string())

@@ -301,7 +301,7 @@ def test_the_command_has_the_same_defaults(sales, prices, tmp_path, capsys):
     sales.to_parquet(tmp_path / "sales.parquet")
     located = hj.fit_prices(WRITTEN, sales, **OPTIONS, **LOCATED)
     start = ["appraise", str(tmp_path / "sales.parquet"), "--prices", WRITTEN]
-    start += "--amenity z --annualize 0.05 --to plan --json".split()
+    start += ["--amenity", "z", "--annualize", "0.05", "--to", "plan", "--json"]
     for flags, expected in {
         "--coordinates x y --unit km": hj.appraise(located, to="plan"),
         "--no-flexible --no-moving": hj.appraise(prices, to="plan", flexible=False, moving=False),
