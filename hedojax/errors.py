@@ -139,6 +139,12 @@ def warn(message: str, category: type[HedojaxWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_and_note(message: str, category: type[HedojaxWarning]) -> list[str]:
+    """Warn, and return the same words as notes for a summary."""
+    warn(message, category)
+    return [message]
+
+
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[HedojaxWarning]]:
     """Keep the block's hedojax warnings from the user. The list has them once the block ends."""

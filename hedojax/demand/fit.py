@@ -26,9 +26,8 @@ from hedojax.demand.identification.selection import warn_if_selected
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, check_option
+from hedojax.errors import IdentificationWarning, check_option, warn_and_note
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
-from hedojax.inference.notes import warn_and_note
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, check_first_stage, warn_if_discrete
 from hedojax.runtime.placement import Placement

@@ -43,10 +43,10 @@ from hedojax.errors import (
     OptionError,
     RestOfHouseWarning,
     warn,
+    warn_and_note,
 )
 from hedojax.inference.coefficients import HasCoefficients
 from hedojax.inference.dependence import is_indefinite, warn_indefinite
-from hedojax.inference.notes import warn_and_note
 from hedojax.prices.interface import amenity_number
 from hedojax.report import export, figures, tables
 from hedojax.report.versions import versions
@@ -324,7 +324,7 @@ def _check_covariance(state: CrossSection) -> list[str]:
             "standard errors. The curve and welfare do not depend on which values they take."
         )
     elif is_indefinite(state.parameter_covariance):
-        notes.append(warn_indefinite(state.errors.dependence.vcov))
+        notes += warn_indefinite(state.errors.dependence.vcov)
     sales = state.prices.sales
     if sales and sales.clustered_by_choice and state.errors.dependence.among_buyers.independent:
         notes += warn_and_note(

@@ -12,9 +12,15 @@ from scipy import special
 from hedojax.data.formula.parse import parse_groups, quote
 from hedojax.data.labels import Labels, combine, is_nested
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, InferenceWarning, OptionError, check_option, warn
+from hedojax.errors import (
+    DataError,
+    InferenceWarning,
+    OptionError,
+    check_option,
+    warn,
+    warn_and_note,
+)
 from hedojax.inference.conley import Window
-from hedojax.inference.notes import warn_and_note
 from hedojax.inference.score_groups import ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
 
@@ -253,14 +259,13 @@ def is_indefinite(covariance: np.ndarray) -> bool:
     return bool(block.size and np.linalg.eigvalsh(block * np.outer(scale, scale))[0] < -1e-7)
 
 
-def warn_indefinite(vcov: Vcov, where: str = "") -> str:
+def warn_indefinite(vcov: Vcov, where: str = "") -> list[str]:
     """Warn, and return the same words for the summary."""
-    message = (
+    return warn_and_note(
         f"The covariance matrix ({vcov}) is not positive definite{where}. It is reported as it is, "
-        "with NaN for a negative variance. One-way clusters or vcov='hetero' usually avoid this."
+        "with NaN for a negative variance. One-way clusters or vcov='hetero' usually avoid this.",
+        InferenceWarning,
     )
-    warn(message, InferenceWarning)
-    return message
 
 
 def standard_errors(variance: np.ndarray) -> np.ndarray:

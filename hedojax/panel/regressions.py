@@ -6,9 +6,8 @@ import pandas as pd
 from hedojax.core import FixedEffects, LeastSquares, least_squares
 from hedojax.data.labels import Labels, factorize, is_nested, show
 from hedojax.data.padding import pad, padded_size
-from hedojax.errors import CollinearityWarning, DataError
+from hedojax.errors import CollinearityWarning, DataError, warn_and_note
 from hedojax.inference.dependence import Dependence, Vcov, standard_errors
-from hedojax.inference.notes import warn_and_note
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.panel.purchases import Purchases

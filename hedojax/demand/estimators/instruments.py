@@ -18,8 +18,7 @@ from hedojax.demand.estimators.cells import Cells
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, NotIdentifiedError
-from hedojax.inference.notes import warn_and_note
+from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn_and_note
 from hedojax.prices.influence import TwoStageErrors
 
 _WEAK_F = 10

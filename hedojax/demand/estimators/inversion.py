@@ -17,8 +17,7 @@ from hedojax.demand.estimators.interface import Estimator, Kind, Names, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, IdentificationWarning
-from hedojax.inference.notes import warn_and_note
+from hedojax.errors import DataError, IdentificationWarning, warn_and_note
 
 
 class Flat(Rosen):

@@ -3,9 +3,8 @@
 import numpy as np
 
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning
+from hedojax.errors import IdentificationWarning, warn_and_note
 from hedojax.inference.joint import SalesTable
-from hedojax.inference.notes import warn_and_note
 
 _MATTERS = 0.1  # standard deviations of the amenity
 

@@ -17,8 +17,7 @@ from hedojax.demand.curves import Additive, Curve
 from hedojax.demand.identification.existence import can_control
 from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, warn
-from hedojax.inference.notes import warn_and_note
+from hedojax.errors import IdentificationWarning, warn, warn_and_note
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 

@@ -7,8 +7,7 @@ from scipy import special
 
 from hedojax.data.labels import is_nested
 from hedojax.data.sample import Sample
-from hedojax.errors import IdentificationWarning
-from hedojax.inference.notes import warn_and_note
+from hedojax.errors import IdentificationWarning, warn_and_note
 from hedojax.prices.design.timing import Timing
 from hedojax.prices.linear.named_effect import period_factors
 from hedojax.prices.linear.regression import LinearRegression

@@ -9,8 +9,14 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from hedojax.core.kernel import kernel_cells
-from hedojax.errors import DataError, DataWarning, HedojaxError, OptionError, did_you_mean
-from hedojax.inference.notes import warn_and_note
+from hedojax.errors import (
+    DataError,
+    DataWarning,
+    HedojaxError,
+    OptionError,
+    did_you_mean,
+    warn_and_note,
+)
 
 LIKELIHOOD = "likelihood"
 RULES = {

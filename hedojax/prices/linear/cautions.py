@@ -8,7 +8,7 @@ from hedojax.errors import (
     CollinearityWarning,
     InferenceWarning,
     WeakInstrumentWarning,
-    warn,
+    warn_and_note,
 )
 from hedojax.inference.dependence import is_indefinite, warn_if_few_clusters, warn_indefinite
 from hedojax.prices.linear.instruments import WEAK
@@ -42,7 +42,7 @@ def warn_of_errors(spec: Specification, fits: Sequence[Regression]) -> list[str]
     fewest = int(np.argmin([fit.counts.clusters or 0 for fit in fits]))
     warn_if_few_clusters(dependence.vcov, fits[fewest].counts.clusters, spec.where(fewest))
     if bad := [m for m, fit in enumerate(fits) if is_indefinite(fit.covariance())]:
-        notes.append(warn_indefinite(dependence.vcov, spec.where(*bad)))
+        notes += warn_indefinite(dependence.vcov, spec.where(*bad))
     return notes
 
 
@@ -59,9 +59,10 @@ def _warn_of_collinear(spec: Specification, fits: Sequence[Regression]) -> list[
     ]
     if not lost:
         return []
-    message = f"Dropped as collinear with other terms or the fixed effects: {'; '.join(lost)}."
-    warn(message, CollinearityWarning)
-    return [message]
+    return warn_and_note(
+        f"Dropped as collinear with other terms or the fixed effects: {'; '.join(lost)}.",
+        CollinearityWarning,
+    )
 
 
 def _warn_if_weak(spec: Specification, fits: Sequence[Regression]) -> list[str]:
@@ -71,14 +72,13 @@ def _warn_if_weak(spec: Specification, fits: Sequence[Regression]) -> list[str]:
         return []
     m, j = map(int, np.unravel_index(np.nanargmin(f), f.shape))
     where = spec.where(m, *weak[weak != m])
-    note = (
+    return warn_and_note(
         f"The instruments are weak{where}: the effective first-stage F for "
         f"{spec.columns[spec.endogenous[j]].name} is {f[m, j]:.3g}, below {WEAK}. The gradients "
         "are then biased towards least squares, and no interval built on them can be trusted. Find "
-        "stronger instruments, instrument fewer terms, or pool markets."
+        "stronger instruments, instrument fewer terms, or pool markets.",
+        WeakInstrumentWarning,
     )
-    warn(note, WeakInstrumentWarning)
-    return [note]
 
 
 def _note_disagreement(spec: Specification, fits: Sequence[Regression]) -> list[str]:
@@ -100,9 +100,8 @@ def _warn_if_untested(spec: Specification, fits: Sequence[Regression]) -> list[s
     m = untested[0]
     clusters = fits[m].counts.clusters
     errors = f"{clusters:,} clusters" if clusters else f"the errors ({fits[m].dependence.vcov})"
-    note = (
+    return warn_and_note(
         f"The instruments cannot be tested for agreement{spec.where(*untested)}: {errors} do not "
-        f"support {tests[m].df:,} restrictions, so over-identification is NaN. Use fewer of them."
+        f"support {tests[m].df:,} restrictions, so over-identification is NaN. Use fewer of them.",
+        InferenceWarning,
     )
-    warn(note, InferenceWarning)
-    return [note]

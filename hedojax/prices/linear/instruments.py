@@ -9,7 +9,7 @@ from scipy import linalg, special
 from hedojax.data.formula.design import Design
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.sample import Sample
-from hedojax.errors import IdentificationWarning, warn
+from hedojax.errors import IdentificationWarning, warn_and_note
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
@@ -64,13 +64,12 @@ def warn_of_exogenous(
     found += [f"the instrument made from {name}" for name in sorted(endogenous & set(reads))]
     if not found:
         return []
-    note = (
+    return warn_and_note(
         f"{', '.join(sorted(endogenous))} is instrumented, but {' and '.join(found)} is taken as "
         "exogenous, which biases the estimates if it is not. Put every term that uses it before "
-        "the second '~', each with an instrument."
+        "the second '~', each with an instrument.",
+        IdentificationWarning,
     )
-    warn(note, IdentificationWarning)
-    return [note]
 
 
 class InstrumentTests(NamedTuple):

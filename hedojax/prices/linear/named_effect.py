@@ -9,7 +9,7 @@ from hedojax.data.formula.design import Column, Design, Evaluated, product
 from hedojax.data.formula.parse import Term, parse_terms, quote, written_term
 from hedojax.data.periods import is_period
 from hedojax.data.sample import Sample
-from hedojax.errors import FormulaError, IdentificationWarning, OptionError, warn
+from hedojax.errors import FormulaError, IdentificationWarning, OptionError, warn_and_note
 
 
 class NamedEffect(NamedTuple):
@@ -66,15 +66,14 @@ def warn_of_earlier_gap(design: Design, sample: Sample, amenities: Sequence[str]
         alone = [written_term(term) for term in terms if not periods & set(term)]
         if timed and alone:
             others = [written_term(t) for t in _terms_in(design, amenities) if t not in terms]
-            note = (
+            return warn_and_note(
                 f"Values include the term {alone[0]}, which in a before-and-after study is the gap "
                 f"that was already there. To value only the change, pass "
                 f"effect={' + '.join(timed + others)!r}. If every term is the effect of {name}, "
                 "as when each period is a market, pass "
-                f"effect={' + '.join(alone + timed + others)!r}."
+                f"effect={' + '.join(alone + timed + others)!r}.",
+                IdentificationWarning,
             )
-            warn(note, IdentificationWarning)
-            return [note]
     return []
 
 
@@ -88,9 +87,10 @@ def warn_of_unnamed(effect: NamedEffect, design: Design, amenities: Sequence[str
     ]
     if not left:
         return []
-    note = f"effect= leaves out {' and '.join(left)}, so no value counts that part of the change."
-    warn(note, IdentificationWarning)
-    return [note]
+    return warn_and_note(
+        f"effect= leaves out {' and '.join(left)}, so no value counts that part of the change.",
+        IdentificationWarning,
+    )
 
 
 def _terms_in(design: Design, amenities: Sequence[str]) -> list[Term]:

@@ -6,7 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hedojax.errors import ConvergenceError, DataError, DataWarning, FormulaError, OptionError, warn
+from hedojax.errors import (
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    FormulaError,
+    OptionError,
+    warn_and_note,
+)
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
@@ -87,18 +94,18 @@ def _warn_of_network(
     notes = []
     pairs = enumerate(zip(regressions, pilots, strict=True))
     if worse := [m for m, (own, pilot) in pairs if own.squares > _WORSE * pilot.squares]:
-        notes.append(
+        notes += warn_and_note(
             f"The network fits worse than a straight line{spec.where(*worse)}, so its gradients "
             "are not to be trusted. Scale its inputs and its output to about one, or give it more "
-            "steps=."
+            "steps=.",
+            DataWarning,
         )
     if kinked:
-        notes.append(
+        notes += warn_and_note(
             "The network is straight between kinks, as with ReLU, so its gradient jumps and its "
-            "errors are rough. Use a smooth activation, such as jax.numpy.tanh."
+            "errors are rough. Use a smooth activation, such as jax.numpy.tanh.",
+            DataWarning,
         )
-    for note in notes:
-        warn(note, DataWarning)
     return notes
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hedojax.analysis.statistic import Statistic
-from hedojax.errors import DataWarning, IdentificationWarning, warn
+from hedojax.errors import DataWarning, IdentificationWarning, warn, warn_and_note
 from hedojax.report.tables import critical_value, number
 from hedojax.workflows.appraisal.assumed import UnitElasticity
 from hedojax.workflows.ex_post.matching import Matched
@@ -36,14 +36,13 @@ def warn_if_tastes_moved(sample: UnitElasticity, matched: Matched) -> list[str]:
         return []
     moves = weight * (z[later] - z[earlier]) / weight.sum()
     first, second = (number(float(moves @ gradient[rows])) for rows in (earlier, later))
-    note = (
+    return warn_and_note(
         f"Mean {sample.amenities[0]} and its mean gradient both "
         f"{'rose' if changes[0] > 0 else 'fell'}, which a falling MWTP curve cannot give: tastes, "
         f"incomes or the value of money changed too. The mean value is {first} a year at the "
-        f"earlier gradients, and {second} at the later ones."
+        f"earlier gradients, and {second} at the later ones.",
+        IdentificationWarning,
     )
-    warn(note, IdentificationWarning)
-    return [note]
 
 
 def caution_of_price_levels(sample: UnitElasticity, matched: Matched) -> list[str]:

@@ -21,7 +21,7 @@ from hedojax.errors import (
     IdentificationWarning,
     OptionError,
     held_warnings,
-    warn,
+    warn_and_note,
 )
 from hedojax.inference.dependence import FEW_CLUSTERS, ClusterOption, VcovOption
 from hedojax.prices.fit import fit_prices
@@ -176,11 +176,11 @@ class BoundaryFit(tables.Printable):
             )
         p_values = self.balance()["Pr(>|t|)"].dropna()
         if len(found := p_values.index[p_values * len(p_values) < _UNBALANCED]):
-            self._notes.append(
+            self._notes += warn_and_note(
                 f"The boundary also has a jump in {' and '.join(found)}. The formula controls for "
-                "that, but things that it leaves out may jump too. See balance()."
+                "that, but things that it leaves out may jump too. See balance().",
+                IdentificationWarning,
             )
-            warn(self._notes[-1], IdentificationWarning)
 
     @float64
     def by_width(self, widths: Sequence[float] | None = None, alpha: float = 0.05) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from hedojax.data.formula.parse import ParsedFormula, Term, parse, parse_terms, 
 from hedojax.data.labels import is_nested
 from hedojax.data.rings import read_edges, ring_names
 from hedojax.data.sample import PerRow, Sample
-from hedojax.errors import DataError, FormulaError, IdentificationWarning, warn
+from hedojax.errors import DataError, FormulaError, IdentificationWarning, warn_and_note
 from hedojax.inference.dependence import ClusterOption, VcovOption, standard_errors
 from hedojax.prices.fit import fit_prices
 from hedojax.prices.result import PriceFit
@@ -117,11 +117,11 @@ class RingFit(tables.Printable):
         self.reach = float(np.append(0, edges)[run])
         self._notes = list(prices.cautions)
         if run == len(edges) > 1:
-            self._notes.append(
+            self._notes += warn_and_note(
                 f"The effect has not died out by {edges[-1]:g}, so the outermost ring may have "
-                "some too, and the estimates would then be too small. Add rings further out."
+                "some too, and the estimates would then be too small. Add rings further out.",
+                IdentificationWarning,
             )
-            warn(self._notes[-1], IdentificationWarning)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each ring's ``effect``, and any differences ``before`` and ``after``, with intervals."""
