@@ -3,6 +3,7 @@
 import abc
 import functools
 from dataclasses import dataclass, replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,13 @@ from scipy.linalg import block_diag
 
 from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
-from hedojax.data.formula.basis import basis_terms
 from hedojax.data.padding import pad
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import HedonicFunction, Houses, PooledMarkets, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
-from hedojax.prices.linear.sales import LinearSales, effects_by_row
+from hedojax.prices.linear.sales import LinearSales, LinearShape, effects_by_row
 from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
@@ -178,13 +178,14 @@ class LinearRegression(Regression):
         houses = priced.houses
         n = len(gradient)
         k = len(self.kept)
-        stretch, growth = self._in_outcome(houses, n)
-        moves = gradient * growth[:, None]
-        loadings = [self._loadings(houses, stretch, moves)]
+        means = self._moving() @ self._shares() if houses.at == "typical" else None
+        found = _loadings(self.function, houses, self.sales.padded(self.projection), means)
+        in_coef, moves = (np.asarray(one)[:n] for one in found)
+        loadings = [in_coef[..., -k:]]
         covariance = self.coef_covariance[-k:, -k:]
         scores = []
         if houses.at == "typical":
-            scores.append(self._typical_scores())
+            scores.append(self._shares() * (self._rest()[:, None] - self.function.typical.rest))
         elif houses.at == "fitted" and self.sales.smeared:
             scores.append(self._smearing_scores())
         if scores:
@@ -251,46 +252,38 @@ class LinearRegression(Regression):
         size = 0 if self.sales.log_size is None else self.sales.log_size[:n]
         return self.outcome() + size - self.coef[-len(moving) :] @ moving
 
-    def _typical_scores(self) -> np.ndarray:
-        """Each sale's share of the error in each typical house's outcome, given ``coef``."""
-        return self._shares() * (self._rest()[:, None] - self.function.typical.rest)
-
-    def _in_outcome(self, houses: Houses, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each price's derivative in the outcome, and the derivative of that one's log."""
-        if houses.at is None:
-            return np.ones(n), np.zeros(n)
-        log_price = np.asarray(self.function.log_price_at(self.function.outcome(houses)))[:n]
-        power = 0.0 if self.function.power is None else float(self.function.power)
-        return np.exp((1 - power) * log_price), (1 - power) * np.exp(-power * log_price)
-
-    def _loadings(self, houses: Houses, stretch: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Derivatives of the gradients in the coefficients: rows × amenities × columns."""
-        n = len(moves)
-        sales = self.sales
-        k = len(self.kept) - sales.basis.width
-        inputs = self.function.inputs(houses)
-        levels, slopes = (
-            np.asarray(a)[:n] for a in basis_terms(self.sales.basis, houses.z, inputs)
-        )
-        loadings = np.zeros((*moves.shape, len(self.kept)))
-        loadings[..., k:] = houses.annualize * slopes.swapaxes(1, 2) * stretch[:, None, None]
-
-        # The outcome that turns the slope into money moves with the coefficients unless observed.
-        if houses.at == "fitted":
-            columns = np.vstack([sales.trimmed(houses.others)[:, :n], levels.T])
-            absorbed = effects_by_row(houses.effects, sales.padded(self.projection))
-            within = columns - sales.trimmed(absorbed)[:, :n]
-            loadings += moves[..., None] * within.T[:, None]
-        elif houses.at == "typical":
-            means = self._moving() @ self._shares()
-            centred = levels - _members(houses.market, means.shape[1], n) @ means.T
-            loadings[..., k:] += moves[..., None] * centred[:, None]
-        return loadings
-
 
 def _members(codes: Array | None, count: int, n: int) -> np.ndarray:
     """Indicators (n × markets) of each row's market."""
     return np.ones((n, 1)) if codes is None else np.eye(count)[codes[:n]]
+
+
+@compiled
+def _loadings(
+    function: HedonicFunction, houses: Houses, projection: Array, means: Array | None
+) -> tuple[Array, Array]:
+    """The gradients' derivatives in the coefficients, and in the level of the houses' outcome.
+
+    The effects follow the coefficients by the columns' ``projection``. The typical houses follow
+    them by the moving columns' ``means`` (columns × markets), which only they need.
+    """
+    shape = cast(LinearShape, function.shape)
+
+    def gradient(step: Array, level: Array) -> Array:
+        controls, terms = jnp.split(step, [len(function.coef)])
+        rest = function.typical.rest + level - (0 if means is None else terms @ means)
+        smearing = function.typical.smearing
+        smearing = jnp.ones_like(rest) if smearing is None else smearing
+        moved = replace(
+            function,
+            shape=replace(shape, coef=shape.coef + terms),
+            coef=function.coef + controls,
+            effects=function.effects - step @ projection,
+            typical=function.typical._replace(rest=rest, smearing=smearing * jnp.exp(level)),
+        )
+        return moved.derivatives(houses).gradient
+
+    return jax.jacfwd(gradient, (0, 1))(jnp.zeros(len(projection)), jnp.zeros(()))
 
 
 @compiled
