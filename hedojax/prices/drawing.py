@@ -178,9 +178,5 @@ def _by_market(
     spec: Specification, tidy: pd.DataFrame, names: list[str]
 ) -> dict[str, pd.DataFrame]:
     """Each regression's estimates of the ``names``, and the ends of their intervals."""
-    table = tidy.iloc[:, [0, -2, -1]].set_axis(tidy.index.get_level_values("term"))
-    each = len(table) // len(spec.markets)
-    return {
-        show(market): table.iloc[m * each : (m + 1) * each].reindex(names)
-        for m, market in enumerate(spec.markets)
-    }
+    each = spec.split_tidy(tidy.iloc[:, [0, -2, -1]])
+    return {market: table.reindex(names) for market, table in each.items()}

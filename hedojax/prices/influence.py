@@ -6,7 +6,7 @@ compiled programs. `Model` takes it in one go.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -46,16 +46,14 @@ class Influence(NamedTuple):
     rest: Array | None = None
     functions: Sequence[PriceFunction] | None = None
 
-    def cotangent(self, rows: np.ndarray) -> Derivatives:
-        """What `PricedMarket.influence` takes, for a market that has these ``rows``."""
-        rest = None if self.rest is None else self.rest[rows]
-        return Derivatives(self.gradient[rows], self.curvature[rows], rest)
+    @property
+    def by_row(self) -> Derivatives:
+        """Its derivatives in each priced row's P′, P″ and rest."""
+        return Derivatives(self.gradient, self.curvature, self.rest)
 
     def in_first_stage(self) -> Cotangent:
         """What `ResidentSales.scores` takes."""
-        rest = None if self.rest is None else on_device(self.rest)
-        by_row = Derivatives(on_device(self.gradient), on_device(self.curvature), rest)
-        return Cotangent(by_row, self.functions)
+        return Cotangent(jax.tree.map(on_device, self.by_row), self.functions)
 
 
 class MarketErrors(NamedTuple):
@@ -160,8 +158,12 @@ class TwoStageErrors(KeepsDeviceCopies):
             return np.flatnonzero(np.bincount(market[priced.rows] + 1)[1:])
 
         def cotangents(priced: PricedMarket) -> list[Derivatives]:
-            whole = influence.cotangent(priced.rows)
+            whole = jax.tree.map(lambda values: values[priced.rows], influence.by_row)
             return [_masked(whole, market[priced.rows] == m) for m in present(priced)]
+
+        def of_group(group: list[int]) -> list[np.ndarray]:
+            some = [wanted[m] for m in group]
+            return influences(some, list(map(cotangents, some)))
 
         # Each sale has a value for each market that its price function's buyers are in.
         columns = [present(priced) for priced in self.priced_markets]
@@ -169,10 +171,10 @@ class TwoStageErrors(KeepsDeviceCopies):
         wanted = [
             priced for priced, own in zip(self.priced_markets, columns, strict=True) if own.size
         ]
-        values = [part.T.ravel() for part in _through_sales(wanted, cotangents)]
+        parts = for_groups(of_group, [priced.sizes for priced in wanted])
         return Scores.ragged(
             np.zeros((sum(sold), 0)),
-            np.concatenate([np.zeros(0), *values]),
+            np.concatenate([np.zeros(0), *(part.T.ravel() for part in parts)]),
             np.concatenate(list(map(np.tile, columns, sold))),
             np.repeat([own.size for own in columns], sold),
             count,
@@ -188,18 +190,6 @@ class TwoStageErrors(KeepsDeviceCopies):
 @compiled
 def _meat(scores: Array, score_groups: list[DeviceGroups]) -> Array:
     return functools.reduce(jnp.add, (groups.meat(scores) for groups in score_groups))
-
-
-def _through_sales(
-    priced_markets: list[PricedMarket], cotangents: Callable[[PricedMarket], list[Derivatives]]
-) -> list[np.ndarray]:
-    """`PricedMarket.influence` of each market's ``cotangents``."""
-
-    def of_group(group: list[int]) -> list[np.ndarray]:
-        some = [priced_markets[m] for m in group]
-        return influences(some, list(map(cotangents, some)))
-
-    return for_groups(of_group, [priced.sizes for priced in priced_markets])
 
 
 def _masked(cotangent: Derivatives, keep: np.ndarray) -> Derivatives:

@@ -246,13 +246,11 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
     def table(self) -> MarketTable:
         """The regressions side by side. Print it, or pass it to ``maketables.ETable``."""
-        tidy = self.tidy()
-        terms = len(tidy) // len(self.market_fits)
-        entries = {}
-        for m, market in enumerate(self.specification.markets):
-            own = tidy.iloc[m * terms : (m + 1) * terms]
-            own = own.set_axis(own.index.get_level_values("term")).dropna(subset="Estimate")
-            entries[show(market)] = self._entry(own, m)
+        each = self.specification.split_tidy(self.tidy())
+        entries = {
+            market: self._entry(own.dropna(subset="Estimate"), m)
+            for m, (market, own) in enumerate(each.items())
+        }
         return MarketTable(entries, ", ".join(self.specification.split_by))
 
     def summary(self) -> tables.Summary:

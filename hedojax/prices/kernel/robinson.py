@@ -85,10 +85,6 @@ class SmoothRegression(Regression):
     def scores(self) -> np.ndarray:
         return self._rows() * (self.weights[: len(self.rows)] * self.residual)[:, None]
 
-    @property
-    def effects(self) -> FixedEffects:
-        return self.sales.effects
-
     def outcome(self) -> np.ndarray:
         return np.asarray(self.sales.outcome)[: len(self.rows)]
 

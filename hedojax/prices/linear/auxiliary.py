@@ -4,12 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hedojax.core import FixedEffects, LeastSquares, least_squares
-from hedojax.core.arrays import Array
-from hedojax.core.instrumented import two_stage_least_squares
 from hedojax.inference.scores import Scores
 from hedojax.prices.linear.regression import LinearRegression
-from hedojax.prices.linear.sales import Instruments
+from hedojax.prices.linear.sales import Instruments, regress_columns
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
@@ -30,7 +27,7 @@ def regress_on(
     instruments: Instruments | None = None,
 ) -> Auxiliary:
     """``columns`` is (columns × sales). All arrays have the fit's padding."""
-    found = on_host(_solve(outcome, columns, instruments, fit.weights, fit.effects))
+    found = on_host(_solve(outcome, columns, instruments, fit.weights, fit.sales.effects))
     kept = np.asarray(found.kept)
     bread = np.asarray(found.bread)
     rank = int(kept.sum())
@@ -46,15 +43,4 @@ def regress_on(
     return Auxiliary(np.asarray(found.coef), covariance, kept, fit.counts.degrees_of_freedom(rank))
 
 
-@compiled
-def _solve(
-    outcome: Array,
-    columns: Array,
-    instruments: Instruments | None,
-    weights: Array,
-    effects: FixedEffects | None,
-) -> LeastSquares:
-    if instruments is None:
-        return least_squares(outcome, columns.T, weights, effects)
-    excluded, endogenous = instruments.values.T, instruments.endogenous
-    return two_stage_least_squares(outcome, columns.T, excluded, endogenous, weights, effects)
+_solve = compiled(regress_columns)

@@ -3,7 +3,7 @@
 import abc
 import functools
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,17 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import HedonicFunction, Houses, PooledMarkets, Typical
 from hedojax.prices.linear.instruments import InstrumentTests
 from hedojax.prices.linear.sales import LinearSales, LinearShape, effects_by_row
-from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket
+from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket, Sales
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import Placement
+
+
+class RegressionSales(Sales[Houses], Protocol):
+    """The arrays behind a `Regression`."""
+
+    @property
+    def effects(self) -> FixedEffects | None:
+        """The sales' fixed effects, or their intercept."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Regression(MarketFit[Houses], abc.ABC):
         within_squares: the same for the outcome net of the fixed effects.
     """
 
+    sales: RegressionSales
     function: HedonicFunction
     counts: Counts
     coef: np.ndarray
@@ -88,17 +97,12 @@ class Regression(MarketFit[Houses], abc.ABC):
         residual = pad(np.nan_to_num(np.asarray(paid - fitted)), len(self.weights))
         return np.asarray(_smearing(residual, self.weights, self.pooled))
 
-    @property
-    @abc.abstractmethod
-    def effects(self) -> FixedEffects | None:
-        """The sales' fixed effects, or their intercept."""
-
     def effect_errors(self) -> EffectErrors | None:
-        if self.effects is None:
+        if self.sales.effects is None:
             return None
-        mass, totals = map(np.asarray, _mass_and_totals(self.effects, self.weights))
+        mass, totals = map(np.asarray, _mass_and_totals(self.sales.effects, self.weights))
         variance = self.variance / np.where(mass > 0, mass, np.inf)
-        return EffectErrors(variance, totals / self.weights.sum(), self.effects.sizes[0])
+        return EffectErrors(variance, totals / self.weights.sum(), self.sales.effects.sizes[0])
 
     def covariance_of_sums(self, scores: np.ndarray) -> np.ndarray:
         """Of the column sums of ``scores`` (sales × statistics), under the chosen ``vcov``."""
@@ -110,7 +114,7 @@ class Regression(MarketFit[Houses], abc.ABC):
         ``moves`` are the gradients' derivatives in those. It assumes equal error variances, as a
         tract has too few sales to estimate its own.
         """
-        sold = self.effects
+        sold = self.sales.effects
         if houses.at != "fitted" or houses.effects is None or sold is None:
             return None
         n = len(moves)
@@ -142,10 +146,6 @@ class LinearRegression(Regression):
     projection: np.ndarray
     instruments: InstrumentTests | None
     members: np.ndarray | None = None
-
-    @property
-    def effects(self) -> FixedEffects | None:
-        return self.sales.effects
 
     def covariance(self) -> np.ndarray:
         return self.coef_covariance

@@ -164,12 +164,7 @@ class LinearSales(eqx.Module):
     def _regression(self, outcome: Array, weights: Array) -> LeastSquares:
         if self.instruments is None and self.power is None:
             return regress_last(self.columns, weights, self.effects)
-        x = self.columns[:-1].T
-        if self.instruments is None:
-            return least_squares(outcome, x, weights, self.effects)
-        excluded = self.instruments.values.T
-        endogenous = self.instruments.endogenous
-        return two_stage_least_squares(outcome, x, excluded, endogenous, weights, self.effects)
+        return regress_columns(outcome, self.columns[:-1], self.instruments, weights, self.effects)
 
     def layout(self) -> PyTree:
         """How to split these arrays over devices."""
@@ -187,6 +182,21 @@ class LinearSales(eqx.Module):
     ) -> tuple[HedonicFunction, Estimates]:
         """`estimate_each`, for this market alone."""
         return estimate_each([Job(self, clusters, weights)], placement, errors)[0]
+
+
+def regress_columns(
+    outcome: Array,
+    columns: Float[Array, "k n"],
+    instruments: Instruments | None,
+    weights: Array,
+    effects: FixedEffects | None,
+) -> LeastSquares:
+    """By least squares, in two stages if there are ``instruments``."""
+    if instruments is None:
+        return least_squares(outcome, columns.T, weights, effects)
+    excluded = instruments.values.T
+    endogenous = instruments.endogenous
+    return two_stage_least_squares(outcome, columns.T, excluded, endogenous, weights, effects)
 
 
 class Job(NamedTuple):

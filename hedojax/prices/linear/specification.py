@@ -209,6 +209,15 @@ class Specification:
         written = [column.name for column in self.design.columns]
         return table[_distinct([*intercept, *written, *used])]
 
+    def split_tidy(self, tidy: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Each regression's rows of a table by market and term, under its market's name."""
+        table = tidy.set_axis(tidy.index.get_level_values("term"))
+        each = len(table) // len(self.markets)
+        return {
+            show(market): table.iloc[m * each : (m + 1) * each]
+            for m, market in enumerate(self.markets)
+        }
+
     def categories(self, sample: Sample) -> dict[str, Labels]:
         """The sales' pooled markets, and what the amenity's terms are crossed with, by column."""
         design = self.design

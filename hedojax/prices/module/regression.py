@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.prices.linear.function import Houses, Typical
@@ -60,10 +59,6 @@ class ModuleRegression(Regression):
     def identified(self) -> bool:
         """Whether the sales determine every parameter, and not just the prices."""
         return not self.sales.network and bool(self.sales.free.all())
-
-    @property
-    def effects(self) -> FixedEffects | None:
-        return self.sales.effects
 
     def covariance(self) -> np.ndarray:
         directions = np.asarray(self.sales.directions)
