@@ -1,4 +1,7 @@
-"""The ``hedojax`` command. A command's module, and JAX with it, is imported only when it runs."""
+"""The ``hedojax`` command. A command's module, and JAX with it, is imported only when it runs.
+
+That module either makes a ``report`` to be delivered, or has a ``run`` of its own.
+"""
 
 import argparse
 import importlib
@@ -21,7 +24,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _show_warning(str(message), options, said)
         try:
             cache.use()
-            return importlib.import_module(module_of(options.command)).run(options)
+            command = importlib.import_module(module_of(options.command))
+            if hasattr(command, "run"):
+                return command.run(options)
+            from hedojax.cli import job
+
+            return job.deliver(options, command.report(options))
         except BrokenPipeError:
             return 141
         except (HedojaxError, OSError, MemoryError) as error:

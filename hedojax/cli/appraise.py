@@ -15,10 +15,6 @@ from hedojax.data.locations import Coordinates
 from hedojax.data.sample import Sample
 
 
-def run(options: argparse.Namespace) -> int:
-    return job.deliver(options, report(options))
-
-
 class Inputs(NamedTuple):
     """What every appraisal of one run shares. The ``buyers`` are None if they are the sales."""
 

@@ -11,10 +11,6 @@ from hedojax.cli.appraise import Inputs, by_label, located
 from hedojax.workflows.benefits.terms import Terms, read_costs
 
 
-def run(options: argparse.Namespace) -> int:
-    return job.deliver(options, report(options))
-
-
 def report(options: argparse.Namespace) -> job.Report:
     ((kind, amounts),) = job.changes(options).items()
     names = options.names or amounts

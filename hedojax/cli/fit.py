@@ -6,10 +6,6 @@ import hedojax as hj
 from hedojax.cli import folder, job, stages
 
 
-def run(options: argparse.Namespace) -> int:
-    return job.deliver(options, report(options))
-
-
 def report(options: argparse.Namespace) -> job.Report:
     method = options.method
     if method == "between":

@@ -6,10 +6,6 @@ import hedojax as hj
 from hedojax.cli import folder, job
 
 
-def run(options: argparse.Namespace) -> int:
-    return job.deliver(options, report(options))
-
-
 def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
     shared = {"amenity": options.amenity, "annualize": options.annualize}

@@ -148,8 +148,7 @@ def _common_gradients(
         if request.vcov.ways:
             by_cluster.add(market.own, scores.T, at)
             continue
-        if request.counted:
-            scores = scores * request.weights_of(market.own) ** -0.5
+        scores = request.by_copy(scores, request.weights_of(market.own))
         covariance[np.ix_(at, at)] = processes.summed(scores @ scores.T)
     if request.vcov.ways:
         cells = by_cluster.pooled()

@@ -107,7 +107,7 @@ class PooledBuyers:
         if self._request.vcov.ways:
             self._of_buyers.add(self._own.iloc[rows], buyers.T, scores.columns)
             return
-        buyers = self._by_copy(buyers, self._weights[rows])
+        buyers = self._request.by_copy(buyers, self._weights[rows])
         self._meat[np.ix_(scores.columns, scores.columns)] += buyers @ buyers.T
 
     def add_market(
@@ -121,8 +121,8 @@ class PooledBuyers:
             self._of_buyers.add(self._own.iloc[rows], own.T, scores.columns)
             self._of_sales.add(market.own, sales.T, scores.columns)
             return
-        own = self._by_copy(own, self._weights[rows])
-        sales = self._by_copy(sales, self._request.weights_of(market.own))
+        own = self._request.by_copy(own, self._weights[rows])
+        sales = self._request.by_copy(sales, self._request.weights_of(market.own))
         own_sale = np.full(len(buyers), -1)
         if linked:
             own_sale = pd.Index(market.own[ROW]).get_indexer(pd.Index(buyers[ROW]))
@@ -145,10 +145,6 @@ class PooledBuyers:
                 of_welfare += self.ratio.variance * self._statistic.in_parameters[0] ** 2
         vcov = self.terms.covariance(covariance, sandwich.redundant)
         return vcov, np.nan if self._statistic is None else float(standard_errors(of_welfare))
-
-    def _by_copy(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Scores whose squares count each of a frequency-weighted row's copies apart."""
-        return scores * weights**-0.5 if self._request.counted else scores
 
     def _clusters(self, groups: np.ndarray) -> Clusters:
         vcov = self._request.vcov

@@ -180,9 +180,7 @@ def fit_dataset(
         rows = np.arange(start, start + size)
         start += size
         if first_stage_error:
-            first = reader.market(label, count=False)
-            second.add_market(rows, first, reader.buyers(label, first, count=False), buyers is None)
-            del first
+            second.add_market(rows, *reader.market_with_buyers(label), linked=buyers is None)
         else:
             second.add_buyers(rows)
 

@@ -72,6 +72,10 @@ class Request:
             return np.ones(len(table))
         return Sample(table, "rows").values(self.weights)
 
+    def by_copy(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Scores whose squares count each of a frequency-weighted row's copies apart."""
+        return scores * weights**-0.5 if self.counted else scores
+
     def groupings(self, formula: ParsedFormula, source: Source) -> list[tuple[str, ...]]:
         """Everything whose levels must be coded alike in every process."""
         found = list(formula.effects)

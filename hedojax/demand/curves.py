@@ -60,13 +60,13 @@ class Curve(Demand):
         mwtp = functools.partial(self.mwtp, theta, buyer)
         return curve_welfare(mwtp, buyer.z, new, direction is not None, direction)
 
+    def taste_at(self, theta: Array, buyer: Buyers, gradient: Array, z: Array) -> Array:
+        """Her `taste`, had she chosen ``z`` at that ``gradient``."""
+        return self.taste(theta, buyer._replace(gradient=gradient, z=z))
+
     def partials(self, theta: Array, buyer: Buyers) -> tuple[Array, Array]:
         """Derivatives of her taste in P′ and in z."""
-
-        def taste(gradient: Array, z: Array) -> Array:
-            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
-
-        return jax.jacfwd(taste, (0, 1))(buyer.gradient, buyer.z)
+        return jax.jacfwd(self.taste_at, (2, 3))(theta, buyer, buyer.gradient, buyer.z)
 
     def slope(self, theta: Array, buyer: Buyers) -> Array:
         """The slope of her MWTP at her own level."""
@@ -264,7 +264,5 @@ class Custom(Curve):
         return jnp.reshape(self.form.filled(theta)(buyer.gradient, buyer.z, buyer.x), ())
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
-        def taste(gradient: Array, z: Array) -> Array:
-            return self.taste(theta, buyer._replace(gradient=gradient, z=z))
-
+        taste = functools.partial(self.taste_at, theta, buyer)
         return implied_mwtp(taste, buyer.gradient, buyer.z, z)

@@ -59,6 +59,7 @@ class Estimates(abc.ABC):
     direction: Direction
     errors_are: ErrorKind
 
+    @property
     @abc.abstractmethod
     def uncertainty(self) -> Uncertainty:
         """It counts what the fit's own errors count."""
@@ -97,11 +98,8 @@ class FittedEstimates(Estimates):
             state=state,
         )
 
-    def uncertainty(self) -> Uncertainty:
-        return self._uncertainty
-
     @functools.cached_property
-    def _uncertainty(self) -> Uncertainty:
+    def uncertainty(self) -> Uncertainty:
         state = self.state
         statistics = list(map(Statistic, np.eye(self.theta.size)))
         if not state.errors.priced_markets:

@@ -102,7 +102,7 @@ class Population(EstimatedCurves):
     @property
     def theta_covariance(self) -> np.ndarray:
         k = self._estimates.theta.size
-        return self._estimates.uncertainty().covariance[:k, :k]
+        return self._estimates.uncertainty.covariance[:k, :k]
 
     def curves(self) -> BuyerCurves:
         estimates = self._estimates
@@ -113,7 +113,7 @@ class Population(EstimatedCurves):
         return self._households
 
     def covariance(self, statistics: Sequence[Statistic]) -> np.ndarray:
-        covariance, functions = self._estimates.uncertainty()
+        covariance, functions = self._estimates.uncertainty
         in_theta = np.array([one.in_parameters for one in statistics])
         if not functions:
             return in_theta @ covariance @ in_theta.T

@@ -117,7 +117,7 @@ class Problem(KeepsDeviceCopies):
             gradient=self._by_amenity(self.implicit.gradient),
             curvature=self._by_amenity(self.implicit.curvature),
             x=self._with_zeros(attributes),
-            inputs=self._matrix(inputs),
+            inputs=side_by_side([self._in_use(column) for column in inputs], self.size),
             group=self._padded(self._groups.codes),
             market=self._padded(self._markets.codes),
         )
@@ -275,9 +275,6 @@ class Problem(KeepsDeviceCopies):
     def _by_amenity(self, values: np.ndarray) -> np.ndarray:
         """`_padded`, without the amenities' axes if there is one amenity."""
         return self._padded(values.reshape(-1) if len(self.amenities) == 1 else values)
-
-    def _matrix(self, columns: list[np.ndarray]) -> np.ndarray:
-        return side_by_side([self._in_use(column) for column in columns], self.size)
 
     def _with_zeros(self, attributes: list[np.ndarray]) -> np.ndarray:
         """``buyers.x``, from each attribute of the buyers in use."""

@@ -29,13 +29,14 @@ from hedojax.runtime.modules import Flattened
 class _LoadedEstimates(Estimates):
     saved: Uncertainty
 
+    @property
     def uncertainty(self) -> Uncertainty:
         return self.saved
 
 
 def estimates_record(estimates: Estimates) -> Record:
     """All that valuing a population needs."""
-    covariance, functions = estimates.uncertainty()
+    covariance, functions = estimates.uncertainty
     return {
         "prices": prices_record(estimates.prices),
         "amenities": list(estimates.amenities),

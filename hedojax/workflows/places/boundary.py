@@ -4,7 +4,7 @@ import numbers
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -77,8 +77,9 @@ def fit_boundary(
     if not (weights is None or isinstance(weights, str)):
         weights = sample.aligned(weights, "weights")
     columns = Columns(sample.spelled(amenity), distance, sample.spelled(segment), side)
-    options = Options(annualize, at, vcov, cluster, weights, weights_type, outcome)
-    return BoundaryFit(Design(parsed, sample, columns, bool(trend), options), float(width))
+    options = {"annualize": annualize, "at": at, "weights_type": weights_type, "outcome": outcome}
+    design = Design(parsed, sample, columns, bool(trend), vcov, cluster, weights, options)
+    return BoundaryFit(design, float(width))
 
 
 def _check_width(width: object) -> None:
@@ -86,27 +87,18 @@ def _check_width(width: object) -> None:
         raise OptionError(f"width={width!r} must be a distance above zero, such as 0.5.")
 
 
-class Options(NamedTuple):
-    """Those that go on to `fit_prices`."""
-
-    annualize: float
-    at: str | None
-    vcov: VcovOption | None
-    cluster: ClusterOption
-    weights: str | np.ndarray | None
-    weights_type: str
-    outcome: str | None
-
-
 @dataclass(frozen=True)
 class Design:
-    """Everything but the width."""
+    """Everything but the width. The ``options`` go on to `fit_prices` as they are."""
 
     formula: ParsedFormula
     sales: Sample
     columns: Columns
     trend: bool
-    options: Options
+    vcov: VcovOption | None
+    cluster: ClusterOption
+    weights: str | np.ndarray | None
+    options: dict[str, Any]
 
     def fit(self, width: float) -> tuple[Band, PriceFit]:
         band = Band.of(self.sales, self.columns, width)
@@ -115,21 +107,18 @@ class Design:
         # A confounder's slope biases the estimate in proportion to its segment's gap.
         scale = 1.0 if formula.endogenous else band.gap
         frame = self.sales.frame[keep].assign(**{jump.ACROSS: band.across * scale})
-        annualize, at, vcov, cluster, weights, weights_type, outcome = self.options
-        if vcov is None and cluster is None and band.segments >= FEW_CLUSTERS:
+        cluster = self.cluster
+        if self.vcov is None and cluster is None and band.segments >= FEW_CLUSTERS:
             cluster = [self.columns.segment]
         prices = fit_prices(
             written(formula),
             frame,
             amenity=self.columns.amenity,
-            annualize=annualize,
-            at=at,
-            vcov=vcov or "hetero",
+            vcov=self.vcov or "hetero",
             cluster=cluster,
-            weights=weights[keep] if isinstance(weights, np.ndarray) else weights,
-            weights_type=weights_type,
-            outcome=outcome,
+            weights=self.weights[keep] if isinstance(self.weights, np.ndarray) else self.weights,
             context=dict(formula.context) or None,
+            **self.options,
         )
         prices.by_design = True
         return band, prices
