@@ -255,6 +255,7 @@ def test_a_stata_period_can_be_a_trend(tmp_path):
 
 TOWNS = {
     "cp1252": ["Québec", "Århus", "São Paulo"],
+    "cp1250": ["Łódź", "Kraków", "Gdańsk"],
     "cp1251": ["Москва", "Казань"],
     "gb18030": ["朝阳区", "海淀区", "东城区"],
     "cp950": ["大安區", "中山區", "信義區"],
@@ -280,6 +281,12 @@ def test_code_pages_in_text_and_in_stata(tmp_path, page):
     assert hj.read_table(path, encoding=page)["town"].tolist() == towns
     with pytest.raises(hj.DataError, match="not utf-8.*encoding="):
         hj.read_table(path, encoding="utf-8")
+
+
+def test_a_pound_sign_alone_is_western(tmp_path):
+    with pytest.warns(hj.DataWarning, match="read as cp1252"):
+        table = read(tmp_path, 'n,price\n1,"£250,000.50"\n2,£310\n'.encode("cp1252"))
+    assert table["price"].tolist() == [250_000.5, 310]
 
 
 def test_the_warning_shows_other_code_pages(tmp_path):

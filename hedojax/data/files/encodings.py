@@ -9,23 +9,9 @@ from hedojax.errors import DataError, DataWarning, OptionError, warn
 
 WESTERN = "cp1252"
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_ALPHABETS = [WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256"]
-
-# Each of these standards sets its everyday characters apart. Korean's lie within the range of
-# mainland China's, so it comes first and wins a tie.
-_EVERYDAY = {
-    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
-    "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
-    "cp950": rb"[\xa1\xa2\xa4-\xc5].|\xc6[\x40-\x7e]",
-    "cp932": rb"[\x81-\x83\x88-\x98].",
-}
+_WINDOWS = [*(f"cp{number}" for number in (*range(1250, 1257), 932, 949, 950)), "gb18030"]
+_WIDE = ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
+_WESTERN_ODDS = 2  # a pound sign alone is as good Polish or Russian, but far more often Western
 _MOST_CANDIDATES = 6
 
 
@@ -38,8 +24,12 @@ def check_encoding(encoding: str) -> None:
 
 def decoded(raw: bytes, encoding: str | None) -> str:
     """A text file's content."""
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    encoding = encoding or marked or _utf_16(raw[:4000])
+    if encoding is None and b"\0" in raw[:4000]:  # only the wide forms of Unicode have zeros
+        import chardet
+
+        encoding = chardet.detect(
+            raw[:4000], include_encodings=["utf-8", *_WIDE], no_match_encoding="utf-8"
+        )["encoding"]
     _require_text(raw[:4000].decode(encoding or "latin-1", "replace"))
     try:
         return raw.decode(encoding or "utf-8")
@@ -71,20 +61,18 @@ def decoded(raw: bytes, encoding: str | None) -> str:
 
 def code_pages(words: Iterable[bytes]) -> list[str]:
     """Those in which these words could be written, the likeliest first."""
-    from charset_normalizer import from_bytes
+    import chardet  # most files never need it
 
-    sample = b" ".join(dict.fromkeys(words))
-    found = list(from_bytes(sample, cp_isolation=_ALPHABETS))
-    # Short Western text fits many code pages, so another must fit clearly better to win.
-    plausible = [match for match in found if match.chaos <= found[0].chaos + 0.1]
-    named = [name for match in found for name in (match.encoding, *match.could_be_from_charset)]
-    if not found or any(WESTERN in match.could_be_from_charset for match in plausible):
-        named.insert(0, WESTERN)
-    shares = {name: _everyday_share(sample, name) for name in _EVERYDAY}
-    asian = sorted((name for name in shares if shares[name]), key=lambda name: -shares[name])
-    likely = [name for name in asian if shares[name] >= 0.75]
-    others = [name for name in _ALPHABETS if "\ufffd" not in sample.decode(name, "replace")]
-    return list(dict.fromkeys([*likely, *named, *asian, *others]))
+    found = chardet.detect_all(
+        b" ".join(dict.fromkeys(words)), ignore_threshold=True, include_encodings=_WINDOWS
+    )
+    odds = {_as_on_windows(one["encoding"] or WESTERN): one["confidence"] for one in found}
+    odds[WESTERN] = _WESTERN_ODDS * odds.get(WESTERN, 0)
+    return sorted(odds, key=lambda name: -odds[name])
+
+
+def _as_on_windows(encoding: str) -> str:
+    return re.sub("big5.*", "cp950", codecs.lookup(encoding).name)
 
 
 def warn_of_guess(candidates: list[str], words: list[bytes]) -> None:
@@ -100,26 +88,6 @@ def warn_of_guess(candidates: list[str], words: list[bytes]) -> None:
         f"wrong, give encoding=.{f' Other candidates are {rivals}.' if rivals else ''}",
         DataWarning,
     )
-
-
-def _everyday_share(sample: bytes, name: str) -> float:
-    """Of the characters beyond ASCII. One among Latin letters is more likely an accent."""
-    try:
-        text = sample.decode(name)
-    except UnicodeDecodeError:
-        return 0.0
-    count = len(re.findall("[^\x00-\x7f]", text))
-    runs = "".join(re.findall(r"[^\x00-\x7f]{2,}|(?<![A-Za-z])[^\x00-\x7f](?![A-Za-z])", text))
-    everyday = [re.fullmatch(_EVERYDAY[name], one.encode(name), re.DOTALL) for one in runs]
-    return sum(map(bool, everyday)) / max(count, 1)
-
-
-def _utf_16(start: bytes) -> str | None:
-    """Without its mark, it shows in the zeros of every other byte."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) < len(start) / 4 or min(even, odd) > len(start) / 16:
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
 
 
 def _require_text(start: str) -> None:
