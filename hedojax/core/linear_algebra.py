@@ -29,6 +29,8 @@ def independent_columns(
     floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
     if raw.size == 1:  # as for one slope; a loop is slow to compile
         return jnp.diag(gram) > floor
+    # Nearly dependent columns magnify rounding in later pivots, and this margin with it.
+    gram = gram - 30 * jnp.finfo(gram.dtype).eps * jnp.diag(jnp.diag(gram))
     k = raw.size
     if k <= 2 * _PANEL:
         return _eliminated(gram, floor, 0)[0]

@@ -70,6 +70,19 @@ def test_many_columns_are_told_apart_as_few_are():
     assert np.flatnonzero(~np.asarray(kept)).tolist() == copies
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_total_and_its_parts_are_collinear_even_if_one_part_is_tiny(seed):
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame(random.lognormal([0, 9, 1], [1, 1, 0.5], (2000, 3)))
+    table = table.set_axis(["z", "lot", "porch"], axis=1).eval("total = lot + porch")
+    table["price"] = table.eval("1e5 + 1000 * z + lot + 500 * porch") + random.normal(0, 1e3, 2000)
+    with pytest.warns(hj.HedojaxWarning, match="porch"):
+        prices = hj.fit_prices("price ~ total + lot + porch + z", table, amenity="z")
+    peer = smf.ols("price ~ lot + porch + z", table).fit(cov_type="HC1")
+    assert prices.coef()["z"].item() == pytest.approx(peer.params["z"])
+    assert prices.se()["z"].item() == pytest.approx(peer.bse["z"], rel=1e-3)
+
+
 def test_box_cox_reports_the_transform_as_written(sales, tmp_path):
     table = sales.eval("price = price / 1e5").eval("y = (price**-0.5 - 1) / -0.5")
     prices = hj.fit_prices("boxcox(price, -0.5) ~ crime", table, amenity="crime")
