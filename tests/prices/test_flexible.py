@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import hedojax as hj
+from hedojax.prices.flexible.fit import FlexibleFit
 from tests.designs import repickled
 
 FLEXIBLE = "log(price) ~ flexible(z) + log(size) + age"
@@ -63,7 +64,8 @@ def by_hand(sales, weights, degrees):
     house, curve = (natural_spline(index, weights, count)(index) for count in (2, 3))
 
     def columns(z):
-        products = (crossed(z)[:, :, None] * house[:, None]).reshape(len(z), -1)
+        centred = (crossed(z) - [0, 0.5])[:, :, None]
+        products = (centred * (house - np.average(house, 0, weights))[:, None]).reshape(len(z), -1)
         return np.column_stack(
             [controls, numeric**2, curve, own(z), products, z[:, None] * numeric]
         )
@@ -93,14 +95,25 @@ def test_it_equals_the_regression_by_hand(sales, cluster, degrees):
         assert error == pytest.approx(np.linalg.norm(moves), rel=0.05)
 
 
-def test_it_finds_a_gradient_that_simple_formulas_miss():
+def test_it_comes_nearer_the_gradient_than_simple_formulas_do():
     sales = town(4000, noise=0.001)
     errors = {}
     for term in ("z", "log(z)", "flexible(z)"):
         prices = hj.fit_prices(FLEXIBLE.replace("flexible(z)", term), sales, **OPTIONS)
         gradient = prices.gradient(sales, se=False)["gradient"]
-        errors[term] = np.median(abs(gradient / sales["gradient"] - 1))
-    assert errors["flexible(z)"] < 0.05 < 0.2 < min(errors["z"], errors["log(z)"])
+        thirds = gradient.groupby(pd.qcut(sales["z"], 3)).mean()
+        truth = sales["gradient"].groupby(pd.qcut(sales["z"], 3)).mean()
+        errors[term] = abs(thirds / truth - 1).max()
+    assert errors["flexible(z)"] < 0.1 < 0.3 < min(errors["z"], errors["log(z)"])
+
+
+def test_the_flexible_form_of_a_right_formula_is_right_however_skewed_the_amenity(sales):
+    sales = sales.assign(z=(sales["z"] / 20) ** 4)
+    noise = np.random.default_rng(0).normal(0, 1e-5, len(sales))
+    sales["price"] = 2000 * sales["size"] * sales["z"] ** -0.1 * np.exp(noise)
+    prices = hj.fit_prices(FLEXIBLE.replace("flexible", "log"), sales, **OPTIONS)
+    gradient = FlexibleFit(prices, ("z",), None).gradient(sales, se=False)["gradient"]
+    assert_allclose(gradient, -0.1 * 0.05 * sales["price"] / sales["z"], rtol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -143,11 +156,11 @@ def test_counts_equal_repeated_rows_in_any_order_and_units(sales, located):
     options = {**OPTIONS, **located}
     counted = hj.fit_prices(FLEXIBLE, sales, weights="w", weights_type="fweights", **options)
     rows = sales.loc[sales.index.repeat(sales["w"])].sample(frac=1, random_state=0)
-    other_units = {"z": lambda d: 1e3 * d["z"] + 5e4, "age": lambda d: 2020 - d["age"]}
+    other_units = {"z": lambda d: 5e4 - 1e3 * d["z"], "age": lambda d: 2020 - d["age"]}
     repeated = hj.fit_prices(FLEXIBLE, rows.assign(**other_units), **options)
     assert_allclose(
         counted.gradient(sales)["gradient"],
-        1e3 * repeated.gradient(sales.assign(**other_units))["gradient"],
+        -1e3 * repeated.gradient(sales.assign(**other_units))["gradient"],
         rtol=1e-6,
     )
 

@@ -92,7 +92,8 @@ def _learn(
         i = spec.amenities.index(name)
         moves = slopes[:n, :, i] != 0
         priced = moves.any(axis=1) if moves.any() else np.ones(n, bool)
-        mix = _exposure(i, len(spec.amenities), moves)
+        alone = _columns_of(spec, name)
+        mix = _exposure(i, slopes[:n], alone)
         level = mix @ np.vstack([sales.z, written.T])
         sold = level[:n][priced]
         at_level = np.bincount(np.unique(sold, return_inverse=True)[1], copies[priced])
@@ -104,7 +105,7 @@ def _learn(
         own = 1 if name in spec.discrete else min(size, room, len(at_level) // _LEVELS_A_TERM)
         crossed = _crossed_degrees(size, room - own)
         splines = [(own, MOST_OWN), (min(crossed, own), MOST_CROSSED)]
-        replaces = _curves_in(spec, name) * mix[i] * (own > 1)
+        replaces = alone * mix[i] * (own > 1)
         exposures.append(
             Exposure(mix, replaces, *(Spline.of(sold, weights[priced], *one) for one in splines))
         )
@@ -119,18 +120,21 @@ def _learn(
     return FlexibleTerms(tuple(exposures), house)
 
 
-def _curves_in(spec: Specification, amenity: str) -> np.ndarray:
-    """Return a mask of the moving columns, such as its log, that bend this amenity alone."""
+def _columns_of(spec: Specification, amenity: str) -> np.ndarray:
+    """Return a mask of the moving columns, such as its log, that depend on this amenity alone."""
     own = {text for text, factor in spec.design.factors.items() if factor.columns == (amenity,)}
-    curves = {text for text in own if spec.design.factors[text].source != "_c0"}
-    return np.array(
-        [column.term <= own and bool(column.term & curves) for column in spec.moving.columns]
-    )
+    return np.array([column.term <= own for column in spec.moving.columns])
 
 
-def _exposure(amenity: int, amenities: int, moves: np.ndarray) -> np.ndarray:
-    """Return `Exposure.mix`, from a mask (sales × columns) of the columns that have a slope."""
+def _exposure(amenity: int, slopes: np.ndarray, alone: np.ndarray) -> np.ndarray:
+    """Return `Exposure.mix`, from the columns' ``slopes`` (sales × columns × amenities)."""
+    amenities = slopes.shape[2]
+    moves = slopes[:, :, amenity] != 0
     mix = np.zeros(amenities + moves.shape[1])
+    own = slopes[:, alone, amenity]
+    if alone.sum() == 1 and ((own > 0).all() or (own < 0).all()):
+        mix[amenities:] = alone
+        return mix
     if moves.any(axis=1).all() or not moves.any():
         mix[amenity] = 1
         return mix

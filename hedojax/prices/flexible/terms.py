@@ -72,8 +72,8 @@ class Spline(NamedTuple):
 class Exposure(NamedTuple):
     """What one amenity's splines are of, and those splines.
 
-    That is its level, unless the formula builds in a zero, as ``clarity:shore`` does. It is then a
-    sum of the formula's own columns, so that every added term keeps the zero.
+    That is its level, or the formula's one curve in it, such as its log. If the formula builds in a
+    zero, as ``clarity:shore`` does, it is a sum of the formula's columns, so that the zero stays.
 
     Attributes:
         mix: a weight for each amenity, and then for each of the formula's columns.
@@ -106,9 +106,10 @@ class FlexibleBasis(Basis):
         blocks = [written * (1 - sum(one.replaces for one in self.exposures))]
         for exposure in self.exposures:
             level = (exposure.mix * jnp.append(z, written)).sum()
-            crossed = exposure.crossed(level)
+            # With its line centred, the fit is the same for an amenity and for its opposite.
+            crossed = exposure.crossed(level).at[0].add(-0.5)
             products = jnp.outer(crossed, house).ravel()
-            blocks += [exposure.own(level), products, (crossed[0] - 0.5) * controls]
+            blocks += [exposure.own(level), products, crossed[0] * controls]
         return jnp.concatenate(blocks)
 
 
