@@ -41,6 +41,10 @@ class Settlement(abc.ABC):
     def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
         """The mean of `values` under the weights ``share``."""
 
+    def grouping_error(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        """Return what the ends of the mean's interval gain, where homes are unlike their groups."""
+        return np.zeros(2)
+
     def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
         """Each household's value of her new level, before prices. It has the mean of `values`."""
         return self.values(curves, clip)
@@ -135,6 +139,13 @@ class Moving(Settlement, KeepsDeviceCopies):
         if not self.sampled or whole:
             return mean
         return mean.plus(self._through_prices(curves, share, clip))
+
+    def grouping_error(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        if not self.gap:
+            return np.zeros(2)
+        both = (curves.values(self.new, clip), self.values(curves, clip))
+        staying, moving = np.average(np.nan_to_num(both), axis=1, weights=self.weights)
+        return np.array([min(staying - moving, 0), max(-self.gap, 0) * abs(moving)])
 
     def is_whole(self, share: np.ndarray) -> bool:
         """Whether ``share`` is in proportion to the weights, so that prices cancel in its mean."""

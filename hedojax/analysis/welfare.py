@@ -125,18 +125,7 @@ class HouseholdValues:
     @float64
     def grouping_error(self) -> np.ndarray:
         """What the ends of the mean's interval gain where the homes are unlike their groups."""
-        settlement = self.settlement
-        if not (isinstance(settlement, Moving) and settlement.gap):
-            return np.zeros(2)
-        curves = self.state.curves()
-        staying, moving = (
-            np.average(np.nan_to_num(each), weights=settlement.weights)
-            for each in (
-                curves.values(settlement.new, self.clip),
-                settlement.values(curves, self.clip),
-            )
-        )
-        return np.array([min(staying - moving, 0), max(-settlement.gap, 0) * abs(moving)])
+        return self.settlement.grouping_error(self.state.curves(), self.clip)
 
     @float64
     def incidence(self, anchor: str) -> pd.DataFrame:

@@ -46,9 +46,8 @@ def test_many_homes_get_squares_and_strays_do_not_shrink_them():
     homes.loc[0, ["lat", "lon"]] = 0
     homes.loc[1, "lat"] = np.nan
     homes.loc[2, "lon"] = 25
-    appraisal = hj.appraise(
-        fit(town(400))[0], population=homes, households="w", change="cut", moving=False
-    )
+    policy = {"population": homes, "households": "w", "change": "cut", "moving": False}
+    appraisal = hj.appraise(fit(town(400))[0], flexible=False, **policy)
     with pytest.warns(hj.DroppedRowsWarning, match="2 of 60,000 homes"):
         ax = appraisal.map()
     squares = ax.images[0].get_array()

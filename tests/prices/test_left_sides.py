@@ -92,7 +92,7 @@ def test_given_lambda_in_money(houses, power, at):
     assert_allclose(found["gradient"], (rent(h) - rent(-h)) / (2 * h), rtol=1e-6)
     assert_allclose(found["curvature"], (rent(h) - 2 * rent(0) + rent(-h)) / h**2, rtol=1e-3)
     if power == -0.5:
-        change = hj.appraise(ours, change=-2).price_change
+        change = hj.appraise(ours, change=-2, flexible=False).price_change
         assert change == pytest.approx((rent(-2) - rent(0)).mean(), rel=1e-7)
 
 

@@ -107,7 +107,7 @@ def test_redundant_parameters_and_raw_units(table, left, effects, first, second)
             found, expected = found[:20], expected[:20]
             expected = expected.assign(se=fit.standard_error(lambda one: one.gradient[:20]))
     assert_allclose(found, expected, rtol=0.02)
-    moves = (hj.appraise(one, scale=0.7).price_change for one in (ours, formula))
+    moves = (hj.appraise(one, scale=0.7, flexible=False).price_change for one in (ours, formula))
     assert_allclose(*moves, rtol=1e-6)
     assert ours.se().isna().all(axis=None)
 

@@ -176,8 +176,10 @@ def test_errors_through_both_stages_agree_with_the_bootstrap(formula, options):
     demand = hj.fit_mwtp(UNTIDY, buyers, prices, **shared)
     boot = hj.bootstrap(demand, draws=300, seed=0)
     assert boot.se()["crime"] == pytest.approx(demand.se()["crime"], rel=0.15)
-    # Least squares puts some gradients here at about zero, where a clipped value has no derivative.
-    assert boot.welfare(scale=0.7).se == pytest.approx(demand.welfare(scale=0.7).se, rel=0.15)
+    drawn, value = boot.welfare(scale=0.7), demand.welfare(scale=0.7)
+    assert np.ptp(drawn.confint()) == pytest.approx(np.ptp(value.confint()), rel=0.15)
+    if "[size]" not in formula:  # whose mean gradient is zero, so that some draws change direction
+        assert drawn.se == pytest.approx(value.se, rel=0.15)
     some = buyers.iloc[::1500]
     assert_allclose(boot.gradient(some)["se"], prices.gradient(some)["se"], rtol=0.2)
     appraisal = hj.appraise(prices, buyers, UNTIDY, scale=0.7, **shared)

@@ -305,7 +305,8 @@ def test_several_amenities_and_slope_terms(town, prices):
     assert "one amenity at a time" in " ".join(both.notes())
     assert both.to_html()
 
-    varying = hj.appraise(prices, town.buyers, "crime ~ income + crime:income", scale=0.7)
+    mwtp = "crime ~ income + crime:income"
+    varying = hj.appraise(prices, town.buyers, mwtp, scale=0.7, flexible=False)
     assert "crime:income" in varying.table.loc["bounds", "note"]
     assert varying.low == 0 < varying.table.loc[PAPERS, "value"] < varying.high
     assert varying.to_html()

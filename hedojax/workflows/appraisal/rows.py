@@ -294,6 +294,8 @@ def _assumed(elasticity: float, findings: Findings, why_not: list[str]) -> Row:
     value = scenario.value(line)
     if scenario.discrete:
         return Row(name, _SHARES, value)
+    low, high = scenario.settlement.grouping_error(scenario.curves(line), True)
+    value = value._replace(low=value.low + low, high=value.high + high)
     slopes = scenario.slopes(line)
     slope = slopes.item() if slopes.size == 1 else np.nan
     notes = [] if findings.allows(line) else ["The bounds rule this out."]
