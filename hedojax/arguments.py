@@ -6,12 +6,10 @@ import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
 from types import NoneType, UnionType
-from typing import ParamSpec, TypeVar, get_args
+from typing import get_args
 
 from hedojax.errors import CallError, HedojaxError, did_you_mean
-
-P = ParamSpec("P")
-R = TypeVar("R")
+from hedojax.generics import P, Result
 
 # What fixest, pyfixest and Stata call our arguments.
 _OURS = {
@@ -38,12 +36,12 @@ _KINDS = {
 }
 
 
-def explains_calls(function: Callable[P, R]) -> Callable[P, R]:
+def explains_calls(function: Callable[P, Result]) -> Callable[P, Result]:
     """If a call fails with one of Python's own errors, name the argument that caused it."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Result:
         try:
             given = signature.bind(*args, **kwargs).arguments
         except TypeError as error:

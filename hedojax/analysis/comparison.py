@@ -163,8 +163,8 @@ class Comparison(tables.Printable):
             first = self._valued.first
             table = self.welfare()
             groups = table.index.unique("group")
-            parts.append(f"Value of {first.change.description} ({first.unit})")
-            parts.append(table if len(groups) > 2 else table.loc[[groups[-1]]])
+            shown = table if len(groups) > 2 else table.loc[[groups[-1]]]
+            parts += [f"Value of {first.change.description} ({first.unit})", shown]
             if self._valued.table.shape[1] > 1:
                 parts += [f"Median difference from {self._valued.table.columns[0]}", self.bias()]
         return tables.summary("Methods compared", {}, parts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from hedojax.analysis.interface import FAILED, BootstrapDraw, FittedState, Refit
 from hedojax.analysis.statistic import Statistic
 from hedojax.errors import InferenceWarning, warn
+from hedojax.generics import Result
 from hedojax.inference.blocks import MovingBlocks
 from hedojax.inference.dependence import ClusterOption, Vcov, warn_if_few_clusters
 from hedojax.inference.weighting import Weighting
@@ -18,8 +19,6 @@ from hedojax.prices.market import PriceFunction, sales_rows
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.progress import step
-
-Result = TypeVar("Result")
 
 _BYTES_PER_ROW = 120  # held by one draw while it runs
 _AGREEMENT = 1.15  # a larger ratio of the draws' error to the analytic one draws a warning

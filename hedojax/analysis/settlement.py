@@ -41,10 +41,6 @@ class Settlement(abc.ABC):
     def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
         """The mean of `values` under the weights ``share``."""
 
-    def grouping_error(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
-        """Return what the ends of the mean's interval gain, where homes are unlike their groups."""
-        return np.zeros(2)
-
     def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
         """Each household's value of her new level, before prices. It has the mean of `values`."""
         return self.values(curves, clip)
@@ -140,13 +136,6 @@ class Moving(Settlement, KeepsDeviceCopies):
             return mean
         return mean.plus(self._through_prices(curves, share, clip))
 
-    def grouping_error(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
-        if not self.gap:
-            return np.zeros(2)
-        both = (curves.values(self.new, clip), self.values(curves, clip))
-        staying, moving = np.average(np.nan_to_num(both), axis=1, weights=self.weights)
-        return np.array([min(staying - moving, 0), max(-self.gap, 0) * abs(moving)])
-
     def is_whole(self, share: np.ndarray) -> bool:
         """Whether ``share`` is in proportion to the weights, so that prices cancel in its mean."""
         gaps = share / share.sum() - self.weights / self.weights.sum()
@@ -182,6 +171,15 @@ class Moving(Settlement, KeepsDeviceCopies):
             np.asarray(_home_values(*arguments, path, curves.direction(clip))) for path in paths
         )
         return self.weights * (more - fewer)[: len(share)] / (2 * step)
+
+
+def grouping_error(settlement: Settlement, curves: BuyerCurves, clip: bool) -> np.ndarray:
+    """Return what the ends of the mean's interval gain, where homes are unlike their groups."""
+    if not (isinstance(settlement, Moving) and settlement.gap):
+        return np.zeros(2)
+    both = (curves.values(settlement.new, clip), settlement.values(curves, clip))
+    staying, moving = np.average(np.nan_to_num(both), axis=1, weights=settlement.weights)
+    return np.array([min(staying - moving, 0), max(-settlement.gap, 0) * abs(moving)])
 
 
 class Cleared(NamedTuple):

@@ -13,7 +13,7 @@ from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
 from hedojax.analysis.interface import EstimatedCurves, Households
 from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.market import settle
-from hedojax.analysis.settlement import Moving, Settlement
+from hedojax.analysis.settlement import Moving, Settlement, grouping_error
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.data.labels import rows_by_code
@@ -120,12 +120,6 @@ class HouseholdValues:
         reached = self.households.by_buyer(self.change.reached)
         share = weights / (weights @ reached)
         return self.state.standard_error(self._mean(share).per(share, reached).statistic)
-
-    @functools.cached_property
-    @float64
-    def grouping_error(self) -> np.ndarray:
-        """What the ends of the mean's interval gain where the homes are unlike their groups."""
-        return self.settlement.grouping_error(self.state.curves(), self.clip)
 
     @float64
     def incidence(self, anchor: str) -> pd.DataFrame:
@@ -297,13 +291,16 @@ class Welfare(export.Tabular):
     def _repr_html_(self) -> str:
         return tables.as_html(self._text())
 
+    @float64
     def _estimate(self, error: float, share: float, alpha: float) -> pd.DataFrame:
         """Return a row for the mean over that ``share`` of the households, which has this error."""
         index = pd.Index(["mean value"], name="term")
-        df = self._values.state.errors_are.df
+        values = self._values
         mean = pd.Series(self.mean / share, index)
+        df = values.state.errors_are.df
         table = tables.coefficient_table(mean, pd.Series(error, index), alpha, df)
-        table[tables.interval_names(alpha)] += self._values.grouping_error / share
+        allowance = grouping_error(values.settlement, values.state.curves(), values.clip)
+        table[tables.interval_names(alpha)] += allowance / share
         return table
 
     def _text(self) -> tables.Summary:

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,8 +12,7 @@ from jaxtyping import Bool, Float, Int
 from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import conjugate_gradient
 from hedojax.core.sums import across, add_by_group, divide, fold, group_totals, on_each_device, take
-
-Rows = TypeVar("Rows")
+from hedojax.generics import Rows
 
 _MOST_TABULATED = 128  # levels of a second set; the table's product grows with their square
 _MOST_SHARED = 2**22  # cells in a table that is larger than the rows

@@ -1,5 +1,6 @@
 """Box and Cox's transform, (price**λ − 1)/λ, and the λ that maximises their likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -32,11 +33,7 @@ def box_cox(log_price: Array, power: Array | None, centre: Array | None = None) 
         return log_price
     if centre is not None:
         return jnp.exp(power * centre) * box_cox(log_price - centre, power)
-    x = power * log_price
-    small = jnp.abs(x) < _SMALL
-    safe = jnp.where(small, 1, x)
-    series = jnp.polyval(jnp.asarray(1 / special.factorial(_ORDERS), x.dtype), x)
-    return log_price * jnp.where(small, series, jnp.expm1(safe) / safe)
+    return log_price * _over_argument(jnp.expm1, 1 / special.factorial(_ORDERS), power * log_price)
 
 
 def log_price_of(outcome: Array, power: Array | None, centre: Array | None = None) -> Array:
@@ -45,11 +42,14 @@ def log_price_of(outcome: Array, power: Array | None, centre: Array | None = Non
         return outcome
     if centre is not None:
         return centre + log_price_of(jnp.exp(-power * centre) * outcome, power)
-    x = power * outcome
+    return outcome * _over_argument(jnp.log1p, -((-1.0) ** _ORDERS) / _ORDERS, power * outcome)
+
+
+def _over_argument(function: Callable[[Array], Array], series: np.ndarray, x: Array) -> Array:
+    """Return ``function(x) / x``, and near zero its ``series``, whose highest power comes first."""
     small = jnp.abs(x) < _SMALL
     safe = jnp.where(small, 1, x)
-    series = jnp.polyval(jnp.asarray(1 / _ORDERS, x.dtype), -x)
-    return outcome * jnp.where(small, series, jnp.log1p(safe) / safe)
+    return jnp.where(small, jnp.polyval(jnp.asarray(series, x.dtype), x), function(safe) / safe)
 
 
 class _Search(NamedTuple):

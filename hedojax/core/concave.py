@@ -9,7 +9,7 @@ has no finite maximum.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,8 +22,7 @@ from hedojax.core.partial_out import Partialled, partial_out
 from hedojax.core.rounding import full_products
 from hedojax.core.status import Status
 from hedojax.core.sums import accumulate, across, total
-
-Sums = TypeVar("Sums")
+from hedojax.generics import Tree
 
 _MAX_PASSES = 1000
 
@@ -69,7 +68,7 @@ def fit_linear_mwtp(
         market: the intercept she gets, from 0 to ``markets - 1``. Omit for a common one.
         markets: how many intercepts there are. Static under `jax.jit`.
 
-    Differentiable, implicitly, in every float argument. Sums and results take the weights'
+    Differentiable, implicitly, in every float argument. Tree and results take the weights'
     precision, so float32 rows with float64 weights give mixed precision.
     """
     dtype = jnp.result_type(z, gradient, curvature)
@@ -143,10 +142,10 @@ class _Rows(NamedTuple):
     whiten: Array
     mass: Array
 
-    def mean(self, function: Callable[[Array, Array], Sums]) -> Sums:
+    def mean(self, function: Callable[[Array, Array], Tree]) -> Tree:
         """Average a function that sums over whitened derivatives (m+1 × chunk) and weights."""
 
-        def part(chunk: tuple[tuple[Array, ...], Array]) -> Sums:
+        def part(chunk: tuple[tuple[Array, ...], Array]) -> Tree:
             columns = zip(self.whiten.T, chunk[0], strict=True)
             whitened = functools.reduce(
                 jnp.add, (column[:, None] * c.astype(column.dtype)[None] for column, c in columns)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.core.sums import CHUNK, accumulate, group_totals, take
+from hedojax.core.sums import CHUNK, accumulate, each_row, group_totals, take
 
 
 class Buyers(NamedTuple):
@@ -142,4 +142,4 @@ def linearised(
         derivatives, value = jax.jacfwd(at, (0, 1), has_aux=True)(buyer.gradient, buyer.curvature)
         return value, *derivatives
 
-    return jax.vmap(lambda buyer: one_buyer(parameters.of(buyer), buyer))(buyers)
+    return each_row(lambda buyer: one_buyer(parameters.of(buyer), buyer), buyers)

@@ -1,7 +1,7 @@
 """Weighted least squares with absorbed fixed effects."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,8 +13,7 @@ from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
 from hedojax.core.rounding import full_products
 from hedojax.core.sums import accumulate, across, on_each_device, total
-
-Tree = TypeVar("Tree")
+from hedojax.generics import Tree
 
 
 class LeastSquares(eqx.Module):

@@ -2,25 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-P = ParamSpec("P")
-R = TypeVar("R")
+from hedojax.generics import P, Result
 
 _EPS = float(np.finfo(np.float32).eps) / 2  # the most that rounding changes a number, as a share
 _OF_A_COLUMN = 1e-4  # of what the other columns leave of it
 _OF_AN_ERROR = 0.05  # the most that a coefficient may move, in standard errors
 
 
-def full_products(function: Callable[P, R]) -> Callable[P, R]:
+def full_products(function: Callable[P, Result]) -> Callable[P, Result]:
     """Ask for all 24 bits in float32 matrix products. By default a GPU may use only 10."""
 
     @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Result:
         leaves = jax.tree.leaves((args, kwargs))
         single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in leaves)
         if not single and jax.dtypes.canonicalize_dtype(float) == np.float64:

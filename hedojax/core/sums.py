@@ -1,16 +1,13 @@
 """Sums over rows, written the way XLA runs them fastest."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-
-Tree = TypeVar("Tree")
-Rows = TypeVar("Rows")
+from hedojax.generics import Rows, Tree
 
 CHUNK = 4096  # rows at a time: a chunk's temporaries stay in cache
 _FEW_CHUNKS = 8

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Self, TypeAlias, TypeVar
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,11 @@ from hedojax.errors import (
     first_line,
     warn,
 )
+from hedojax.generics import Item
 
 # A column's name, or one number for each row.
 PerRow: TypeAlias = str | ArrayLike
 
-T = TypeVar("T")
 
 # Why ``effect=`` leaves some buyers out.
 BEFORE = "a period in which the effect is zero by construction"
@@ -285,7 +285,7 @@ class Sample:
             self._date_parts[part] = pd.Series(filled, self.frame.index)
         return self._date_parts[part]
 
-    def _from_dates(self, name: str, read: Callable[[pd.Index], T], expected: str) -> T:
+    def _from_dates(self, name: str, read: Callable[[pd.Index], Item], expected: str) -> Item:
         """``read`` of a column's distinct values."""
         try:
             return read(self.labels(name, drop=False).levels)

@@ -8,9 +8,8 @@ import numpy as np
 
 from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
-from hedojax.core.estimating import Buyers, Parameters, RowFunction
+from hedojax.core.estimating import Buyers, Parameters, RowFunction, linearised
 from hedojax.core.maximise import FLAT
-from hedojax.core.sums import each_row
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.problem import Problem
@@ -211,15 +210,5 @@ def _buyer_influence(
     function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Each buyer's weighted value of a scalar ``function``, and its derivatives in P′ and P″."""
-
-    def one_buyer(row: tuple[Buyers, Array]) -> tuple[Array, Array, Array]:
-        buyer, weight = row
-
-        def at(gradient: Array, curvature: Array) -> Array:
-            priced = buyer._replace(gradient=gradient, curvature=curvature)
-            return weight * function(parameters.of(buyer), priced)
-
-        value, derivatives = jax.value_and_grad(at, (0, 1))(buyer.gradient, buyer.curvature)
-        return value, *derivatives
-
-    return each_row(one_buyer, (buyers, weights))
+    value, in_gradient, in_curvature = linearised(function, parameters, buyers)
+    return weights * value, (weights * in_gradient.T).T, (weights * in_curvature.T).T

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from hedojax.core.estimating import Buyers, Parameters, RowFunction
 from hedojax.data.padding import pad
 from hedojax.demand.control import in_centred
 from hedojax.demand.problem import Problem
+from hedojax.generics import Result
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.market import Derivatives, PricedMarket, by_fit, influences
@@ -21,7 +22,6 @@ from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import for_groups, together
 from hedojax.runtime.placement import on_host
 
-Summary = TypeVar("Summary")
 # For each of some markets, its buyers' or its sales' influence on its sums (sums × rows).
 RowInfluence = Callable[[list[PricedMarket], list["MarketScores"]], list[np.ndarray]]
 
@@ -170,11 +170,11 @@ class Equations:
         self,
         priced_markets: list[PricedMarket],
         influence: RowInfluence,
-        summarise: Callable[[int, MarketScores, np.ndarray], Summary],
-    ) -> list[Summary]:
+        summarise: Callable[[int, MarketScores, np.ndarray], Result],
+    ) -> list[Result]:
         """``summarise`` each market from its number, its scores and its rows' ``influence``."""
 
-        def of_group(group: list[int]) -> list[Summary]:
+        def of_group(group: list[int]) -> list[Result]:
             some = [priced_markets[m] for m in group]
             markets = [
                 (one.rows, np.flatnonzero(np.bincount(self.codes[one.rows]))) for one in some

@@ -83,10 +83,11 @@ def _shared_columns(
     sales: Sample, buyers: Sample, columns: SaleColumns
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """The sales' and the buyers' values of each column that both have, with labels coded alike."""
-    pairs = []
-    for name in columns.numbers:
-        if name in buyers and buyers.column(name).dtype.kind in "iufb":
-            pairs.append((sales.values(name), buyers.values(name)))
+    pairs = [
+        (sales.values(name), buyers.values(name))
+        for name in columns.numbers
+        if name in buyers and buyers.column(name).dtype.kind in "iufb"
+    ]
     for name in columns.labels:
         if name in buyers:
             own = sales.labels(name, drop=False)
@@ -101,9 +102,5 @@ def _with_ties_numbered(keys: pd.Index) -> pd.Index:
 
 def _fingerprint(columns: Sequence[np.ndarray]) -> np.ndarray:
     """A 64-bit hash of each row."""
-    total = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        total *= np.uint64(0x9E3779B97F4A7C15)
-        total ^= total >> np.uint64(29)
-        total += column.view(np.uint64) if column.itemsize == 8 else column.astype(np.uint64)
-    return total
+    table = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    return pd.util.hash_pandas_object(table, index=False).to_numpy()

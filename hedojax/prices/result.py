@@ -82,7 +82,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         self.dropped = sales.sample.dropped
         if singletons := sum(int(np.count_nonzero(~fit.counts.counted)) for fit in regressions):
             self.dropped["singleton fixed effect"] = singletons
-        self.specification = spec
+        self.spec = spec
         self.reader = spec.reader
         self.forms: dict[bool, PriceFit] = {}  # the flexible ones so far, by whether located
         self.refusal = spec.refusal
@@ -99,7 +99,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     @property
     def can_be_flexible(self) -> bool:
         """Whether it is a least-squares regression whose form is no part of a design."""
-        spec = self.specification
+        spec = self.spec
         linear = isinstance(self.market_fits[0], LinearRegression)
         return linear and not (self.by_design or self.rings or spec.effect or spec.endogenous)
 
@@ -151,7 +151,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     @float64
     def r2(self) -> pd.DataFrame:
         """For each market, ``R2``, ``adjusted R2`` and, net of any fixed effects, ``within R2``."""
-        rows = [statistics.r_squared(self.specification, fit) for fit in self.market_fits]
+        rows = [statistics.r_squared(self.spec, fit) for fit in self.market_fits]
         return pd.DataFrame(rows, self._market_index(), ["R2", "adjusted R2", "within R2"])
 
     @float64
@@ -179,7 +179,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         The first set in the formula carries the constant, and each later one is zero at its first
         level. If no chain of sales connects two groups, their difference is arbitrary.
         """
-        coding = self.specification.coding
+        coding = self.spec.coding
         each = [
             coding.named(m, np.asarray(fit.function.effects), fit.function.shift)
             for m, fit in enumerate(self.market_fits)
@@ -194,12 +194,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         ``F`` tests them all in that term's own regression. ``effective F`` is Montiel Olea and
         Pflueger's, for what the other endogenous terms leave of it. Below 10 it draws a warning.
         """
-        terms = pd.Index(
-            [self.specification.columns[j].name for j in self.specification.endogenous], name="term"
-        )
-        written = [
-            column.name for column in self.specification.design.columns if column.name in terms
-        ]
+        terms = pd.Index([self.spec.columns[j].name for j in self.spec.endogenous], name="term")
+        written = [column.name for column in self.spec.design.columns if column.name in terms]
         return self._joined(
             [
                 pd.DataFrame({"F": tests.f, "effective F": tests.effective_f}, terms).loc[written]
@@ -220,7 +216,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     @float64
     def boxcox(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each market's Box–Cox λ, with its error and 1 − alpha interval if it was estimated."""
-        if self.specification.outcome.power is None:
+        if self.spec.outcome.power is None:
             raise OptionError("This fit has no lambda. Put boxcox(price) on the formula's left.")
         fits = cast(Sequence[LinearRegression], self.market_fits)
         power = pd.Series([float(fit.sales.power or 0) for fit in fits], self._market_index())
@@ -241,17 +237,17 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         if self.kernel:
             raise OptionError("equal_gradients() is not supported with smooth(). Use poly().")
         fits = cast(Sequence[LinearRegression], self.market_fits)
-        test = equal_gradients(self, self.specification, fits, self.sales)
+        test = equal_gradients(self, self.spec, fits, self.sales)
         return pd.Series(test, ["statistic", "df", "p-value"], name="equal gradients")
 
     def table(self) -> MarketTable:
         """The regressions side by side. Print it, or pass it to ``maketables.ETable``."""
-        each = self.specification.split_tidy(self.tidy())
+        each = self.spec.split_tidy(self.tidy())
         entries = {
             market: self._entry(own.dropna(subset="Estimate"), m)
             for m, (market, own) in enumerate(each.items())
         }
-        return MarketTable(entries, ", ".join(self.specification.split_by))
+        return MarketTable(entries, ", ".join(self.spec.split_by))
 
     def summary(self) -> tables.Summary:
         """The specification, the sample, and the amenity's coefficients in each market."""
@@ -262,20 +258,20 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         if len(self.market_fits) == 1:
             table = table.set_axis(table.index.get_level_values("term"))
             facts["R2"] = f"{r2['R2'].item():.3f}"
-            if self.specification.absorbs:
+            if self.spec.absorbs:
                 facts["R2"] += f"; within, {r2['within R2'].item():.3f}"
         else:
-            shown = [column.name for column in self.specification.moving.columns]
+            shown = [column.name for column in self.spec.moving.columns]
             table = table.loc[
                 table.index.isin(shown, "term"), ["Estimate", "Std. Error", "t value"]
             ]
             table = table.join(self.by_market().join(r2["R2"]))
             notes.append("coef(), tidy() and table() have the controls too.")
         parts: list[pd.DataFrame | str] = [table]
-        if self.specification.outcome.estimated:
+        if self.spec.outcome.estimated:
             parts += ["Box-Cox (the coefficients' errors take it as given)"]
             parts += [self.boxcox().drop(columns=["t value", "Pr(>|t|)"])]
-        if self.specification.endogenous:
+        if self.spec.endogenous:
             parts += ["Strength of the instruments", self.first_stage_f()]
             if self.overidentification()["df"].any():
                 parts += ["Over-identification", self.overidentification()]
@@ -303,9 +299,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         i = amenity_number(self.amenities, amenity)
         if self.rings:
             return self.coefplot(ax, keep=self.amenities[0], alpha=alpha)
-        curves = drawing.Curves(
-            self.specification, self.market_fits, self.sales.sample, self.annualize
-        )
+        curves = drawing.Curves(self.spec, self.market_fits, self.sales.sample, self.annualize)
         return curves.draw(ax, i, alpha)
 
     def coefplot(
@@ -315,7 +309,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
         ``keep`` picks those whose names hold that text or pattern. Returns the axes.
         """
-        return drawing.coefficients(ax, self.specification, self.tidy(alpha), keep)
+        return drawing.coefficients(ax, self.spec, self.tidy(alpha), keep)
 
     def iplot(
         self, ax: figures.Canvas = None, *, keep: str | None = None, alpha: float = 0.05
@@ -326,18 +320,18 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         ``i(year, near, ref=1999)``. ``keep`` picks another by its coefficients' names, as in
         `coefplot`. Returns the axes.
         """
-        return drawing.event_study(ax, self.specification, self.tidy(alpha), keep)
+        return drawing.event_study(ax, self.spec, self.tidy(alpha), keep)
 
     def describe(self) -> str:
         parts = [self.formula]
         if self.market_columns:
-            how = "by" if self.specification.split_by else "pooled over"
+            how = "by" if self.spec.split_by else "pooled over"
             parts.append(f"{how} {' and '.join(self.market_columns)}")
-        if self.specification.effect:
-            parts.append(f"effect={' + '.join(self.specification.effect.written)!r}")
-        if self.specification.outcome.logged:
+        if self.spec.effect:
+            parts.append(f"effect={' + '.join(self.spec.effect.written)!r}")
+        if self.spec.outcome.logged:
             parts.append("outcome='log'")
-        if self.specification.outcome.log:
+        if self.spec.outcome.log:
             parts.append(f"at={self.at!r}")
         parts.append(f"annualize={self.annualize:g}")
         for name, coding in self.codings.items():
@@ -351,14 +345,14 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         return f"smooth({quote(self.amenities[0])}, bandwidth='likelihood') in the price formula"
 
     def range_sold(self, m: int) -> np.ndarray:
-        sold = self.specification.sales[m].z
+        sold = self.spec.sales[m].z
         return np.array([sold.min(axis=1), sold.max(axis=1)])
 
     def undetermined(self, m: int, effects: bool) -> Undetermined | None:
         fit = self.market_fits[m]
-        sales = self.specification.sales[m]
+        sales = self.spec.sales[m]
         several_sets = effects and sales.effects is not None and len(sales.effects.sizes) > 1
-        if (fit.kept | self.specification.optional).all() and not several_sets:
+        if (fit.kept | self.spec.optional).all() and not several_sets:
             return None
         return Undetermined.of(sales, fit.weights, fit.omitted)
 
@@ -386,10 +380,10 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
         def name(market: object) -> str:
             """As a category that the term is crossed with, which maketables knows how to show."""
-            return f"{'^'.join(self.specification.split_by)}[{show(market)}]"
+            return f"{'^'.join(self.spec.split_by)}[{show(market)}]"
 
         pairs = zip(
-            self.specification.markets.repeat(len(terms) // len(self.market_fits)),
+            self.spec.markets.repeat(len(terms) // len(self.market_fits)),
             terms,
             strict=True,
         )
@@ -406,22 +400,16 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
     def _entry(self, table: pd.DataFrame, m: int | None = None) -> export.TableEntry:
         """Of regression ``m``, or of all of them stacked."""
-        effects = ["^".join(crossed) for crossed in self.specification.effects]
-        effects += map(str, self.specification.coding.slopes)
+        effects = ["^".join(crossed) for crossed in self.spec.effects]
+        effects += map(str, self.spec.coding.slopes)
         facts: dict[str, float | str] = {"N": self.nobs, "se_type": str(self.sales.dependence.vcov)}
         if m is not None:
             facts["N"] = self.market_fits[m].counts.nobs
             facts |= zip(["r2", "adj_r2", "r2_within"], self.r2().iloc[m], strict=True)
-        return export.TableEntry(
-            table, self.specification.outcome.text, "+".join(effects) or None, facts
-        )
+        return export.TableEntry(table, self.spec.outcome.text, "+".join(effects) or None, facts)
 
     def _facts(self) -> dict[str, str]:
-        markets = (
-            self.specification.markets
-            if self.specification.pooled is None
-            else self.specification.pooled
-        )
+        markets = self.spec.markets if self.spec.pooled is None else self.spec.pooled
         return {
             "Model": self.describe(),
             "Sales": f"{self.nobs:,} in {len(markets):,} market(s)",
@@ -430,7 +418,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         }
 
     def _market_index(self) -> pd.Index:
-        return self.specification.markets.set_names(list(self.specification.split_by) or ["market"])
+        return self.spec.markets.set_names(list(self.spec.split_by) or ["market"])
 
     def _joined(self, parts: list[Joined]) -> Joined:
         """Each regression's table, under its market."""
@@ -439,7 +427,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
     def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
         kept = np.array([fit.kept for fit in self.market_fits])
-        return self.specification.by_term(np.array(rows), kept).set_axis(self._market_index())
+        return self.spec.by_term(np.array(rows), kept).set_axis(self._market_index())
 
 
 def _stacked(table: pd.DataFrame) -> pd.Series:

@@ -1,16 +1,14 @@
 """Several like arguments in one call. In a small market, a call costs more than its arithmetic."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hedojax.core.arrays import Array
-
-Tree = TypeVar("Tree")
-Result = TypeVar("Result")
+from hedojax.generics import Result, Tree
 
 _PLACES = 8
 _MOST_ROWS = 2**13  # with more, filling the empty places costs more than the calls that it saves

@@ -9,14 +9,11 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
 
 import jax
 
+from hedojax.generics import P, Result
 from hedojax.runtime.context import setting
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 SMALL = 2**16  # rows, over all calls
 _MOST_CALLS = 64
@@ -32,7 +29,7 @@ _QUICK: dict[str, int | bool | str] = {
 _calls = contextvars.ContextVar("calls", default=1)
 
 
-def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
+def compiled(function: Callable[P, Result], static: tuple[str, ...] = ()) -> Callable[P, Result]:
     """`jax.jit`, for a function whose work is in proportion to its arguments' longest axis.
 
     ``static`` names its static arguments.
@@ -40,17 +37,17 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
     thorough = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def quick() -> Callable[P, R]:
+    def quick() -> Callable[P, Result]:
         return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
         return (quick() if is_small((args, kwargs)) else thorough)(*args, **kwargs)
 
     return call
 
 
-def compiled_for(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def compiled_for(*static: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
     """`compiled`, as a decorator that names the static arguments."""
     return functools.partial(compiled, static=static)
 

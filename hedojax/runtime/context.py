@@ -3,13 +3,12 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import TypeVar
 
-T = TypeVar("T")
+from hedojax.generics import Item
 
 
 @contextlib.contextmanager
-def setting(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+def setting(variable: contextvars.ContextVar[Item], value: Item) -> Iterator[None]:
     """Give ``variable`` this ``value`` until the block ends."""
     token = variable.set(value)
     try:

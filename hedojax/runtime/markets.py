@@ -4,18 +4,15 @@ import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from hedojax.generics import Item, Result
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import on_host
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _GROUP = 16
 _MOST_ROWS = 2**13  # in a market that gains from being in a group

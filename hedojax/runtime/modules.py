@@ -35,25 +35,6 @@ class _Constant:
     value: object
 
 
-class Packed(eqx.Module, Generic[Module]):
-    """Its arrays are arguments, and its other leaves are constants of the program."""
-
-    leaves: PyTree
-
-    @staticmethod
-    def of(module: Module) -> "Packed[Module]":
-        def pack(leaf: object) -> object:
-            return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
-
-        return Packed(jax.tree.map(pack, module))
-
-    def unpacked(self) -> Module:
-        def unpack(leaf: object) -> object:
-            return leaf.value if isinstance(leaf, _Constant) else leaf
-
-        return jax.tree.map(unpack, self.leaves, is_leaf=lambda x: isinstance(x, _Constant))
-
-
 class Flattened(eqx.Module, Generic[Module]):
     """Each leaf that is a float, or declared one, is a parameter. ``start`` has their values."""
 
@@ -62,14 +43,14 @@ class Flattened(eqx.Module, Generic[Module]):
     names: tuple[str, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(module: Module) -> "Flattened[Module]":
-        """Take the parameters out of ``module``, and name each by its path."""
+    def of(module: Module, fixed: bool = False) -> "Flattened[Module]":
+        """Take the parameters out of ``module``, named by their paths. A ``fixed`` one has none."""
         values: list[float] = []
         names: list[str] = []
 
         def hollow(path: jax.tree_util.KeyPath, leaf: np.ndarray) -> object:
             name = jax.tree_util.keystr(path).lstrip(".")
-            if not _is_parameter(leaf, name, _annotation(module, path)):
+            if fixed or not _is_parameter(leaf, name, _annotation(module, path)):
                 return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
             slot = _Slot(len(values), np.shape(leaf))
             values.extend(np.ravel(leaf).tolist())

@@ -8,12 +8,10 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from hedojax.generics import Item, Result
 
 
 def cores() -> int:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,8 +13,7 @@ from jaxtyping import PyTree
 from hedojax.core.arrays import Array
 from hedojax.core.sums import ROWS
 from hedojax.errors import OptionError, check_option
-
-Tree = TypeVar("Tree")
+from hedojax.generics import Tree
 
 # How an argument is laid over the devices: whole on each, or split along its first or last axis.
 WHOLE = PartitionSpec()

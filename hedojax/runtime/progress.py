@@ -2,19 +2,15 @@
 
 import contextlib
 import contextvars
-import functools
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from hedojax.runtime.context import setting
 
 if TYPE_CHECKING:
     from tqdm import tqdm
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 DELAY = 2.0  # seconds; quicker work shows nothing
 TICK = 0.25
@@ -36,20 +32,14 @@ def progress_bar(total: int, label: str, show: bool | None) -> Iterator["tqdm"]:
         yield bar
 
 
-def shows_progress(label: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+@contextlib.contextmanager
+def shows_progress(label: str) -> Iterator[None]:
     """On a terminal, a slow call shows this ``label``, its time so far and its latest `step`."""
-
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        @functools.wraps(function)
-        def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-            if _under_way.get() or not _on_a_terminal():
-                return function(*args, **kwargs)
-            with _ticking(label) as line, setting(_line, line), setting(_under_way, True):
-                return function(*args, **kwargs)
-
-        return wrapped
-
-    return decorate
+    if _under_way.get() or not _on_a_terminal():
+        yield
+        return
+    with _ticking(label) as line, setting(_line, line), setting(_under_way, True):
+        yield
 
 
 def step(text: str) -> None:

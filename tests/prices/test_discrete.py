@@ -73,7 +73,9 @@ def test_a_count_as_categories(sales):
     stored = sales.astype({"fireplaces": "category"})
     plain = formula.replace("C(fireplaces)", "fireplaces")
     own = hj.fit_prices(plain, stored, amenity="fireplaces", annualize=0.05)
-    assert_allclose(hj.appraise(own, to=2, flexible=False).by_household["price change"], values, atol=1e-6)
+    assert_allclose(
+        hj.appraise(own, to=2, flexible=False).by_household["price change"], values, atol=1e-6
+    )
     with pytest.warns(hj.ExtrapolationWarning):
         beyond = hj.appraise(prices, to=9)
     assert np.isnan(beyond.price_change)

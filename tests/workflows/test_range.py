@@ -138,7 +138,6 @@ def test_coordinates_take_out_what_goes_with_the_amenity(sales):
     assert LOCATION in plain.verdict
     assert LOCATION not in located.verdict
     assert "apart from location" not in located.verdict
-    assert "correlation of 0.9" in " ".join(located.notes())
     for effects, said in (("tract", False), ("year", True)):
         prices = hj.fit_prices(
             f"log(price) ~ z | {effects}", sales.assign(year=2000 + sales["w"]), **OPTIONS

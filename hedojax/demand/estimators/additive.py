@@ -1,7 +1,5 @@
 """Estimators whose curve is linear in its parameters, so least squares gives all but slopes."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +14,7 @@ from hedojax.demand.estimators.interface import Details, Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import DataError, FormulaError, OptionError
-
-Other = TypeVar("Other")
+from hedojax.generics import Item
 
 
 class AdditiveEstimator(Estimator[Details]):
@@ -41,8 +38,8 @@ class AdditiveEstimator(Estimator[Details]):
         return partial_out(terms, buyers.x, weights, buyers.group, groups)
 
     def concentrated(
-        self, partialled: Partialled, slopes: Array, status: Array | int, details: Other
-    ) -> Solution[Other]:
+        self, partialled: Partialled, slopes: Array, status: Array | int, details: Item
+    ) -> Solution[Item]:
         """The solution that has these ``slopes``, and least squares for the other parameters."""
         parameters, free = least_squares_given(partialled, slopes, self.groups)
         return Solution(parameters, free, jnp.asarray(status, jnp.int32), details)

@@ -29,7 +29,7 @@ from hedojax.inference.joint import JointDependence
 from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.influence import Influence
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.modules import Packed
+from hedojax.runtime.modules import Flattened
 from hedojax.runtime.placement import on_host
 
 
@@ -52,7 +52,7 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
     """
 
     kind = Kind("your own estimator", LINEAR, Identification.UNKNOWN)
-    own: Packed[SlopeEstimator]
+    own: Flattened[SlopeEstimator]
     fixed: Choices
     name: str = eqx.field(static=True)
     shift: Float[Array, ""]
@@ -76,9 +76,9 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
         curve = additive_curve(problem, options.form)
         fixed = _fixed_choices(problem, own, _sign_in_logs(curve), options.dependence)
         shape = (curve, problem.padded_groups, problem.intercepts)
-        estimator = cls(*shape, Packed.of(own), fixed, name, np.zeros(()))
+        estimator = cls(*shape, Flattened.of(own, fixed=True), fixed, name, np.zeros(()))
         prepared = own.prepared(*estimator.on_fit(problem))
-        return replace(estimator, own=Packed.of(prepared))
+        return replace(estimator, own=Flattened.of(prepared, fixed=True))
 
     @property
     def title(self) -> str:
@@ -147,7 +147,9 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
         """The user's code sees no padding."""
         n = len(self.fixed.market)
         choices = self._choices(jax.tree.map(lambda values: values[:n], buyers), jnp)
-        slope = jnp.asarray(self.own.unpacked().slope(choices, weights[:n]), weights.dtype)
+        slope = jnp.asarray(
+            self.own.filled(self.own.start).slope(choices, weights[:n]), weights.dtype
+        )
         return self.curve.sign * slope.reshape(()) + self.shift
 
     def _choices(self, rows: Buyers, numbers: ModuleType) -> Choices:

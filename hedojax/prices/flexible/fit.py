@@ -52,7 +52,7 @@ class FlexibleFit(PriceFit):
                 "flexible() is not supported with smooth(), model=, effect=, rings or instruments. "
                 "For a curve in the amenity, use bs() or poly()."
             )
-        spec = written.specification
+        spec = written.spec
         sales = written.sales
         dependence = sales.dependence
         weights = sales.sample.branch().weights(sales.weights)
@@ -83,7 +83,7 @@ class FlexibleFit(PriceFit):
     @property
     def has_flexible_terms(self) -> bool:
         """Whether any market was large enough for them."""
-        spec = self.specification
+        spec = self.spec
         most = max(fit.kept[len(spec.controls) :].sum() for fit in self.market_fits)
         return bool(most > len(spec.moving.columns))
 

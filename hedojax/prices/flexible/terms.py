@@ -107,7 +107,7 @@ class FlexibleBasis(Basis):
         for exposure in self.exposures:
             level = (exposure.mix * jnp.append(z, written)).sum()
             # With its line centred, the fit is the same for an amenity and for its opposite.
-            crossed = exposure.crossed(level).at[0].add(-0.5)
+            crossed = exposure.crossed(level) - jnp.eye(MOST_CROSSED)[0] / 2
             products = jnp.outer(crossed, house).ravel()
             blocks += [exposure.own(level), products, crossed[0] * controls]
         return jnp.concatenate(blocks)

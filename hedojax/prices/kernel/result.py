@@ -72,4 +72,4 @@ class SmoothFit(PriceFit):
         return self.market_fits[m].support
 
     def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
-        return super()._by_term(rows).drop(columns=self.specification.columns[-1].name)
+        return super()._by_term(rows).drop(columns=self.spec.columns[-1].name)

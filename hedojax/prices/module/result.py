@@ -135,7 +135,7 @@ class ModuleFit(PriceFit):
     def models(self) -> dict[Hashable, PriceModule]:
         shapes = (fit.function.shape for fit in self.market_fits)
         modules = (shape.architecture.module(shape.theta.copy(), shape.units) for shape in shapes)
-        return dict(zip(self.specification.markets, modules, strict=True))
+        return dict(zip(self.spec.markets, modules, strict=True))
 
     def se(self) -> pd.DataFrame:
         """Standard errors, shaped like `coef`; NaN unless the sales determine every parameter."""

@@ -113,12 +113,8 @@ def appraise(
         raise OptionError("known_prices has no sales to stand for the buyers. Pass buyers=.")
     check_option("weights_type", weights_type or "aweights", ["aweights", "fweights"])
 
-    for name, value in {
-        "moving": False if moving is None else moving,
-        "flexible": flexible,
-    }.items():
-        if not isinstance(value, bool | np.bool_):
-            raise OptionError(f"{name}={value!r} must be True or False.")
+    if not isinstance(flexible, bool | np.bool_):
+        raise OptionError(f"flexible={flexible!r} must be True or False.")
     columns = [name for one in methods for name in columns_for(one)]
     formula = _formula(mwtp, prices)
     between = next((one for one in methods if isinstance(one, Between)), Between())

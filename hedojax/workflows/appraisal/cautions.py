@@ -13,7 +13,6 @@ from hedojax.prices.linear.function import is_mistyped
 from hedojax.prices.result import PriceFit
 from hedojax.report.tables import describe_dropped, percent
 from hedojax.workflows.appraisal.findings import Findings
-from hedojax.workflows.appraisal.forms import note_of_location
 from hedojax.workflows.appraisal.scenario import Scenario
 
 _LARGE = 0.3  # of rent, and so about a tenth of income
@@ -97,7 +96,6 @@ def limits(findings: Findings) -> list[str]:
     if 0 < (share := _share_beyond(scenario)) <= _WORTH_A_NOTE:
         notes.append(_beyond(share))
     notes += caution_of_signs(scenario.homes.curves(), scenario.homes.amenities)
-    notes += note_of_location(scenario.prices)
     if scenario.problem.flags:
         notes.append(f"Among the buyers are {describe_dropped(scenario.problem.flags)}.")
     if (unreached := 1 - scenario.share_reached) > 1e-12:

@@ -46,7 +46,7 @@ def draw_by_elasticity(ax: "Axes", findings: Findings, rows: Sequence[Row], labe
             ax.plot([], [], marker, color=colour, ms=5, label=label_only)
         elif row.fit:  # its slope differs among buyers, so it has no place along the axis
             ax.axhline(mean, color=colour, lw=1, label=row.name.capitalize())
-        elif row.name in (MARGINAL, PRICE_CHANGE):
+        elif row.name == MARGINAL or (row.name == PRICE_CHANGE and findings.cap):
             style = ":" if row.name == PRICE_CHANGE else "--"
             ax.axhline(mean, color="0.25", ls=style, lw=1, label=row.name.capitalize())
 

@@ -209,14 +209,6 @@ class Findings:
         elasticity = max(CENTRAL_ELASTICITY, min_elasticity)
         return Line(elasticity=elasticity) if self.has_elasticity else None
 
-    def allows(self, line: Line) -> bool:
-        """Whether a line of some elasticity has a value, and a slope within the bounds."""
-        scenario = self.scenario
-        if not self.has_elasticity:
-            return False
-        steepest, flattest = self.slopes
-        return self.bounds is None or steepest <= scenario.slopes(line).item() <= flattest
-
     @property
     def has_elasticity(self) -> bool:
         scenario = self.scenario

@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-from hedojax.data.formula.basis import probe
 from hedojax.data.periods import is_period
 from hedojax.errors import ConvergenceError, DataError
 from hedojax.prices.flexible.fit import FlexibleFit
@@ -16,7 +13,6 @@ from hedojax.prices.result import PriceFit
 
 _LEFT_WITHIN = 0.1  # of the amenity's variance; with less, it is hardly more than location
 _AREAS = 10  # a category with so many levels may well be one of areas
-_NEIGHBOURS = 5
 
 
 class Forms(NamedTuple):
@@ -65,27 +61,6 @@ def what_is_assumed(prices: FirstStage) -> list[str]:
     return sentences
 
 
-def note_of_location(prices: FirstStage) -> list[str]:
-    """Return a note on what any neighbourhood effects have to take up."""
-    if not (isinstance(prices, FlexibleFit) and prices.reader.neighbourhoods):
-        return []
-    fit = max(prices.written.market_fits, key=lambda one: len(one.rows))
-    positions = prices.reader.neighbourhoods.place.positions(prices.sales.sample)[fit.rows]
-    located = np.isfinite(positions[:, 0])
-    positions, residuals = positions[located], fit.residuals()[located]
-    if len(residuals) <= 2 * _NEIGHBOURS:
-        return []
-    some = np.unique(probe(len(residuals), 4096))
-    nearest = KDTree(positions).query(positions[some], _NEIGHBOURS + 1)[1]
-    others = np.average(residuals[nearest], axis=1, weights=nearest != some[:, None])
-    correlation = np.corrcoef(residuals[some], others)[0, 1]
-    return [
-        "Each neighbourhood of about twenty sales has its own effect. Without those, a sale's "
-        f"residual has a correlation of {correlation:.2f} with its five nearest neighbours' mean; "
-        "beyond about 0.1, location matters in ways that the formula misses."
-    ]
-
-
 def _flexible_form(written: PriceFit, located: bool) -> PriceFit:
     place = written.place if located else None
     return written.forms.get(located) or FlexibleFit(written, written.amenities, place)
@@ -103,7 +78,7 @@ def _share_within_neighbourhoods(prices: PriceFit) -> float:
 
 def _allows_for_location(prices: PriceFit) -> bool:
     """Instruments and before-and-after designs have their own answer to it."""
-    spec = prices.specification
+    spec = prices.spec
     categories = (text for text, levels in spec.design.levels.items() if len(levels) >= _AREAS)
     names = [name for crossed in spec.effects for name in crossed]
     names += [name for text in categories for name in spec.design.factors[text].columns]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hedojax.analysis.change import Policy
+from hedojax.analysis.settlement import grouping_error
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.welfare import Welfare
 from hedojax.demand.estimators.assumed import why_no_elasticity
@@ -294,11 +295,12 @@ def _assumed(elasticity: float, findings: Findings, why_not: list[str]) -> Row:
     value = scenario.value(line)
     if scenario.discrete:
         return Row(name, _SHARES, value)
-    low, high = scenario.settlement.grouping_error(scenario.curves(line), True)
+    low, high = grouping_error(scenario.settlement, scenario.curves(line), True)
     value = value._replace(low=value.low + low, high=value.high + high)
     slopes = scenario.slopes(line)
     slope = slopes.item() if slopes.size == 1 else np.nan
-    notes = [] if findings.allows(line) else ["The bounds rule this out."]
+    outside = findings.bounds and not findings.slopes[0] <= slope <= findings.slopes[1]
+    notes = ["The bounds rule this out."] if outside else []
     if findings.is_refuted(line):
         notes.append("It exceeds the price change, which rules it out.")
     return Row(name, _ELASTICITY, value, notes, slope, flag="ruled out" if notes else "")

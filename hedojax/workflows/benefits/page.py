@@ -46,7 +46,7 @@ def render(
         "figure": words.figure(),
         "horizon": terms.horizon(),
         "doubts": words.doubts(),
-        "range": " ".join([words.range(), *words.rests_on()]),
+        "range": words.range(),
         "without_floor": words.without_floor(),
         "central": " ".join([words.central(), *words.other_forms().values()]),
         "decision": words.decision(),

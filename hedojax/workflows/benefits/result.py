@@ -145,7 +145,7 @@ class BenefitCost(tables.Printable):
                 f"The benefits of '{lead.name}' are {words.figure()} {lead.terms.horizon()}."
             ],
             "Doubt": [words.doubts()],
-            "Range": [words.range(), *words.rests_on()],
+            "Range": [words.range()],
             "Otherwise": [words.without_floor()],
             "Central": [words.central()],
             **{heading: [sentence] for heading, sentence in words.other_forms().items()},

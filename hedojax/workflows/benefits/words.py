@@ -59,9 +59,6 @@ class Words:
     def central(self) -> str:
         return ""
 
-    def rests_on(self) -> list[str]:
-        return []
-
     def other_forms(self) -> dict[str, str]:
         return {}
 
@@ -132,20 +129,21 @@ class AppraisedWords(Words):
     def range(self) -> str:
         """With what it assumes."""
         total = self.total
-        start = self._between_limits()
         floor = total.terms.min_elasticity
         if total.is_floored:
-            return (
-                f"{start}, on the assumption that people take at least {10 * floor:g}% less of the "
-                f"amenity where it costs 10% more (an elasticity of demand above {floor:g})."
+            basis = (
+                f"on the assumption that people take at least {10 * floor:g}% less of the "
+                f"amenity where it costs 10% more (an elasticity of demand above {floor:g})"
             )
-        if STEEPEST in total.range.lines:
-            return f"{start}, however little people respond to the amenity's price."
-        markets = len(total.findings.scenario.problem.markets.levels)
-        return (
-            f"{start}, from how people respond to prices across {markets} markets, if their tastes "
-            "are unrelated to what shifts those prices."
-        )
+        elif STEEPEST in total.range.lines:
+            basis = "however little people respond to the amenity's price"
+        else:
+            markets = len(total.findings.scenario.problem.markets.levels)
+            basis = (
+                f"from how people respond to prices across {markets} markets, if their tastes "
+                "are unrelated to what shifts those prices"
+            )
+        return " ".join([f"{self._between_limits()}, {basis}.", *rests_on(total.findings)])
 
     def without_floor(self) -> str:
         total = self.total
@@ -181,9 +179,6 @@ class AppraisedWords(Words):
                 f"At {assumed} they would be {self.amount(total.central)}, which the data rule out."
             )
         return f"The central figure, {self.amount(total.central)}, is at {assumed}."
-
-    def rests_on(self) -> list[str]:
-        return rests_on(self.total.findings)
 
     def other_forms(self) -> dict[str, str]:
         return other_forms(self.total.state, lambda one: self.amount(self.total.under(one)))
