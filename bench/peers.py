@@ -61,10 +61,9 @@ def both_stages(sales: pd.DataFrame, buyers: np.ndarray) -> tuple[float, float]:
         part = sales.take(rows)
         options = {"vcov": "iid", "fixef_rm": "none", "copy_data": False, "store_data": False}
         fit = pyfixest.feols(PRICES, part, **options)
-        beta[rows], fitted[rows] = (
-            fit.coef()["crime"],
-            part["price"].to_numpy() * np.exp(-fit.resid()),
-        )
+        ratio = np.exp(fit.resid())
+        beta[rows] = fit.coef()["crime"]
+        fitted[rows] = part["price"].to_numpy() / ratio * ratio.mean()  # Duan's smearing
     gradient, table = (0.05 * beta * fitted)[buyers], sales[buyers]
     z, race = table["crime"].to_numpy(), table["race"].cat.codes.to_numpy()
     x = np.array([table["income"], *(race == j for j in (1, 2, 3))], float)

@@ -3,6 +3,8 @@
 import functools
 import itertools
 import multiprocessing
+import os
+import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -72,6 +74,7 @@ def run(scale: float) -> None:
     if not (SHARED / "poland_flats.parquet").exists():
         print("Skipped: it needs the real sales in ../shared/data.")
         return
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the workers' threads fight over the cores
     rows = {}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for design in DESIGNS:
@@ -79,6 +82,7 @@ def run(scale: float) -> None:
             for form, own in found.groupby("form", sort=False):
                 key = (bool(design.omitted), design.markets, design.stock, design.utility, form)
                 rows[key] = summarise(own)
+                print(*key, rows[key].round(2).to_dict(), file=sys.stderr, flush=True)
     names = ["unseen", "markets", "stock", "utility", "formula"]
     table = pd.DataFrame(rows).T.rename_axis(names)
     print(table.round(2).to_string())
