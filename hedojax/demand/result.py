@@ -208,7 +208,7 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
             change: add this to her level.
             scale: multiply her level by this; 0.7 is a 30% fall.
             to: her new level.
-            clip: hold her MWTP at zero once it reaches zero, or at her P′ if that has the wrong sign.
+            clip: hold her MWTP at zero once it gets there, or at a P′ that has the wrong sign.
             population: homes to value in place of the buyers, with the first stage's columns and
                 any that shift the slope. They need no price and never move an estimate, and the
                 error is that of the estimates alone.
