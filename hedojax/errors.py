@@ -133,7 +133,7 @@ def warn(message: str, category: type[HedojaxWarning]) -> None:
     """Warn at the caller's line, however deep in the package the cause was found."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("hedojax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("hedojax.", "contextlib")):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -72,7 +72,7 @@ def test_a_count_as_categories(sales):
     assert_allclose(values, difference(formula, sales, fireplaces=2), atol=1e-6)
     stored = sales.astype({"fireplaces": "category"})
     plain = formula.replace("C(fireplaces)", "fireplaces")
-    own = hj.fit_prices(plain, stored, amenity="fireplaces", annualize=0.05)
+    own = hj.fit_prices(plain, stored, amenity="fireplaces", annualize=0.05, at="fitted")
     assert_allclose(
         hj.appraise(own, to=2, flexible=False).by_household["price change"], values, atol=1e-6
     )

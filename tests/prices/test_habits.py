@@ -229,3 +229,10 @@ def test_no_argument_of_the_wrong_kind_ends_in_a_bare_error(houses):
                         f"{function.__name__}({name}={type(value).__name__}): {error!r:.80}"
                     )
     assert bare == [], "\n".join(sorted(bare))
+
+
+def test_a_warning_points_at_the_callers_line(houses):
+    lacking = houses.assign(sqft=houses["sqft"].mask(np.arange(len(houses)) < 3))
+    with pytest.warns(hj.DroppedRowsWarning) as caught:
+        hj.fit_prices("log(price) ~ crime + sqft", lacking, amenity="crime")
+    assert {warning.filename for warning in caught} == {__file__}

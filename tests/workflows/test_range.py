@@ -46,7 +46,10 @@ def test_the_default_is_the_flexible_form_with_the_written_one_beside_it(sales, 
     assert written.table.loc["price change", "high"] < 0.8 * truth
     assert default.price_change == pytest.approx(truth, rel=0.1)
     explicit = hj.appraise(hj.fit_prices(FLEXIBLE, sales, **OPTIONS), to="plan")
-    assert (default.low, default.central, default.high) == pytest.approx(
+    line = hj.appraise(
+        hj.fit_prices(FLEXIBLE.replace("flexible(z)", "z"), sales, **OPTIONS), to="plan"
+    )
+    assert (line.low, line.central, line.high) == pytest.approx(
         (explicit.low, explicit.central, explicit.high)
     )
     assert default.as_written == pytest.approx(written.central) == written.as_written

@@ -26,7 +26,7 @@ def read_context(context: ContextOption) -> Mapping[str, object]:
             "the calling code can see."
         )
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("hedojax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("hedojax.", "contextlib")):
         frame = frame.f_back
     for _ in range(context):
         frame = frame and frame.f_back
