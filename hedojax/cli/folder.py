@@ -59,7 +59,9 @@ def check_free(options: argparse.Namespace) -> None:
         ) from None
     names = _NAMES | _BY_COMMAND.get(options.command, set())
     for option, files in _BY_OPTION.items():
-        if getattr(options, option, None):
+        # In an appraisal households may move unless the user says otherwise.
+        by_default = (options.command, option) == ("appraise", "moving") and options.moving is None
+        if by_default or getattr(options, option, None):
             names |= files
     taken = [
         folder / name
