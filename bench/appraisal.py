@@ -3,13 +3,14 @@
 import functools
 import multiprocessing
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 
 import hedojax as hj
-from bench.departures import CLEAN, UNTIDY, Design, Sample, of_markets
+from bench.departures import OTHERS, SCANNED, Sample, of_markets
 from bench.timing import heading, verdict
 
 DOZEN = "a dozen markets"
@@ -19,7 +20,9 @@ def dozen(seed: int) -> Sample:
     return of_markets(hj.simulate.markets(seed=seed, count=12))
 
 
-DESIGNS = {**UNTIDY, **CLEAN, DOZEN: Design(dozen)}
+DESIGNS = (
+    {name: one for name, one in SCANNED.items() if name.endswith(" 1")} | OTHERS | {DOZEN: dozen}
+)
 
 
 def true_value(sample: Sample, scale: float) -> float:
@@ -30,9 +33,9 @@ def true_value(sample: Sample, scale: float) -> float:
     return float(np.mean(step * (sample.gradient + sample.slope * step / 2)))
 
 
-def trial(design: Design, seed: int) -> dict[str, float]:
+def trial(design: Callable[[int], Sample], seed: int) -> dict[str, float]:
     """One sample, with a 30% fall and a 30% rise. ``furthest`` is as a share of the truth."""
-    sample = design.sample(seed)
+    sample = design(seed)
     found = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hj.HedojaxWarning)

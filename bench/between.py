@@ -63,7 +63,7 @@ MANY = {
 SCANNED = {
     f"{name} at {strength:g}": Design(functools.partial(untidy, name, strength=strength))
     for name in ("rest_of_house", "tracts", "noisy_gradients")
-    for strength in (*departures.STRENGTHS[1:], 1.0)
+    for strength in departures.STRENGTHS[1:]
 } | {"none": Design(functools.partial(untidy, "none"))}
 
 
@@ -181,5 +181,9 @@ def run(scale: float) -> None:
         cost(int(1_000_000 * scale))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         slopes(pool, MANY, samples)
+        passing = [name for name, one in MANY.items() if one.passes]
+        departures.coverage(
+            pool, {name: one.sample for name, one in MANY.items()}, samples, passing
+        )
         slopes(pool, SCANNED, samples)
         ranges(pool, samples)

@@ -1,9 +1,9 @@
-"""Do the checks, the remedies and the bounds hold on markets less tidy than the papers'?"""
+"""Does the default fit hold on markets less tidy than the papers'?"""
 
 import functools
 import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,14 +13,8 @@ import pandas as pd
 import hedojax as hj
 from bench.timing import heading, verdict
 
-CHECKS = (
-    hj.RestOfHouseWarning,
-    hj.MarketTastesWarning,
-    hj.NoisyGradientsWarning,
-    hj.ClusteringWarning,
-)
 PRICES = {"formula": "log(price) ~ crime + log(size)", "amenity": "crime", "annualize": 0.05}
-STRENGTHS = (0.0, 0.1, 0.15, 0.25, 0.5)
+STRENGTHS = (0.0, 0.1, 0.15, 0.25, 0.5, 1.0)
 
 
 class Sample(NamedTuple):
@@ -31,14 +25,6 @@ class Sample(NamedTuple):
     formula: str
     slope: float
     gradient: np.ndarray
-
-
-class Design(NamedTuple):
-    """A sample from a seed, the warning that it should draw, and the remedy that it names."""
-
-    sample: Callable[[int], Sample]
-    warning: type[Warning] | tuple[type[Warning], ...] = CHECKS
-    remedy: dict[str, Any] | None = None
 
 
 def of_markets(simulated: hj.simulate.Markets) -> Sample:
@@ -87,98 +73,62 @@ def city(seed: int) -> Sample:
     return Sample(buyers, prices, "crime ~ income + C(race) | market", -0.1, gradient)
 
 
-def preset(name: str, warning: Any = CHECKS, remedy: dict[str, Any] | None = None) -> Design:
-    return Design(functools.partial(untidy, name), warning, remedy)
-
-
 SCANNED = {
-    "rest_of_house": preset("rest_of_house", hj.RestOfHouseWarning, {"rest_of_house": "chosen"}),
-    "market_tastes": preset(
-        "market_tastes", hj.MarketTastesWarning, {"formula": "crime ~ income | market"}
-    ),
-    "tracts": preset("tracts", hj.ClusteringWarning, {"vcov": {"CRV1": "tract"}}),
-    "noisy_gradients": preset("noisy_gradients", hj.NoisyGradientsWarning),
+    f"{name} at {strength:g}": functools.partial(untidy, name, strength=strength)
+    for name in ("rest_of_house", "market_tastes", "tracts", "noisy_gradients", "all")
+    for strength in STRENGTHS
+    if strength or name in ("noisy_gradients", "all")
 }
-UNTIDY = {
-    **SCANNED,
-    "all": preset("all"),
-    "noisy tracts": Design(noisy_tracts, hj.ClusteringWarning),
-    "papers, 50 markets, noise 0.5": Design(
-        functools.partial(papers, 50, 400, 1, 0.5), hj.NoisyGradientsWarning
-    ),
-    "papers, 50 markets, noise 2": Design(
-        functools.partial(papers, 50, 400, 1, 2.0), hj.NoisyGradientsWarning
-    ),
-}
-CLEAN = {
-    "none": preset("none"),
-    "none, amenity rounded": Design(rounded),
-    "papers, 5 markets": Design(functools.partial(papers, 5, 1000, 3, 0.25)),
-    "papers, 50 markets": Design(functools.partial(papers, 50, 400, 1, 0.1)),
-    "none, 40 markets": Design(functools.partial(untidy, "noisy_gradients", strength=0.05)),
-    "simulate.city": Design(city),
+OTHERS = {
+    "none": functools.partial(untidy, "none"),
+    "none, amenity rounded": rounded,
+    "noisy tracts": noisy_tracts,
+    "papers, 5 markets": functools.partial(papers, 5, 1000, 3, 0.25),
+    "papers, 50 markets, noise 0.5": functools.partial(papers, 50, 400, 1, 0.5),
+    "simulate.city": city,
 }
 
 
-def trial(design: Design, whole: bool, seed: int) -> dict[str, float]:
-    """What happens in one sample. With ``whole``, the remedy and the bounds are tried too."""
-    sample = design.sample(seed)
+def trial(design: Callable[[int], Sample], seed: int) -> dict[str, float]:
+    """Return the default's slope as a share of the truth, and whether its intervals hold that."""
+    sample = design(seed)
     name = sample.prices["amenity"]
-
-    def covers(prices: hj.PriceFit, **options: Any) -> bool:
-        """A sample with no estimate counts as a miss."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hj.HedojaxWarning)
         try:
-            fit = hj.fit_mwtp(data=sample.table, prices=prices, **options)
-        except hj.NotIdentifiedError:
-            return False
-        low, high = fit.confint().loc[name]
-        return low <= sample.slope <= high
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        prices = hj.fit_prices(data=sample.table, market="market", **sample.prices)
-        missed = not covers(prices, formula=sample.formula)
-        warned = any(issubclass(one.category, CHECKS) for one in caught)
-        named = any(issubclass(one.category, design.warning) for one in caught)
-        found = {"misses": missed, "in silence": missed and not warned, "warned": warned}
-        found["cause named"] = named
-        if whole and design.remedy:
-            found["remedy covers"] = covers(prices, **{"formula": sample.formula, **design.remedy})
-        if whole:
-            low, high = hj.bound_slope(sample.formula, sample.table, prices).confint()
-            found["bounds cover"] = low <= sample.slope <= high
-    return found
+            prices = hj.fit_prices(data=sample.table, market="market", **sample.prices)
+            fit = hj.fit_mwtp(sample.formula, sample.table, prices)
+        except hj.HedojaxError:
+            return {"covers": False, "refused": True}
+    low, high = fit.confint().loc[name]
+    found = {"covers": low <= sample.slope <= high, "refused": False, "width": high - low}
+    return found | {"median": fit.coef()[name] / sample.slope, "between": fit.method == "between"}
 
 
-def rates(pool: Executor, design: Design, samples: int, whole: bool) -> pd.Series:
-    one = functools.partial(trial, design, whole)
-    return pd.DataFrame(pool.map(one, range(samples), chunksize=5)).mean()
-
-
-def show(rows: dict[Any, pd.Series]) -> pd.DataFrame:
-    table = pd.DataFrame(rows.values(), list(rows))
-    print(table.to_string(float_format="{:.1%}".format, na_rep=""), flush=True)
-    return table
+def coverage(
+    pool: Executor, designs: dict[str, Any], samples: int, passing: Container[str] = ()
+) -> None:
+    """Score the default. Where tastes are ``passing`` into prices, its median may miss."""
+    heading(f"The default fit in {samples:,} samples of each design; a refusal is a miss")
+    summaries = {
+        "covers": "mean",
+        "refused": "mean",
+        "between": "mean",
+        "median": "median",
+        "width": "median",
+    }
+    rows = {}
+    for name, design in designs.items():
+        trials = pool.map(functools.partial(trial, design), range(samples), chunksize=5)
+        rows[name] = pd.DataFrame(trials, columns=list(summaries)).astype(float).agg(summaries)
+        print(f"{name:42}", *(f"{key} {one:.3f}" for key, one in rows[name].items()), flush=True)
+    table = pd.DataFrame(rows).T
+    verdict("it covers at least 90%", table["covers"].min() >= 0.9)
+    medians = table["median"][[name not in passing for name in table.index]]
+    verdict("its median is within 10%", (medians - 1).abs().max() <= 0.1)
 
 
 def run(scale: float) -> None:
-    samples = int(200 * scale)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        heading(f"Departures from the papers' assumptions, in {samples:,} samples of each")
-        table = show({name: rates(pool, one, samples, True) for name, one in UNTIDY.items()})
-        verdict("at most 10% miss in silence", (table["in silence"] <= 0.1).all())
-        covered = table[["remedy covers", "bounds cover"]].min(axis=None)
-        verdict("the remedies and the bounds cover at least 90%", covered >= 0.9)
-
-        heading(f"Clean designs, in {samples:,} samples of each")
-        table = show({name: rates(pool, one, samples, True) for name, one in CLEAN.items()})
-        verdict("at most 10% get a warning", (table["warned"] <= 0.1).all())
-
-        for name, design in SCANNED.items():
-            heading(f"{name} at each strength, in {samples:,} samples of each")
-            rows = {}
-            for strength in STRENGTHS:
-                milder = design._replace(sample=functools.partial(untidy, name, strength=strength))
-                rows[strength] = rates(pool, milder, samples, False)
-            silent = show(rows)["in silence"]
-            print(f"  worst: {silent.max():.1%} miss in silence, at strength {silent.idxmax():g}")
+        passing = [name for name in SCANNED if name.startswith(("market_tastes", "all"))]
+        coverage(pool, SCANNED | OTHERS, int(200 * scale), passing)

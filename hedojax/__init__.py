@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hedojax.errors import (
+    Caution,
     ClusteringWarning,
     CollinearityWarning,
     ConvergenceError,
@@ -123,6 +124,7 @@ __all__ = [
     "Bootstrap",
     "BootstrapWelfare",
     "BoundaryFit",
+    "Caution",
     "Choices",
     "ClusteringWarning",
     "CollinearityWarning",

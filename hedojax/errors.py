@@ -1,11 +1,13 @@
 """The errors and warnings that hedojax raises, and the package's helpers for raising them."""
 
 import contextlib
+import contextvars
 import difflib
 import inspect
+import shlex
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Self
 
 from hedojax.console import printable
 
@@ -13,8 +15,72 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+# While a command runs, the flag that stands for each argument.
+flags: contextvars.ContextVar[Mapping[str, str] | None] = contextvars.ContextVar(
+    "flags", default=None
+)
+_COMMANDS = {
+    "appraise": "hedojax appraise",
+    "bound_slope": "hedojax appraise",
+    "bootstrap": "--bootstrap",
+}
+
+
+def argument(name: str, value: object = ...) -> str:
+    """Return an argument as its reader would type it: in Python, or on the command line."""
+    flag = (flags.get() or {}).get(name)
+    if value is ... or (flag and isinstance(value, bool)):
+        return flag.replace("--", "--no-" if value is False else "--") if flag else f"{name}="
+    text = f"{value:.10g}" if isinstance(value, float) else repr(value)
+    if flag and isinstance(value, str | list):
+        text = shlex.join(map(str, [value] if isinstance(value, str) else value))
+    return f"{flag} {text}" if flag else f"{name}={text}"
+
+
+def routine(name: str) -> str:
+    """Return one of our functions, or a method such as "plot()", as its reader would reach it."""
+    python = name if name.endswith(")") else f"hedojax.{name}"
+    return worded(python, _COMMANDS.get(name, f"Python's {python}"))
+
+
+def worded(python: str, command_line: str) -> str:
+    """Return the advice that its reader can follow."""
+    return command_line if flags.get() else python
+
+
+class Caution(str):
+    """A finding about the data. Its text is made from its parts, and it can stand among notes.
+
+    Attributes:
+        cause: what was found, which is all that a short summary says.
+        remedy: what follows from that, and what to do.
+        kind: the name by which ``allow=`` overrules it, if it is a refusal.
+        numbers: the figures behind it, by name.
+    """
+
+    cause: str
+    remedy: str
+    kind: str
+    numbers: Mapping[str, float]
+
+    def __new__(cls, cause: str, remedy: str = "", kind: str = "", **numbers: float) -> Self:
+        caution = super().__new__(cls, f"{cause} {remedy}".rstrip())
+        vars(caution).update(cause=cause, remedy=remedy, kind=kind, numbers=numbers)
+        return caution
+
+
+def brief(note: str) -> str:
+    """Return as much of a note as a short summary needs."""
+    return note.cause if isinstance(note, Caution) else note
+
+
 class HedojaxError(Exception):
     """Base class of every error that hedojax raises on purpose."""
+
+    @property
+    def finding(self) -> Caution | None:
+        """The record behind a refusal that ``allow=`` can overrule; otherwise None."""
+        return next((one for one in self.args if isinstance(one, Caution)), None)
 
     def __str__(self) -> str:
         return printable(super().__str__())
@@ -44,7 +110,8 @@ class NotIdentifiedError(HedojaxError):
     """The data do not determine the slope of MWTP.
 
     Attributes:
-        reason: ``"no finite maximum"``, ``"flat likelihood"`` or ``"too few instruments"``.
+        reason: ``"no finite maximum"``, ``"flat likelihood"`` or ``"too few instruments"``; or a
+            refusal's kind, such as ``"rising curve"``.
         rosen_slope: OLS slope of P′ on the amenity.
         mean_curvature: mean of P″ over buyers.
         upper_bound: the 95% likelihood-ratio set for the slope is (−∞, ``upper_bound``].
@@ -60,7 +127,7 @@ class NotIdentifiedError(HedojaxError):
         upper_bound: float | None = None,
     ) -> None:
         super().__init__(message)
-        self.reason = reason
+        self.reason = reason or (self.finding and self.finding.kind.replace("_", " "))
         self.rosen_slope = rosen_slope
         self.mean_curvature = mean_curvature
         self.upper_bound = upper_bound
@@ -174,7 +241,7 @@ def check_option(name: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not (isinstance(value, str) and value in choices):
         raise OptionError(
-            f"{name}={value!r} is not an option.{did_you_mean(value, choices)} "
+            f"{argument(name, value)} is not an option.{did_you_mean(value, choices)} "
             f"Choose from {', '.join(map(repr, choices))}."
         )
 

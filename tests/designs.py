@@ -1,5 +1,6 @@
 """Small data sets with a known truth, and plain NumPy estimators to check against."""
 
+import functools
 import io
 import pickle
 
@@ -15,6 +16,9 @@ MWTP = "crime ~ income + C(race) | year"
 UNTIDY = "crime ~ income"  # for simulate.markets
 ODD = r"=1+<b>&\input{x}$^$"  # text that a spreadsheet, a browser or LaTeX would run
 KNOWN = hj.known_prices("gradient", "curvature", market="market")
+
+
+fit_published = functools.partial(hj.fit_mwtp, published=True)
 
 
 def fit_prices(sales, formula=PRICES, **options):

@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 
 import hedojax as hj
+from tests.designs import fit_published
 
 
 def first_stage(lucas, expected, model):
-    return hj.fit_prices(model["prices"], lucas, at=model.get("at", "fitted"), **expected["common"])
+    return hj.fit_prices(
+        model["prices"], lucas, at=model.get("at", "fitted"), vcov="hetero", **expected["common"]
+    )
 
 
 def test_first_stage(lucas, expected):
     reference = expected["first_stage_log_linear"]
-    prices = hj.fit_prices(reference["formula"], lucas, **expected["common"])
+    prices = hj.fit_prices(reference["formula"], lucas, vcov="hetero", **expected["common"])
     for year, row in reference["age"].items():
         assert prices.coef().loc[int(year), "age"] == pytest.approx(row["coef"], rel=1e-6)
         assert prices.se().loc[int(year), "age"] == pytest.approx(row["se"], rel=1e-6)
@@ -31,11 +34,11 @@ def test_second_stage(lucas, expected, number):
     assert means["curvature"] == pytest.approx(model["mean_curvature"], rel=rel)
     if not model["finite_maximum"]:
         with pytest.raises(hj.NotIdentifiedError, match="no finite maximum") as caught:
-            hj.fit_mwtp(model["mwtp"], lucas, prices)
+            fit_published(model["mwtp"], lucas, prices)
         assert caught.value.rosen_slope > caught.value.mean_curvature
         return
-    fit = hj.fit_mwtp(model["mwtp"], lucas, prices, vcov="iid", first_stage_error=False)
-    rosen = hj.fit_mwtp(model["mwtp"], lucas, prices, method="rosen", first_stage_error=False)
+    fit = fit_published(model["mwtp"], lucas, prices, vcov="iid", first_stage_error=False)
+    rosen = fit_published(model["mwtp"], lucas, prices, method="rosen", first_stage_error=False)
     ours = {
         "slope": fit.coef()["age"],
         "slope_se_given_first_stage": fit.se()["age"],
@@ -53,6 +56,6 @@ def test_second_stage(lucas, expected, number):
     assert ours == pytest.approx({name: model[name] for name in ours}, rel=rel)
     assert fit.nobs == len(lucas)
     with pytest.warns(hj.HedojaxWarning) as caught:
-        both = hj.fit_mwtp(model["mwtp"], lucas, prices)
+        both = fit_published(model["mwtp"], lucas, prices)
     assert "misses some of its shape" in str(caught.pop(hj.ClusteringWarning).message)
     assert both.se()["age"] == pytest.approx(model["slope_se_both_stages"], rel=0.01)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
-from tests.designs import MWTP, PRICES, fit_prices, repickled
+from tests.designs import MWTP, PRICES, fit_prices, fit_published, repickled
 
 # The fits have one intercept, though the city's tastes differ by year.
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
@@ -20,7 +20,7 @@ def table():
 
 def results(table, formula=PRICES, **options):
     prices = fit_prices(table, formula, **options)
-    fit = hj.fit_mwtp("crime ~ income + C(race)", table, prices, **options)
+    fit = fit_published("crime ~ income + C(race)", table, prices, **options)
     value = fit.welfare(scale=0.7)
     return np.array([fit.coef()["crime"], fit.se()["crime"], value.mean, value.se])
 
@@ -59,7 +59,7 @@ def test_integer_weights_equal_repeated_rows(table, formula):
 
 def test_frames_are_never_changed_and_later_edits_never_matter(table):
     mine = table.copy()
-    fit = hj.fit_mwtp(MWTP, mine, fit_prices(mine))
+    fit = fit_published(MWTP, mine, fit_prices(mine))
     pd.testing.assert_frame_equal(mine, table)
     before = fit.welfare(scale=0.7)
     mine.loc[:, ["crime", "price", "sqft"]] = 1.0
@@ -68,7 +68,7 @@ def test_frames_are_never_changed_and_later_edits_never_matter(table):
 
 
 def test_results_survive_pickling(table):
-    fit = hj.fit_mwtp(MWTP, table, fit_prices(table))
+    fit = fit_published(MWTP, table, fit_prices(table))
     value = fit.welfare(scale=0.7)
     copy, value_copy = repickled((fit, value))
     assert copy.summary() == fit.summary()

@@ -131,8 +131,15 @@ class Bootstrap(tables.Printable):
         return errors_of_draws(self.draws)
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals. An end is infinite if enough draws have no finite maximum."""
-        return percentile_interval(self.draws, alpha)
+        """Percentile intervals. An end is infinite if enough draws have no finite maximum.
+
+        No draw shows that a few markets cannot bound the slope, so where the fit's own interval
+        for it is lopsided, this one reaches at least as far.
+        """
+        table = percentile_interval(self.draws, alpha)
+        if slope := self._state.slope_interval:
+            return _widened(table, sorted(self._state.sign * end for end in slope.interval(alpha)))
+        return table
 
     def summary(self) -> tables.Summary:
         """How the draws were made and how they ended, with errors and intervals."""
@@ -144,7 +151,7 @@ class Bootstrap(tables.Printable):
             "Weights": self._resampler.weights,
             "Redone": "both stages" if estimated else "the second stage; prices are known",
         }
-        table = _with_errors(self._state.estimates, self.draws)
+        table = _with_errors(self._state.estimates, self.draws, self.confint())
         return tables.summary(
             "Bootstrap", facts, [table.rename_axis(None)], self._resampler.cautions
         )
@@ -312,8 +319,16 @@ class BootstrapWelfare(tables.Printable):
         return float(errors_of_draws(self.draws)["mean"])
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals, with a row for each column of ``draws``."""
-        return percentile_interval(self.draws, alpha)
+        """Percentile intervals, with a row for each column of ``draws``.
+
+        Where the slope's interval is lopsided, the mean's reaches at least as far as the fit's.
+        """
+        table = percentile_interval(self.draws, alpha)
+        return (
+            _widened(table, self._fitted.confint(alpha))
+            if self._values.state.slope_interval
+            else table
+        )
 
     def summary(self) -> tables.Summary:
         """Estimates with their errors and 95% intervals."""
@@ -322,15 +337,25 @@ class BootstrapWelfare(tables.Printable):
             "Unit": f"{self._values.unit}, per household",
             "Draws": int(self.draws["mean"].count()),
         }
-        table = _with_errors(estimates.loc[self.draws.columns], self.draws)
+        table = _with_errors(estimates.loc[self.draws.columns], self.draws, self.confint())
         return tables.summary(f"Value of {self._values.change.description}", facts, [table])
 
 
-def _with_errors(estimates: pd.Series, draws: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
-    """A row for each estimate, with the error and the interval of its column of ``draws``."""
-    return pd.concat([estimates, errors_of_draws(draws), percentile_interval(draws, alpha)], axis=1)
+def _widened(intervals: pd.DataFrame, ends: Sequence[float]) -> pd.DataFrame:
+    """Extend the first of the ``intervals`` to these ``ends``."""
+    low, high = intervals.iloc[0]
+    intervals.iloc[0] = min(low, ends[0]), max(high, ends[1])
+    return intervals
 
 
-def _band(estimates: pd.Series, draws: list[np.ndarray], alpha: float) -> pd.DataFrame:
-    table = _with_errors(estimates, pd.DataFrame(np.array(draws)), alpha)
+def _with_errors(
+    estimates: pd.Series, draws: pd.DataFrame, intervals: pd.DataFrame
+) -> pd.DataFrame:
+    """A row for each estimate, with the error of its column of ``draws``, and its interval."""
+    return pd.concat([estimates, errors_of_draws(draws), intervals], axis=1)
+
+
+def _band(estimates: pd.Series, each: list[np.ndarray], alpha: float) -> pd.DataFrame:
+    draws = pd.DataFrame(np.array(each))
+    table = _with_errors(estimates, draws, percentile_interval(draws, alpha))
     return table.rename(columns={"Std. Error": "se"})

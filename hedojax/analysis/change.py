@@ -10,7 +10,8 @@ import pandas as pd
 from hedojax.core.arrays import Array
 from hedojax.data.discrete import has_rings, yes_or_no
 from hedojax.data.sample import PerRow, Sample
-from hedojax.errors import DataError, OptionError
+from hedojax.data.wild import without_codes
+from hedojax.errors import DataError, OptionError, argument
 from hedojax.prices.interface import amenity_number
 
 # A number, a column's name or a number for each row; or a dict of those by amenity.
@@ -36,7 +37,10 @@ class Policy(NamedTuple):
         """The name of the one argument, and its amount for each amenity that changes, by number."""
         given = self.given()
         if len(given) != 1:
-            raise OptionError("Give exactly one of change=, scale= and to=, such as scale=0.7.")
+            raise OptionError(
+                f"Give exactly one of {argument('change')}, {argument('scale')} and "
+                f"{argument('to')}, such as {argument('scale', 0.7)}."
+            )
         kind, amounts = given.popitem()
         if not isinstance(amounts, Mapping):
             if len(amenities) > 1 and kind != "scale":
@@ -127,7 +131,9 @@ def _read_amount(
 ) -> tuple[np.ndarray | float, str]:
     """One number or one for each row, and how to describe it. Rows that lack one are dropped."""
     if kind == "scale" and has_rings(sample.codings, amenity):
-        raise OptionError(f"{amenity} holds rings, which cannot be scaled. Name a ring with to=.")
+        raise OptionError(
+            f"{amenity} holds rings, which cannot be scaled. Name a ring with {argument('to')}."
+        )
     if isinstance(amount, pd.Interval):  # a ring from pd.cut
         amount = str(amount)
     if isinstance(amount, str):
@@ -139,16 +145,19 @@ def _read_amount(
         if kind == "to" and amount not in sample and (answer := yes_or_no(amount)) is not None:
             return answer, amount
         sample.code_yes_no([amount])
-        return sample.numeric(amount), amount
+        values = without_codes(sample, sample.numeric(amount), amount)
+        sample.drop(np.isnan(values), f"missing {amount}")
+        return values, amount
     if np.ndim(amount):
-        values = sample.aligned(amount, kind)
+        values = without_codes(sample, sample.aligned(amount, kind), kind)
         sample.drop(~np.isfinite(values), f"missing or infinite {kind}")
         return values, _ARRAY
     number = float(np.asarray(amount))
     if not np.isfinite(number):
-        raise DataError(f"{kind}={number} must be a finite number or a column name.")
+        raise DataError(f"{argument(kind, number)} must be a finite number or a column name.")
     if kind == "scale" and number < 0:
         raise OptionError(
-            f"scale={number:g} would flip the amenity's sign. A 30% fall is scale=0.7."
+            f"{argument('scale', number)} would flip the amenity's sign. A 30% fall is "
+            f"{argument('scale', 0.7)}."
         )
     return number, f"{number:g}"

@@ -109,8 +109,8 @@ class Resampler:
             functions = refit(self._fits, multipliers.sales)
             if functions is None:
                 return DrawResult(Refit(np.full(len(self.state.estimates), np.nan), FAILED), None)
-            shock = np.random.default_rng([self.seed, number, _SHOCKS]).normal()
-            draw = BootstrapDraw(multipliers.buyers, self._repricer(functions), shock=shock)
+            seed = (self.seed, number, _SHOCKS)
+            draw = BootstrapDraw(multipliers.buyers, self._repricer(functions), seed=seed)
             refitted = self.state.refit(draw)
             return DrawResult(refitted, functions if keep_functions else None)
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from hedojax.analysis.curves import BuyerCurves
 from hedojax.analysis.settlement import Moving, Path, Settlement, cleared
-from hedojax.errors import OptionError, check_option
+from hedojax.errors import OptionError, argument, check_option
 
 ANCHORS = {
     "least taste": "the household that cares least for the amenity is as well off as before",
@@ -18,8 +18,8 @@ def incidence(settlement: Settlement, curves: BuyerCurves, clip: bool, anchor: s
     check_option("anchor", anchor, ANCHORS)
     if not isinstance(settlement, Moving):
         raise OptionError(
-            "Prices change only if households move. Pass moving=True, with homes that stand for "
-            "the whole market."
+            f"Prices change only if households move. Pass {argument('moving', True)}, with homes "
+            "that stand for the whole market."
         )
     weights = settlement.weights
     n = len(weights)

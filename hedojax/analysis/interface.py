@@ -15,6 +15,7 @@ from hedojax.data.labels import Labels
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import JointDependence
+from hedojax.inference.ratio import SlopeInterval
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage, ImplicitPrices
@@ -33,13 +34,13 @@ class BootstrapDraw(NamedTuple):
         multipliers: of each buyer's weight.
         prices: each priced row's P′ and P″, padded; None if prices are known.
         theta: what `FittedState.refit` kept from this draw, once it has run.
-        shock: a standard normal number, for any error that the rows' weights do not show.
+        seed: of normal draws, for any error that the rows' weights do not show.
     """
 
     multipliers: np.ndarray
     prices: Derivatives | None
     theta: np.ndarray | None = None
-    shock: float = 0.0
+    seed: Sequence[int] = ()
 
 
 class Refit(NamedTuple):
@@ -131,10 +132,16 @@ class ErrorKind(NamedTuple):
 
 
 class EstimatedCurves(abc.ABC):
-    """Some households' MWTP curves, and how sure they are. Valuing a change needs no more."""
+    """Some households' MWTP curves, and how sure they are. Valuing a change needs no more.
+
+    Attributes:
+        slope_interval: of the curves' first parameter times ``sign``, if it is not symmetric.
+    """
 
     prices: FirstStage
     amenities: tuple[str, ...]
+    slope_interval: SlopeInterval | None = None
+    sign: int = 1
 
     @abc.abstractmethod
     def curves(self) -> BuyerCurves:

@@ -7,7 +7,7 @@ from hedojax.analysis.interface import EstimatedCurves
 from hedojax.analysis.ranking import Ranking
 from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.data.sample import BEFORE
-from hedojax.errors import DataError, OptionError
+from hedojax.errors import Caution, DataError, OptionError, argument, routine
 from hedojax.report.tables import percent
 
 NEARLY_ALL = 0.9  # of the homes
@@ -23,7 +23,7 @@ _UNLIKE = 0.1  # of the value
 def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settlement, list[str]]:
     """Where the households live after the change, and any cautions."""
     if not isinstance(moving, bool | np.bool_):
-        raise OptionError(f"moving={moving!r} must be True or False.")
+        raise OptionError(f"{argument('moving', moving)} must be True or False.")
     households = state.households()
     curves = state.curves()
     new = households.levels_after(change, curves)
@@ -31,19 +31,20 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
         return Staying(new), []
     if households.markets is None:
         raise OptionError(
-            "moving=True is not supported with connect_the_dots, as repeat buyers are not a whole "
-            "market. Use fit_mwtp."
+            f"{argument('moving', True)} is not supported with connect_the_dots, as repeat buyers "
+            "are not a whole market. Use fit_mwtp."
         )
     if len(state.amenities) > 1:
         raise OptionError(
-            f"moving=True is not supported with several amenities ({', '.join(state.amenities)}), "
-            "as households then have no one rank. Fit the amenity that changes alone."
+            f"{argument('moving', True)} is not supported with several amenities "
+            f"({', '.join(state.amenities)}), as households then have no one rank. Fit the "
+            "amenity that changes alone."
         )
     if reason := why_not_a_market(state, change):
         raise DataError(
-            f"Households move within the whole market, and these homes do not look like it: "
-            f"{reason}. Include the homes that the policy leaves alone, or use hedojax.appraise, "
-            "whose range then runs from staying up to the price change."
+            "Households move within the whole market, and these homes do not look like it: "
+            f"{reason}. Include the homes that the policy leaves alone, or use "
+            f"{routine('appraise')}, whose range then runs from staying up to the price change."
         )
     assert households.implicit is not None
     weights = curves.weights * households.by_buyer(change.sample.keep)
@@ -62,10 +63,10 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
     if index is not None and not state.prices.discrete:
         worth = weights * curves.gradients[:, 0] * (new - curves.levels)[:, 0]
         gap = _gap_from_groups(ranking, index, weights, worth)
-    caution = (
-        "The homes that change are unlike the others that households can move among, which may "
-        f"make the value with moving too {'high' if gap > 0 else 'low'}. The interval allows for "
-        "that, and so reaches down to the value if nobody moves."
+    caution = Caution(
+        "The homes that change are unlike the others that households can move among, which "
+        f"may make the value with moving too {'high' if gap > 0 else 'low'}.",
+        "The interval allows for that, and so reaches down to the value if nobody moves.",
     )
     settlement = Moving(new, ranking, weights, not households.is_population, gap)
     return settlement, [caution] if gap else []

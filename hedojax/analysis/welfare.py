@@ -11,6 +11,7 @@ from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.drawing import draw_buyer
 from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
 from hedojax.analysis.interface import EstimatedCurves, Households
+from hedojax.analysis.lopsided import reach_of_interval, values_at_ends
 from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.market import settle
 from hedojax.analysis.settlement import Moving, Settlement, grouping_error
@@ -18,8 +19,9 @@ from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.data.labels import rows_by_code
 from hedojax.data.locations import DEGREES, CoordinatesOption
-from hedojax.errors import DataError, DataWarning, OptionError, check_option, warn
-from hedojax.prices.interface import amenity_number, warn_if_discrete
+from hedojax.errors import DataError, DataWarning, OptionError, argument, check_option, warn
+from hedojax.prices.interface import amenity_number, check_continuous
+from hedojax.refusals import Overruled
 from hedojax.report import export, figures, tables
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -63,7 +65,7 @@ class HouseholdValues:
         cautions = caution_of_signs(curves, state.amenities)
         for caution in cautions:
             warn(caution, DataWarning)
-        cautions += warn_if_discrete(state.prices.discrete) + of_market
+        cautions += check_continuous(state.prices.discrete, refusing=False) + of_market
         cautions += state.prices.doubts
         return cls(state, households, change, settlement, bool(clip), each, weights, cautions)
 
@@ -114,12 +116,12 @@ class HouseholdValues:
 
     @float64
     @shows_progress("Finding the error")
-    def error_per_reached(self) -> float:
-        """The error of the total value over the number of households whose homes change."""
+    def per_reached(self) -> Statistic:
+        """How the total value over the households whose homes change depends on the data."""
         weights = self.households.by_buyer(self.weights * self.change.sample.keep)
         reached = self.households.by_buyer(self.change.reached)
         share = weights / (weights @ reached)
-        return self.state.standard_error(self._mean(share).per(share, reached).statistic)
+        return self._mean(share).per(share, reached).statistic
 
     @float64
     def incidence(self, anchor: str) -> pd.DataFrame:
@@ -136,7 +138,7 @@ class HouseholdValues:
         return draw_buyer(self.state, ax, buyer, i, new=new, clip=self.clip)
 
 
-class Welfare(export.Tabular):
+class Welfare(Overruled, export.Tabular):
     """The value of a change, in money per household and year. Gains are positive.
 
     Attributes:
@@ -181,12 +183,12 @@ class Welfare(export.Tabular):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row: ``mean`` with its error, test and 1 − alpha interval."""
-        return self._estimate(self.se, 1.0, alpha)
+        return self._estimate(self._values.mean_over(self._rows), 1.0, alpha, self.se)
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
         """A 1 − alpha interval for ``mean``: normal, or Student's t on the clusters less one.
 
-        Where the fit's summary calls the slope weakly identified, prefer the bootstrap's.
+        Where the slope's interval is lopsided or unbounded, this one follows it.
         """
         low, high = self.tidy(alpha)[tables.interval_names(alpha)].iloc[0]
         return float(low), float(high)
@@ -199,7 +201,7 @@ class Welfare(export.Tabular):
         if households is None and self._values.households.is_population:
             households = self._count
         if not (isinstance(households, numbers.Real) and 0 < households < np.inf):
-            raise OptionError(f"households={households!r} must be a positive number.")
+            raise OptionError(f"{argument('households', households)} must be a positive number.")
         columns = ["Estimate", "Std. Error", *tables.interval_names(alpha)]
         return (households * self.tidy(alpha)[columns].iloc[0]).rename("total value")
 
@@ -207,7 +209,7 @@ class Welfare(export.Tabular):
         """The total value over the households ``reached``, with its error and interval."""
         if not self.reached:
             raise DataError("The policy changes no home, so there is no value for each of those.")
-        table = self._estimate(self._values.error_per_reached(), self._share_reached, alpha)
+        table = self._estimate(self._values.per_reached(), self._share_reached, alpha)
         columns = ["Estimate", "Std. Error", *tables.interval_names(alpha)]
         return table[columns].iloc[0].rename("value for each home reached")
 
@@ -292,13 +294,23 @@ class Welfare(export.Tabular):
         return tables.as_html(self._text())
 
     @float64
-    def _estimate(self, error: float, share: float, alpha: float) -> pd.DataFrame:
-        """Return a row for the mean over that ``share`` of the households, which has this error."""
+    def _estimate(
+        self, statistic: Statistic, share: float, alpha: float, error: float | None = None
+    ) -> pd.DataFrame:
+        """Return a row for the mean over that ``share`` of the households."""
         index = pd.Index(["mean value"], name="term")
         values = self._values
         mean = pd.Series(self.mean / share, index)
+        error = values.state.standard_error(statistic) if error is None else error
         df = values.state.errors_are.df
         table = tables.coefficient_table(mean, pd.Series(error, index), alpha, df)
+        if values.state.slope_interval:
+            weights = values.households.by_buyer(values.weights * values.change.sample.keep)
+            ends = values_at_ends(values.state, values.settlement, weights, values.clip, alpha)
+            reach = reach_of_interval(
+                values.state, statistic, error, (ends - self.mean) / share, alpha
+            )
+            table[tables.interval_names(alpha)] = mean.item() + reach
         allowance = grouping_error(values.settlement, values.state.curves(), values.clip)
         table[tables.interval_names(alpha)] += allowance / share
         return table
@@ -330,7 +342,7 @@ class Welfare(export.Tabular):
                 f"households re-sort. Of the mean, tenants get {tenants} and owners {owners}, if "
                 f"{ANCHORS['least taste']}"
             )
-        notes = [*values.cautions, *values.households.notes]
+        notes = [*self.overruled, *values.cautions, *values.households.notes]
         if self.outside_range > 0:
             notes.append(
                 f"{tables.percent(self.outside_range)} of the changes leave the range of the data, "

@@ -9,7 +9,6 @@ import pandas as pd
 
 import hedojax as hj
 from hedojax.cli import folder, job, stages
-from hedojax.cli.advice import in_flags
 from hedojax.data.labels import show
 from hedojax.data.locations import Coordinates
 from hedojax.data.sample import Sample
@@ -41,7 +40,8 @@ class Inputs(NamedTuple):
             self.prices,
             self.buyers,
             options.mwtp,
-            vcov=stages.of_buyers(options) if options.cluster else None,
+            vcov=stages.of_buyers(options),
+            allow=options.allow,
             weights=options.weights,
             link=options.link,
             population=self.population,
@@ -67,7 +67,12 @@ def by_label(groups: pd.DataFrame) -> dict[str, object]:
 def report(options: argparse.Namespace) -> job.Report:
     inputs = Inputs.read(options)
     prices, ids = inputs.prices, inputs.ids
-    appraisal = inputs.appraise(options, elasticities=options.elasticities, **job.policy(options))
+    appraisal = inputs.appraise(
+        options,
+        elasticities=options.elasticities,
+        published=options.published,
+        **job.policy(options),
+    )
     names = (
         "low",
         "high",
@@ -83,8 +88,8 @@ def report(options: argparse.Namespace) -> job.Report:
     record = {name: getattr(appraisal, name) for name in names}
     record["table"] = appraisal.table.to_dict("index")
     record["dropped"] = {"sales": prices.dropped, "buyers": appraisal.dropped}
-    record["verdict"] = in_flags(appraisal.verdict, options)
-    record["notes"] = [in_flags(note, options) for note in appraisal.notes()]
+    record["verdict"] = appraisal.verdict
+    record["notes"] = appraisal.notes()
     if appraisal.reached:
         record["per_reached"] = appraisal.per_reached().to_dict()
     tables: folder.Tables = {

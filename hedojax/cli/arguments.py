@@ -55,15 +55,25 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--tastes", default="normal", help="normal (default), t or skewed")
     fit.add_argument(
         "--rest-of-house",
-        default="independent",
         metavar="HOW",
-        help="independent (default) of the taste for the amenity, or chosen with it",
+        help="independent of the taste for the amenity, or chosen with it (the likelihood's "
+        "default)",
     )
+    for name, purpose in {
+        "corrected": "for the first stage's noise",
+        "cluster-markets": "take markets as the clusters",
+    }.items():
+        fit.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=purpose)
     fit.add_argument(
         "--coordinates", nargs=2, metavar="COL", help="latitude and longitude, for flexible()"
     )
     fit.add_argument("--unit", help="such as m or ft, if --coordinates are x and y")
     _common(fit)
+
+    for command in (appraise, fit):
+        command.add_argument(
+            "--published", action="store_true", help="the papers' likelihood, uncorrected"
+        )
 
     panel = _estimating(commands.add_parser, "panel", "estimate a curve for each repeat buyer")
     panel.add_argument("--buyer", required=True, metavar="COL", help="the household's id")
@@ -85,9 +95,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="H",
         help="with --house: amenity and time, or a rule",
     )
-    panel.add_argument(
-        "--degree", type=_whole, default=1, help="with --house: 1 (default), or 2 for no edge bias"
-    )
+    panel.add_argument("--degree", type=_whole, help="with --house: 2 (default), or the papers' 1")
     panel.add_argument("--adjust", metavar="TERMS", help="attributes for Hansen's method")
     panel.add_argument("--terms", metavar="TERMS", help="more terms for each household")
     panel.add_argument(
@@ -113,6 +121,13 @@ def parser() -> argparse.ArgumentParser:
     for command in (fit, panel, demo, replicate):
         command.add_argument("--seed", type=_whole, default=0)
     return top
+
+
+def flags_of(options: argparse.Namespace) -> dict[str, str]:
+    """Return the flag for each argument that advice may name, while this command runs."""
+    of_fit = ("method", "form", "tastes", "rest_of_house", "elasticity", "slope", "published")
+    each = {**dict.fromkeys(of_fit, "hedojax fit "), **dict.fromkeys(vars(options), "")}
+    return {name: f"{command}--{name.replace('_', '-')}" for name, command in each.items()}
 
 
 def module_of(command: str) -> str:
@@ -146,6 +161,12 @@ def _estimating(
     )
     command.add_argument(
         "--outcome", choices=["log", "level"], help="what the price's column holds"
+    )
+    command.add_argument(
+        "--vcov", choices=["hetero", "iid"], help="the price regression's errors, unclustered"
+    )
+    command.add_argument(
+        "--allow", nargs="+", default=[], metavar="KIND", help="refusals to overrule"
     )
     return command
 

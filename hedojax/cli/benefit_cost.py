@@ -6,7 +6,6 @@ import pandas as pd
 
 import hedojax as hj
 from hedojax.cli import folder, job
-from hedojax.cli.advice import in_flags
 from hedojax.cli.appraise import Inputs, by_label, located
 from hedojax.workflows.benefits.terms import Terms, read_costs
 
@@ -27,7 +26,7 @@ def report(options: argparse.Namespace) -> job.Report:
         for name, amount in zip(names, amounts, strict=True)
     }
     result = hj.benefit_cost(
-        appraisals, cost=cost, rents=options.rents, **located(options), **terms
+        appraisals, cost=cost, rents=options.rents, allow=options.allow, **located(options), **terms
     )
     first = appraisals[names[0]]
     record = {
@@ -36,7 +35,7 @@ def report(options: argparse.Namespace) -> job.Report:
         "table": result.table.to_dict("index"),
         "differences": result.differences().reset_index().to_dict("records"),
         "dropped": {"sales": inputs.prices.dropped, "buyers": first.dropped},
-        "notes": [in_flags(note, options) for note in result.notes()],
+        "notes": result.notes(),
     }
     tables: folder.Tables = {
         "benefit_cost": lambda: result.table,

@@ -46,7 +46,8 @@ def _comparison(n: int, seed: int) -> tables.Summary:
     )
     formula = "crime ~ income + C(race) | year"
     ml, rosen, flat = (
-        hj.fit_mwtp(formula, city.buyers, prices, method=m) for m in ("ml", "rosen", "flat")
+        hj.fit_mwtp(formula, city.buyers, prices, method=m, published=True)
+        for m in ("ml", "rosen", "flat")
     )
     estimates = pd.DataFrame(
         {

@@ -15,7 +15,19 @@ def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
     ids = job.read_ids(options, buyers)
     prices = stages.fit_prices(options, sales)
-    names = ("form", "tastes", "weights", "link", "rest_of_house", "elasticity", "slope")
+    names = (
+        "form",
+        "tastes",
+        "weights",
+        "link",
+        "rest_of_house",
+        "elasticity",
+        "slope",
+        "published",
+        "corrected",
+        "cluster_markets",
+        "allow",
+    )
     own = {name: getattr(options, name) for name in names}
     fit = hj.fit_mwtp(
         options.mwtp, buyers, prices, method=method, vcov=stages.of_buyers(options), **own
@@ -26,7 +38,7 @@ def report(options: argparse.Namespace) -> job.Report:
         "confint": dict(zip(fit.coef().index, fit.confint().to_numpy().tolist(), strict=True)),
         "statistics": fit.statistics.to_dict(),
         "method": fit.method,
-        "rest_of_house": options.rest_of_house,
+        "rest_of_house": "chosen" if fit.state.problem.control else "independent",
         "nobs": fit.nobs,
         "loglik": fit.loglik,
         "dropped": {"sales": prices.dropped, "buyers": fit.dropped},

@@ -10,7 +10,6 @@ import pandas as pd
 
 import hedojax as hj
 from hedojax.cli import folder
-from hedojax.cli.advice import in_flags
 from hedojax.data.labels import lost_digits, show
 from hedojax.data.sample import Sample
 
@@ -99,7 +98,7 @@ def finish(
     """The report, with any welfare and bootstrap added."""
     change = policy(options)
     if change:
-        value = fit.welfare(**change)
+        value = fit.welfare(**change, allow=options.allow)
         report.text.append(value)
         report.record["welfare"] = {
             name: getattr(value, name) for name in ("mean", "se", "median", "outside_range")
@@ -138,7 +137,6 @@ def deliver(options: argparse.Namespace, report: Report) -> int:
     """Print the report, and write it into ``--out``."""
     results = report.as_json()
     text = "" if options.json and options.out is None else "\n\n".join(map(repr, report.text))
-    text = in_flags(text, options)
     if options.out is not None:
         texts = {"summary.txt": text, "results.json": results, **report.pages}
         folder.write(options, texts, report.tables, report.figures)

@@ -8,13 +8,13 @@ from hedojax.cli import folder, job
 
 def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
-    shared = {"amenity": options.amenity, "annualize": options.annualize}
+    shared = {"amenity": options.amenity, "annualize": options.annualize, "allow": options.allow}
     prices: hj.PriceFit | hj.RepeatSalesFit
-    if options.house is None and options.degree != 1:
+    if options.house is None and options.degree not in (None, 1):
         raise hj.OptionError("--degree is for repeat sales. Give --house, or leave it out.")
     if options.house is None:
         market = options.market or options.time
-        own = {"market": market, "at": options.at, "outcome": options.outcome}
+        own = {"market": market, "at": options.at, "outcome": options.outcome, "vcov": options.vcov}
         prices = hj.fit_prices(options.prices, sales, **own, **shared)
     elif options.outcome == "log":
         raise hj.OptionError("Repeat sales need prices in levels. Leave out --outcome.")
@@ -22,10 +22,14 @@ def report(options: argparse.Namespace) -> job.Report:
         raise hj.OptionError("Repeat sales are one market over time. Leave out --market.")
     else:
         bandwidth = list(map(job.number_or_name, options.bandwidth))
-        names = {name: getattr(options, name) for name in ("price", "house", "time", "degree")}
+        names = {name: getattr(options, name) for name in ("price", "house", "time")}
+        names["degree"] = 2 if options.degree is None else options.degree
         given = bandwidth[0] if len(bandwidth) == 1 else bandwidth
         prices = hj.fit_repeat_sales(sales, bandwidth=given, **names, **shared)
-    own = {name: getattr(options, name) for name in ("buyer", "time", "adjust", "terms", "trim")}
+    own = {
+        name: getattr(options, name)
+        for name in ("buyer", "time", "adjust", "terms", "trim", "allow")
+    }
     fit = hj.connect_the_dots(buyers, prices, **own)
     fit.state.households()  # an error if none has a curve
     record = {

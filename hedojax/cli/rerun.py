@@ -11,9 +11,11 @@ from pathlib import Path
 
 import hedojax as hj
 from hedojax.cli import folder, job
-from hedojax.cli.arguments import module_of, parser
+from hedojax.cli.arguments import flags_of, module_of, parser
 from hedojax.data.formula.plain import untrusted
-from hedojax.errors import warn
+from hedojax.errors import flags, warn
+from hedojax.refusals import KINDS
+from hedojax.runtime.context import setting
 
 # The least that each command needs, from which the parser gives every option's default.
 _BARE = {
@@ -23,7 +25,15 @@ _BARE = {
     "panel": "--prices= --buyer= --time=",
 }
 # The defaults of the time, for a folder from before there was such an option.
-_EARLIER_DEFAULTS = {"at": "fitted", "moving": False, "flexible": False}
+_EARLIER_DEFAULTS = {
+    "at": "fitted",
+    "moving": False,
+    "flexible": False,
+    "published": True,
+    "degree": 1,
+    "vcov": "hetero",
+    "allow": list(KINDS),
+}
 _TRUST = "If you trust whoever made the folder, add --trust."
 _SAME = 1e-6  # relative difference
 
@@ -47,7 +57,8 @@ def run(options: argparse.Namespace) -> int:
     stored.json = options.json
     if options.out is None and "id" in stored:
         stored.id = None
-    with contextlib.nullcontext() if options.trust else untrusted(_TRUST):
+    guard = contextlib.nullcontext() if options.trust else untrusted(_TRUST)
+    with guard, setting(flags, flags_of(stored)):
         report = importlib.import_module(module_of(stored.command)).report(stored)
     _compare_results(earlier / "results.json", report)
     return job.deliver(stored, report)

@@ -15,7 +15,17 @@ from hedojax.prices.markets import market_columns
 
 
 def fit_prices(options: argparse.Namespace, sales: pd.DataFrame) -> hj.PriceFit:
-    names = ("amenity", "market", "annualize", "at", "weights", "outcome", "pooled", "effect")
+    names = (
+        "amenity",
+        "market",
+        "annualize",
+        "at",
+        "weights",
+        "outcome",
+        "pooled",
+        "effect",
+        "allow",
+    )
     shared = {name: getattr(options, name) for name in names}
     # They may be only the population's, for a map.
     sold = Sample(sales, "sales")
@@ -26,12 +36,12 @@ def fit_prices(options: argparse.Namespace, sales: pd.DataFrame) -> hj.PriceFit:
     return hj.fit_prices(options.prices, sales, vcov=_of_sales(options, sales), **shared)
 
 
-def of_buyers(options: argparse.Namespace) -> VcovOption:
+def of_buyers(options: argparse.Namespace) -> VcovOption | None:
     """The second stage's errors."""
-    return {"CRV1": options.cluster} if options.cluster else "hetero"
+    return {"CRV1": options.cluster} if options.cluster else None
 
 
-def _of_sales(options: argparse.Namespace, sales: pd.DataFrame) -> VcovOption:
+def _of_sales(options: argparse.Namespace, sales: pd.DataFrame) -> VcovOption | None:
     """The first stage's errors: clustered in each way of ``--cluster`` that it can be."""
     usable = []
     for way in parse_groups(options.cluster, Sample(sales, "sales")) if options.cluster else ():
@@ -42,7 +52,7 @@ def _of_sales(options: argparse.Namespace, sales: pd.DataFrame) -> VcovOption:
             warn(f"Only the second stage is clustered by {name}: {reason}.", hj.ClusteringWarning)
         else:
             usable.append(name)
-    return {"CRV1": "+".join(usable)} if usable else "hetero"
+    return {"CRV1": "+".join(usable)} if usable else options.vcov
 
 
 def _why_not(way: tuple[str, ...], sales: Sample, market: str | None) -> str | None:

@@ -92,7 +92,8 @@ def maximise_concave(
 ) -> tuple[Float[Array, " m"], Int[Array, ""]]:
     """The slope coefficients and a status, from the z-derivatives of the slope terms and of P′.
 
-    The first slope term's derivative must have one sign for all buyers.
+    The first slope term's derivative must have one sign for all buyers. A correction for noise may
+    give some rows negative weights, which must leave the sum concave near its maximum.
     """
     flat = partialled.exact() | ~jnp.all(partialled.varying())
     identity = jnp.eye(len(derivatives), dtype=weights.dtype)
@@ -129,7 +130,7 @@ def feasible_slopes(
     """A first slope ``room`` and more below every buyer's P″, and no other slope terms."""
     first = derivatives[0]
     last = derivatives[-1]
-    ratio = jnp.where(weights > 0, last / jnp.where(weights > 0, jnp.abs(first), 1), jnp.inf)
+    ratio = jnp.where(weights != 0, last / jnp.where(weights != 0, jnp.abs(first), 1), jnp.inf)
     lowest = across(jax.lax.stop_gradient(ratio.min()), jax.lax.pmin).astype(weights.dtype)
     size = total(first, weights)
     room = room + clearance * (total(last, weights) / jnp.abs(size) - lowest)
@@ -158,7 +159,7 @@ class _Rows(NamedTuple):
 
 def _margins(phi: Array, c: Array, weights: Array) -> Array:
     """Each buyer's (P″ − MWTP′)/σ, or one where she has no weight."""
-    return jnp.where(weights > 0, _combined(phi, c), 1)
+    return jnp.where(weights != 0, _combined(phi, c), 1)
 
 
 def _combined(mix: Array, c: Array) -> Array:

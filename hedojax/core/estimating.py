@@ -28,6 +28,8 @@ class Buyers(NamedTuple):
     group: Int[Array, " n"]  # which intercept is hers
     market: Int[Array, " n"]
     row: Int[Array, " n"] | None = None  # her position, for an estimator that looks her up
+    # Errors that could be in her P′ and P″, as `Curve.measured` has those, to be corrected for.
+    noise: tuple[Float[Array, "n draws *K"], Float[Array, "n draws ..."]] | None = None
 
 
 class Parameters(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.calendar import as_dates
-from hedojax.errors import DataWarning, warn
+from hedojax.errors import Caution, DataWarning, warn
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 _PADDED_INTEGER = re.compile(r"0\d+")
@@ -122,8 +122,11 @@ def lost_digits(column: pd.Series) -> bool:
     lost = str(column.dtype).lower() == "float32" and column.abs().max() > 2**24
     if lost:
         warn(
-            f"Column {column.name!r} is stored as float32, which keeps only 7 digits. If it is an "
-            "identifier, different ones may have merged: store it as text, long or double.",
+            Caution(
+                f"Column {column.name!r} is stored as float32, which keeps only 7 digits.",
+                "If it is an identifier, different ones may have merged: store it as text, long "
+                "or double.",
+            ),
             DataWarning,
         )
     return bool(lost)

@@ -10,7 +10,15 @@ import numpy as np
 
 from hedojax.data.geography import geodesic, on_ellipsoid, on_sphere, read_degrees, wrapped
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, DataWarning, OptionError, check_option, warn
+from hedojax.errors import (
+    Caution,
+    DataError,
+    DataWarning,
+    OptionError,
+    argument,
+    check_option,
+    warn,
+)
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -79,8 +87,8 @@ class Coordinates:
         is_pair = isinstance(names, list | tuple) and len(names) == 2
         if not (is_pair and all(isinstance(name, str) for name in names)):
             raise OptionError(
-                "coordinates= must name two columns: ('lat', 'lon') in degrees, or ('x', 'y') with "
-                "a unit= such as 'm'."
+                f"{argument('coordinates')} must name two columns: ('lat', 'lon') in degrees, or "
+                f"('x', 'y') with a {argument('unit')} such as 'm'."
             )
         if unit is not None:
             check_option("unit", unit, _KM_IN)
@@ -115,12 +123,16 @@ class Coordinates:
         if (np.abs(y) > 90).any() or (np.abs(x) > 360).any():
             raise DataError(
                 "The geometry has no CRS, and is not in degrees with longitude as x. If they are "
-                "swapped, swap them back. If it is projected, set its CRS or give unit=."
+                "swapped, swap them back. If it is projected, set its CRS or give "
+                f"{argument('unit')}."
             )
         return Locations(x, y, True)
 
     def _from_columns(self, sample: Sample) -> Locations:
-        need = "Name the columns with coordinates=, and give unit= if they are projected."
+        need = (
+            f"Name the columns with {argument('coordinates')}, and give {argument('unit')} if "
+            "they are projected."
+        )
         for name in self.columns:
             sample.column(name, need)
         x, y = map(sample.numeric, self.columns)
@@ -144,8 +156,8 @@ class Coordinates:
         first, second = (name.lower() for name in self.columns)
         if re.search(r"(\b|_)(lon|lng|x\b)", first) and re.search(r"(\b|_)(lat|y\b)", second):
             raise OptionError(
-                f"coordinates={self.columns!r} look swapped: in degrees, latitude comes first. If "
-                "they are projected, give unit=, such as 'm'."
+                f"{argument('coordinates', self.columns)} look swapped: in degrees, latitude "
+                f"comes first. If they are projected, give {argument('unit')}, such as 'm'."
             )
 
     def _check_unit(self, x: np.ndarray, y: np.ndarray, km: float, role: str) -> None:
@@ -153,11 +165,19 @@ class Coordinates:
         named = f"{' and '.join(self.columns)} of the {role}"
         in_degrees = self.columns[0].lower().startswith(DEGREES)
         if largest <= 180 and (in_degrees or (km < 0.01 and len(x) > 100)):
-            warn(f"{named} look like degrees. If they are, leave out unit=.", DataWarning)
+            warn(
+                Caution(
+                    f"{named} look like degrees.", f"If they are, leave out {argument('unit')}."
+                ),
+                DataWarning,
+            )
         if km * largest > _WIDEST and km >= 1:
             warn(
-                f"{named} reach {largest:,.0f} {self.unit}, which is more than half way round the "
-                "Earth. If they are metres, give unit='m'.",
+                Caution(
+                    f"{named} reach {largest:,.0f} {self.unit}, which is more than half way round "
+                    "the Earth.",
+                    f"If they are metres, give {argument('unit', 'm')}.",
+                ),
                 DataWarning,
             )
 
@@ -180,7 +200,9 @@ def _in_degrees(x: np.ndarray, y: np.ndarray, crs: "CRS") -> Locations:
     import pyproj
 
     if not (crs.is_projected or crs.is_geographic):
-        raise DataError(f"The CRS {crs.name!r} is no map of the Earth. Remove it, and give unit=.")
+        raise DataError(
+            f"The CRS {crs.name!r} is no map of the Earth. Remove it, and give {argument('unit')}."
+        )
     lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
     if (np.isfinite(x + y) & ~((np.abs(lat) <= 90) & (np.abs(lon) <= 360))).any():
         raise DataError(
@@ -230,4 +252,4 @@ def check_together(houses: Locations, sites: Locations, names: tuple[str, str]) 
     if km.min() > FAR or typical > 3 * FAR:
         at_zero = any(not (one.x.any() or one.y.any()) for one in (houses, sites))
         detail = ", and one table has only (0, 0)" if at_zero else ""
-        warn(f"{problem}{detail}. Check the coordinates.", DataWarning)
+        warn(Caution(f"{problem}{detail}.", "Check the coordinates."), DataWarning)

@@ -16,10 +16,12 @@ from hedojax.data.labels import Labels, combine, factorize, lost_digits, show, w
 from hedojax.data.names import CODES, DIGITS, FROM_FILE, LOST, PERIODS, among
 from hedojax.data.rings import Threshold
 from hedojax.errors import (
+    Caution,
     DataError,
     DataWarning,
     DroppedRowsWarning,
     FormulaError,
+    argument,
     did_you_mean,
     first_line,
     warn,
@@ -49,6 +51,7 @@ class Sample:
         self.keep = np.ones(len(data), bool)
         self.origin: dict[str, np.ndarray] = {}  # what a moved column held before
         self.codings: Codings = {}  # of the columns that held two names, or rings
+        self.weighted_by: str | None = None  # the column, if there is one
         self._reasons: dict[str, np.ndarray] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._labels: dict[str, Labels] = {}
@@ -231,7 +234,10 @@ class Sample:
         for reason in self._reasons:
             name = reason.removeprefix("missing ")
             if word := self._noted(LOST, name):
-                return f" If {word} is a label in {name}, read the file with text=[{name!r}]."
+                return (
+                    f" If {word} is a label in {name}, read the file with "
+                    f"{argument('text', [name])}."
+                )
         return ""
 
     def _account(self) -> str:
@@ -361,9 +367,12 @@ class Sample:
         example = self.column(name).dtype.kind == "O" and self._noted(DIGITS, name)
         if example and self._stored_as(name) not in self._numbers:
             warn(
-                f"Column {name!r} has values such as {example!r}, like an identifier, but enters "
-                f"as a number. For categories, write C({name}). If it is a number, read the file "
-                f"with numeric=[{name!r}] (--numeric).",
+                Caution(
+                    f"Column {name!r} has values such as {example!r}, like an identifier, but "
+                    "enters as a number.",
+                    f"For categories, write C({name}). If it is a number, read the file with "
+                    f"{argument('numeric', [name])}.",
+                ),
                 DataWarning,
             )
 
@@ -374,8 +383,11 @@ class Sample:
         if numbers and not 18_000_000 < column.min() <= column.max() < 22_000_000:
             if column.min() > 3000:
                 warn(
-                    f"Column {name!r} runs from {column.min():g} to {column.max():g}, and is read "
-                    "as years. If it counts days or codes months, convert it to dates.",
+                    Caution(
+                        f"Column {name!r} runs from {column.min():g} to {column.max():g}, and is "
+                        "read as years.",
+                        "If it counts days or codes months, convert it to dates.",
+                    ),
                     DataWarning,
                 )
             return self.numeric(name)
@@ -444,4 +456,6 @@ class Sample:
                 f"{self.examples(broken)}. Use weights_type='aweights'."
             )
         self.drop(values == 0, "zero weight")
+        if isinstance(weights, str):
+            self.weighted_by = name
         return values

@@ -1,22 +1,37 @@
 """`Between` on buyers that no process holds whole, from sums over each market."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import linalg
 
+from hedojax.core import Status
+from hedojax.core.arrays import Array
+from hedojax.core.estimating import Buyers, Parameters
+from hedojax.core.partial_out import Partialled
 from hedojax.data.labels import show
+from hedojax.data.padding import pad
 from hedojax.dataset import processes
 from hedojax.dataset.clusters import ClusterTotals
 from hedojax.dataset.market import Market
 from hedojax.dataset.request import Request
+from hedojax.demand.estimators.additive import additive_curve
 from hedojax.demand.estimators.between import Between, described
+from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.estimators.options import Options
+from hedojax.demand.estimators.own import OwnSlope
+from hedojax.demand.estimators.rosen import Rosen
+from hedojax.demand.markets.bounding import Lines
 from hedojax.demand.markets.line import MarketLine, with_controls
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, IdentificationWarning, warn
+from hedojax.demand.scatter import MarketScatter
+from hedojax.errors import FormulaError
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.ratio import SlopeRatio
 
@@ -47,17 +62,113 @@ class Placed(NamedTuple):
         return self.totals(values) / self.totals(np.ones((len(self.market), 1)))
 
 
-def between_ratio(
+class SecondStage(NamedTuple):
+    """A solved one, with whatever shows the errors that rows do not."""
+
+    problem: Problem
+    estimator: Estimator
+    solution: Solution
+    ratio: SlopeRatio | None = None
+    scatter: MarketScatter | None = None
+
+
+class MarketMeans(NamedTuple):
+    """Markets' mean level and gradient, net of what their buyers' attributes add within markets.
+
+    Attributes:
+        terms: orthonormal: the intercepts, and the attributes that only markets tell apart.
+        groups: each market's intercept; None unless each market lies in one.
+        within: each row's level and gradient, less its market's and its attributes' parts.
+        through_attributes: times a row's centred attributes, her pull on each market's means.
+        centred: those attributes.
+    """
+
+    z: np.ndarray
+    gradient: np.ndarray
+    terms: np.ndarray
+    groups: np.ndarray | None
+    within: np.ndarray
+    through_attributes: np.ndarray
+    centred: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, placed: Placed) -> "MarketMeans":
+        x = problem.attributes
+        k = x.shape[1]
+        columns = np.column_stack([x, *map(problem.trimmed, problem.buyers[:2])])
+        means = placed.means(columns)
+        centred = columns - means[placed.market]
+        gram = processes.summed((centred.T * placed.weights) @ centred)
+        varies = np.diag(gram)[:k] > _ROUNDING * placed.totals(x**2).sum(axis=0)
+        scale = np.outer(*[np.where(varies, np.diag(gram)[:k], np.inf) ** -0.5] * 2)
+        inverse = np.linalg.pinv(gram[:k, :k] * scale, 1e-10) * scale
+        coef = inverse @ gram[:k, k:]
+        groups = _nesting(problem.trimmed(problem.buyers.group), placed)
+        dummies = (
+            np.ones((placed.markets, 1)) if groups is None else np.eye(groups.max() + 1)[groups]
+        )
+        terms = with_controls(linalg.orth(dummies), means[:, :k][:, ~varies])
+        z, gradient = (means[:, k:] - means[:, :k] @ coef).T
+        within = centred[:, k:] - centred[:, :k] @ coef
+        return cls(z, gradient, terms, groups, within, -means[:, :k] @ inverse, centred[:, :k])
+
+
+class _Instrumented(Rosen):
+    """A slope that has been found from markets' means, as instrumental variables on the rows.
+
+    A buyer's last two ``inputs`` are her instrument, and the part of her P′ that the line explains.
+    """
+
+    kind = replace(OwnSlope.kind, shards=True)
+    given: Float[Array, ""]
+
+    def solve(
+        self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
+    ) -> Solution[Partialled]:
+        return self._regression(
+            self.partial_out(buyers, weights), self.given[None], Status.OK.value
+        )
+
+    def moments(self, own: Parameters, buyer: Buyers, details: Partialled) -> Parameters:
+        instrument, explained = buyer.inputs[-2:]
+        scores = self.normal_scores(own, buyer)
+        return scores._replace(
+            curve=jnp.asarray(scores.curve).at[0].set(instrument * (buyer.gradient - explained))
+        )
+
+    def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
+        return (
+            self.normal_information(solution.parameters, solution.details)
+            .at[0]
+            .set(0)
+            .at[0, 0]
+            .set(1)
+        )
+
+
+def solve_between(
     request: Request,
     between: Between,
     problem: Problem,
     placed: Placed,
     markets: Iterable[MarketBuyers],
-) -> SlopeRatio:
-    """The slope, as `fit_mwtp` finds it. It reads each of the ``markets`` once more."""
+    flat_end: bool = False,
+) -> SecondStage:
+    """Find the slope as `fit_mwtp` does. It reads each of the ``markets`` once more.
+
+    With ``flat_end``, the interval reaches the least-squares line's, as the likelihood's does.
+    """
+    if len(problem.slope_names) > 1:
+        raise FormulaError(
+            f"Between gives everybody one slope, so {problem.slope_names[-1]} cannot be a term."
+        )
     z = problem.trimmed(problem.buyers.z)
-    both = np.column_stack([z, problem.trimmed(problem.buyers.gradient)])
-    means, constant = _net_means(both, problem.attributes, placed)
+    means = MarketMeans.of(problem, placed)
+    if means.groups is None:
+        raise FormulaError(
+            "With method='between', fit_dataset needs effects that hold whole markets. Write the "
+            "others as C() terms, or use fit_mwtp."
+        )
     mass = placed.totals(np.ones((len(z), 1)))[:, 0]
     level = mass @ placed.means(z[:, None])[:, 0] / mass.sum()
     by_way = {way: _clusters_of_markets(way, problem, placed) for way in request.vcov.ways}
@@ -70,11 +181,10 @@ def between_ratio(
         values = [problem.sample.values(name)[problem.rows] for name in names]
         return placed.means(np.reshape(values, (len(values), len(z))).T)
 
-    groups = _nesting(problem.trimmed(problem.buyers.group), placed)
-    terms = np.ones((placed.markets, 1)) if groups is None else np.eye(groups.max() + 1)[groups]
-    controls = np.hstack([constant, columns(between.controls)])
-    terms = with_controls(linalg.orth(terms), controls)
-    by_effects = np.arange(placed.markets) if groups is None or not groups.any() else groups
+    own_intercepts = means.groups.max() + 1 == placed.markets  # they would leave nothing to compare
+    terms = np.full((placed.markets, 1), placed.markets**-0.5) if own_intercepts else means.terms
+    terms = with_controls(terms, columns(between.controls))
+    by_effects = means.groups if means.groups.any() else np.arange(placed.markets)
     clusters = next((found for found in by_way.values() if found is not None), by_effects)
     count = placed.markets
     if between.instruments:
@@ -82,40 +192,34 @@ def between_ratio(
             placed.means(z[:, None])[:, 0], columns(between.instruments), terms, clusters
         )
     else:
-        line = MarketLine.of(
-            means[:, 0], common[:, None], terms, clusters, covariance[:count, count:]
-        )
-    ratio = described(line.ratio(*means.T), line, common, covariance[:count, :count])
-    for warning in ratio.warnings:
-        warn(warning, IdentificationWarning)
-    return replace(ratio, warnings=())
+        line = MarketLine.of(means.z, common[:, None], terms, clusters, covariance[:count, count:])
+    ratio = described(line.ratio(means.z, means.gradient), line, common, covariance[:count, :count])
+    if flat_end:
+        ratio = replace(ratio, across=Lines.of(means.z, means.gradient, common, terms).across)
 
-
-def _net_means(values: np.ndarray, x: np.ndarray, placed: Placed) -> tuple[np.ndarray, np.ndarray]:
-    """Markets' means of ``values``, net of the attributes; and of attributes that they fix."""
-    k = x.shape[1]
-    columns = np.hstack([x, values])
-    means = placed.means(columns)
-    within = columns - means[placed.market]
-    gram = processes.summed((within.T * placed.weights) @ within)
-    varies = np.diag(gram)[:k] > _ROUNDING * placed.totals(x**2).sum(axis=0)
-    used = np.flatnonzero(varies)
-    scale = np.diag(gram)[used] ** -0.5
-    scaled = gram[np.ix_(used, used)] * np.outer(scale, scale)
-    coef = scale[:, None] * (np.linalg.pinv(scaled, 1e-10) @ (scale[:, None] * gram[used, k:]))
-    return means[:, k:] - means[:, used] @ coef, means[:, :k][:, ~varies]
+    pull = (line.instrument / mass)[placed.market] + means.centred @ (
+        line.instrument @ means.through_attributes
+    )
+    explained = problem.trimmed(problem.buyers.gradient) - means.within @ [-ratio.slope, 1]
+    inputs = np.column_stack(
+        [problem.trimmed(problem.buyers.inputs), pull / ratio.denominator, explained]
+    )
+    problem = copy.copy(problem)
+    problem.buyers = problem.buyers._replace(inputs=pad(inputs, problem.size))
+    estimator = _Instrumented(
+        additive_curve(problem), problem.padded_groups, problem.intercepts, np.asarray(ratio.slope)
+    )
+    return SecondStage(
+        problem, estimator, estimator.estimate(problem, Options(placement=request.placement)), ratio
+    )
 
 
 def _nesting(group: np.ndarray, placed: Placed) -> np.ndarray | None:
-    """Each market's group of intercepts; None if each market has its own."""
+    """Each market's group of intercepts; None if some market has several."""
     mean, square = placed.means(np.column_stack([group, group**2.0])).T
     if (square - mean**2 > 1e-9 * np.maximum(square, 1)).any():
-        raise FormulaError(
-            "With method='between', fit_dataset needs effects that hold whole markets. Write the "
-            "others as C() terms, or use fit_mwtp."
-        )
-    found, groups = np.unique(mean.round(), return_inverse=True)
-    return None if len(found) == placed.markets else groups
+        return None
+    return np.unique(mean.round(), return_inverse=True)[1]
 
 
 def _clusters_of_markets(

@@ -1,7 +1,6 @@
 """The second stage on every process's buyers, with its errors added up a market at a time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -10,28 +9,27 @@ import pandas as pd
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.curves import BuyerCurves, direction_of
 from hedojax.analysis.statistic import Statistic
-from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.data.padding import pad, padded_size
 from hedojax.dataset import processes
+from hedojax.dataset.between import Placed, SecondStage
 from hedojax.dataset.clusters import ClusterTotals
 from hedojax.dataset.market import Market
 from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
 from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.equations import Links, MarketScores, market_meat
-from hedojax.demand.estimators.assumed import Assumed
 from hedojax.demand.estimators.interface import Estimator, Solution
-from hedojax.demand.estimators.methods import set_up
-from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.terms import Terms
-from hedojax.demand.identification.existence import RosenLine, not_converged, not_identified
+from hedojax.demand.identification.existence import RosenLine
 from hedojax.demand.problem import Problem
-from hedojax.inference.dependence import standard_errors, warn_if_few_clusters
-from hedojax.inference.ratio import SlopeRatio
+from hedojax.demand.scatter import slope_limits, unseen_errors
+from hedojax.inference.coefficients import Coefficients
+from hedojax.inference.dependence import repaired, warn_if_few_clusters
+from hedojax.inference.ratio import SlopeInterval
 from hedojax.inference.scores import Scores
 from hedojax.prices.known import known_prices
-from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
+from hedojax.runtime.placement import FIRST, WHOLE, on_host
 
 _GROUP = "_group"
 
@@ -49,46 +47,41 @@ class PooledBuyers:
         self,
         request: Request,
         formula: str,
-        method: str,
         table: pd.DataFrame,
-        examples: int,
+        sizes: list[int],
         policy: Policy,
         log_price: bool,
-        ratio_of: Callable[[Problem, np.ndarray], SlopeRatio] | None = None,
+        solve: Callable[[Problem, Placed], SecondStage],
     ) -> None:
-        """``ratio_of`` the problem and its rows' weights gives the slope, for ``"between"``."""
+        """``sizes`` are the numbers of this process's buyers in each market."""
         self._request = request
-        self._examples = examples
+        self._examples = examples = len(table) - sum(sizes)
         with processes.together():
             prices = known_prices(GRADIENT, CURVATURE, amenity=request.amenity)
             prices.at = request.at  # these two are for the advice in an error
             prices.log_price = log_price
             problem = Problem(formula, table, prices).unpadded()
-            options = Options(slope=0.0) if ratio_of else Options()
-            problem, estimator = set_up("assumed" if ratio_of else method, problem, options)
         self._own = table[examples:]
         self._weights = request.weights_of(self._own)
-        self.ratio = None
-        if ratio_of:
-            self.ratio = ratio_of(problem, np.append(np.zeros(examples), self._weights))
-            assert isinstance(estimator, Assumed)
-            estimator = replace(estimator, given=np.asarray(self.ratio.slope))
         self.nobs = int(
             processes.summed(self._weights.sum() if request.counted else len(self._own))
         )
+        weights = np.append(np.zeros(examples), self._weights)
+        markets = np.append(np.zeros(examples, int), np.repeat(np.arange(len(sizes)), sizes))
         size = int(processes.gathered(problem.size).max())
-        weights = pad(np.append(np.zeros(examples), self._weights), size, 0)
-        problem = problem.as_part(weights, self.nobs)
-        arguments = (estimator, problem.buyers, problem.weights)
-        found = request.placement.run(_solved, arguments, (WHOLE, FIRST, FIRST), WHOLE)
-        solution, information = on_host(found)
-        _raise_unless_solved(problem, estimator, solution, request.placement)
+        self.stage = solve(
+            problem.as_part(pad(weights, size, 0), self.nobs), Placed(markets, weights, len(sizes))
+        )
+        problem, estimator, solution, ratio, scatter = self.stage
+        arguments = (estimator, solution, problem.buyers, problem.weights)
+        information = on_host(
+            request.placement.run(_information, arguments, (WHOLE, WHOLE, FIRST, FIRST), WHOLE)
+        )
         self.terms = Terms(problem, estimator, solution)
         clusters = self._clusters(problem.trimmed(problem.buyers.group)[examples:])
         self.df = None if clusters.number is None else clusters.number - 1
-        if self.ratio:
-            self.df = min(self.df or self.ratio.df, self.ratio.df)
-        self._information = information
+        if between := ratio or scatter:
+            self.df = min(self.df or between.df, between.df)
         self._sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self._equations = self._sandwich.equations
         self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare
@@ -130,21 +123,27 @@ class PooledBuyers:
         meat = market_meat(own, sales, Links(own_sale[bought], bought))
         self._meat[np.ix_(scores.columns, scores.columns)] += meat
 
-    def errors(self, first_stage: bool) -> tuple[pd.DataFrame, float]:
-        """The estimates' covariance and mean welfare's error, once every market is counted."""
+    def errors(self, first_stage: bool, published: bool) -> tuple[Coefficients, float]:
+        """The estimates and mean welfare's error, once every market is counted."""
         clustered = self._request.vcov.ways
         meat = self._clustered_meat(first_stage) if clustered else processes.summed(self._meat)
         sandwich = self._sandwich
+        problem, estimator, _, ratio, scatter = self.stage
         covariance = sandwich.around(meat[:-1, :-1])
-        of_welfare = sandwich.factor * meat[-1, -1]
-        if self.ratio:  # the other estimates follow the slope, which they took as given
-            with_slope = -sandwich.bread @ np.asarray(self._information)[: len(covariance), 0]
-            with_slope[0] = 1
-            covariance += self.ratio.variance * np.outer(with_slope, with_slope)
-            if self._statistic is not None:
-                of_welfare += self.ratio.variance * self._statistic.in_parameters[0] ** 2
-        vcov = self.terms.covariance(covariance, sandwich.redundant)
-        return vcov, np.nan if self._statistic is None else float(standard_errors(of_welfare))
+        covariance = repaired(covariance) if self._request.vcov.may_be_indefinite else covariance
+        unseen = unseen_errors(sandwich, covariance, ratio, scatter, processes.summed)
+        vcov = self.terms.covariance(covariance + unseen @ unseen.T, sandwich.redundant)
+        coef = self.terms.estimates()
+        interval: SlopeInterval | None = ratio
+        if estimator.kind.likelihood and len(problem.slope_names) == 1 and not published:
+            margin = RosenLine.of(problem, self._request.placement).mean_curvature - coef.iloc[0]
+            error = np.sqrt(vcov.to_numpy()[0, 0])
+            interval = slope_limits(coef.iloc[0], error, self.df, float(margin), scatter)
+        of_welfare = np.nan
+        if self._statistic is not None:
+            moves = self._statistic.in_parameters @ unseen[: len(self._statistic.in_parameters)]
+            of_welfare = abs(sandwich.factor * meat[-1, -1]) + moves @ moves
+        return Coefficients(coef, vcov, self.df, interval), float(np.sqrt(of_welfare))
 
     def _clusters(self, groups: np.ndarray) -> Clusters:
         vcov = self._request.vcov
@@ -183,21 +182,8 @@ class PooledBuyers:
             np.vstack([scores.buyers, mix @ scores.buyers + direct]),
             np.vstack([scores.gradient, mix @ scores.gradient + in_gradient]),
             np.vstack([scores.curvature, mix @ scores.curvature]),
+            None if scores.rest is None else np.vstack([scores.rest, mix @ scores.rest]),
         )
-
-
-def _raise_unless_solved(
-    problem: Problem, estimator: Estimator, solution: Solution, placement: Placement
-) -> None:
-    status = Status(int(solution.status))
-    if status is Status.NOT_CONVERGED:
-        raise not_converged(problem, estimator, solution)
-    if status is not Status.OK:
-        # The bound on the slope needs every buyer in one place.
-        line = RosenLine.of(problem, placement)
-        error = not_identified(problem, estimator, status, line, bound=None)
-        error.add_note("fit_mwtp on a subsample says more, and has more remedies.")
-        raise error
 
 
 def _mean_value(
@@ -216,6 +202,5 @@ def _mean_value(
 
 
 @jax.jit
-def _solved(estimator: Estimator, buyers: Buyers, weights: Array) -> tuple[Solution, Array]:
-    solution = estimator.solve(buyers, weights)
-    return solution, estimator.information(solution, buyers, weights)
+def _information(estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array) -> Array:
+    return estimator.information(solution, buyers, weights)

@@ -1,8 +1,8 @@
 """`fit_dataset` and its result."""
 
 import os
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -12,30 +12,39 @@ from hedojax.analysis.change import Policy
 from hedojax.arguments import explains_calls
 from hedojax.data.discrete import is_discrete
 from hedojax.data.formula.parse import parse
-from hedojax.data.labels import match
 from hedojax.data.sample import Sample
-from hedojax.dataset import processes
-from hedojax.dataset.between import MarketBuyers, Placed, between_ratio
+from hedojax.dataset.between import Placed, SecondStage, solve_between
 from hedojax.dataset.buyers import PooledBuyers
-from hedojax.dataset.market import Market
-from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
+from hedojax.dataset.likelihood import solve_pooled
+from hedojax.dataset.reader import Reader
+from hedojax.dataset.request import Request
 from hedojax.dataset.source import Source, with_examples
-from hedojax.demand.estimators.between import Between
+from hedojax.demand.corrections import TOO_FEW_MARKETS, Corrections
+from hedojax.demand.estimators.between import Between, check_ratio
 from hedojax.demand.estimators.methods import name_of
+from hedojax.demand.noise import TooNoisyError, refuse_as_too_noisy, say_between_is_used, too_noisy
 from hedojax.demand.problem import Problem
-from hedojax.errors import CollinearityWarning, DataError, DroppedRowsWarning, check_option, warn
+from hedojax.errors import (
+    CollinearityWarning,
+    DroppedRowsWarning,
+    FormulaError,
+    NotIdentifiedError,
+    check_option,
+    warn,
+)
 from hedojax.inference.coefficients import Coefficients, HasCoefficients
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
-from hedojax.inference.ratio import SlopeRatio
-from hedojax.prices.interface import AT, check_annualize, warn_if_discrete
+from hedojax.prices.interface import AT, check_annualize, check_continuous
+from hedojax.prices.linear.shared_levels import say_clustered
+from hedojax.refusals import Allow, Overruled, overrulable
 from hedojax.report import tables
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
-from hedojax.runtime.progress import shows_progress, step
+from hedojax.runtime.progress import shows_progress
 
 
 @dataclass(frozen=True, repr=False)
-class DatasetFit(HasCoefficients, tables.Printable):
+class DatasetFit(Overruled, HasCoefficients, tables.Printable):
     """The result of `fit_dataset`. It holds no rows, and is the same in every process.
 
     Attributes:
@@ -53,6 +62,7 @@ class DatasetFit(HasCoefficients, tables.Printable):
     dropped: dict[str, dict[str, int]]
     _coefficients: Coefficients
     _facts: dict[str, str]
+    _notes: list[str]
 
     def summary(self) -> tables.Summary:
         """The models, the sample and the estimates."""
@@ -69,13 +79,12 @@ class DatasetFit(HasCoefficients, tables.Printable):
             facts["Mean value"] = (
                 f"{tables.number(self.welfare)} (error {tables.number(self.welfare_se)})"
             )
-        note = "None of fit_mwtp's checks has run. Use it on a subsample, and see its diagnose()."
-        return tables.summary(
-            "MWTP from a data set", facts, [self.tidy().rename_axis(None)], [note]
-        )
+        notes = dict.fromkeys([*self.overruled, *self._notes])
+        return tables.summary("MWTP from a data set", facts, [self.tidy().rename_axis(None)], notes)
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Fitting the dataset")
 def fit_dataset(
@@ -96,8 +105,13 @@ def fit_dataset(
     devices: Sequence[jax.Device] | None = None,
     weights: str | None = None,
     weights_type: str = "aweights",
-    vcov: VcovOption = "hetero",
+    vcov: VcovOption | None = None,
     cluster: ClusterOption = None,
+    published: bool = False,
+    rest_of_house: str | None = None,
+    corrected: bool | None = None,
+    cluster_markets: bool | None = None,
+    allow: Allow = (),
 ) -> DatasetFit:
     """Fit both stages on Parquet data, holding one market's sales at a time.
 
@@ -116,7 +130,11 @@ def fit_dataset(
         change, scale, to: one number, for a change to value as in ``welfare()``.
         devices: in a single process, the JAX devices to split rows over.
         weights, weights_type: a column of both tables, as in `fit_mwtp`.
-        vcov, cluster: robust errors, or clustered on columns of both tables, in both stages.
+        vcov, cluster: robust errors, or clustered on columns of both tables, in both stages. By
+            default they are robust, or clustered on the amenity's level if sales that share one
+            are alike.
+        published, rest_of_house, corrected, cluster_markets: as in `fit_mwtp`, for ``"ml"``.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     at = at or "smeared"
     check_option("at", at, AT)
@@ -124,10 +142,13 @@ def fit_dataset(
     check_option("method", name, ["ml", "rosen", "flat", "between"])
     between = Between() if method == "between" else method if isinstance(method, Between) else None
     check_option("weights_type", weights_type, ["aweights", "fweights"])
+    check_option("rest_of_house", rest_of_house or "chosen", ["independent", "chosen"])
+    corrections = Corrections.read(method, published, rest_of_house, corrected, cluster_markets)
     several = jax.process_count() > 1
     placement = Placement(tuple(jax.devices())) if several else Placement.read(devices)
     annualize = check_annualize(annualize)
-    sold = Source(sales, "sales", market)
+    sources = [(sales, "sales"), (sales if buyers is None else buyers, "buyers")]
+    sold, bought = (Source(path, role, market) for path, role in sources)
     request = Request(
         prices=parse(prices),
         mwtp=parse(mwtp),
@@ -138,41 +159,53 @@ def fit_dataset(
         placement=placement,
         weights=weights,
         counted=weights is not None and weights_type == "fweights",
-        vcov=Vcov.parse(vcov, cluster, sold.columns),
+        vcov=Vcov.parse(vcov or "hetero", cluster, sold.columns),
         columns=tuple(between.columns()) if between else (),
     )
-    bought = Source(sales if buyers is None else buyers, "buyers", market)
-    reader = _Reader(request, sold, bought, prices, mwtp)
+    notes: list[str] = []
+    reader = Reader(request, sold, bought, prices, mwtp)
+    first = reader.first_pass(corrections)
+    if vcov is None and cluster is None and first.alike:
+        request = replace(request, vcov=Vcov("cluster", ((amenity,),)))
+        sold, bought = (Source(path, role, market) for path, role in sources)
+        reader = Reader(request, sold, bought, prices, mwtp)
+        first = reader.first_pass(corrections)
+        notes.append(say_clustered(amenity))
+    if len(first.buyers) and is_discrete(Sample(first.buyers, "buyers").values(amenity)):
+        notes += check_continuous([amenity], refusing=not published)
+    table, _ = with_examples(first.buyers, request.groupings(request.mwtp, bought))
+    sizes = first.sizes
 
-    # The first pass fits each market and keeps only what the second stage needs of its buyers.
-    coefficients = {}
-    parts = {}
-    for label in sold.markets:
-        first = reader.market(label, count=True)
-        coefficients[label] = first.coefficients()
-        log_price = first.log_price
-        if reader.has_buyers(label):
-            needed = [*bought.named_in(mwtp, *request.buyers_columns), GRADIENT, CURVATURE]
-            parts[label] = reader.buyers(label, first, count=True)[needed].copy()
-        del first
-    sizes = {label: len(part) for label, part in parts.items()}
-    table = pd.concat(parts.values(), ignore_index=True)
-    del parts
-    if len(table) and is_discrete(Sample(table, "buyers").values(amenity)):
-        warn_if_discrete([amenity])
-    table, examples = with_examples(table, request.groupings(request.mwtp, bought))
-    policy = Policy(change, scale, to)
-
-    def ratio_of(problem: Problem, weights: np.ndarray) -> SlopeRatio:
-        assert between is not None
-        codes = np.append(
-            np.zeros(examples, int), np.repeat(np.arange(len(sizes)), [*sizes.values()])
-        )
+    def solve(problem: Problem, placed: Placed) -> SecondStage:
         markets = map(reader.market_with_buyers, sizes)
-        return between_ratio(request, between, problem, Placed(codes, weights, len(sizes)), markets)
+        if between:
+            return solve_between(request, between, problem, placed, markets)
+        try:
+            return solve_pooled(name, problem, placed, placement, corrections, first.errors)
+        except TooNoisyError:
+            try:
+                stage = solve_between(
+                    request, Between(), problem, placed, markets, corrections.markets
+                )
+            except (NotIdentifiedError, FormulaError) as error:
+                notes.extend(refuse_as_too_noisy(too_noisy(), error, "a simpler price formula"))
+                return solve_pooled(
+                    name, problem, placed, placement, replace(corrections, noise=False), []
+                )
+        notes.extend(say_between_is_used(too_noisy()))
+        return stage
 
-    arguments = (mwtp, name, table, examples, policy, log_price)
-    second = PooledBuyers(request, *arguments, ratio_of if between else None)
+    policy = Policy(change, scale, to)
+    second = PooledBuyers(request, mwtp, table, [*sizes.values()], policy, first.log_price, solve)
+    if second.stage.ratio:
+        name = "between"
+        notes += check_ratio(second.stage.ratio)
+    elif published:
+        notes.append(
+            "None of fit_mwtp's checks has run. Use it on a subsample, and see its diagnose()."
+        )
+    elif corrections.markets and not second.stage.scatter:
+        notes.append(TOO_FEW_MARKETS)
 
     # The second pass follows each market's sales through to the estimates.
     start = 0
@@ -194,71 +227,13 @@ def fit_dataset(
     }
     if weights is not None:
         facts["Weights"] = f"{weights} ({weights_type})"
-    first_stage = pd.concat(coefficients, names=[market, "term"])
+    first_stage = pd.concat(first.coefficients, names=[market, "term"])
     dropped = {source.role: source.all_dropped() for source in (sold, bought)}
     _warn_of_losses(dropped, first_stage, second.terms.collinear)
-    covariance, welfare_se = second.errors(first_stage_error)
-    coef = second.terms.estimates()
+    coefficients, welfare_se = second.errors(first_stage_error, published)
     return DatasetFit(
-        first_stage,
-        second.welfare,
-        welfare_se,
-        second.nobs,
-        dropped,
-        Coefficients(coef, covariance, second.df, second.ratio),
-        facts,
+        first_stage, second.welfare, welfare_se, second.nobs, dropped, coefficients, facts, notes
     )
-
-
-class _Reader:
-    """Reads a market's sales or buyers. With ``count``, the rows left out are recorded."""
-
-    def __init__(
-        self, request: Request, sold: Source, bought: Source, prices: str, mwtp: str
-    ) -> None:
-        self._request = request
-        self._sold = sold
-        self._bought = bought
-        self._sales_columns = sold.named_in(prices, *request.design_columns)
-        self._buyers_columns = bought.named_in(prices, mwtp, *request.buyers_columns)
-        found = match(pd.Index(bought.markets), pd.Index(sold.markets))
-        if (found < 0).any():
-            lost = bought.markets[found.argmin()]
-            raise DataError(f"There are no sales in {request.market} {lost}, only buyers.")
-        # The two tables may spell a market differently.
-        self._buyers_label = {
-            sold.markets[m]: label for m, label in zip(found, bought.markets, strict=True)
-        }
-
-    def has_buyers(self, label: Hashable) -> bool:
-        return label in self._buyers_label
-
-    def market(self, label: Hashable, count: bool) -> Market:
-        step(f"{self._request.market} {label}")
-        return Market(self._request, self._sold, label, self._sales_columns, count)
-
-    def market_with_buyers(self, label: Hashable) -> MarketBuyers:
-        market = self.market(label, count=False)
-        return MarketBuyers(market, self.buyers(label, market, count=False))
-
-    def buyers(self, label: Hashable, market: Market, count: bool) -> pd.DataFrame:
-        """This process's usable buyers, with their prices."""
-        with processes.together():
-            table = self._bought.read(self._buyers_label[label], self._buyers_columns)
-            table[ROW] = np.arange(len(table))
-            prices = np.zeros((2, len(table)))
-
-            def check(sample: Sample) -> None:
-                self._request.drop_unusable(self._request.mwtp, sample)
-                for name in self._request.columns:
-                    sample.numeric(name)
-                implicit = market.price(sample)
-                self._request.vcov.read(sample)
-                prices[:] = implicit.gradient.ravel(), implicit.curvature.ravel()
-
-            table = self._bought.usable(table, check, count)
-            gradient, curvature = prices[:, table[ROW]]
-            return table.assign(**{GRADIENT: gradient, CURVATURE: curvature})
 
 
 def _warn_of_losses(

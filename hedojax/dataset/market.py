@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import jax
 import numpy as np
@@ -17,16 +18,19 @@ from hedojax.dataset.request import ROW, Request
 from hedojax.dataset.source import Source, with_examples
 from hedojax.errors import DataError
 from hedojax.inference.dependence import Dependence, Vcov, standard_errors
+from hedojax.inference.levels import are_shared
 from hedojax.inference.regression import Counts
-from hedojax.prices.interface import ImplicitPrices, amenity_levels
+from hedojax.prices.interface import OWN_PRICE, ImplicitPrices, amenity_levels
 from hedojax.prices.linear.checks import check_formula, check_regression, gradient_not_identified
 from hedojax.prices.linear.estimate import sandwich
 from hedojax.prices.linear.function import HedonicFunction, Houses, priced_at
-from hedojax.prices.linear.sales import LinearSales
+from hedojax.prices.linear.sales import LinearSales, effects_by_row
+from hedojax.prices.linear.shared_levels import by_level
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.market import Derivatives, MarketFit, PricedMarket, PriceFunction
+from hedojax.prices.noise import DRAWS, random_signs
 from hedojax.runtime.batches import Batch
-from hedojax.runtime.placement import FIRST, WHOLE, Placement, own_rows
+from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host, own_rows
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,15 @@ class SharedFit(MarketFit[Houses]):
         found = self.placement.run(_influence, (self.sales, summed, self.weights), layout, FIRST)
         local = own_rows(found) if self.placement.devices else np.asarray(found)
         return local[self.rows].T
+
+    def moves(self, directions: np.ndarray) -> PriceFunction[Houses]:
+        """Along every process's ``directions`` together."""
+        changes = np.zeros((len(self.weights), len(directions)))
+        changes[self.rows] = directions.T
+        layout = (self.sales.layout(), FIRST, FIRST)
+        return on_host(
+            self.placement.run(_moves, (self.sales, changes, self.weights), layout, WHOLE)
+        )
 
 
 class Market:
@@ -68,16 +81,18 @@ class Market:
         with processes.together():
             sample = Sample(table, "sales")
             sample.spelled(request.amenity)
+            whole = not examples or len(self.own) > 1000  # a few rows could not show a fault
             self._spec = Specification(
                 request.prices.respelled(sample.spelled),
                 sample,
                 (request.amenity,),
-                outcome="level",
+                outcome=None if whole else "level",
                 smeared=request.at == "smeared",
             )
-            if not examples or len(self.own) > 1000:  # a few rows could not show how terms move
+            if whole:
                 check_formula(self._spec, sample)
 
+        self._numbers = self._spec.sale_columns(sample).numbers
         (sales,) = self._spec.sales
         sales = _resized(sales, int(processes.gathered(sales.size).max()))
         self._rows = range(examples, len(table))
@@ -96,6 +111,11 @@ class Market:
     @property
     def log_price(self) -> bool:
         return self._spec.outcome.log
+
+    @property
+    def has_rest(self) -> bool:
+        """Whether a house's gradient grows with the rest of it."""
+        return self.log_price and self._request.at in OWN_PRICE
 
     def coefficients(self) -> pd.DataFrame:
         """Check the regression, and give its estimates and errors."""
@@ -150,6 +170,37 @@ class Market:
             priced_markets, sample, amenity_levels(sample, self._spec.amenities), markets
         )
 
+    def by_level(self) -> pd.DataFrame:
+        """Return `shared_levels.by_level` for this process's sales, or none if few share one."""
+        fit = self._fit
+        z = np.asarray(fit.sales.z)[0, fit.rows]
+        *columns, outcome = fit.sales.trimmed(np.asarray(fit.sales.columns))
+        effects = effects_by_row(
+            fit.sales.effects, cast(HedonicFunction, fit.function).effects[None]
+        )[0]
+        residuals = np.asarray(outcome - self._estimates.coef @ np.array(columns) - effects)[
+            fit.rows
+        ]
+        levels = by_level(z, residuals, fit.weights[fit.rows])
+        return levels if len(z) and are_shared(z) else levels[:0]
+
+    def price_errors(self, buyers: pd.DataFrame, number: int) -> Derivatives:
+        """Return draws of the error in the ``buyers``' prices. ``number`` is the market's."""
+        signs = np.zeros((DRAWS, 0))
+        if len(self.own):
+            sales = Sample(self.own, "sales")
+            dependence = self._request.vcov.read(sales, self._fit.dependence.counts)
+            values = list(map(sales.values, self._numbers))
+            signs = random_signs(dependence, values, number + (jax.process_index() << 16))
+        moves = self._fit.moves(signs * np.sqrt(self._small_sample))
+        if buyers.empty:
+            none = np.zeros((0, DRAWS), np.float32)
+            return Derivatives(
+                none[..., None], none[..., None, None], none if self.has_rest else None
+            )
+        (priced,) = self.price(Sample(buyers, "buyers")).priced_markets
+        return jax.tree.map(lambda draws: draws[: len(buyers)], priced.moves(moves))
+
     def common_gradient(
         self, buyers: pd.DataFrame, share: np.ndarray, level: float
     ) -> tuple[float, np.ndarray]:
@@ -182,6 +233,12 @@ class Market:
 def _influence(sales: LinearSales, cotangents: PriceFunction[Houses], weights: Array) -> jax.Array:
     _, pullback, _ = jax.vjp(sales.fit, weights, has_aux=True)
     return jax.lax.map(lambda cotangent: pullback(cotangent)[0] * weights, cotangents).T
+
+
+@jax.jit
+def _moves(sales: LinearSales, changes: Array, weights: Array) -> PriceFunction[Houses]:
+    along = jax.linearize(lambda weights: sales.fit(weights)[0], weights)[1]
+    return jax.lax.map(along, changes.T * weights[None])
 
 
 def _resized(sales: LinearSales, size: int) -> LinearSales:

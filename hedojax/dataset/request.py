@@ -15,10 +15,12 @@ from hedojax.inference.dependence import Vcov
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.runtime.placement import Placement
 
-# Columns added to what is read: a row's position in its market, and its P′ and P″.
+# Columns added to what is read: a row's position in its market, its P′ and P″, and the rest of
+# its log price.
 ROW = "_row"
 GRADIENT = "_gradient"
 CURVATURE = "_curvature"
+REST = "_rest"
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction
-from hedojax.core.sums import divide, each_row, group_totals, take
+from hedojax.core.sums import across, divide, each_row, group_totals, take
 from hedojax.data.padding import pad, padded_size
+from hedojax.inference.regression import Pool
 from hedojax.prices.influence import Influence
 from hedojax.prices.market import Derivatives
 from hedojax.runtime.compiling import compiled
@@ -39,7 +40,7 @@ class Centring(eqx.Module):
     def centred(self, rest: Array, weights: Array) -> Array:
         """Less its weighted mean in each market."""
         total, mass = (
-            group_totals(one, self.market, self.count) for one in (weights * rest, weights)
+            across(group_totals(one, self.market, self.count)) for one in (weights * rest, weights)
         )
         return rest - take(divide(total, mass), self.market)
 
@@ -70,28 +71,39 @@ class Control:
 
     Attributes:
         centred: her s.
-        market: the first stage's market.
+        market: the first stage's market, among ``count``.
         share: her share of the weight in it.
+        pool: adds up over processes that each have some of the buyers.
     """
 
     centred: np.ndarray
     market: np.ndarray
     share: np.ndarray
+    count: int
+    pool: Pool
 
     @classmethod
-    def of(cls, rest: np.ndarray, market: np.ndarray, weights: np.ndarray) -> "Control":
+    def of(
+        cls,
+        rest: np.ndarray,
+        market: np.ndarray,
+        weights: np.ndarray,
+        count: int,
+        pool: Pool = np.asarray,
+    ) -> "Control":
         """From each buyer's log price less the amenity's part."""
-        share = weights / np.bincount(market, weights)[market]
-        return cls(rest - np.bincount(market, share * rest)[market], market, share)
+        share = weights / pool(np.bincount(market, weights, count))[market]
+        means = pool(np.bincount(market, share * rest, count))
+        return cls(rest - means[market], market, share, count, pool)
 
     @property
     def varies(self) -> bool:
         """Whether s is more than rounding error."""
-        return bool(np.abs(self.centred).max() > 1e-9)
+        return bool(self.pool(self.share @ (np.abs(self.centred) > 1e-9)))
 
     def centring(self, size: int) -> Centring:
         """For the buyers padded to that ``size``."""
-        count = padded_size(self.market.max() + 1, 16)
+        count = padded_size(self.count, 16)
         return Centring(pad(self.centred, size), pad(self.market, size), count)
 
     def columns(self) -> np.ndarray:
@@ -107,7 +119,9 @@ class Control:
         uncentred value. ``rows`` are whole markets.
         """
         market = self.market[rows]
-        through_mean = -self.share[rows] * np.bincount(market, in_centred)[market]
+        through_mean = (
+            -self.share[rows] * self.pool(np.bincount(market, in_centred, self.count))[market]
+        )
         return through_mean * self.centred[rows], in_centred + through_mean
 
     def added_to(self, influence: Influence, in_centred: np.ndarray) -> Influence:

@@ -46,6 +46,11 @@ class Curve(Demand):
     size: eqx.AbstractVar[int]
     reads: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def sign_in_logs(self) -> int | None:
+        """The gradients' sign, if the curve is a line in their logs."""
+        return self.sign if isinstance(self, Multiplicative) else None
+
     def for_values(self) -> "Curve":
         """The curve with only the parameters that values depend on, which come first."""
         return self
@@ -77,6 +82,35 @@ class Curve(Demand):
         """The likelihood's Jacobian, signed to be positive where she maximises utility."""
         in_gradient, in_z = self.partials(theta, buyer)
         return jnp.sign(in_gradient) * (in_gradient * buyer.curvature + in_z)
+
+    def measured(self, buyer: Buyers) -> tuple[Array, Array]:
+        """Return her P′ and P″ as they enter her taste and her `margin`."""
+        return buyer.gradient, buyer.curvature
+
+    def as_measured(self, buyer: Buyers, gradient: Array, curvature: Array) -> Buyers:
+        """The reverse of `measured`."""
+        return buyer._replace(gradient=gradient, curvature=curvature)
+
+    def remeasured(self, buyer: Buyers) -> tuple[Buyers, Float[Array, " versions"]]:
+        """Return her, then her with each error added and taken away; and those versions' weights.
+
+        Under the weights, a sum over the versions is free of the bias that her ``noise`` causes.
+        """
+        assert buyer.noise is not None
+        prices = (
+            jnp.concatenate([own[None], own[None] + errors, own[None] - errors])
+            for own, errors in zip(self.measured(buyer), buyer.noise, strict=True)
+        )
+        versions = jax.vmap(self.as_measured, (None, 0, 0))(buyer._replace(noise=None), *prices)
+        others = len(versions.z) - 1
+        return versions, jnp.append(2, jnp.full(others, -1 / others))
+
+    def corrected(self, buyers: Buyers, weights: Array) -> tuple[Buyers, Array]:
+        """Return every buyer's `remeasured` versions as rows, with their weights."""
+        if buyers.noise is None:
+            return buyers, weights
+        versions, shares = jax.vmap(self.remeasured, out_axes=1)(buyers)
+        return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (versions, shares * weights[None]))
 
 
 class Additive(Curve):
@@ -139,6 +173,13 @@ class Multiplicative(Additive):
     def sides(self, buyer: Buyers) -> _Sides:
         logs = buyer._replace(z=jnp.log(buyer.z), gradient=jnp.log(self.sign * buyer.gradient))
         return super().sides(logs)
+
+    def measured(self, buyer: Buyers) -> tuple[Array, Array]:
+        return jnp.log(self.sign * buyer.gradient), buyer.curvature / buyer.gradient
+
+    def as_measured(self, buyer: Buyers, gradient: Array, curvature: Array) -> Buyers:
+        level = self.sign * jnp.exp(gradient)
+        return buyer._replace(gradient=level, curvature=curvature * level)
 
     def mwtp(self, theta: Array, buyer: Buyers, z: Array) -> Array:
         return buyer.gradient * (z / buyer.z) ** self._elasticity(theta, buyer)

@@ -16,6 +16,7 @@ from hedojax.data.formula.basis import MovingColumns
 from hedojax.demand.curves import Curve
 from hedojax.demand.problem import Problem
 from hedojax.demand.state import CrossSection
+from hedojax.inference.ratio import SlopeInterval
 from hedojax.inference.scores import Scores
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.uncertainty import FunctionErrors, factors_of
@@ -58,6 +59,7 @@ class Estimates(abc.ABC):
     span: np.ndarray
     direction: Direction
     errors_are: ErrorKind
+    slope_interval: SlopeInterval | None
 
     @property
     @abc.abstractmethod
@@ -95,6 +97,7 @@ class FittedEstimates(Estimates):
             span=np.array([curves.levels.min(axis=0), curves.levels.max(axis=0)]),
             direction=curves.direction(),
             errors_are=state.errors_are,
+            slope_interval=state.slope_interval,
             state=state,
         )
 

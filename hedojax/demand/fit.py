@@ -11,6 +11,8 @@ from hedojax.core.likelihood import Density, Form
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption
 from hedojax.data.sample import PerRow
+from hedojax.demand.corrections import Corrections, lines_through_markets
+from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import (
     Method,
     check_method,
@@ -22,14 +24,34 @@ from hedojax.demand.estimators.methods import (
 )
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.identification.existence import raise_unless_solved
-from hedojax.demand.identification.selection import warn_if_selected
+from hedojax.demand.identification.selection import check_selection
+from hedojax.demand.identification.strength import limits_of
+from hedojax.demand.inherited import inherited_vcov
+from hedojax.demand.markets.points import MarketPoints
+from hedojax.demand.noise import (
+    TooNoisyError,
+    refuse_as_too_noisy,
+    say_between_is_used,
+    solve_corrected,
+    too_noisy,
+)
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
+from hedojax.demand.scatter import FEWEST_DIFFERENCES, MarketScatter
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, check_option, warn_and_note
+from hedojax.errors import (
+    FormulaError,
+    IdentificationWarning,
+    NotIdentifiedError,
+    OptionError,
+    check_option,
+    warn_and_note,
+)
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.interface import FirstStage, check_first_stage, warn_if_discrete
+from hedojax.prices.interface import FirstStage, check_continuous, check_first_stage
+from hedojax.prices.noise import price_errors
+from hedojax.refusals import Allow, overrulable
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -37,13 +59,9 @@ from hedojax.runtime.progress import shows_progress
 if TYPE_CHECKING:
     import optax
 
-_NETWORK = (
-    "The likelihood reads the slope off each buyer's P'', which in a network is mostly noise. That "
-    "makes the slope far too steep, and a value's interval then often misses. Use method='gmm'."
-)
-
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Fitting MWTP")
 def fit_mwtp(
@@ -54,7 +72,7 @@ def fit_mwtp(
     method: Method = "ml",
     form: str | Form = "linear",
     tastes: str | Density = "normal",
-    vcov: VcovOption = "hetero",
+    vcov: VcovOption | None = None,
     first_stage_error: bool = True,
     weights: PerRow | None = None,
     weights_type: str = "aweights",
@@ -67,13 +85,21 @@ def fit_mwtp(
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
-    rest_of_house: str = "independent",
+    rest_of_house: str | None = None,
     elasticity: float | None = None,
     slope: float | None = None,
     cluster: ClusterOption = None,
     context: ContextOption = None,
+    published: bool = False,
+    corrected: bool | None = None,
+    cluster_markets: bool | None = None,
+    allow: Allow = (),
 ) -> MWTPFit:
     """Estimate the marginal-willingness-to-pay (MWTP) curve for an amenity.
+
+    By default this is Bishop and Timmins' likelihood, with the house chosen too, corrected for the
+    first stage's noise, and with markets as the clusters. Where P″ is too noisy for any likelihood,
+    it is `Between`, and says so.
 
     Args:
         formula: such as ``"crime ~ income + C(race) | year"``. The amenity is on the left, or
@@ -89,7 +115,8 @@ def fit_mwtp(
         tastes: ``"normal"``, ``"t"``, ``"skewed"``, or a function or module that maps ν/σ to its
             log density.
         vcov: ``"iid"`` (the inverse Hessian), ``"hetero"`` (the sandwich), or clustered or Conley
-            errors as in `fit_prices`.
+            errors as in `fit_prices`. By default the first stage's clusters or window, if the
+            buyers have those columns; or else clusters of buyers who share an area's level.
         first_stage_error: count the sampling error of the price function too.
         weights: a column name, or one non-negative number a row.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many buyers.
@@ -98,7 +125,8 @@ def fit_mwtp(
         sigma: ``"common"``, or ``"market"`` for a σ in each market.
         cross_terms: with several amenities, which of ``"slopes"``, ``"tastes"`` and ``"prices"``
             have cross terms. ``False`` holds them all at zero.
-        pole: the unit-elastic curve's; by default the highest level of the amenity.
+        pole: the unit-elastic curve's. By default it is a disamenity's highest level, and for an
+            amenity zero, or the lowest level if that is negative.
         optimizer: an optax optimiser to use instead of L-BFGS before the final Newton steps.
         steps: the most steps that it takes.
         batch_size: rows in each of its minibatches; by default all.
@@ -109,7 +137,8 @@ def fit_mwtp(
         rest_of_house: ``"independent"`` of the taste for the amenity, as the papers assume, or
             ``"chosen"`` with it. Then s and exp(s) shift MWTP, where s is the log price less the
             amenity's part, centred on the market's buyers. It needs a log price, and a method
-            that estimates a slope without a module as ``form``.
+            that estimates a slope without a module as ``form``. The likelihood's default is
+            ``"chosen"`` wherever it can be had.
         elasticity: for ``method="assumed"``, the price elasticity of demand for the amenity, at
             the means. Its sign is ignored. The slope is then minus the size of mean P′ over mean
             level, divided by it.
@@ -117,6 +146,12 @@ def fit_mwtp(
             of the amenity, squared.
         cluster: ``"tract"`` or ``["tract", "year"]``, in place of ``vcov``.
         context: your own functions for the formula, as in `fit_prices`.
+        published: the papers' likelihood, with none of the corrections. It then checks for what
+            they would mend, and warns.
+        corrected: whether the likelihood is corrected for noise in the first stage.
+        cluster_markets: whether markets are its clusters, where four or more share an intercept.
+            The slope's interval is then at least as flat as `bound_slope`'s.
+        allow: the kinds of refusal to overrule, as their messages name them.
 
     Raises:
         NotIdentifiedError: if the data do not determine the slope.
@@ -126,6 +161,7 @@ def fit_mwtp(
     check_first_stage(prices)
     check_method(method)
     check_option("weights_type", weights_type, ["aweights", "fweights"])
+    corrections = Corrections.read(method, published, rest_of_house, corrected, cluster_markets)
     placement = Placement.read(devices, precision)
     options = Options(
         form,
@@ -137,7 +173,7 @@ def fit_mwtp(
         steps,
         batch_size,
         placement,
-        rest_of_house,
+        rest_of_house or "independent",
         elasticity,
         slope,
     )
@@ -147,33 +183,83 @@ def fit_mwtp(
         problem = Problem(
             formula, data, prices, weights, frequency, at, context, columns_for(method)
         )
-        parsed = Vcov.parse(vcov, cluster, problem.sample)
+        if vcov is None and cluster is None and not published:
+            parsed = inherited_vcov(problem)
+        else:
+            parsed = Vcov.parse(vcov or "hetero", cluster, problem.sample)
         problem.sample.warn_of_dropped()
-        errors = problem.sources_of_error(parsed, link, first_stage_error)
-        errors.dependence.among_buyers.warn_if_too_few()
-        checked = first_stage_error and kind_of(method).recovers_slope
-        cautions = warn_if_selected(problem) if checked else []
-        return fit_problem(method, problem, errors, options, cautions)
+        errors = problem.sources_of_error(parsed, link, first_stage_error, published)
+        errors.dependence.among_buyers.check_enough()
+        return fit_problem(method, problem, errors, options, corrections)
 
 
+@overrulable
 def fit_problem(
     method: Method,
     problem: Problem,
     errors: TwoStageErrors,
     options: Options,
-    cautions: Sequence[str] = (),
+    corrections: Corrections,
+    allow: Allow = (),
 ) -> MWTPFit:
-    """`fit_mwtp`, once the data have been read and any ``cautions`` about them given."""
-    cautions = [*cautions, *warn_if_discrete(problem.prices.discrete)]
+    """`fit_mwtp`, once the data have been read."""
+    refusing = not corrections.published
+    cautions = check_continuous(problem.prices.discrete, refusing)
+    if errors.priced_markets and kind_of(method).recovers_slope:
+        cautions += check_selection(problem, refusing)
+    if problem.prices.network and kind_of(method).likelihood and not corrections.noise:
+        cautions += warn_and_note(too_noisy(network=True), IdentificationWarning)
+    try:
+        state = _solved(method, problem, errors, options, corrections)
+    except TooNoisyError:
+        cause = too_noisy(problem.prices.network, problem.prices.kernel)
+        try:
+            between = Options(form=options.form)
+            state = _solved(
+                Between(), problem, errors, between, Corrections(markets=corrections.markets)
+            )
+            method, corrections = Between(), Corrections()
+            cautions += say_between_is_used(cause)
+        except (NotIdentifiedError, FormulaError, OptionError) as error:
+            cautions += refuse_as_too_noisy(cause, error, problem.prices.smoother())
+            corrections = replace(corrections, noise=False)
+            state = _solved(method, problem, errors, options, corrections)
+    return MWTPFit(name_of(method), state, cautions, corrections, problem)
+
+
+def _solved(
+    method: Method,
+    as_read: Problem,
+    errors: TwoStageErrors,
+    options: Options,
+    corrections: Corrections,
+) -> CrossSection:
     method = resolved(method)
     own = None if isinstance(method, str) else method
-    options = replace(options, own=own, dependence=errors.dependence)
-    problem, estimator = set_up(method, problem, options)
-    ratio = estimator.ratio(problem, options)
-    if problem.prices.network and estimator.kind.likelihood:
-        cautions += warn_and_note(_NETWORK, IdentificationWarning)
-    solution = estimator.estimate(problem, options)
-    raise_unless_solved(problem, estimator, solution)
-    return MWTPFit(
-        name_of(method), CrossSection(problem, errors, estimator, solution, ratio), cautions
+    options = replace(
+        corrections.applied_to(options, as_read), own=own, dependence=errors.dependence
     )
+    problem, estimator = set_up(method, as_read, options)
+    ratio = estimator.ratio(problem, options)
+    if corrections.noise and problem.prices.network:
+        raise TooNoisyError
+    if corrections.noise and problem.priced_markets:
+        draws = price_errors(problem.prices, problem.priced_markets, problem.size)
+        problem, solution = solve_corrected(problem, estimator, options, draws)
+    else:
+        solution = estimator.estimate(problem, options)
+    raise_unless_solved(problem, estimator, solution)
+
+    scatter = None
+    points = MarketPoints(as_read, estimator.curve.sign_in_logs) if corrections.markets else None
+    if points and ratio:
+        ratio = replace(ratio, across=lines_through_markets(points).across)
+    elif points and points.between.free >= FEWEST_DIFFERENCES:
+        lines = lines_through_markets(points)
+        scatter = MarketScatter.of(
+            problem, estimator, solution, options, problem.markets.codes, lines
+        )
+    state = CrossSection(problem, errors, estimator, solution, ratio, scatter)
+    if estimator.kind.structural and not corrections.published:
+        state.slope_interval = limits_of(state)
+    return state

@@ -24,8 +24,6 @@ from hedojax.inference.scores import Scores
 from hedojax.prices.differentiable import PriceModel
 from hedojax.prices.market import sales_rows
 
-_STEP = 1e-4  # of a standard error, for a central difference
-
 
 class ModelSolution(eqx.Module):
     """The estimates under one set of weights. Made by `Model.solve`.
@@ -138,7 +136,8 @@ class Model(eqx.Module):
         return self._solve(weights)
 
     @jax.jit
-    def _solve(self, multipliers: Array) -> ModelSolution:
+    def _solve(self, multipliers: Array, shift: Array | float = 0.0) -> ModelSolution:
+        """``shift`` is added to the flat parameters, to follow errors that rows do not show."""
         second = self._second
         n = len(self.buyer_rows)
         multipliers = _differentiable_once(jnp.asarray(multipliers, float))
@@ -154,14 +153,15 @@ class Model(eqx.Module):
         status = jnp.where(usable, solution.status, Status.NOT_CONVERGED.value)
         # A product, so that a failure's derivatives are NaN too, and not zero.
         valid = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
-        shown = second.estimator.report(solution.parameters).flat()[second.order]
+        parameters = solution.parameters.like(solution.parameters.flat() + shift)
+        shown = second.estimator.report(parameters).flat()[second.order]
         households = jax.tree.map(lambda values: values[:n], buyers)
         return ModelSolution(
             jnp.where(second.lost, jnp.nan, shown * valid),
             status,
             weights[:n],
             second.estimator.curve,
-            solution.parameters.curve * valid,
+            parameters.curve * valid,
             households._replace(gradient=households.gradient * valid),
             self._amenities,
         )
@@ -189,7 +189,7 @@ class _Entries(NamedTuple):
         return cls(of_sale, sale_rows)
 
 
-def model_of(state: CrossSection, linked: bool = True, estimator: Estimator | None = None) -> Model:
+def model_of(state: CrossSection, linked: bool = True) -> Model:
     """The fit's model, on the device. Unless ``linked``, no buyer shares a weight with a sale."""
     problem = state.problem
     entries = _Entries.of(state, linked)
@@ -197,7 +197,7 @@ def model_of(state: CrossSection, linked: bool = True, estimator: Estimator | No
     if state.priced_markets:
         prices = PriceModel.of(state.priced_markets, entries.of_sale, state.size)
     second = _SecondStage(
-        estimator=estimator or state.estimator,
+        estimator=state.estimator,
         start=state.estimator.warm_start(state.solution),
         buyers=problem.buyers,
         weights=problem.resident_weights,
@@ -216,32 +216,24 @@ def error_of(state: CrossSection, statistic: Callable[[ModelSolution], Array]) -
     model = model_of(state, linked=False)
 
     @jax.jit
-    def derivatives(model: Model) -> Array:
-        values, pullback = jax.vjp(lambda w: jnp.asarray(statistic(model.solve(w))), model.weights)
-        units = jnp.eye(values.size).reshape(values.size, *values.shape)
-        return jax.lax.map(pullback, units)[0].reshape(*values.shape, -1)
+    def derivatives(model: Model) -> tuple[Array, Array]:
+        def value(weights: Array, shift: Array) -> Array:
+            return jnp.asarray(statistic(model._solve(weights, shift)))  # noqa: SLF001
 
-    found = np.asarray(derivatives(model))
+        no_shift = jnp.zeros(state.solution.parameters.flat().size)
+        values, pullback = jax.vjp(value, model.weights, no_shift)
+        units = jnp.eye(values.size).reshape(values.size, *values.shape)
+        in_weights, in_parameters = jax.lax.map(pullback, units)
+        return in_weights.reshape(*values.shape, -1), in_parameters
+
+    found, in_parameters = map(np.asarray, derivatives(model))
     n = len(state.problem.rows)
     buyers, sales = map(Scores.dense, np.split(found.reshape(-1, found.shape[-1]).T, [n]))
     dependence = replace(state.errors.dependence, sales_rows=np.asarray(model.sale_rows)[n:])
     meat = replace(state.errors, dependence=dependence).meat(buyers, sales)
-    variance = state.factor * np.diag(meat) + _beyond_rows(state, statistic)
+    unseen = in_parameters[:, : len(state.unseen)] @ state.unseen
+    variance = state.factor * np.diag(meat) + (unseen**2).sum(axis=1)
     return standard_errors(variance).reshape(found.shape[:-1])
-
-
-def _beyond_rows(
-    state: CrossSection, statistic: Callable[[ModelSolution], Array]
-) -> np.ndarray | float:
-    """Each entry's variance from the part of the slope's that the rows do not show."""
-    if not state.unseen:
-        return 0.0
-    step = _STEP * np.sqrt(state.unseen)
-    above, below = (
-        np.ravel(statistic(model_of(state, estimator=state.estimator.shifted(by)).solve()))
-        for by in (step, -step)
-    )
-    return ((above - below) / (2 * _STEP)) ** 2
 
 
 @jax.jit(static_argnames=("kind", "clip"))

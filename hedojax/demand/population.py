@@ -12,16 +12,16 @@ from hedojax.core.estimating import Buyers
 from hedojax.data.files.table import Table
 from hedojax.data.padding import pad, padded_size, side_by_side
 from hedojax.data.sample import PerRow, Sample
-from hedojax.data.wild import check_units
+from hedojax.data.wild import check_units, without_codes
 from hedojax.demand.estimates import Estimates
-from hedojax.errors import DataError, OptionError
+from hedojax.errors import DataError, OptionError, argument
 from hedojax.prices.interface import FirstStage, count_flags
 from hedojax.prices.market import Derivatives, PricedMarket
 from hedojax.runtime.markets import for_markets
 
 _FITTED = (
     "Not every home has a sale price, so all are valued at their fitted prices, though the fit "
-    "has at='observed'."
+    "is at the prices paid."
 )
 
 
@@ -35,6 +35,8 @@ class Population(EstimatedCurves):
     def __init__(self, estimates: Estimates, data: Table, households: PerRow | None) -> None:
         self.prices = estimates.prices
         self.amenities = estimates.amenities
+        self.slope_interval = estimates.slope_interval
+        self.sign = estimates.curve.sign_in_logs or 1
         self._estimates = estimates
         sample = Sample(data, "homes")
         sample.code_names(self.prices.codings)
@@ -153,19 +155,23 @@ def _read_counts(sample: Sample, households: PerRow | None) -> np.ndarray:
         each = 1.0 if households is None else float(households)
         if not 0 < each < np.inf:
             raise OptionError(
-                f"households={households!r} must be a positive number or a column: how many "
-                "households each row of the population stands for."
+                f"{argument('households', households)} must be a positive number or a column: how "
+                "many households each row of the population stands for."
             )
         return np.full(len(sample), each)
     counts = sample.values(households) if isinstance(households, str) else None
     counts = sample.aligned(households, "households") if counts is None else counts
+    name = households if isinstance(households, str) else "households"
+    counts = without_codes(sample, counts, name)
+    sample.drop(~np.isfinite(counts), f"missing or infinite {name}")
     if (negative := counts < 0).any():
-        name = households if isinstance(households, str) else "households"
         raise DataError(
-            f"{name!r} is negative in {sample.examples(negative)} of the homes. households= says "
-            "how many households each row stands for, which is zero or more."
+            f"{name!r} is negative in {sample.examples(negative)} of the homes. "
+            f"{argument('households')} says how many households each row stands for, which is "
+            "zero or more."
         )
-    return np.asarray(sample.weights(households))
+    sample.drop(counts == 0, "zero weight")
+    return counts
 
 
 def _note_of_lost_weights(
@@ -176,6 +182,6 @@ def _note_of_lost_weights(
     if not (alike and isinstance(weights, str) and weights in sample):
         return []
     return [
-        f"The homes have the sales' weights, {weights!r}, but each counts alike. Give households= "
-        "a column that says how many each stands for."
+        f"The homes have the sales' weights, {weights!r}, but each counts alike. Give "
+        f"{argument('households')} a column that says how many each stands for."
     ]

@@ -22,7 +22,7 @@ from hedojax.data.padding import pad, padded_count, padded_size, side_by_side, s
 from hedojax.data.sample import PerRow, Sample
 from hedojax.data.wild import check_units
 from hedojax.demand.control import NAMES, Centring, Control
-from hedojax.errors import DataError, FormulaError, NoControlError
+from hedojax.errors import DataError, FormulaError, NoControlError, argument
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.joint import JointDependence
 from hedojax.prices.influence import TwoStageErrors
@@ -186,16 +186,20 @@ class Problem(KeepsDeviceCopies):
         return self.buyers.x.shape[1] - len(self.attribute_names)
 
     def sources_of_error(
-        self, vcov: Vcov, link: str | bool | None, first_stage: bool = True
+        self, vcov: Vcov, link: str | bool | None, first_stage: bool = True, as_asked: bool = False
     ) -> TwoStageErrors:
-        """How these buyers, and with ``first_stage`` the sales behind their prices, are sampled."""
+        """How these buyers, and with ``first_stage`` the sales behind their prices, are sampled.
+
+        With ``as_asked``, the sales have only those clusters that the user gave them.
+        """
+        sales = self.prices.sales
         priced_markets = self.priced_markets if first_stage else []
         dependence = JointDependence(
             vcov,
             buyers=self.sample,
             buyer_rows=self.rows,
             counts=self.counts,
-            sales=self.prices.sales,
+            sales=sales.as_asked() if sales and as_asked else sales,
             sales_rows=sales_rows(priced.fit for priced in priced_markets),
             link=link,
         )
@@ -206,14 +210,25 @@ class Problem(KeepsDeviceCopies):
         if self.implicit.rest is None:
             return None
         rest = self._in_use(self.implicit.rest)
-        control = Control.of(rest, self.markets.codes, self.trimmed(self.weights))
+        count = len(self._markets.levels)
+        control = Control.of(rest, self.markets.codes, self.trimmed(self.weights), count)
         return control if control.varies else None
 
-    def with_control(self) -> Self:
+    def with_noise(self, noise: tuple[Array, Array] | None) -> Self:
+        """Return the same buyers with this `Buyers.noise`, which a likelihood corrects for."""
+        if noise is self.buyers.noise:
+            return self
+        noisy = copy.copy(self)
+        noisy.buyers = self.buyers._replace(noise=noise)
+        return noisy
+
+    def with_control(self, control: Control | None = None) -> Self:
         """The same, with the rest of the house among the attributes."""
-        control = self.rest_of_house()
+        control = control or self.rest_of_house()
         if control is None:
-            raise NoControlError(f"rest_of_house='chosen' {_why_no_control(self.prices)}")
+            raise NoControlError(
+                f"{argument('rest_of_house', 'chosen')} {_why_no_control(self.prices)}"
+            )
         controlled = copy.copy(self)
         controlled.control = control
         controlled.attribute_names = [*self.attribute_names, *NAMES]
@@ -326,7 +341,7 @@ def _why_no_control(prices: FirstStage) -> str:
             "grows with the value of the house. Use one, or leave the option out."
         )
     if prices.at not in OWN_PRICE:
-        return "needs each house's own price. Fit the first stage with at='fitted'."
+        return f"needs each house's own price. Fit the first stage with {argument('at', 'fitted')}."
     return (
         "has nothing to control for: houses in a market differ only in the amenity. Add their "
         "other attributes to the price formula, or leave the option out."

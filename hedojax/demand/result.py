@@ -20,34 +20,45 @@ from hedojax.data.files.table import Table
 from hedojax.data.sample import PerRow
 from hedojax.data.stored.archive import check_destination, write_archive
 from hedojax.data.stored.tables import table_record
+from hedojax.demand.corrections import TOO_FEW_MARKETS, Corrections
 from hedojax.demand.covariance import MAX_INTERCEPTS_PER_MARKET
 from hedojax.demand.curves import Custom
 from hedojax.demand.estimates import FittedEstimates
+from hedojax.demand.estimators.between import check_ratio
 from hedojax.demand.estimators.interface import table_of_tests
+from hedojax.demand.estimators.likelihood import Likelihood
 from hedojax.demand.identification.departures.checks import departures, leaves_out_first_stage
 from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.diagnosis import Diagnosis
-from hedojax.demand.identification.house import beside_house_chosen
 from hedojax.demand.identification.interval import profile_of
-from hedojax.demand.identification.normality import caution_unless_normal
+from hedojax.demand.identification.normality import (
+    caution_unless_normal,
+    refuse_if_normality_decides,
+)
+from hedojax.demand.identification.refit import refitted
 from hedojax.demand.identification.strength import caution_of_form, warn_if_weak
 from hedojax.demand.model import Model, ModelSolution, error_of, model_of
 from hedojax.demand.population import Population
+from hedojax.demand.problem import Problem
 from hedojax.demand.saved.estimates import estimates_record
 from hedojax.demand.saved.result import first_stage_record, ratio_record
 from hedojax.demand.state import CrossSection
 from hedojax.errors import (
+    Caution,
     ClusteringWarning,
     CollinearityWarning,
-    IdentificationWarning,
+    MarketTastesWarning,
+    NoisyGradientsWarning,
+    NotIdentifiedError,
     OptionError,
     RestOfHouseWarning,
+    argument,
     warn,
     warn_and_note,
 )
 from hedojax.inference.coefficients import HasCoefficients
-from hedojax.inference.dependence import is_indefinite, warn_indefinite
 from hedojax.prices.interface import amenity_number
+from hedojax.refusals import Allow, Overruled, overrulable, refuse
 from hedojax.report import export, figures, tables
 from hedojax.report.versions import versions
 from hedojax.runtime.precision import float64
@@ -59,20 +70,30 @@ FORM_OF_PRICES = (
 )
 
 
-class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
+class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
     """An estimated MWTP curve. Made by `fit_mwtp`.
 
     Coefficients are in money per year and unit of the amenity, per unit of their term; in the
     multiplicative form they are elasticities and log points.
 
     Attributes:
-        formula, method, prices: as given.
+        formula, prices: as given.
+        method: as given, or "between" if that took the likelihood's place.
         nobs: buyers used.
         dropped: the other rows, counted by reason.
     """
 
-    def __init__(self, method: str, state: CrossSection, cautions: list[str]) -> None:
+    def __init__(
+        self,
+        method: str,
+        state: CrossSection,
+        cautions: list[str],
+        corrections: Corrections,
+        as_read: Problem,
+    ) -> None:
         self.state = state
+        self._corrections = corrections
+        self._as_read = as_read
         self.formula = state.problem.formula
         self.method = method
         self.prices = state.prices
@@ -85,20 +106,40 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
             *_check_covariance(state),
         ]
         if state.ratio:
-            for warning in state.ratio.warnings:
-                warn(warning, IdentificationWarning)
-            self._notes += [*state.ratio.warnings, *state.ratio.notes]
+            self._notes += check_ratio(state.ratio)
         # The checks read the sales again, which first_stage_error=False asks to be spared.
         found = [] if leaves_out_first_stage(state) else self.findings
         for finding in found:
-            warn(finding.message, finding.category)
+            if (
+                finding.category is RestOfHouseWarning and corrections.house
+            ):  # a module has no control
+                refuse(
+                    Caution(finding.message, "", "rest_of_house"),
+                    finding.category,
+                    NotIdentifiedError,
+                )
+            else:
+                warn(finding.message, finding.category)
         self._notes += warn_if_weak(state, too_steep=any(finding.too_steep for finding in found))
+        if state.estimator.kind.likelihood and not corrections.published:
+            self._notes += refuse_if_normality_decides(state)
 
     @functools.cached_property
     @float64
     def findings(self) -> list[Finding]:
-        """What the checks found, each with its numbers and its message."""
-        return departures(self.state)
+        """What the checks found, each with its numbers and its message.
+
+        They look only for what is not corrected, so the default likelihood has none.
+        """
+        corrections = self._corrections
+        mended: dict[type, bool] = {
+            RestOfHouseWarning: corrections.house and not self.form,
+            NoisyGradientsWarning: corrections.noise,
+            MarketTastesWarning: corrections.markets,
+        }
+        if all(mended.values()):
+            return []
+        return [one for one in departures(self.state) if not mended.get(one.category)]
 
     @functools.cached_property
     @float64
@@ -131,8 +172,8 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
         profile = profile_of(state.problem, state.estimator, state.solution)
         if profile is None:
             raise OptionError(
-                "The profile interval is for method='ml' with one common slope and normal tastes. "
-                "Use hedojax.bootstrap(fit).confint() here."
+                f"The profile interval is for {argument('method', 'ml')} with one common slope "
+                "and normal tastes. Use hedojax.bootstrap(fit).confint() here."
             )
         return profile.interval(state.slope, alpha, state.inflation)
 
@@ -140,26 +181,30 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
     @shows_progress("Diagnosing")
     def diagnose(self) -> Diagnosis:
         """Examine what identifies the slope. Print the result, or call its ``plot()``."""
-        return Diagnosis(self.state, self.findings)
+        published = self._published
+        return Diagnosis(
+            self.state, departures(published) if published else self.findings, published
+        )
 
     @float64
     def notes(self) -> list[str]:
         """The cautions that end the `summary`."""
         state = self.state
-        notes = [finding.message for finding in self.findings]
-        notes += self._notes
+        notes = [*self.overruled, *(finding.message for finding in self.findings), *self._notes]
         notes += caution_of_signs(state.curves(), state.amenities)
         notes += caution_of_form(state)
         if not self.findings:  # a departure makes tastes look less normal than they are
             notes += caution_unless_normal(state)
-        if len(state.amenities) > 1:
+        if self._corrections.markets and not state.scatter:
+            notes.append(TOO_FEW_MARKETS)
+        if len(state.amenities) > 1 and self._corrections.published:
             notes.append(
                 "The checks on the rest of the house, markets' tastes, noisy gradients and tracts "
                 "look at one amenity. Fit each alone to run them."
             )
         if state.estimator.kind.structural and self.prices.market_fits:
             notes.append(FORM_OF_PRICES)
-        return notes
+        return list(dict.fromkeys(notes))
 
     @float64
     @shows_progress("Summarising")
@@ -175,7 +220,7 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
             **state.estimator.facts(),
             **self._coefficients.facts(),
         }
-        facts |= self._house_chosen
+        facts |= self._beside_published()
         if state.problem.flags:
             facts["Flagged"] = tables.describe_dropped(state.problem.flags)
         if not np.isnan(self.loglik):
@@ -187,6 +232,7 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
         return tables.summary(title, facts, parts, self.notes())
 
     @explains_calls
+    @overrulable
     @shows_progress("Valuing")
     @float64
     def welfare(
@@ -199,6 +245,7 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
         population: Table | None = None,
         households: PerRow | None = None,
         moving: bool = False,
+        allow: Allow = (),
     ) -> Welfare:
         """Value a change in the amenity for each buyer, who by default stays in her house.
 
@@ -217,6 +264,7 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
             moving: let households re-sort among their market's comparable homes, so that those
                 which change go to whoever values that most. The homes must stand for the whole
                 market, with those that the policy leaves alone.
+            allow: the kinds of refusal to overrule, besides those that the fit overruled.
         """
         curves: EstimatedCurves = self.state
         if population is not None or households is not None:
@@ -252,9 +300,35 @@ class MWTPFit(HasCoefficients, tables.Printable, export.Tabular):
         write_archive(path, record)
 
     @functools.cached_property
-    def _house_chosen(self) -> dict[str, str]:
-        found = any(finding.category is RestOfHouseWarning for finding in self.findings)
-        return beside_house_chosen(self.state, found)
+    def _published(self) -> CrossSection | None:
+        """The papers' fit, if this one corrects it and it has an estimate."""
+        corrected = self._corrections.noise or self._corrections.markets
+        if corrected and isinstance(self.state.estimator, Likelihood):
+            return refitted(self.state, "ml", self._as_read)
+        return None
+
+    def _beside_published(self) -> dict[str, str]:
+        """Return a summary's lines on the corrections that were made, and on the papers' slope."""
+        state = self.state
+        made = {
+            "the house is chosen too": state.problem.control,
+            "the first stage's noise is taken out": state.problem.buyers.noise,
+            "markets are the clusters": state.scatter,
+        }
+        if not (self._corrections.noise or self._corrections.markets):
+            return {}
+        facts = {
+            "Corrections": "; ".join(text for text, one in made.items() if one) or "none apply"
+        }
+        if isinstance(state.estimator, Likelihood):
+            published = self._published
+            text = (
+                f"gives a slope of {tables.number(published.slope)}"
+                if published
+                else "has no estimate"
+            )
+            facts["Published"] = f"the papers' likelihood, {argument('published', True)}, {text}"
+        return facts
 
     @functools.cached_property
     def _estimates(self) -> FittedEstimates:
@@ -323,20 +397,21 @@ def _check_covariance(state: CrossSection) -> list[str]:
             "Some parameters can move together without changing the fit, so they have no "
             "standard errors. The curve and welfare do not depend on which values they take."
         )
-    elif is_indefinite(state.parameter_covariance):
-        notes += warn_indefinite(state.errors.dependence.vcov)
-    sales = state.prices.sales
+    sales = (
+        None if state.scatter else state.errors.dependence.sales
+    )  # markets' scatter covers any within them
     if sales and sales.clustered_by_choice and state.errors.dependence.among_buyers.independent:
         notes += warn_and_note(
             f"The first stage's errors are {sales.dependence.vcov}, but the second stage takes "
-            "buyers as independent, so its errors may be too small. Give fit_mwtp the same vcov=.",
+            "buyers as independent, so its errors may be too small. Give fit_mwtp the same "
+            f"{argument('vcov')}.",
             ClusteringWarning,
         )
     if sales and sales.clustered_by_choice and _loses_the_sales_dependence(state):
         notes += warn_and_note(
             f"The first stage's errors are {sales.dependence.vcov}, but here the sales too are "
-            f"{state.errors.dependence.vcov} instead, so errors may be too small. Give both stages "
-            "a vcov= that covers both kinds of dependence.",
+            f"{state.errors.dependence.vcov} instead, so errors may be too small. Give both "
+            f"stages a {argument('cluster')} that covers both kinds of dependence.",
             ClusteringWarning,
         )
     if state.sandwich.skips_intercepts(state.errors):

@@ -30,8 +30,9 @@ from hedojax.demand.curves import Additive
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.problem import Problem
+from hedojax.demand.scatter import MarketScatter, unseen_errors
 from hedojax.inference.coefficients import Coefficients
-from hedojax.inference.dependence import standard_errors
+from hedojax.inference.dependence import repaired, standard_errors
 from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.runtime.compiling import compiled
@@ -47,7 +48,9 @@ class CrossSection(FittedState):
         parameter_covariance: in the order and units in which the estimator stores them.
         vcov: the same, as the ``estimates`` are shown.
         ratio: the slope's own account of its error, if it has one.
-        unseen: the slope's variance by that account, beyond what the rows show.
+        scatter: of the markets, if they are the clusters.
+        unseen: a square root of the parameters' covariance by either account, beyond what the rows
+            show.
     """
 
     standard_errors: pd.Series
@@ -59,8 +62,12 @@ class CrossSection(FittedState):
         estimator: Estimator,
         solution: Solution,
         ratio: SlopeRatio | None = None,
+        scatter: MarketScatter | None = None,
     ) -> None:
         self.ratio = ratio
+        self.slope_interval = ratio
+        self.sign = estimator.curve.sign_in_logs or 1
+        self.scatter = scatter
         self.problem = problem
         self.errors = errors
         self.estimator = estimator
@@ -79,10 +86,11 @@ class CrossSection(FittedState):
         self.sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self.factor = self.sandwich.factor
         self.parameter_covariance = self.sandwich.covariance(errors)
-        self.unseen = max(ratio.variance - self.parameter_covariance[0, 0], 0.0) if ratio else 0.0
-        if self.unseen:
-            with_slope = self.sandwich.bread[:, 0]
-            self.parameter_covariance += self.unseen * np.outer(with_slope, with_slope)
+        dependence = errors.dependence
+        if dependence.vcov.may_be_indefinite or not dependence.among_sales.independent:
+            self.parameter_covariance = repaired(self.parameter_covariance)
+        self.unseen = unseen_errors(self.sandwich, self.parameter_covariance, ratio, scatter)
+        self.parameter_covariance += self.unseen @ self.unseen.T
         self.estimates = self.terms.estimates()
         self.vcov = self.terms.covariance(self.parameter_covariance, self.sandwich.redundant)
         deviations = standard_errors(np.diag(self.vcov))
@@ -111,21 +119,24 @@ class CrossSection(FittedState):
     @property
     def errors_are(self) -> ErrorKind:
         kind = super().errors_are
-        if self.ratio is None:
-            return kind
-        return kind._replace(df=min(self.ratio.df, kind.df or self.ratio.df))
+        if self.scatter:
+            kind = kind._replace(vcov=f"{kind.vcov}, and clustered by market")
+        if between := self.ratio or self.scatter:
+            return kind._replace(df=min(between.df, kind.df or between.df))
+        return kind
 
     @property
     def table(self) -> Coefficients:
         """The estimates with their errors."""
-        sign = self.estimator.curve.sign if isinstance(self.estimator.curve, Additive) else 1
-        return Coefficients(self.estimates, self.vcov, self.errors_are.df, self.ratio, sign)
+        return Coefficients(
+            self.estimates, self.vcov, self.errors_are.df, self.slope_interval, self.sign
+        )
 
     def beyond_rows(self, statistics: Sequence[Statistic]) -> np.ndarray | float:
-        if not self.unseen:
-            return 0.0
-        in_slope = [self.sandwich.in_equations(statistic)[0] for statistic in statistics]
-        return self.unseen * np.outer(in_slope, in_slope)
+        moves = np.array(
+            [one.in_parameters @ self.unseen[: len(one.in_parameters)] for one in statistics]
+        )
+        return moves @ moves.T
 
     def tastes(self) -> np.ndarray:
         """Each buyer's taste ν (buyers, or buyers × amenities)."""
@@ -141,14 +152,14 @@ class CrossSection(FittedState):
     def refit(self, draw: BootstrapDraw) -> Refit:
         weights = self._weights(draw)
         start = self.estimator.warm_start(self.solution)
-        estimator = self.estimator
-        if self.unseen:
-            estimator = estimator.shifted(np.sqrt(self.unseen) * draw.shock)
-        solution = on_host(estimator.solved(self._buyers(draw), weights, start))
+        solution = on_host(self.estimator.solved(self._buyers(draw), weights, start))
         curve = self.estimator.curve
         if solution.status == Status.OK:
-            theta = np.asarray(solution.parameters.curve)
-            return Refit(self.terms.shown(solution.parameters), SOLVED, theta)
+            flat = np.array(solution.parameters.flat())
+            shocks = np.random.default_rng(draw.seed).normal(size=self.unseen.shape[1])
+            flat[: len(self.unseen)] += self.unseen @ shocks
+            parameters = solution.parameters.like(flat)
+            return Refit(self.terms.shown(parameters), SOLVED, np.asarray(parameters.curve))
         if solution.status == Status.NO_MAXIMUM and isinstance(curve, Additive):
             return self._runaway(curve, solution)
         return Refit(np.full(len(self.estimates), np.nan), FAILED)

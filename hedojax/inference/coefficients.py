@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.inference.dependence import standard_errors
-from hedojax.inference.ratio import SlopeRatio
+from hedojax.inference.ratio import SlopeInterval, SlopeRatio
 from hedojax.report import tables
 
 
@@ -15,22 +15,18 @@ class Coefficients(NamedTuple):
 
     Attributes:
         df: Student's degrees of freedom; None for normal intervals.
-        ratio: if the slope, times ``sign``, is one.
+        interval: of the slope times ``sign``, if it is not symmetric.
     """
 
     coef: pd.Series
     vcov: pd.DataFrame
     df: int | None
-    ratio: SlopeRatio | None = None
+    interval: SlopeInterval | None = None
     sign: int = 1
 
     def facts(self) -> dict[str, str]:
-        """Any ratio's, for a summary."""
-        if self.ratio is None:
-            return {}
-        statistics = (f"{name} {tables.number(one)}" for name, one in self.ratio.statistics.items())
-        interval = f"Anderson and Rubin's, on {self.ratio.df} degrees of freedom"
-        return {"Interval": "; ".join([interval, *statistics])}
+        """Any such interval's, for a summary."""
+        return {"Interval": self.interval.describe()} if self.interval else {}
 
 
 class HasCoefficients:
@@ -41,8 +37,10 @@ class HasCoefficients:
     @property
     def statistics(self) -> pd.Series:
         """For `Between`: ``markets``, ``clusters``, ``noise share`` and ``instrument F``."""
-        ratio = self._coefficients.ratio
-        return pd.Series(dict(ratio.statistics) if ratio else {}, dtype=float)
+        ratio = self._coefficients.interval
+        return pd.Series(
+            dict(ratio.statistics) if isinstance(ratio, SlopeRatio) else {}, dtype=float
+        )
 
     def coef(self) -> pd.Series:
         """Estimates: the slope under the amenity's name, attributes, intercepts and ``sigma``."""
@@ -59,16 +57,17 @@ class HasCoefficients:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, errors, tests and 1 − alpha intervals, with a row a term."""
-        coef, _, df, ratio, sign = self._coefficients
+        coef, _, df, slope, sign = self._coefficients
         table = tables.coefficient_table(coef, self.se(), alpha, df)
-        if ratio is not None:
-            ends = sorted(sign * end for end in ratio.interval(alpha))
+        if slope is not None:
+            ends = sorted(sign * end for end in slope.interval(alpha))
             table.loc[coef.index[0], tables.interval_names(alpha)] = ends
         return table
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
         """1 − alpha intervals: normal, or Student's t on the number of clusters less one.
 
-        For `Between`, the slope's is Anderson and Rubin's, and may be unbounded.
+        A single slope's is lopsided for the default likelihood and for `Between`, and may be
+        unbounded.
         """
         return self.tidy(alpha)[tables.interval_names(alpha)]

@@ -13,16 +13,18 @@ from hedojax.data.formula.parse import parse_groups, quote
 from hedojax.data.labels import Labels, combine, is_nested
 from hedojax.data.sample import Sample
 from hedojax.errors import (
+    Caution,
     DataError,
     InferenceWarning,
     OptionError,
+    argument,
     check_option,
     warn,
-    warn_and_note,
 )
 from hedojax.inference.conley import Window
 from hedojax.inference.score_groups import ScoreGroups, summed_meat
 from hedojax.inference.scores import Scores
+from hedojax.refusals import refuse
 
 FEW_CLUSTERS = 20
 _WIDE = 0.25  # of all pairs; the variance is too small by about their share
@@ -57,14 +59,17 @@ class Vcov:
                 vcov not in (None, "hetero", "cluster")
                 and cls.parse(vcov, None, table) != clustered
             ):
-                raise OptionError(f"cluster={cluster!r} and vcov={vcov!r} conflict. Give one.")
+                raise OptionError(
+                    f"{argument('cluster', cluster)} and {argument('vcov', vcov)} conflict. Give "
+                    "one."
+                )
             return clustered
         if isinstance(vcov, str):
             vcov = "hetero" if vcov in ("HC1", "robust") else vcov
             if vcov.upper().startswith(("CRV", "CLUSTER", "~")):
-                raise OptionError("To cluster, name the column: cluster='tract'.")
+                raise OptionError(f"To cluster, name the column: {argument('cluster', 'tract')}.")
             if vcov.upper().startswith("HC"):
-                raise OptionError(f"vcov={vcov!r} is not supported. 'hetero' is HC1.")
+                raise OptionError(f"{argument('vcov', vcov)} is not supported. 'hetero' is HC1.")
             check_option("vcov", vcov, ["iid", "hetero"])
             return cls(vcov)
         if isinstance(vcov, Mapping) and list(vcov) == ["CRV1"]:
@@ -72,8 +77,9 @@ class Vcov:
         if isinstance(vcov, Mapping) and list(vcov) == ["conley"]:
             return cls("conley", window=Window.parse(vcov["conley"]))
         raise OptionError(
-            f"vcov={vcov!r} is not supported. Choose from 'iid', 'hetero', {{'CRV1': 'tract'}}, "
-            "{'CRV1': 'tract+year'} and {'conley': {'lat': 'lat', 'lon': 'lon', 'cutoff': 2}}."
+            f"{argument('vcov', vcov)} is not supported. Choose from 'iid', 'hetero', {{'CRV1': "
+            "'tract'}, {'CRV1': 'tract+year'} and {'conley': {'lat': 'lat', 'lon': 'lon', "
+            "'cutoff': 2}}."
         )
 
     @classmethod
@@ -96,6 +102,11 @@ class Vcov:
     def columns(self) -> list[str]:
         """Those that it names: clusters or coordinates."""
         return list(self.window.columns) if self.window else [n for way in self.ways for n in way]
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        """Whether its covariance matrices are more than sums of squares."""
+        return bool(self.window) or len(self.ways) > 1
 
     def __str__(self) -> str:
         if self.window:
@@ -173,7 +184,8 @@ class Dependence:
             if count < 2:
                 raise DataError(
                     f"{'^'.join(way)!r} has only one cluster{where}, so clustered errors do not "
-                    "exist. Cluster on a column that varies there, or use vcov='hetero'."
+                    "exist. Cluster on a column that varies there, or use "
+                    f"{argument('vcov', 'hetero')}."
                 )
 
     def can_reject(self, restrictions: int) -> bool:
@@ -186,37 +198,41 @@ class Dependence:
         shares = Scores.dense(leverage / np.where(total > 0, total, 1))
         return 1 / np.where(total > 0, np.diag(self.meat(shares)), np.nan)
 
-    def warn_if_too_few(self) -> None:
-        """Of too few clusters, or a Conley window that holds too much or nothing."""
+    def check_enough(self) -> None:
+        """Warn of few clusters or an empty Conley window, and refuse one that holds too much."""
         warn_if_few_clusters(self.vcov, self.cluster_count())
-        self.warn_of_window()
+        if (finding := self.fault_of_window()) and finding.kind:
+            refuse(finding, InferenceWarning)
+        elif finding:
+            warn(finding, InferenceWarning)
 
     def window_is_wide(self) -> bool:
         """Whether a Conley window holds so many of the pairs that the errors collapse."""
         window = self.vcov.window
         return bool(window and self.places is not None and window.pairs(self.places) > _WIDE)
 
-    def warn_of_window(self, where: str = "") -> list[str]:
-        """Returns the words of any warning."""
+    def fault_of_window(self, where: str = "") -> Caution | None:
+        """Return what is wrong with a Conley window that holds too much, or nothing."""
         window = self.vcov.window
         if window is None or self.places is None:
-            return []
+            return None
         start = f"The Conley window of {window.cutoff:g} km"
         in_km = "the cutoff is" if window.degrees else "the cutoff and the coordinates are"
         units = f"Check that {in_km} in km."
         if self.window_is_wide():
-            return warn_and_note(
-                f"{start} holds {window.pairs(self.places):.0%} of all pairs of rows{where}, which "
-                f"makes the errors too small. Use a shorter one. {units}",
-                InferenceWarning,
+            share = window.pairs(self.places)
+            cause = (
+                f"{start} holds {share:.0%} of all pairs of rows{where}, so it gives no usable "
+                "errors."
             )
+            return Caution(cause, f"Use a shorter one. {units}", "wide_window", share=share)
         if window.neighboured(self.places) < _NARROW:
-            return warn_and_note(
+            cause = (
                 f"{start} holds almost no neighbours{where}, so the errors allow for no "
-                f"correlation between places. {units}",
-                InferenceWarning,
+                "correlation between places."
             )
-        return []
+            return Caution(cause, units)
+        return None
 
     def _cluster_counts(self) -> list[int]:
         return [int(np.count_nonzero(np.bincount(way.codes))) for way in self.clusters]
@@ -251,23 +267,22 @@ def warn_if_few_clusters(vcov: Vcov, count: int | None, where: str = "") -> None
         )
 
 
-def is_indefinite(covariance: np.ndarray) -> bool:
-    """Whether some combination of the estimates has a negative variance, beyond rounding."""
-    known = np.isfinite(np.diag(covariance)) & (np.diag(covariance) != 0)
-    block = covariance[np.ix_(known, known)]
-    scale = np.abs(np.diag(block)) ** -0.5
-    return bool(block.size and np.linalg.eigvalsh(block * np.outer(scale, scale))[0] < -1e-7)
+def repaired(covariance: np.ndarray) -> np.ndarray:
+    """Return the matrix itself or, if it has negative eigenvalues, one in which they change sign.
 
-
-def warn_indefinite(vcov: Vcov, where: str = "") -> list[str]:
-    """Warn, and return the same words for the summary."""
-    return warn_and_note(
-        f"The covariance matrix ({vcov}) is not positive definite{where}. It is reported as it is, "
-        "with NaN for a negative variance. One-way clusters or vcov='hetero' usually avoid this.",
-        InferenceWarning,
-    )
+    Two ways of clustering and a uniform window can give such a matrix. Setting them to zero would
+    claim that some combination is known exactly. It is scaled first, so that units do not matter.
+    """
+    known = np.flatnonzero(np.nan_to_num(np.diag(covariance)))
+    scale = np.outer(*[np.abs(covariance[known, known]) ** 0.5] * 2)
+    values, vectors = np.linalg.eigh(covariance[np.ix_(known, known)] / scale)
+    if not (values < -1e-9).any():
+        return covariance
+    mended = covariance.copy()
+    mended[np.ix_(known, known)] = (vectors * np.abs(values)) @ vectors.T * scale
+    return mended
 
 
 def standard_errors(variance: np.ndarray) -> np.ndarray:
-    """Square roots, with NaN for a negative variance."""
-    return np.sqrt(np.where(variance >= 0, variance, np.nan))
+    """Return square roots. A negative variance changes sign, as in `repaired`."""
+    return np.sqrt(np.abs(variance))

@@ -1,12 +1,12 @@
 """How buyers and sales depend on each other, for errors through both stages and for draws."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hedojax.data.sample import Sample
-from hedojax.errors import OptionError
+from hedojax.errors import OptionError, argument
 from hedojax.inference.dependence import Dependence, Vcov
 from hedojax.inference.link import SaleColumns, link_by_content, link_by_id
 from hedojax.inference.score_groups import ScoreGroups, summed_meat
@@ -19,8 +19,9 @@ class SalesTable:
 
     Attributes:
         dependence: covers every row of the table.
-        inherent: whether it follows from the method, as when a house's pairs share a sale.
+        inherent: whether it says nothing of the buyers, as when a house's pairs share a sale.
         weights: their column, or one for each row, if the sales have any.
+        automatic: whether the clusters were found in the data, and not asked for.
     """
 
     sample: Sample
@@ -28,6 +29,12 @@ class SalesTable:
     columns: SaleColumns
     inherent: bool = False
     weights: str | np.ndarray | None = None
+    automatic: bool = False
+
+    def as_asked(self) -> "SalesTable":
+        """Return the same, without any automatic clusters."""
+        robust = Dependence(Vcov("hetero"), counts=self.dependence.counts)
+        return replace(self, dependence=robust) if self.automatic else self
 
     @property
     def clustered_by_choice(self) -> bool:
@@ -60,7 +67,9 @@ class JointDependence:
 
     def __post_init__(self) -> None:
         if not (self.link is None or self.link is False or isinstance(self.link, str)):
-            raise OptionError(f"link={self.link!r} must be a column of both tables, False or None.")
+            raise OptionError(
+                f"{argument('link', self.link)} must be a column of both tables, False or None."
+            )
 
     @functools.cached_property
     def among_buyers(self) -> Dependence:

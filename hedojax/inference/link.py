@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError
+from hedojax.errors import DataError, argument
 
 
 class SaleColumns(NamedTuple):
@@ -32,8 +32,8 @@ def link_by_id(sales: Sample, buyers: Sample, name: str) -> np.ndarray:
     found = row[buyers.labels(name, drop=False).recode(ids.levels)]
     if not (found[buyers.keep] >= 0).any():
         raise DataError(
-            f"No buyer's {name!r} occurs among the sales. Check the column, or pass link=False "
-            "if the two tables are unrelated samples."
+            f"No buyer's {name!r} occurs among the sales. Check the column, or pass "
+            f"{argument('link', False)} if the two tables are unrelated samples."
         )
     return found
 
@@ -72,9 +72,9 @@ def _rows_with_unique_ids(sample: Sample, name: str) -> np.ndarray:
     repeated = known[np.bincount(codes[known])[codes[known]] > 1]
     if repeated.size:
         raise DataError(
-            f"link={name!r} must identify one sale, but it repeats among the {sample.role} "
-            f"({sample.examples(repeated, name)}). To link by a cluster, use "
-            f"vcov={{'CRV1': {name!r}}}."
+            f"{argument('link', name)} must identify one sale, but it repeats among the "
+            f"{sample.role} ({sample.examples(repeated, name)}). To link by a cluster, use "
+            f"{argument('cluster', name)}."
         )
     return known
 

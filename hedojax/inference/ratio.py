@@ -1,11 +1,25 @@
-"""A slope that is a ratio of two sums, with Anderson and Rubin's interval."""
+"""Slopes whose intervals are lopsided, and may be unbounded."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hedojax.report import tables
+
+
+def _with_flat_end(
+    low: float, high: float, across: Sequence[float], alpha: float
+) -> tuple[float, float]:
+    """Extend an interval to the end of the least-squares line ``across`` the markets' means.
+
+    Tastes that pass into prices steepen an estimate, but flatten that line.
+    """
+    if not across:
+        return low, high
+    slope, error, df = across
+    return low, max(high, min(slope + float(tables.critical_value(alpha, int(df))) * error, 0.0))
 
 
 @dataclass(frozen=True)
@@ -17,6 +31,7 @@ class SlopeRatio:
         df: Student's degrees of freedom.
         statistics: figures for the summary, by name.
         warnings, notes: for the user. Only the first are raised.
+        across: a slope, its error and its degrees of freedom, whose flat end the interval reaches.
     """
 
     numerator: float
@@ -26,6 +41,7 @@ class SlopeRatio:
     statistics: Mapping[str, float] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    across: Sequence[float] = ()
 
     @property
     def slope(self) -> float:
@@ -44,6 +60,11 @@ class SlopeRatio:
         variance = self.covariance[1, 1]
         return float(self.denominator**2 / variance) if variance > 0 else np.inf
 
+    def describe(self) -> str:
+        """Return what its interval is, for a summary."""
+        statistics = (f"{name} {tables.number(one)}" for name, one in self.statistics.items())
+        return "; ".join([f"Anderson and Rubin's, on {self.df} degrees of freedom", *statistics])
+
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """The slopes at which numerator − slope × denominator is not significant at ``alpha``.
 
@@ -60,6 +81,38 @@ class SlopeRatio:
             return -np.inf, np.inf
         roots = self.slope - (cross + np.array([1, -1]) * np.sqrt(discriminant)) / square
         low, high = float(roots.min()), float(roots.max())
-        if square > 0:
-            return low, high
-        return (-np.inf, low) if self.slope <= low and high > 0 else (-np.inf, np.inf)
+        if square < 0:
+            low, high = -np.inf, (low if self.slope <= low and high > 0 else np.inf)
+        return _with_flat_end(low, high, self.across, alpha)
+
+
+class SlopeLimits(NamedTuple):
+    """A slope that is found by how far it lies below P″. The data measure one over that distance.
+
+    Attributes:
+        error, df: its standard error, and Student's degrees of freedom.
+        margin: mean P″ less the slope. At zero, the interval has no steep end.
+        across: as in `SlopeRatio`, if the markets are the clusters.
+    """
+
+    slope: float
+    error: float
+    df: int | None
+    margin: float
+    across: Sequence[float] = ()
+
+    def describe(self) -> str:
+        """Return what its interval is, for a summary."""
+        text = "the slope's is longer on the steep side"
+        return text + ", and is at least as flat as the markets' own line allows" * bool(
+            self.across
+        )
+
+    def interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the 1 − alpha interval, whose lower end may be −∞."""
+        half = float(tables.critical_value(alpha, self.df)) * self.error
+        low = self.slope - half / (1 - half / self.margin) if half < self.margin else -np.inf
+        return _with_flat_end(low, self.slope + half, self.across, alpha)
+
+
+SlopeInterval: TypeAlias = SlopeRatio | SlopeLimits

@@ -5,18 +5,20 @@ import numpy as np
 from hedojax.arguments import explains_calls
 from hedojax.data.files.table import Table
 from hedojax.data.names import among
-from hedojax.errors import IdentificationWarning, OptionError, check_option, warn
+from hedojax.errors import IdentificationWarning, OptionError, argument, check_option, warn
 from hedojax.panel.dots import Dots
 from hedojax.panel.purchases import PanelColumns, Purchases
 from hedojax.panel.regressions import Segmentation
 from hedojax.panel.result import DotsFit
 from hedojax.panel.state import BuyerPanel
 from hedojax.prices.interface import FirstStage, check_first_stage
+from hedojax.refusals import Allow, overrulable
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Connecting the dots")
 def connect_the_dots(
@@ -32,6 +34,7 @@ def connect_the_dots(
     counterfactual: str = "residual",
     trim: tuple[float, float] | None = None,
     purchase: str = "first",
+    allow: Allow = (),
 ) -> DotsFit:
     """Recover each household's own MWTP curve from its purchases under different prices.
 
@@ -53,6 +56,7 @@ def connect_the_dots(
             ``"predicted"`` by the segmentation equation, as Hansen does.
         trim: percentiles of the slope to keep, such as ``(1, 99)``.
         purchase: measure elasticity and welfare at the ``"first"`` or the ``"last"`` purchase.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     check_first_stage(prices)
     check_option("time_effects", time_effects, ["period", "trend"])
@@ -60,12 +64,12 @@ def connect_the_dots(
     check_option("purchase", purchase, ["first", "last"])
     is_pair = np.asarray(trim).shape == (2,) and np.asarray(trim).dtype.kind in "iuf"
     if trim is not None and not (is_pair and 0 <= trim[0] < trim[1] <= 100):
-        raise OptionError(f"trim={trim!r} must be two percentiles, such as (1, 99).")
+        raise OptionError(f"{argument('trim', trim)} must be two percentiles, such as (1, 99).")
     names = {*prices.amenities, *([among(amenity, prices.amenities)] if amenity else [])}
     if len(names) != 1:
         raise OptionError(
-            "connect_the_dots needs a first stage for exactly one amenity. With known_prices, name "
-            "its column: amenity='ozone'."
+            "connect_the_dots needs a first stage for exactly one amenity. With known_prices, "
+            f"name its column: {argument('amenity', 'ozone')}."
         )
     purchases = Purchases(data, prices, PanelColumns(names.pop(), buyer, time), terms, adjust)
     purchases.sample.warn_of_dropped()

@@ -12,8 +12,8 @@ from hedojax.data.formula.parse import parse_terms, quote
 from hedojax.data.labels import factorize
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
-from hedojax.data.wild import warn_of_wild
-from hedojax.errors import DataError, FormulaError
+from hedojax.data.wild import check_identifier, check_wild
+from hedojax.errors import DataError, FormulaError, argument
 from hedojax.prices.interface import FAR, UNDETERMINED, FirstStage, ImplicitPrices
 
 DUPLICATE = "a duplicate record"
@@ -66,7 +66,10 @@ class Purchases:
         pooled = np.zeros(len(sample), np.int32)
         evaluated = design.learn(sample, pooled)
         self.implicit = prices.price(sample, (columns.amenity,))
-        warn_of_wild(sample, prices.logged_columns | design.logged, prices.wild_columns)
+        check_wild(
+            sample, [columns.amenity], prices.logged_columns | design.logged, prices.wild_columns
+        )
+        check_identifier(sample, columns.buyer)
         self.schedule = self.implicit.markets
         if not prices.market_columns and not prices.one_function:
             self.schedule = factorize(pd.Series(self.time))
@@ -81,8 +84,9 @@ class Purchases:
         self.names = [column.name for column in moving.columns + moving.others]
         if len(self.names) > _MAX_TERMS:
             raise FormulaError(
-                f"terms={terms!r} gives each household {len(self.names) + 1} coefficients, and so "
-                "needs as many purchases. For attributes with a common effect, use adjust=."
+                f"{argument('terms', terms)} gives each household {len(self.names) + 1} "
+                "coefficients, and so needs as many purchases. For attributes with a common "
+                f"effect, use {argument('adjust')}."
             )
         inputs = moving.inputs(sample, pooled, evaluated)
         self.basis = moving.basis(0)
@@ -173,6 +177,8 @@ def named_columns(terms: str, sample: Sample, amenity: str | None = None) -> dic
     """A formula's right side, without the constant. It may not use the ``amenity``."""
     design = Design(parse_terms(terms)[0], True, sample)
     if amenity and design.uses([amenity]):
-        raise FormulaError(f"adjust={terms!r} lists the buyer's attributes. Leave {amenity} out.")
+        raise FormulaError(
+            f"{argument('adjust', terms)} lists the buyer's attributes. Leave {amenity} out."
+        )
     evaluated = design.learn(sample, np.zeros(len(sample), np.int32))
     return {column.name: column.values(evaluated) for column in design.columns}

@@ -24,6 +24,7 @@ class Pooled:
 
     Attributes:
         coef, kept, covariance: by column. A collinear one has a coefficient of zero.
+        loadings: what a unit of each row's ``y`` adds to the coefficients (rows × columns).
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Pooled:
         bread = np.asarray(fit.bread)
         meat = dependence.meat(Scores.dense(np.asarray(fit.within)[:n] * self.residual[:, None]))
         self.covariance = counts.factor(k) * bread @ meat @ bread
+        self.loadings = np.asarray(fit.within)[:n] @ bread
         self._df = counts.degrees_of_freedom(k)
 
     def refit(self, weights: np.ndarray) -> LeastSquares:

@@ -8,22 +8,24 @@ import pandas as pd
 
 from hedojax.analysis.change import Amount, Policy
 from hedojax.analysis.drawing import draw_buyer
+from hedojax.analysis.statistic import Statistic
 from hedojax.analysis.welfare import HouseholdValues, Welfare
 from hedojax.arguments import explains_calls
 from hedojax.data.labels import match
-from hedojax.errors import DataError, OptionError, check_option
+from hedojax.errors import DataError, OptionError, check_option, routine
 from hedojax.inference.dependence import standard_errors
 from hedojax.panel.curves import OK, STATUSES
 from hedojax.panel.drawing import draw_distributions, draw_mean_curves
 from hedojax.panel.purchases import named_columns
 from hedojax.panel.regressions import Pooled
 from hedojax.panel.state import BuyerPanel
-from hedojax.prices.interface import warn_if_discrete
+from hedojax.prices.interface import check_continuous
+from hedojax.refusals import Allow, Overruled, overrulable
 from hedojax.report import figures, tables
 from hedojax.runtime.precision import float64
 
 
-class DotsFit(tables.Printable):
+class DotsFit(Overruled, tables.Printable):
     """An MWTP curve for each household. Made by `connect_the_dots`.
 
     Attributes:
@@ -43,7 +45,7 @@ class DotsFit(tables.Printable):
         self.curves = state.by_household().assign(status=status)
         self.counts = state.counts.copy()
         self.dropped = state.purchases.sample.dropped
-        self._cautions = warn_if_discrete(state.prices.discrete)
+        self._cautions = check_continuous(state.prices.discrete)
         self._cautions += state.prices.panel_cautions(state.purchases.sample)
 
     @property
@@ -80,6 +82,7 @@ class DotsFit(tables.Printable):
         notes = [
             "Slopes are ratios with heavy tails, so prefer medians to means. MWTP and its "
             f"elasticity are at the {state.purchase} purchase.",
+            *self.overruled,
             *self._cautions,
         ]
         if segmentation := state.dots.segmentation:
@@ -92,33 +95,46 @@ class DotsFit(tables.Printable):
     def decompose(self, terms: str, alpha: float = 0.05) -> pd.DataFrame:
         """Regress households' intercepts, and slopes, on attributes such as ``"C(race)"``.
 
-        Attributes are read at the first (or last) purchase. Errors are robust, and take the first
-        stage as known.
+        Attributes are read at the first (or last) purchase. Errors are robust, and count the first
+        stage and any segmentation equation.
         """
         sample = self.state.households().sample
         columns = {"Intercept": np.ones(len(sample)), **named_columns(terms, sample)}
         sample.warn_of_dropped()
         columns = {name: values[sample.keep] for name, values in columns.items()}
         curves = self.state.by_household()[sample.keep]
-        results = {
-            outcome: Pooled(curves[outcome].to_numpy(), columns).table(alpha)
-            for outcome in ("intercept", "slope")
-        }
+        results = {}
+        for j, outcome in enumerate(("intercept", "slope")):
+            regression = Pooled(curves[outcome].to_numpy(), columns)
+            in_theta = np.zeros((len(columns), len(sample), self.state.lines.theta.shape[1]))
+            in_theta[:, sample.keep, j] = regression.loadings.T
+            regression.covariance += self.state.covariance(list(map(Statistic, in_theta)))
+            results[outcome] = regression.table(alpha)
         return pd.concat(results, names=["outcome"])
 
     @float64
     def rosen(self, alpha: float = 0.05) -> pd.DataFrame:
         """Rosen's regression with household effects, time and any ``adjust`` terms, as in Hansen.
 
-        It uses every repeat buyer's purchases as observed. Errors are clustered by household.
+        It uses every repeat buyer's purchases as observed. Errors are clustered by household, and
+        count the first stage.
         """
-        table = self.state.rosen().table(alpha)
+        regression = self.state.rosen()
+        regression.covariance += self.state.from_observed_prices(regression.loadings)
+        table = regression.table(alpha)
         own = 1 + len(self.state.purchases.attributes)  # shown before the terms for time
         return pd.concat([table.iloc[-own:], table.iloc[:-own]])
 
     @explains_calls
+    @overrulable
     def welfare(
-        self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
+        self,
+        change: Amount = None,
+        *,
+        scale: Amount = None,
+        to: Amount = None,
+        clip: bool = True,
+        allow: Allow = (),
     ) -> Welfare:
         """Value a change for each "ok" household, from the level at its first (or last) purchase.
 
@@ -130,7 +146,7 @@ class DotsFit(tables.Printable):
         """Not supported: only a result of `fit_mwtp` has a model."""
         raise OptionError(
             "connect_the_dots has no model(): which households have a curve changes in steps with "
-            "the weights. Use hedojax.bootstrap, or core.household_curves in your own code."
+            f"the weights. Use {routine('bootstrap')}, or core.household_curves in your own code."
         )
 
     def save(self, path: object) -> NoReturn:

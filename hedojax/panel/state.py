@@ -35,7 +35,7 @@ from hedojax.panel.regressions import Pooled, within_households
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import PricedMarket, sales_rows
+from hedojax.prices.market import PricedMarket, renumbered, sales_rows, without_dropped
 
 
 class BuyerPanel(FittedState):
@@ -206,6 +206,22 @@ class BuyerPanel(FittedState):
         purchases = self.purchases
         columns = {self.amenities[0]: purchases.z, **purchases.attributes}
         return within_households(purchases, purchases.implicit.gradient[:, 0], columns, self._trend)
+
+    def from_observed_prices(self, loadings: np.ndarray) -> np.ndarray:
+        """Return the first stage's part of the covariance of sums of repeat buyers' observed P′."""
+        purchases = self.purchases
+        position = np.zeros(len(purchases.sample), int)
+        position[purchases.rows] = np.arange(len(purchases.rows))
+        priced_markets = renumbered(
+            without_dropped(purchases.implicit.priced_markets, purchases.sample.keep), position
+        )
+        in_gradients = np.zeros((loadings.shape[1], len(purchases.rows)))
+        in_gradients[:, purchases.repeated] = loadings.T
+        dependence = replace(
+            self.errors.dependence, sales_rows=sales_rows(one.fit for one in priced_markets)
+        )
+        influences = [Influence(np.zeros(len(self._chosen)), one, 0 * one) for one in in_gradients]
+        return TwoStageErrors(dependence, priced_markets).covariance(influences)
 
     def _described(self, lines: Lines) -> dict[str, np.ndarray]:
         """Each household's coefficients, and its elasticity and MWTP at the chosen purchase."""

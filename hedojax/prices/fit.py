@@ -12,7 +12,7 @@ from hedojax.data.formula.parse import parse, parse_terms
 from hedojax.data.locations import CoordinatesOption, geometry_of
 from hedojax.data.rings import Threshold
 from hedojax.data.sample import PerRow, Sample
-from hedojax.errors import FormulaError, OptionError, check_option
+from hedojax.errors import FormulaError, OptionError, argument, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.design.checks import check_design
@@ -26,12 +26,14 @@ from hedojax.prices.linear.checks import check_formula
 from hedojax.prices.linear.estimate import regress
 from hedojax.prices.linear.named_effect import warn_of_earlier_gap
 from hedojax.prices.linear.outcome import default_at
+from hedojax.prices.linear.shared_levels import amenity_to_cluster_on, say_clustered
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.module.function import Architecture, PriceModule
 from hedojax.prices.module.result import ModuleFit, train
 from hedojax.prices.module.training import Training
 from hedojax.prices.result import PriceFit
+from hedojax.refusals import Allow, overrulable
 from hedojax.report.calls import written_call
 from hedojax.runtime.optimisers import check_search
 from hedojax.runtime.placement import Placement
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Fitting prices")
 def fit_prices(
@@ -53,7 +56,7 @@ def fit_prices(
     market: MarketOption = None,
     annualize: float = 1.0,
     at: str | None = None,
-    vcov: VcovOption = "hetero",
+    vcov: VcovOption | None = None,
     weights: PerRow | None = None,
     weights_type: str = "aweights",
     devices: Sequence[jax.Device] | None = None,
@@ -69,6 +72,7 @@ def fit_prices(
     effect: str | Sequence[str] | None = None,
     coordinates: CoordinatesOption | None = None,
     unit: str | None = None,
+    allow: Allow = (),
 ) -> PriceFit:
     """Estimate the hedonic price function, in each market.
 
@@ -94,7 +98,9 @@ def fit_prices(
             or ``"observed"`` price, and that of the market's ``"typical"`` house. With
             ``boxcox()`` the default is ``"fitted"``.
         vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "tract"}``, ``{"CRV1": "tract+month"}``, or
-            ``{"conley": {"lat": "lat", "lon": "lon", "cutoff": 2}}`` with the cutoff in km.
+            ``{"conley": {"lat": "lat", "lon": "lon", "cutoff": 2}}`` with the cutoff in km. By
+            default ``"hetero"``, or clusters of sales that share a level of the amenity, if those
+            are alike.
         weights: a column name, or one non-negative number a row.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many sales. Only
             the standard errors differ.
@@ -123,6 +129,7 @@ def fit_prices(
         coordinates, unit: each sale's place, as in `prepare.distance`; by default a GeoDataFrame's
             own. `appraise` and ``flexible()`` then add effects for neighbourhoods of about twenty
             sales. Other formulas are fitted as they are written.
+        allow: the kinds of refusal to overrule, as their messages name them.
 
     Raises:
         DataError, FormulaError: with the cause and the fix.
@@ -133,12 +140,13 @@ def fit_prices(
         check_option("outcome", outcome, ["log", "level"])
     if not isinstance(pooled, bool | None):
         raise OptionError(
-            f"pooled={pooled!r} must be True or False. Name the markets with market=."
+            f"{argument('pooled', pooled)} must be True or False. Name the markets with "
+            f"{argument('market')}."
         )
     annualize = check_annualize(annualize)
     parsed = parse(formula, context)
     sample = Sample(data, "sales")
-    errors = Vcov.parse(vcov, cluster, sample)
+    errors = Vcov.parse(vcov or "hetero", cluster, sample)
     named = sample.all_spelled(map(_as_in_formulas, as_names(amenity, "amenity")))
     amenities = as_names(named, "amenity")  # two spellings may prove to be one column
     for name in filter(sample.threshold, amenities):
@@ -158,7 +166,9 @@ def fit_prices(
     alone = smooth is not None and len(parsed.terms) == 1  # has a faster way without controls
     padded = not alone and model is None  # a module sees every column
     if effect is not None and (smooth or architecture):
-        raise OptionError("effect= is not supported with smooth() or model=. Use bs() or poly().")
+        raise OptionError(
+            f"{argument('effect')} is not supported with smooth() or model=. Use bs() or poly()."
+        )
     sample.code_in_order(amenities)
     price_at = at or default_at(parsed)
     smeared = price_at == "smeared"
@@ -171,12 +181,22 @@ def fit_prices(
         dependence = errors.read(sample, row_weights if frequency else None)
         check_formula(spec, sample)
         regressions = regress(spec, sample, row_weights, dependence, placement)
+    final = not (smooth or architecture)
+    by_default = vcov is None and cluster is None
+    shared = amenity_to_cluster_on(spec, regressions, sample, final) if by_default else None
+    level, rounded = shared or (None, False)
+    if level:
+        dependence = Vcov("cluster", ((level,),)).read(sample, dependence.counts)
+        regressions = regress(spec, sample, row_weights, dependence, placement)
+        spec.cautions.append(say_clustered(level))
     sample.warn_of_dropped()
     if effect is None and not pooled:
         spec.doubts += warn_of_earlier_gap(spec.design, sample, amenities)
-    check_design(spec, regressions, sample, final=not (smooth or architecture))
+    check_design(spec, regressions, sample, final, by_level=bool(level))
     weighted_by = weights if isinstance(weights, str) else row_weights
-    sales = SalesTable(sample, dependence, spec.sale_columns(sample), weights=weighted_by)
+    sales = SalesTable(
+        sample, dependence, spec.sale_columns(sample), rounded, weighted_by, bool(level)
+    )
     fit: PriceFit
     if smooth:
         smoothing = Smoothing(spec, regressions, smooth)
@@ -206,6 +226,7 @@ def fit_prices(
         "effect": effect,
         "coordinates": coordinates,
         "unit": unit,
+        "allow": allow,
     }
     fit.call = written_call(fit_prices, [repr(formula), "sales"], options)
     fit.place = place
@@ -222,7 +243,9 @@ def _read_place(
     if geometry_of(sample.frame) is not None:
         return Place("geometry", unit)
     if unit is not None:
-        raise OptionError("unit= is that of the coordinates. Give coordinates= too.")
+        raise OptionError(
+            f"{argument('unit')} is that of the coordinates. Give {argument('coordinates')} too."
+        )
     return None
 
 
@@ -236,8 +259,9 @@ def _check_typical(spec: Specification, at: str) -> None:
     columns = {name for text in periods for name in spec.design.factors[text].columns}
     if at == "typical" and spec.outcome.log and not columns <= {*spec.pooled_by, *spec.split_by}:
         raise OptionError(
-            "With at='typical', the typical house would be partly before the effect and partly "
-            f"after. Use at='fitted', or market={min(columns)!r} with pooled=True."
+            f"With {argument('at', 'typical')}, the typical house would be partly before the "
+            f"effect and partly after. Use {argument('at', 'fitted')}, or "
+            f"{argument('market', min(columns))} with {argument('pooled', True)}."
         )
 
 
@@ -256,7 +280,10 @@ def _read_model(
 
 def _check_box_cox(spec: Specification, placement: Placement, smeared: bool) -> None:
     if spec.outcome.power is not None and smeared:
-        raise OptionError("at='smeared' is for a log price. With boxcox(), use at='observed'.")
+        raise OptionError(
+            f"{argument('at', 'smeared')} is for a log price. With boxcox(), use "
+            f"{argument('at', 'observed')}."
+        )
     if spec.outcome.power is not None and placement.mixed:
         raise OptionError("boxcox() needs precision='double'.")
     if spec.outcome.estimated and (spec.endogenous or not spec.effects):

@@ -14,15 +14,19 @@ from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.names import among
 from hedojax.data.sample import BEFORE, Sample
-from hedojax.data.wild import bulk, warn_of_wild
+from hedojax.data.wild import bulk, check_wild
 from hedojax.errors import (
-    DataWarning,
+    Caution,
     DiscreteAmenityWarning,
     ExtrapolationWarning,
     FormulaError,
+    InferenceWarning,
     OptionError,
+    argument,
     check_option,
+    routine,
     warn,
+    warn_and_note,
 )
 from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
@@ -31,6 +35,7 @@ from hedojax.prices.likeness import LevelsSold
 from hedojax.prices.market import MarketFit, PricedMarket, renumbered, without_dropped
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
+from hedojax.refusals import Allow, Overruled, overrulable, refuse
 from hedojax.runtime.compiling import repeated
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -136,7 +141,7 @@ class ImplicitPrices:
         return covariance
 
 
-class FirstStage(ABC):
+class FirstStage(ABC, Overruled):
     """A price function. `fit_prices`, `fit_repeat_sales` and `known_prices` make one.
 
     A subclass prices rows and describes itself. If it is estimated, it also sets ``sales`` and
@@ -150,6 +155,7 @@ class FirstStage(ABC):
         cautions: warnings about it that bear on every value made from it.
         doubts: those of them that undo its intervals, and so belong in a verdict.
         refusal: why nothing can be valued with it, if that is so.
+        unfit_for_values: refusals that leave its coefficients standing, but nothing made from them.
         wild_columns: those whose values among the sales drew a warning.
         call: the call that made it, for a report.
         annualize: yearly rent per unit of sale price, if that is known.
@@ -169,6 +175,7 @@ class FirstStage(ABC):
     cautions: Sequence[str] = ()
     doubts: Sequence[str] = ()
     refusal = ""
+    unfit_for_values: Sequence[Caution] = ()
     wild_columns: Sequence[str] = ()
     call: str = "..."
     annualize: float | None = None
@@ -186,6 +193,14 @@ class FirstStage(ABC):
     def market_columns(self) -> tuple[str, ...]:
         """The columns whose combinations are the markets."""
         return market_columns(self.market)
+
+    @property
+    def withholds_errors(self) -> bool:
+        """Whether its errors are known to be too small, and so are given as NaN."""
+        standing = {one.kind for one in self.unfit_for_values} - {
+            one.kind for one in self.overruled
+        }
+        return "wide_window" in standing
 
     @property
     def logged_columns(self) -> set[str]:
@@ -255,15 +270,19 @@ class FirstStage(ABC):
         """Notes, and any warning, on what could bias these rows' gradients over time."""
         return []
 
+    @overrulable
     @float64
     @shows_progress("Pricing")
-    def gradient(self, data: Table, *, se: bool = True, status: bool = False) -> pd.DataFrame:
+    def gradient(
+        self, data: Table, *, se: bool = True, status: bool = False, allow: Allow = ()
+    ) -> pd.DataFrame:
         """The implicit price of the amenity at each row of ``data``.
 
         Args:
             data: houses, with the amenity, the market and whatever ``at=`` needs.
             se: include the gradient's pointwise standard error.
             status: include a column that holds "ok", or why a row is NaN or doubtful.
+            allow: the kinds of refusal to overrule, besides those that the fit overruled.
 
         Returns:
             A frame on ``data``'s index: ``gradient`` (P′, money per year and unit of the amenity),
@@ -277,7 +296,7 @@ class FirstStage(ABC):
         implicit = self.price(sample, names)
         sample.warn_of_dropped()
         count_flags(self, sample, implicit)
-        warn_if_discrete(self.discrete)
+        check_continuous(self.discrete, refusing=False)  # the derivative itself is right
 
         def title(kind: str, *amenities: str) -> str:
             return f"{kind}[{','.join(amenities)}]" if len(names) > 1 else kind
@@ -289,6 +308,7 @@ class FirstStage(ABC):
             rows = np.flatnonzero(sample.keep)
             errors = np.zeros_like(implicit.gradient)
             errors[rows] = standard_errors(implicit.covariance(RowPairs.diagonal(rows)))
+            errors *= np.nan if self.withholds_errors else 1
             columns |= {title("se", name): errors[:, i] for i, name in enumerate(names)}
         columns = {name: np.where(sample.keep, values, np.nan) for name, values in columns.items()}
         if status:
@@ -299,7 +319,9 @@ class FirstStage(ABC):
 
     def _columns_priced(self) -> tuple[str, ...]:
         if not self.amenities:
-            raise OptionError("Pass amenity= to known_prices, to name the function's argument.")
+            raise OptionError(
+                f"Pass {argument('amenity')} to known_prices, to name the function's argument."
+            )
         return self.amenities
 
 
@@ -310,7 +332,7 @@ def count_flags(
 
     ``logged`` are any columns besides the first stage's that were read only through logs.
     """
-    warn_of_wild(sample, prices.logged_columns | logged, prices.wild_columns)
+    check_wild(sample, prices.amenities, prices.logged_columns | logged, prices.wild_columns)
     counts = {}
     for reason, flagged in implicit.flags.items():
         rows = flagged & sample.keep
@@ -319,8 +341,10 @@ def count_flags(
         counts[reason] = int(np.count_nonzero(rows))
         if prices.warns_outside and reason != BEFORE:
             warn(
-                f"{counts[reason]:,} {sample.role} have {reason} ({sample.examples(rows)}). Their "
-                "gradients are unreliable; gradient(data, status=True) marks them.",
+                Caution(
+                    f"{counts[reason]:,} {sample.role} have {reason} ({sample.examples(rows)}).",
+                    "Their gradients are unreliable; gradient(data, status=True) marks them.",
+                ),
                 ExtrapolationWarning,
             )
     return counts
@@ -331,17 +355,18 @@ def discrete_among(sample: Sample, amenities: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in amenities if is_discrete(sample.values(name)[sample.keep]))
 
 
-def warn_if_discrete(discrete: Sequence[str]) -> list[str]:
+def check_continuous(discrete: Sequence[str], refusing: bool = True) -> list[str]:
     """For whatever rests on the gradients in these amenities. Returns notes for a summary."""
-    notes = [
-        f"{name} takes only a few values, so buyers do not choose it at the margin, and the "
-        "price's slope in it is neither their MWTP nor the price of one more. hedojax.appraise "
-        "values it by the exact difference in price."
-        for name in discrete
-    ]
-    for note in notes:
-        warn(note, DiscreteAmenityWarning)
-    return notes
+    if not discrete:
+        return []
+    cause = (
+        f"{discrete[0]} takes only a few values, so buyers do not choose it at the margin, and the "
+        "price's slope in it is neither their MWTP nor the price of one more."
+    )
+    remedy = f"{routine('appraise')} values it by the exact difference in price."
+    if refusing:
+        return refuse(Caution(cause, remedy, "discrete_amenity"), DiscreteAmenityWarning)
+    return warn_and_note(Caution(cause, remedy), DiscreteAmenityWarning)
 
 
 def amenity_levels(sample: Sample, amenities: Sequence[str]) -> np.ndarray:
@@ -373,8 +398,9 @@ def require_gradient(prices: FirstStage) -> None:
     """Raise for whatever needs a slope that rings do not have."""
     if prices.rings:
         raise OptionError(
-            f"{prices.amenities[0]} moves prices only in steps, from ring to ring, so they have no "
-            "gradient in it. hedojax.appraise values rings by the exact difference in price."
+            f"{prices.amenities[0]} moves prices only in steps, from ring to ring, so they have "
+            f"no gradient in it. {routine('appraise')} values rings by the exact difference in "
+            "price."
         )
 
 
@@ -387,6 +413,9 @@ def check_first_stage(prices: object, rings: bool = False) -> None:
         )
     if prices.refusal:
         raise FormulaError(prices.refusal)
+    for finding in prices.unfit_for_values:
+        if finding.kind not in [one.kind for one in prices.overruled]:
+            refuse(finding, InferenceWarning)
     if not rings:
         require_gradient(prices)
 
@@ -394,13 +423,18 @@ def check_first_stage(prices: object, rings: bool = False) -> None:
 def check_annualize(annualize: float) -> float:
     if not isinstance(annualize, int | float | np.number) or not 0 < annualize < np.inf:
         raise OptionError(
-            f"annualize={annualize!r} must be a positive number; 0.05 turns a sale price into a "
-            "yearly rent of 5%."
+            f"{argument('annualize', annualize)} must be a positive number; 0.05 turns a sale "
+            "price into a yearly rent of 5%."
         )
     if annualize > 1 and annualize not in _PERIODS:
-        warn(
-            f"annualize={annualize:g} makes a year's rent {annualize:g} times the sale price. For "
-            f"{annualize:g}%, write annualize={annualize / 100:g}.",
-            DataWarning,
+        refuse(
+            Caution(
+                f"{argument('annualize', annualize)} makes a year's rent {annualize:g} times the "
+                "sale price.",
+                f"For {annualize:g}%, write {argument('annualize', annualize / 100)}.",
+                "annualize",
+                annualize=annualize,
+            ),
+            error=OptionError,
         )
     return float(annualize)

@@ -23,7 +23,7 @@ from hedojax.prices.gradient_errors import GradientErrors, RowPairs
 from hedojax.runtime.batches import Batch, batched, places_for
 from hedojax.runtime.compiling import compiled, rows_in_all
 from hedojax.runtime.markets import together
-from hedojax.runtime.placement import KeepsDeviceCopies
+from hedojax.runtime.placement import KeepsDeviceCopies, on_host
 
 _MOST_KEPT = 2**21  # sales, over all markets, whose pullbacks are kept
 
@@ -121,6 +121,19 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
         pullback = self.resident_pullback if kept else _fit_pullback(sales, weights)
         return (_pull(pullback, batch, weights) for batch in batches)
 
+    def moves(self, directions: np.ndarray) -> PriceFunction[H]:
+        """Return the function's derivatives, stacked, along relative changes in the weights.
+
+        ``directions`` has a row for each change, and a column for each sale.
+        """
+        size = len(self.weights)
+        changes = [pad(one, size, 0) * self.weights for one in directions]
+        changes = changes or [np.zeros(size)]  # for the shapes, if the sales are fitted exactly
+        found = [_along(*self.resident, one).in_use() for one in batched(changes, places_for(size))]
+        return jax.tree.map(
+            lambda *parts: np.nan_to_num(np.concatenate(parts)[: len(directions)]), *found
+        )
+
     @property
     def small_sample(self) -> float:
         """What its own errors multiply a sandwich by."""
@@ -177,6 +190,10 @@ class PricedMarket(KeepsDeviceCopies, Generic[H]):
         """P′ and P″ with any padding, under the fitted function or another like it."""
         fitted, houses = self.resident
         return price_houses(fitted if function is None else function, houses)
+
+    def moves(self, of_function: PriceFunction[H]) -> Derivatives:
+        """Return how `MarketFit.moves` move the padded houses' prices (houses × moves × …)."""
+        return on_host(_price_moves(*self.resident, of_function))
 
     def gradient_covariance(self, gradient: np.ndarray, pairs: RowPairs) -> np.ndarray:
         """Covariance (pairs × amenities) of the ``gradient`` at pairs of this market's own rows."""
@@ -321,6 +338,18 @@ def price_houses(function: PriceFunction[H], houses: H) -> Derivatives:
 @compiled
 def _fit_pullback(sales: Sales[H], weights: Array) -> Callable[[PriceFunction[H]], tuple[Array]]:
     return jax.vjp(sales.fit, weights, has_aux=True)[1]
+
+
+@compiled
+def _along(sales: Sales[H], weights: Array, changes: Batch[Array]) -> Batch[PriceFunction[H]]:
+    return changes.map(jax.linearize(lambda weights: sales.fit(weights)[0], weights)[1])
+
+
+@compiled
+def _price_moves(function: PriceFunction[H], houses: H, moves: PriceFunction[H]) -> Derivatives:
+    """In single precision, as there are several for each house and only their size matters."""
+    along = jax.linearize(lambda function: function.derivatives(houses), function)[1]
+    return jax.tree.map(lambda a: a.swapaxes(0, 1).astype(jnp.float32), jax.lax.map(along, moves))
 
 
 @compiled

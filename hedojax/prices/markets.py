@@ -9,7 +9,7 @@ import pandas as pd
 from hedojax.data.formula.parse import parse_groups
 from hedojax.data.labels import Labels, show
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.errors import Caution, DataError, DataWarning, OptionError, argument, warn
 
 # What a user passes as ``market``: a column, or several whose combinations are the markets.
 MarketOption: TypeAlias = str | Sequence[str] | None
@@ -26,8 +26,8 @@ def market_columns(market: MarketOption, sample: Sample | None = None) -> tuple[
     if len(set(texts)) < len(names):
         kind = repr(market) if len(repr(market)) < 60 else f"a {type(market).__name__}"
         raise OptionError(
-            f"market= must be a column's name, or a list of distinct ones as in ['city', 'year'], "
-            f"not {kind}."
+            f"{argument('market')} must be a column's name, or a list of distinct ones as in "
+            f"['city', 'year'], not {kind}."
         )
     if sample is None or len(texts) != 1:
         return texts
@@ -43,8 +43,12 @@ def _warn_of_seasons(name: str, sample: Sample) -> None:
         return
     if sample.column(f"year({part.column})").nunique() > 1:
         warn(
-            f"market={name!r} puts the same {part.part} of every year in one market. For a market "
-            f"in each {part.part} of each year, write 'year{part.part}({part.column})'.",
+            Caution(
+                f"{argument('market', name)} puts the same {part.part} of every year in one "
+                "market.",
+                f"For a market in each {part.part} of each year, write "
+                f"'year{part.part}({part.column})'.",
+            ),
             DataWarning,
         )
 

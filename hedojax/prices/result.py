@@ -11,8 +11,8 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import Sample
-from hedojax.errors import OptionError
-from hedojax.inference.dependence import standard_errors
+from hedojax.errors import OptionError, worded
+from hedojax.inference.dependence import repaired, standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices import drawing
 from hedojax.prices.flexible.neighbourhoods import Place
@@ -22,9 +22,10 @@ from hedojax.prices.interface import (
     amenity_number,
 )
 from hedojax.prices.linear import statistics
-from hedojax.prices.linear.cautions import warn_of_doubts, warn_of_errors, warn_of_instruments
+from hedojax.prices.linear.cautions import doubts_of, warn_of_errors, warn_of_instruments
 from hedojax.prices.linear.equality import equal_gradients
 from hedojax.prices.linear.function import HedonicFunction
+from hedojax.prices.linear.instruments import WEAK
 from hedojax.prices.linear.regression import LinearRegression, Regression
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.linear.undetermined import Undetermined
@@ -86,8 +87,10 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         self.reader = spec.reader
         self.forms: dict[bool, PriceFit] = {}  # the flexible ones so far, by whether located
         self.refusal = spec.refusal
-        self.wild_columns = [wild.column for wild in spec.wild]
-        self.doubts = spec.doubts + warn_of_doubts(spec, regressions)
+        self.wild_columns = list(spec.wild)
+        doubts = doubts_of(spec, regressions)
+        self.unfit_for_values = [doubt for doubt in doubts if doubt.kind]
+        self.doubts = [*spec.doubts, *doubts]
         self.cautions = self.doubts + spec.cautions + warn_of_instruments(spec, regressions)
         self.summary_notes = [*self.cautions, *spec.notes, *warn_of_errors(spec, regressions)]
 
@@ -111,15 +114,32 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     @shows_progress("Finding errors")
     def se(self) -> pd.DataFrame:
         """Standard errors, shaped like `coef`."""
-        variances = [np.diag(fit.covariance()) for fit in self.market_fits]
+        variances = [np.diag(self._usable(fit.covariance())) for fit in self.market_fits]
         return self._by_term([standard_errors(variance) for variance in variances])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, errors, t tests and intervals, with a row for each market and term."""
+        """Estimates, errors, t tests and intervals, with a row for each market and term.
+
+        Where instruments are weak, the instrumented term's interval is Anderson and Rubin's.
+        """
         coef = self.coef()
         df = [fit.counts.degrees_of_freedom(fit.rank) for fit in self.market_fits]
         by_row = np.repeat(df, coef.shape[1])
-        return tables.coefficient_table(_stacked(coef), _stacked(self.se()), alpha, by_row)
+        table = tables.coefficient_table(_stacked(coef), _stacked(self.se()), alpha, by_row)
+        tests = statistics.instrument_tests(self.market_fits) if self.spec.endogenous else []
+        names = [self.spec.columns[j].name for j in self.spec.endogenous]
+        for m, found in enumerate(tests):
+            if (found.effective_f < WEAK).any():
+                rows = table.index[m * coef.shape[1] + coef.columns.get_indexer(pd.Index(names))]
+                reach = (
+                    found.anderson_rubin.interval(alpha, df[m])
+                    if found.anderson_rubin
+                    else [-np.inf, np.inf]
+                )
+                table.loc[rows, tables.interval_names(alpha)] = (
+                    table.loc[rows, ["Estimate"]].to_numpy() + reach
+                )
+        return table
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
         """1 − alpha intervals, with a row for each market and term."""
@@ -132,7 +152,9 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
         Markets covary if clusters or a Conley window span them. A collinear term is NaN.
         """
-        covariance = statistics.joint_covariance(self.market_fits, self.sales.dependence)
+        covariance = self._usable(
+            statistics.joint_covariance(self.market_fits, self.sales.dependence)
+        )
         numbers = np.arange(len(covariance)).reshape(len(self.market_fits), -1)
         positions = _stacked(self._by_term(list(numbers)))
         labels = positions.index if len(numbers) > 1 else positions.index.get_level_values("term")
@@ -253,7 +275,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         """The specification, the sample, and the amenity's coefficients in each market."""
         table = self.tidy()
         facts = self._facts()
-        notes = list(self.summary_notes)
+        notes = [*self.overruled, *self.summary_notes]
         r2 = self.r2()
         if len(self.market_fits) == 1:
             table = table.set_axis(table.index.get_level_values("term"))
@@ -266,7 +288,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
                 table.index.isin(shown, "term"), ["Estimate", "Std. Error", "t value"]
             ]
             table = table.join(self.by_market().join(r2["R2"]))
-            notes.append("coef(), tidy() and table() have the controls too.")
+            tables_with = worded("coef(), tidy() and table() have", "With --out, prices.csv has")
+            notes.append(f"{tables_with} the controls too.")
         parts: list[pd.DataFrame | str] = [table]
         if self.spec.outcome.estimated:
             parts += ["Box-Cox (the coefficients' errors take it as given)"]
@@ -388,6 +411,11 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
             strict=True,
         )
         return self._entry(table.set_axis([f"{term}:{name(market)}" for market, term in pairs]))
+
+    def _usable(self, covariance: np.ndarray) -> np.ndarray:
+        if self.withholds_errors:
+            return np.full_like(covariance, np.nan)
+        return repaired(covariance) if self.sales.dependence.vcov.may_be_indefinite else covariance
 
     def _fitted(self, data: Table | None, shifted: bool) -> pd.Series:
         sample = self.sales.sample.branch() if data is None else Sample(data, "houses")

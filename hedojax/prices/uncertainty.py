@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from hedojax.core.arrays import Array
-from hedojax.data.padding import pad
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.market import (
@@ -21,10 +20,7 @@ from hedojax.prices.market import (
     MarketFit,
     PricedMarket,
     PriceFunction,
-    Sales,
 )
-from hedojax.runtime.batches import Batch, batched, places_for
-from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import for_markets
 
 _EFFECTS = "effects"
@@ -41,7 +37,7 @@ class FunctionErrors(NamedTuple):
         loadings: for each of the function's `numbers`, its move for each factor (factors × shape).
     """
 
-    loadings: dict[str, np.ndarray]
+    loadings: dict[str, Array]
     effects: EffectErrors | None
 
     @property
@@ -91,7 +87,7 @@ def _factors(fit: MarketFit, sold: PricedMarket | None) -> Factors:
     """A kernel or a network has too many numbers to follow, so has its houses ``sold`` too."""
     effects = fit.effect_errors()
     random = np.random.default_rng(0)
-    draws = _moves(fit, random.normal(size=(_DRAWS, len(fit.rows))))
+    draws = fit.moves(random.normal(size=(_DRAWS, len(fit.rows)))).numbers()
     basis = np.zeros((0, len(fit.rows)))
     if effects is not None:
         mean_effect = _cotangent(fit.function, {_EFFECTS: effects.share})
@@ -100,10 +96,10 @@ def _factors(fit: MarketFit, sold: PricedMarket | None) -> Factors:
         basis = _extended(basis, _of_each_number(fit, draws), _ROUNDING)
     else:
         basis = _spanning_gradients(basis, sold, draws, random)
-    return Factors(FunctionErrors(_moves(fit, basis), effects), basis)
+    return Factors(FunctionErrors(fit.moves(basis).numbers(), effects), basis)
 
 
-def _of_each_number(fit: MarketFit, draws: dict[str, np.ndarray]) -> np.ndarray:
+def _of_each_number(fit: MarketFit, draws: dict[str, Array]) -> np.ndarray:
     """Each sale's influence on every number that moves, but for the effects."""
     cotangents = [_cotangent(fit.function, {})]
     for name, moves in draws.items():
@@ -115,7 +111,7 @@ def _of_each_number(fit: MarketFit, draws: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _spanning_gradients(
-    basis: np.ndarray, sold: PricedMarket, draws: dict[str, np.ndarray], random: np.random.Generator
+    basis: np.ndarray, sold: PricedMarket, draws: dict[str, Array], random: np.random.Generator
 ) -> np.ndarray:
     """Extend the ``basis`` by random sums of the houses' gradients, until it spans new ones."""
     function = sold.fit.function
@@ -164,19 +160,3 @@ def _with_numbers(function: PriceFunction, numbers: Mapping[str, Array]) -> Pric
 def _cotangent(function: PriceFunction, numbers: Mapping[str, Array]) -> PriceFunction:
     """Zero but for these ``numbers``."""
     return _with_numbers(jax.tree.map(np.zeros_like, function), numbers)
-
-
-def _moves(fit: MarketFit, directions: np.ndarray) -> dict[str, np.ndarray]:
-    """The numbers' derivatives along each of these changes in the sales' relative weights."""
-    size = len(fit.weights)
-    changes = [pad(one, size, 0) * fit.weights for one in directions]
-    changes = changes or [np.zeros(size)]  # for the shapes, if the sales are fitted exactly
-    found = [_along(*fit.resident, batch).in_use() for batch in batched(changes, places_for(size))]
-    moves = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(directions)], *found)
-    return {name: np.nan_to_num(values) for name, values in moves.items()}
-
-
-@compiled
-def _along(sales: Sales, weights: Array, changes: Batch[Array]) -> Batch[dict[str, Array]]:
-    _, along = jax.linearize(lambda weights: sales.fit(weights)[0].numbers(), weights)
-    return changes.map(along)

@@ -28,6 +28,7 @@ from hedojax.inference.dependence import VcovOption
 from hedojax.prices.fit import fit_prices
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.markets import MarketOption
+from hedojax.refusals import Allow, overrulable
 from hedojax.report import figures, tables
 from hedojax.runtime.progress import progress_bar
 
@@ -36,7 +37,8 @@ Stage: TypeAlias = str | Arguments | FirstStage
 Stages: TypeAlias = Stage | Sequence[Stage] | Mapping[str, Stage]
 
 _SHOWN = ["slope", "se", "low", "high", "welfare", "welfare se"]
-_COLUMNS = ["status", *_SHOWN, "rosen slope", "mean curvature", "nobs", "notes"]
+_ENDS = ["welfare low", "welfare high"]
+_COLUMNS = ["status", *_SHOWN, *_ENDS, "rosen slope", "mean curvature", "nobs", "notes"]
 
 
 @dataclass
@@ -54,6 +56,7 @@ class _Row:
                 yield
             except NotIdentifiedError as error:
                 self.values["status"] = error.reason
+                self.notes += [str(error)] if error.finding else []
                 self.values["rosen slope"] = error.rosen_slope
                 self.values["mean curvature"] = error.mean_curvature
                 if error.upper_bound is not None:
@@ -71,15 +74,17 @@ class _Row:
         self.values |= {"status": SOLVED, "nobs": fit.nobs}
         if amenity in fit.coef():
             self.values |= {"slope": fit.coef()[amenity], "se": fit.se()[amenity]}
-            profiled = has_profile(fit.state.estimator)
+            profiled = has_profile(fit.state.estimator) and not fit.state.slope_interval
             low, high = fit.profile_interval() if profiled else fit.confint().T[amenity]
             self.values |= {"low": low, "high": high}
         if policy.given():
             value = fit.welfare(policy.change, scale=policy.scale, to=policy.to)
             self.values |= {"welfare": value.mean, "welfare se": value.se}
+            self.values |= zip(_ENDS, value.confint(), strict=True)
 
 
 @explains_calls
+@overrulable
 def sensitivity(
     sales: Table,
     buyers: Table | None = None,
@@ -89,12 +94,13 @@ def sensitivity(
     amenity: str,
     market: MarketOption = None,
     annualize: float = 1.0,
-    vcov: VcovOption = "hetero",
+    vcov: VcovOption | None = None,
     change: Amount = None,
     scale: Amount = None,
     to: Amount = None,
     progress: bool | None = None,
-    rest_of_house: str | Sequence[str] = "independent",
+    rest_of_house: str | Sequence[str] | None = None,
+    allow: Allow = (),
 ) -> "Sensitivity":
     """Fit every second stage on every first stage. One with no estimate is a row, not an error.
 
@@ -109,6 +115,7 @@ def sensitivity(
         progress: show a bar; by default only on a terminal or in a notebook.
         rest_of_house: for every second stage that does not give its own. With
             ``["independent", "chosen"]``, each is fitted both ways.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     firsts = _named(prices, "prices")
     seconds = _with_rest_of_house(_named(mwtp, "mwtp"), rest_of_house)
@@ -169,7 +176,7 @@ def _named(given: Stages, argument: str) -> dict[str, Arguments | FirstStage]:
 
 
 def _with_rest_of_house(
-    seconds: dict[str, Arguments | FirstStage], rest_of_house: str | Sequence[str]
+    seconds: dict[str, Arguments | FirstStage], rest_of_house: str | Sequence[str] | None
 ) -> dict[str, Arguments]:
     """Each second stage under each of those choices, unless it makes its own."""
     choices = list(rest_of_house) if isinstance(rest_of_house, list | tuple) else [rest_of_house]
@@ -183,7 +190,7 @@ def _with_rest_of_house(
             stages[name] = second
             continue
         for choice in choices:
-            label = name if choice == "independent" else f"{name}, rest_of_house={choice!r}"
+            label = name if choice in (None, "independent") else f"{name}, rest_of_house={choice!r}"
             stages[label] = {**second, "rest_of_house": choice}
     return stages
 
@@ -196,8 +203,9 @@ class Sensitivity(tables.Printable):
     """Made by `sensitivity`.
 
     Attributes:
-        table: a row a specification. ``low`` and ``high`` are the slope's 95% interval, from the
-            profile likelihood where there is one. ``notes`` holds its warnings and errors.
+        table: a row a specification. ``low`` and ``high`` are the slope's 95% interval, and
+            ``welfare low`` and ``welfare high`` the value's. ``notes`` holds its warnings and
+            errors.
     """
 
     def __init__(self, table: pd.DataFrame, amenity: str, unit: str, named: list[str]) -> None:
@@ -228,8 +236,11 @@ class Sensitivity(tables.Printable):
         }
         value = table["welfare"]
         if value.notna().any():
-            margin = table["welfare se"] * tables.critical_value(0.05)
-            curves[f"Mean value ({self._unit})"] = (value, value - margin, value + margin)
+            curves[f"Mean value ({self._unit})"] = (
+                value,
+                table["welfare low"],
+                table["welfare high"],
+            )
         axes = figures.panels(ax, len(curves))
         for panel, (label, (estimate, low, high)) in zip(axes, curves.items(), strict=False):
             figures.intervals(panel, estimate, low, high, table["status"])

@@ -5,18 +5,18 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from hedojax.demand.state import CrossSection
-from tests.designs import KNOWN, MWTP, fit_prices, linear_markets, repickled
+from tests.designs import KNOWN, MWTP, fit_prices, fit_published, linear_markets, repickled
 
 
 @pytest.fixture(scope="module")
 def fit(city):
-    return hj.fit_mwtp(MWTP, city.buyers, fit_prices(city.sales))
+    return fit_published(MWTP, city.buyers, fit_prices(city.sales))
 
 
 def test_a_draw_is_the_fit_under_its_weights(city, fit):
     weights = np.random.default_rng([7, 3]).standard_exponential(3000)
     table = city.buyers.sort_values("year", kind="stable").assign(w=weights)
-    again = hj.fit_mwtp(MWTP, table, fit_prices(table, weights="w"), weights="w")
+    again = fit_published(MWTP, table, fit_prices(table, weights="w"), weights="w")
     boot = hj.bootstrap(fit, draws=1, seed=7, start=3)
     assert_allclose(boot.draws.loc[3], again.coef(), rtol=1e-8)
     assert boot.welfare(scale=0.7).draws["mean"].item() == pytest.approx(
@@ -48,8 +48,8 @@ def test_clusters_share_a_weight():
     buyers = linear_markets(200)
     copies = pd.concat([buyers] * 5).reset_index(names="family")
     with pytest.warns(hj.ClusteringWarning, match="2.2 times"):  # the root of five
-        fit = hj.fit_mwtp("z ~ x", copies, KNOWN)
-    honest = hj.fit_mwtp("z ~ x", buyers, KNOWN).se()
+        fit = fit_published("z ~ x", copies, KNOWN)
+    honest = fit_published("z ~ x", buyers, KNOWN).se()
     assert_allclose(hj.bootstrap(fit, draws=400, cluster="family").se(), honest, rtol=0.15)
 
 
@@ -73,7 +73,7 @@ def test_draws_with_no_maximum_widen_the_intervals():
     rosen = np.polyfit(buyers["z"], buyers["gradient"], 1)[0]
     buyers["curvature"] += rosen - buyers["curvature"].mean() + 0.01
     with pytest.warns(hj.IdentificationWarning):
-        fit = hj.fit_mwtp("z ~ 1", buyers, KNOWN)
+        fit = fit_published("z ~ 1", buyers, KNOWN)
     with pytest.warns(hj.InferenceWarning, match="no finite maximum"):
         boot = hj.bootstrap(fit)
     runaway = boot.status == "no finite maximum"

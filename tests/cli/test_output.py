@@ -1,6 +1,5 @@
 """What the command says and writes when something around it is amiss."""
 
-import argparse
 import os
 import warnings
 
@@ -10,7 +9,6 @@ import pytest
 
 import hedojax as hj
 from hedojax.cli import cache, main
-from hedojax.cli.advice import in_flags
 from tests.designs import untidy_prices
 
 APPRAISE = "appraise sales.csv --prices log(price)~{0} --amenity {0} --scale 0.7 --out"
@@ -39,23 +37,31 @@ def test_a_damaged_cache_entry_goes(tmp_path, monkeypatch):
         assert len(list(folder.iterdir())) == 2 - ours
 
 
-@pytest.mark.parametrize(
-    ("python", "flags"),
-    [
-        ("as in vcov={'CRV1': 'tract'}.", "as in --cluster tract."),
-        ("Say decimal='.' or decimal=',' (--decimal).", "Say --decimal '.' or --decimal ','."),
-        ("keep it with text=['zip'] (--text).", "keep it with --text zip."),
-        (
-            "Use method='gmm'; diagnose() lists",
-            "Use hedojax fit --method gmm; Python's diagnose() lists",
-        ),
-        ("write annualize=0.05. Or pooled=True.", "write --annualize 0.05. Or --pooled."),
-        ("as in bs(x, df=4) or i(year, ref=1999)", "as in bs(x, df=4) or i(year, ref=1999)"),
-    ],
-)
-def test_advice_is_in_flags(python, flags):
-    names = ("cluster", "decimal", "text", "annualize", "pooled")
-    assert in_flags(python, argparse.Namespace(**dict.fromkeys(names))) == flags
+def test_advice_is_in_flags_and_the_users_text_stays(sales, capsys):
+    sales.assign(crime=sales["crime"].mask(sales.index == 3, 999_999)).rename(
+        columns={"crime": "cost=5"}
+    ).to_csv("sales.csv", index=False)
+    command = [
+        "appraise",
+        "sales.csv",
+        "--prices",
+        "log(price) ~ `cost=5`",
+        "--amenity",
+        "cost=5",
+        "--scale",
+        "0.7",
+    ]
+    assert main([*command, "--annualize", "5"]) == 1
+    assert (
+        "write --annualize 0.05. To go on anyway, pass --allow annualize."
+        in capsys.readouterr().err
+    )
+    assert main(command) == 1
+    assert "'cost=5' looks like a code" in capsys.readouterr().err
+    assert main([*command, "--allow", "missing_code"]) == 0
+    assert "overruled by --allow missing_code" in " ".join(capsys.readouterr().out.split())
+    with pytest.raises(hj.OptionError, match=r"write annualize=0\.05"):
+        untidy_prices(sales, annualize=5)
 
 
 def test_letters_that_no_font_has_draw_one_warning(sales, capsys):

@@ -148,7 +148,7 @@ def test_labels_that_are_one_number_warn():
         {"price": [1.0, 3, 2, 7, 4, 4], "z": range(6), "block": ["7.0", "7.00"] * 3}
     )
     with pytest.warns(hj.DataWarning, match="both '7.0' and '7.00'"):
-        hj.fit_prices("price ~ z | block", sales, amenity="z")
+        hj.fit_prices("price ~ z | block", sales, amenity="z", allow="few_clusters")
 
 
 def test_numbers_padded_with_zeros(tmp_path):
@@ -173,7 +173,7 @@ def test_numbers_padded_with_zeros(tmp_path):
 def test_a_real_label_that_is_a_word_for_missing(tmp_path):
     cells = ["NA", "None", "null", ".", "paved"]
     assert column(tmp_path, *cells, text=["v"]) == cells
-    sales = pd.DataFrame({"price": np.arange(40.0) % 7, "z": np.arange(40.0)})
+    sales = pd.DataFrame({"price": 1 + np.arange(40.0) % 7, "z": np.arange(40.0)})
     sales["alley"] = np.resize(["NA", "NA", "NA", "Grvl", "Pave"], 40)
     with pytest.warns(hj.DataWarning, match=r"'alley' \(NA in 60%\).*text="):
         table = read(tmp_path, sales.to_csv(index=False))

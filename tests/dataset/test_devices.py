@@ -130,10 +130,12 @@ def test_clusters_link_two_tables_and_may_be_the_markets(table, tmp_path):
     ],
 )
 def test_a_data_set_fails_as_a_table_does(table, tmp_path, prices, error, message):
+    table = table.query("price > 0")
+    table.to_parquet(tmp_path / "sold")
     with pytest.raises(error, match=message) as in_memory:
         hj.fit_mwtp(worker.MWTP, table, hj.fit_prices(prices, table, **worker.OPTIONS))
     with pytest.raises(error, match=message) as by_market:
-        hj.fit_dataset(tmp_path / "sales", prices=prices, mwtp=worker.MWTP, **worker.OPTIONS)
+        hj.fit_dataset(tmp_path / "sold", prices=prices, mwtp=worker.MWTP, **worker.OPTIONS)
     for name in ("reason", "rosen_slope", "mean_curvature"):
         expected = getattr(in_memory.value, name, None)
         assert getattr(by_market.value, name, None) == pytest.approx(expected)

@@ -6,7 +6,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
-from tests.designs import KNOWN, UNTIDY, linear_markets, numpy_ml, repickled, untidy_prices
+from tests.designs import (
+    KNOWN,
+    UNTIDY,
+    fit_published,
+    linear_markets,
+    numpy_ml,
+    repickled,
+    untidy_prices,
+)
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::hedojax.errors.IdentificationWarning"),
@@ -53,7 +61,7 @@ def influences(table):
 
 def weighted_fit(table, **options):
     prices = untidy_prices(table, weights="w", at="fitted")
-    return hj.fit_mwtp("crime ~ income | kind", table, prices, weights="w", **CHOSEN, **options)
+    return fit_published("crime ~ income | kind", table, prices, weights="w", **CHOSEN, **options)
 
 
 TERMS = ["crime", "kind[0]", "kind[1]"]
@@ -74,14 +82,14 @@ def test_the_error_of_rosens_gap_equals_finite_differences(table):
     def gap(weights):
         rows = table.assign(w=weights)
         prices = untidy_prices(rows, weights="w")
-        fit = hj.fit_mwtp(UNTIDY, rows, prices, weights="w", method="rosen", **CHOSEN)
+        fit = fit_published(UNTIDY, rows, prices, weights="w", method="rosen", **CHOSEN)
         curvature = prices.gradient(rows, se=False)["curvature"]
         return np.average(curvature, weights=weights) - fit.coef()["crime"]
 
     blocks = table.assign(block=table["block"] % 6)
     steps = [1e-5 * (blocks["block"] == block) for block in range(6)]
     expected = np.linalg.norm([(gap(1 + step) - gap(1 - step)) / 2e-5 for step in steps])
-    fit = hj.fit_mwtp(UNTIDY, blocks, untidy_prices(blocks), vcov={"CRV1": "block"}, **CHOSEN)
+    fit = fit_published(UNTIDY, blocks, untidy_prices(blocks), vcov={"CRV1": "block"}, **CHOSEN)
     assert fit.diagnose().statistics["gap se"] == pytest.approx(expected, rel=1e-5)
 
 
@@ -106,8 +114,8 @@ def test_other_likelihoods_equal_the_terms_written_by_hand(several):
     rows["s"] = rest - rest.groupby(rows["market"]).transform("mean")
     formula = f"{' + '.join(amenities)} ~ income"
     options = {} if several else {"form": "multiplicative"}
-    fit = hj.fit_mwtp(formula, rows, prices, **CHOSEN, **options)
-    written = hj.fit_mwtp(f"{formula} + s + exp(s)", rows, prices, **options)
+    fit = fit_published(formula, rows, prices, **CHOSEN, **options)
+    written = fit_published(f"{formula} + s + exp(s)", rows, prices, **options)
     assert_allclose(fit.coef(), written.coef(), rtol=1e-5)
     assert hj.bootstrap(fit, draws=200).se()["crime"] == pytest.approx(fit.se()["crime"], rel=0.25)
 
@@ -129,16 +137,16 @@ def test_draws_redo_the_control_and_agree_with_the_errors(table):
 
 def test_classical_errors_count_the_centring(table):
     prices = untidy_prices(table)
-    robust = hj.fit_mwtp(UNTIDY, table, prices, **CHOSEN)
-    classical = hj.fit_mwtp(UNTIDY, table, prices, vcov="iid", **CHOSEN)
+    robust = fit_published(UNTIDY, table, prices, **CHOSEN)
+    classical = fit_published(UNTIDY, table, prices, vcov="iid", **CHOSEN)
     assert_allclose(classical.se(), robust.se(), rtol=0.15)
 
 
 def test_frequency_weights_equal_repeated_rows(table):
     counted = {"weights": "w", "weights_type": "fweights"}
-    fit = hj.fit_mwtp(UNTIDY, table, untidy_prices(table, **counted), **CHOSEN, **counted)
+    fit = fit_published(UNTIDY, table, untidy_prices(table, **counted), **CHOSEN, **counted)
     long = table.loc[table.index.repeat(table["w"])].reset_index(drop=True)
-    repeated = hj.fit_mwtp(UNTIDY, long, untidy_prices(long), **CHOSEN)
+    repeated = fit_published(UNTIDY, long, untidy_prices(long), **CHOSEN)
     pd.testing.assert_frame_equal(fit.tidy(), repeated.tidy(), rtol=1e-6)
 
 
@@ -158,10 +166,10 @@ def test_frequency_weights_equal_repeated_rows(table):
 def test_recovers_the_slope(first, second):
     buyers = hj.simulate.markets(30_000, noise=0.01, size_taste=6, size_elasticity=0.7).buyers
     prices = untidy_prices(buyers, **first)
-    fit = hj.fit_mwtp(UNTIDY, buyers, prices, **CHOSEN, **second)
+    fit = fit_published(UNTIDY, buyers, prices, **CHOSEN, **second)
     assert fit.coef()["crime"] == pytest.approx(-0.6, rel=0.06)
     assert hj.bootstrap(fit, draws=100).se()["crime"] == pytest.approx(fit.se()["crime"], rel=0.25)
-    assert hj.fit_mwtp(UNTIDY, buyers, prices).coef()["crime"] < -1
+    assert fit_published(UNTIDY, buyers, prices).coef()["crime"] < -1
 
 
 @pytest.mark.parametrize(
@@ -177,12 +185,12 @@ def test_recovers_the_slope(first, second):
 )
 def test_says_why_it_does_not_apply(table, first, second, message):
     with pytest.raises(hj.OptionError, match=message):
-        hj.fit_mwtp(UNTIDY, table, untidy_prices(table, **first), **{**CHOSEN, **second})
+        fit_published(UNTIDY, table, untidy_prices(table, **first), **{**CHOSEN, **second})
 
 
 def remedies(*arguments, **options):
     with pytest.raises(hj.NotIdentifiedError, match="no finite maximum") as caught:
-        hj.fit_mwtp(*arguments, **options)
+        fit_published(*arguments, **options)
     return str(caught.value).split("Try: ")[1]
 
 
@@ -190,7 +198,7 @@ def test_no_maximum_names_it_first_and_nothing_that_was_done():
     buyers = hj.simulate.markets(900, count=3, noise=0.01, size_taste=20).buyers
     prices = untidy_prices(buyers)
     assert remedies(UNTIDY, buyers, prices).startswith("rest_of_house='chosen'")
-    assert np.isfinite(hj.fit_mwtp(UNTIDY, buyers, prices, **CHOSEN).coef()["crime"])
+    assert np.isfinite(fit_published(UNTIDY, buyers, prices, **CHOSEN).coef()["crime"])
 
     # Buyers who take more where it is dearer have no maximum in any model.
     perverse = buyers.assign(crime=buyers["crime"] - 30 * buyers["market"])
@@ -212,7 +220,7 @@ def test_sensitivity_fits_both_ways(table):
         annualize=0.05,
         rest_of_house=["independent", "chosen"],
     ).table
-    direct = hj.fit_mwtp(UNTIDY, table, untidy_prices(table), **CHOSEN)
+    direct = fit_published(UNTIDY, table, untidy_prices(table), **CHOSEN)
     assert found["slope"].iloc[1] == pytest.approx(direct.coef()["crime"])
     assert "rest_of_house='chosen'" in found["notes"].iloc[0]
     assert found["status"].iloc[3] == "does not apply"

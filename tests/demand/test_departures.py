@@ -8,15 +8,23 @@ import pytest
 
 import hedojax as hj
 from bench import departures
-from tests.designs import KNOWN, UNTIDY, curved_markets, fit_prices, linear_markets, untidy_prices
+from tests.designs import (
+    KNOWN,
+    UNTIDY,
+    curved_markets,
+    fit_prices,
+    fit_published,
+    linear_markets,
+    untidy_prices,
+)
 
 
 def checked(buyers, prices=None, formula=UNTIDY, **options):
     """A fit, and its warnings' messages by class."""
-    prices = prices or untidy_prices(buyers)
+    prices = prices or untidy_prices(buyers, vcov="hetero")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = hj.fit_mwtp(formula, buyers, prices, **options)
+        fit = fit_published(formula, buyers, prices, **options)
     return fit, {one.category: str(one.message) for one in caught}
 
 
@@ -177,25 +185,17 @@ def test_minority_signs_are_counted_in_the_fit_and_in_welfare():
     share = (buyers["gradient"] < 0).mean()
     assert 0.05 < share < 0.5
     words = f"{100 * share:.3g}% of buyers' gradients in z have the minority sign (negative)"
-    fit = hj.fit_mwtp("z ~ x", buyers, KNOWN)
+    fit = fit_published("z ~ x", buyers, KNOWN)
     assert words in text(fit.summary())
     with pytest.warns(hj.DataWarning, match="minority sign"):
         assert words in text(repr(fit.welfare(change=0.1)))
 
 
 @pytest.mark.slow
-def test_few_intervals_miss_in_silence():
-    designs = departures.UNTIDY.values()
-    found = [departures.trial(one, False, seed) for one in designs for seed in range(1000, 1004)]
-    assert np.mean([one["in silence"] for one in found]) <= 0.1
-
-
-@pytest.mark.slow
 def test_few_clean_samples_warn():
-    """`python -m bench coverage` measures this rate, and the next, in many samples."""
-    designs = departures.CLEAN.values()
-    found = [departures.trial(one, False, seed) for one in designs for seed in range(1000, 1004)]
-    assert np.mean([one["warned"] for one in found]) <= 0.1
+    samples = [departures.untidy("none", seed) for seed in range(1000, 1012)]
+    samples += [departures.rounded(seed) for seed in range(1000, 1012)]
+    assert np.mean([bool(checked(sample.table)[1]) for sample in samples]) <= 0.1
 
 
 def test_a_finding_has_the_numbers_of_its_message():
@@ -215,20 +215,8 @@ def test_buyers_of_large_houses_who_care_less_are_not_taken_for_markets():
     for seed in range(3):
         town = hj.simulate.markets(seed=seed, size_taste=-1.5, size_elasticity=0.3)
         with pytest.warns(hj.RestOfHouseWarning, match="too flat"):
-            fit = hj.fit_mwtp(UNTIDY, town.buyers, untidy_prices(town.sales))
+            fit = fit_published(UNTIDY, town.buyers, untidy_prices(town.sales))
         assert fit.coef()["crime"] > town.truth.slope
-
-
-def test_the_summary_has_the_slope_with_the_house_chosen():
-    town = hj.simulate.departure("rest_of_house", seed=1, strength=0.05)
-    prices = untidy_prices(town.sales)
-    fit = hj.fit_mwtp(UNTIDY, town.buyers, prices)
-    chosen = hj.fit_mwtp(UNTIDY, town.buyers, prices, rest_of_house="chosen")
-    text = " ".join(fit.summary().split())
-    assert f"the slope is {chosen.coef()['crime']:.4g} (error {chosen.se()['crime']:.4g})" in text
-    missed = float(text.split("could miss a bias of ")[1].split()[0].rstrip("."))
-    assert abs(fit.coef()["crime"] - town.truth.slope) < missed < 4.4 * chosen.se()["crime"]
-    assert "House:" not in chosen.summary()
 
 
 @pytest.mark.slow
@@ -241,4 +229,4 @@ def test_every_market_is_examined():
     z = random.normal(1, 0.5, len(market)) + taste - supply
     table = pd.DataFrame({"z": z, "market": market, "gradient": 2 + supply + 0.7 * z})
     with pytest.warns(hj.MarketTastesWarning, match="199 markets"):
-        hj.fit_mwtp("z ~ 1", table, hj.known_prices("gradient", 0.7, "market"))
+        fit_published("z ~ 1", table, hj.known_prices("gradient", 0.7, "market"))

@@ -70,7 +70,7 @@ def test_a_maximum_exists_exactly_when_rosen_is_below_mean_curvature(buyers):
     rosen = np.polyfit(buyers["z"], buyers["gradient"], 1)[0]
     centred = buyers["curvature"] - buyers["curvature"].mean() + rosen
     with pytest.warns(hj.IdentificationWarning, match="weakly identified"):
-        fit = hj.fit_mwtp("z ~ 1", buyers.assign(curvature=centred + 1e-4), KNOWN)
+        fit = hj.fit_mwtp("z ~ 1", buyers.assign(curvature=centred + 1e-4), KNOWN, published=True)
     assert fit.coef()["z"] < -100
     with pytest.raises(hj.NotIdentifiedError, match="no finite maximum") as caught:
         hj.fit_mwtp("z ~ 1", buyers.assign(curvature=centred - 1e-4), KNOWN)

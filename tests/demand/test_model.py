@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
-from tests.designs import KNOWN, UNTIDY, linear_markets, untidy_prices
+from tests.designs import KNOWN, UNTIDY, fit_published, linear_markets, untidy_prices
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
 slow = pytest.mark.slow
@@ -42,7 +42,7 @@ def two_amenities():
     table["price"] += table["price2"] + noise
     formula = "price ~ z + I(z**2) + z2 + I(z2**2)"
     prices = hj.fit_prices(formula, table, amenity=["z", "z2"], market="market")
-    return hj.fit_mwtp("z + z2 ~ x", table, prices)
+    return fit_published("z + z2 ~ x", table, prices)
 
 
 def assert_is_the_fit(fit, rel, **change):
@@ -85,7 +85,7 @@ def assert_is_the_fit(fit, rel, **change):
     ids=str,
 )
 def test_both_stages(table, options, rel):
-    assert_is_the_fit(hj.fit_mwtp(UNTIDY, table, untidy_prices(table), **options), rel, scale=0.7)
+    assert_is_the_fit(fit_published(UNTIDY, table, untidy_prices(table), **options), rel, scale=0.7)
 
 
 @slow
@@ -107,7 +107,7 @@ def test_two_amenities():
 )
 def test_every_second_stage(options):
     buyers = linear_markets(2000, markets=2).eval("z = z + 5")
-    fit = hj.fit_mwtp("z ~ x", buyers, KNOWN, **options)
+    fit = fit_published("z ~ x", buyers, KNOWN, **options)
     assert_is_the_fit(fit, 0.03, change=-0.5)
 
 
@@ -121,13 +121,13 @@ def test_every_second_stage(options):
     ],
 )
 def test_every_first_stage(table, formula):
-    fit = hj.fit_mwtp(UNTIDY, table, untidy_prices(table, formula), method="rosen")
+    fit = fit_published(UNTIDY, table, untidy_prices(table, formula), method="rosen")
     assert_is_the_fit(fit, 0.002, scale=0.7)
 
 
 def test_whole_weights_are_repeated_rows(table):
     """One weight for a sale and its buyer, in the order that the model states."""
-    fit = hj.fit_mwtp(UNTIDY, table, untidy_prices(table))
+    fit = fit_published(UNTIDY, table, untidy_prices(table))
     model = fit.model()
     rows = np.array(model.sale_rows)
     rows[: len(model.buyer_rows)] = model.buyer_rows
@@ -139,12 +139,14 @@ def test_whole_weights_are_repeated_rows(table):
     assert (found.status == hj.core.Status.OK).all()
     for coef, own in zip(found.coef, counts, strict=True):
         copies = table.loc[table.index.repeat(own)]
-        assert_allclose(coef, hj.fit_mwtp(UNTIDY, copies, untidy_prices(copies)).coef(), rtol=1e-7)
+        assert_allclose(
+            coef, fit_published(UNTIDY, copies, untidy_prices(copies)).coef(), rtol=1e-7
+        )
 
 
 @slow
 def test_vmap_is_a_bootstrap(table):
-    fit = hj.fit_mwtp(UNTIDY, table, untidy_prices(table))
+    fit = fit_published(UNTIDY, table, untidy_prices(table))
     model = fit.model()
     weights = jax.random.exponential(jax.random.key(0), (300, *model.weights.shape))
     draws = jax.jit(jax.vmap(lambda w: model.solve(w).welfare(scale=0.7)))(weights)
@@ -169,14 +171,14 @@ CONLEY = {"vcov": {"conley": {"x": "east", "y": "north", "cutoff": 2}}}
     ids=["clusters", "sales clustered", "two ways", "counts", "Conley", "one stage"],
 )
 def test_the_staged_path_equals_the_derivative_of_the_whole(table, first, second):
-    fit = hj.fit_mwtp(UNTIDY, table.query("market > 1"), untidy_prices(table, **first), **second)
+    fit = fit_published(UNTIDY, table.query("market > 1"), untidy_prices(table, **first), **second)
     found = fit.standard_error(lambda one: jnp.append(one.coef, one.welfare(scale=0.7)))
     assert_allclose(found, [*fit.se(), fit.welfare(scale=0.7).se], rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
 def known():
-    return hj.fit_mwtp("z ~ x + I(2 * x)", linear_markets(), KNOWN)
+    return fit_published("z ~ x + I(2 * x)", linear_markets(), KNOWN)
 
 
 def test_values_are_differentiable_in_the_policy(known):

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import hedojax as hj
+from tests.designs import fit_published
 
 N = 1000
 DRAWS = 200  # which give an error to about 5%
@@ -126,7 +127,7 @@ def fit(cell, restated=False):
     first = FIRST_STAGES[cell.first_stage]
     prices = hj.fit_prices(**first, amenity="z", market="year", **arguments[0])
     link = None if cell.linked else False
-    return hj.fit_mwtp("z ~ income", prices=prices, method=cell.method, link=link, **arguments[1])
+    return fit_published("z ~ income", prices=prices, method=cell.method, link=link, **arguments[1])
 
 
 def results(found):

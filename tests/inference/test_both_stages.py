@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from bench import coverage
-from tests.designs import KNOWN, linear_markets, numpy_ml
+from tests.designs import KNOWN, fit_published, linear_markets, numpy_ml
 
 N = 240
 FORMULA = "price ~ z + I(z**2)"
@@ -87,7 +87,7 @@ CONLEY = {"lat": "lat", "lon": "lon", "cutoff": 9}
 )
 def test_one_table(table, influence, vcov, pairs):
     total = sum(influence)
-    fit = hj.fit_mwtp("z ~ x", table.sample(frac=1, random_state=0), fit_prices(table), vcov=vcov)
+    fit = fit_published("z ~ x", table.sample(frac=1, random_state=0), fit_prices(table), vcov=vcov)
     assert_allclose(errors(fit), np.sqrt(np.diag(total.T @ pairs(table) @ total)), rtol=1e-5)
     assert "both stages" in fit.summary()
 
@@ -96,18 +96,18 @@ def test_a_first_stage_with_no_intercept(table, influence):
     prices = hj.fit_prices(
         f"{FORMULA} + one - 1", table.assign(one=1), amenity="z", market="market"
     )
-    fit = hj.fit_mwtp("z ~ x", table.assign(one=1), prices)
+    fit = fit_published("z ~ x", table.assign(one=1), prices)
     assert_allclose(errors(fit), np.linalg.norm(sum(influence), axis=0), rtol=1e-5)
 
 
 def test_two_tables(table, influence):
     prices, buyers = fit_prices(table), table[["z", "x", "market", "id"]][::-1]
-    linked = hj.fit_mwtp("z ~ x", buyers, prices, link="id")
+    linked = fit_published("z ~ x", buyers, prices, link="id")
     assert_allclose(errors(linked), np.linalg.norm(sum(influence), axis=0), rtol=1e-5)
-    unrelated = hj.fit_mwtp("z ~ x", buyers, prices, link=False)
+    unrelated = fit_published("z ~ x", buyers, prices, link=False)
     assert_allclose(errors(unrelated), np.linalg.norm(np.vstack(influence), axis=0), rtol=1e-5)
     assert "unrelated samples" in " ".join(unrelated.summary().split())
-    alone = hj.fit_mwtp("z ~ x", buyers, prices, first_stage_error=False)
+    alone = fit_published("z ~ x", buyers, prices, first_stage_error=False)
     assert_allclose(errors(alone), np.linalg.norm(influence[1], axis=0), rtol=1e-5)
 
 
@@ -116,17 +116,22 @@ def test_two_tables(table, influence):
 def test_other_methods_agree_with_the_bootstrap(method):
     table = linear_markets(4000)
     table["price"] += np.random.default_rng(1).normal(0, 0.5, 4000)
-    fit = hj.fit_mwtp("z ~ x", table, fit_prices(table), method=method)
+    fit = fit_published("z ~ x", table, fit_prices(table), method=method)
     assert_allclose(hj.bootstrap(fit, draws=300).se(), fit.se(), rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*is zero in")
 def test_first_stage_conley_errors_in_many_blocks():
     random = np.random.default_rng(0)
     sales = pd.DataFrame(
         random.uniform(0, 10, (1000, 4)).round(1), columns=["price", "z", "x", "y"]
     )
     ours = hj.fit_prices(
-        "price ~ z", sales, amenity="z", vcov={"conley": {"x": "x", "y": "y", "cutoff": 0.75}}
+        "price ~ z",
+        sales,
+        amenity="z",
+        vcov={"conley": {"x": "x", "y": "y", "cutoff": 0.75}},
+        allow="zero_price",
     )
     peer = sm.OLS(sales["price"], sm.add_constant(sales["z"])).fit()
     scores, x, y = peer.model.pinv_wexog * peer.resid.to_numpy(), *sales[["x", "y"]].to_numpy().T
@@ -136,7 +141,7 @@ def test_first_stage_conley_errors_in_many_blocks():
 
 def test_bad_clusters_and_coordinates(table):
     with pytest.warns(hj.InferenceWarning, match="only 5 clusters"):
-        hj.fit_mwtp("z ~ x", table.assign(a=table["a"] % 5), KNOWN, vcov={"CRV1": "a"})
+        fit_published("z ~ x", table.assign(a=table["a"] % 5), KNOWN, vcov={"CRV1": "a"})
     for edit, vcov, message in [
         ({"a": 1}, {"CRV1": "a"}, "'a' has only one cluster"),
         ({"a": table["a"].where(table.index != 3)}, {"CRV1": "a"}, "'a' is missing in row 3"),
@@ -145,14 +150,15 @@ def test_bad_clusters_and_coordinates(table):
         ({}, {"conley": {**CONLEY, "cutoff": 500}}, "within the cutoff"),
     ]:
         with pytest.raises(hj.DataError, match=message):
-            hj.fit_mwtp("z ~ x", table.assign(**edit), KNOWN, vcov=vcov)
+            fit_published("z ~ x", table.assign(**edit), KNOWN, vcov=vcov)
 
 
 @pytest.mark.filterwarnings("ignore:The Conley window of 70 km holds")
-def test_an_indefinite_covariance_is_reported_unrepaired(table):
-    with pytest.warns(hj.InferenceWarning, match="not positive definite"):
-        fit = hj.fit_mwtp("z ~ x", table, KNOWN, vcov={"conley": {**CONLEY, "cutoff": 70}})
-    assert np.linalg.eigvalsh(fit.vcov())[0] < 0
+def test_an_indefinite_covariance_is_repaired(table):
+    window = {"conley": {**CONLEY, "cutoff": 70}}
+    fit = fit_published("z ~ x", table, KNOWN, vcov=window, allow="wide_window")
+    assert np.linalg.eigvalsh(fit.state.sandwich.covariance(fit.state.errors))[0] < 0
+    assert np.linalg.eigvalsh(fit.vcov())[0] > 0
 
 
 @pytest.mark.slow

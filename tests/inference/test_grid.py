@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hedojax as hj
+from tests.designs import fit_published
 from tests.inference import grid
 from tests.inference.grid import Cell
 
@@ -50,7 +51,7 @@ def test_two_way_draws_agree_whether_or_not_the_clusters_matter(shuffled):
         table = table.assign(tract=np.roll(table["tract"], 7), month=np.roll(table["month"], 11))
     ways = {"cluster": ["tract", "month"]}
     prices = hj.fit_prices("price ~ z + I(z**2) + sqft", table, amenity="z", market="year", **ways)
-    fit = hj.fit_mwtp("z ~ income", table, prices, **ways)
+    fit = fit_published("z ~ income", table, prices, **ways)
     assert hj.bootstrap(fit, draws=400).se()["z"] == pytest.approx(fit.se()["z"], rel=0.12)
 
 
@@ -61,7 +62,7 @@ def test_the_bootstrap_says_what_it_cannot_follow():
         "price ~ z + I(z**2) + sqft", copies, amenity="z", market="year", cluster="tract"
     )
     with pytest.warns(hj.InferenceWarning, match="cannot follow.*times the analytic"):
-        draws = hj.bootstrap(hj.fit_mwtp("z ~ income", copies, prices), draws=2)
+        draws = hj.bootstrap(fit_published("z ~ income", copies, prices), draws=2)
     with pytest.warns(hj.InferenceWarning, match="cannot follow"):
         draws.welfare(change=-0.5)
 
@@ -74,5 +75,5 @@ def test_clusters_that_replace_the_first_stages_warn():
         "price ~ z + I(z**2)", table, amenity="z", market="year", cluster="tract"
     )
     with pytest.warns(hj.ClusteringWarning, match="clustered by month instead"):
-        hj.fit_mwtp("z ~ income", table, prices, cluster="month")
-    assert "instead" not in hj.fit_mwtp("z ~ income", table, prices, cluster="town").summary()
+        fit_published("z ~ income", table, prices, cluster="month")
+    assert "instead" not in fit_published("z ~ income", table, prices, cluster="town").summary()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import hedojax as hj
+from tests.designs import fit_published
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.DataWarning")
 
@@ -29,7 +30,7 @@ def test_a_clipped_value_near_a_zero_gradient(formula, t, moving):
     bend = 2.0 * ("I(" in formula) * (table["z"] - 10) ** 2
     table["price"] = 1000 + gradient * table["z"] + bend + noise
     prices = hj.fit_prices(formula, table, amenity="z", market="market")
-    fit = hj.fit_mwtp("z ~ 1", table, prices, method="assumed", slope=-8)
+    fit = fit_published("z ~ 1", table, prices, method="assumed", slope=-8)
     value = fit.welfare(change=2, moving=moving)
     draws = hj.bootstrap(fit, draws=600).welfare(change=2, moving=moving)
     assert value.se == pytest.approx(draws.se, rel=0.2)
@@ -53,10 +54,10 @@ def test_the_draws_follow_a_conley_window(kernel, stages):
     vcov = {"conley": {"x": "x", "y": "y", "cutoff": 2, "kernel": kernel}}
     prices = hj.fit_prices("price ~ z", table, amenity="z", vcov=vcov)
     if stages == "both":
-        fit = hj.fit_mwtp("z ~ 1", table, prices, method="flat", vcov=vcov)
+        fit = fit_published("z ~ 1", table, prices, method="flat", vcov=vcov)
     else:
         with pytest.warns(hj.ClusteringWarning, match="takes buyers as independent"):
-            fit = hj.fit_mwtp("z ~ 1", table[["z"]], prices, method="flat", link=False)
+            fit = fit_published("z ~ 1", table[["z"]], prices, method="flat", link=False)
     draws = hj.bootstrap(fit, draws=400)
     by_row = hj.fit_prices("price ~ z", table, amenity="z").se()["z"].item()
     assert draws.se()["Intercept"] == pytest.approx(fit.se()["Intercept"], rel=0.15)

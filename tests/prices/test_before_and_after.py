@@ -180,8 +180,10 @@ def test_an_effect_that_rests_on_few_clusters(treated):
     if treated == 10:
         assert not hj.fit_prices(*call, amenity="exposed", cluster="tract").doubts
         return
+    with pytest.raises(hj.DataError, match=f"about {treated} cluster"):
+        hj.fit_prices(*call, amenity="exposed", cluster="tract")
     with pytest.warns(hj.InferenceWarning, match=f"about {treated} cluster"):
-        prices = hj.fit_prices(*call, amenity="exposed", cluster="tract")
+        prices = hj.fit_prices(*call, amenity="exposed", cluster="tract", allow="few_clusters")
     assert "95% confidence" not in hj.appraise(prices, to=0).verdict
 
 
@@ -194,7 +196,7 @@ def test_conley_windows_that_hold_everything_or_nothing(cutoff, message):
         hj.fit_prices("log(price) ~ level", sales, amenity="level", vcov=window)
     prices = hj.fit_prices("log(price) ~ level", sales, amenity="level")
     with pytest.warns(hj.InferenceWarning, match=message):
-        hj.fit_mwtp("level ~ 1", sales, prices, method="flat", vcov=window)
+        hj.fit_mwtp("level ~ 1", sales, prices, method="flat", vcov=window, allow="wide_window")
 
 
 @pytest.mark.slow

@@ -86,19 +86,20 @@ def test_a_count_as_categories(sales):
         hj.fit_prices("price ~ C(age)", sales, amenity="age")
 
 
-def test_methods_that_use_the_slope_warn(sales, prices):
+def test_methods_that_use_the_slope_are_refused(sales, prices):
     def warns():
         return pytest.warns(hj.DiscreteAmenityWarning, match="hedojax.appraise")
 
     with warns():
         prices.gradient(sales, se=False)
     with warns():
-        fit = hj.fit_mwtp("waterfront ~ 1", sales, prices, method="flat")
+        fit = hj.fit_mwtp("waterfront ~ 1", sales, prices, method="flat", allow="discrete_amenity")
     assert any("few values" in note for note in fit.notes())
     with warns():
         assert "few values" in repr(fit.welfare(change=1))
-    with warns():
-        hj.bound_slope("waterfront ~ 1", sales, prices)
+    for estimate in (hj.fit_mwtp, hj.bound_slope):
+        with pytest.raises(hj.DataError, match="few values.*hedojax.appraise"):
+            estimate("waterfront ~ 1", sales, prices)
 
 
 def test_what_counts_as_discrete(sales):

@@ -168,7 +168,7 @@ def test_what_is_unsupported_is_named(houses, right, words):
 
 
 def test_annualize_in_per_cent(houses):
-    with pytest.warns(hj.DataWarning, match="annualize=0.05"):
+    with pytest.raises(hj.OptionError, match="annualize=0.05"):
         fit(houses, annualize=5)
     assert fit(houses, annualize=12).annualize == 12  # monthly rents
 

@@ -179,8 +179,10 @@ def test_mistakes(houses, right, error, words):
 
 
 def test_a_power_of_an_instrumented_amenity_is_not_exogenous(houses):
-    with pytest.warns(hj.IdentificationWarning) as caught:
+    with pytest.raises(hj.FormulaError, match="taken as exogenous"):
         fit(houses, "log(price) ~ I(crime**2) | crime ~ wind")
+    with pytest.warns(hj.IdentificationWarning) as caught:
+        fit(houses, "log(price) ~ I(crime**2) | crime ~ wind", allow="partly_instrumented")
     assert "taken as exogenous" in str(caught[0].message)
 
 

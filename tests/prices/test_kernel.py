@@ -178,7 +178,7 @@ def test_few_distinct_values_and_an_outlier(sales):
         pytest.warns(hj.DataWarning, match="Outliers|extreme outlier.*row 3"),
         pytest.raises(hj.DataError, match="outliers"),
     ):
-        fit(wild)
+        fit(wild, allow="outlier")
 
 
 def test_integer_weights_units_and_pickling(sales):
@@ -216,5 +216,5 @@ def test_a_slope_pinned_by_the_default_bandwidth_names_the_likelihoods_rule():
     table["price"] += np.random.default_rng([0, 1]).normal(0, 0.25, 5000)
     prices = fit(table, formula="price ~ smooth(z)", market="market")
     with pytest.warns(hj.HedojaxWarning) as caught:
-        hj.fit_mwtp("z ~ x", table, prices, first_stage_error=False)
+        hj.fit_mwtp("z ~ x", table, prices, first_stage_error=False, published=True)
     assert any("smooth(z, bandwidth='likelihood')" in str(one.message) for one in caught)

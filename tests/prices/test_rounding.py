@@ -122,8 +122,10 @@ def test_a_count_with_a_long_tail_is_discrete_in_any_order():
 def test_a_wild_sale_is_named(sales, column, value, words):
     table = sales.copy()
     table.loc[7, column] = value
+    with pytest.raises(hj.DataError, match=f"{column!r}.*{words}.*row 7: ") as caught:
+        untidy_prices(table)
     with pytest.warns(hj.DataWarning, match=f"{column!r}.*{words}.*row 7: "):
-        prices = untidy_prices(table)
+        prices = untidy_prices(table, allow=caught.value.finding.kind)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert "row 7" in hj.appraise(prices, scale=0.7).verdict
@@ -132,10 +134,11 @@ def test_a_wild_sale_is_named(sales, column, value, words):
 def test_wild_buyers_and_homes_are_named(sales):
     prices = untidy_prices(sales)
     coded = sales.assign(income=sales["income"].mask(sales.index % 10 == 3, -9_999_999))
-    with pytest.warns(hj.DataWarning, match="'income'.*300 of the buyers"):
-        fit = hj.fit_mwtp(UNTIDY, coded, prices, method="flat")
+    with pytest.raises(hj.DataError, match="'income'.*300 of the buyers"):
+        hj.fit_mwtp(UNTIDY, coded, prices, method="flat")
+    fit = hj.fit_mwtp(UNTIDY, sales, prices, method="flat")
     homes = sales.assign(crime=sales["crime"].mask(sales.index == 5, 999.9))
-    with pytest.warns(hj.DataWarning, match="'crime'.*homes .row 5"):
+    with pytest.raises(hj.DataError, match="'crime'.*homes .row 5"):
         fit.welfare(change=-1, population=homes)
 
 

@@ -19,15 +19,15 @@ import hedojax as hj
 from hedojax.cli import main
 from tests import designs as helpers
 from tests.conftest import shared
-from tests.designs import KNOWN, MWTP, PRICES, UNTIDY, curved_markets, linear_markets
+from tests.designs import KNOWN, MWTP, PRICES, UNTIDY, curved_markets, fit_published, linear_markets
 
 CASES = {}
 SENTENCES = {"errors", "notes", "verdict", "assumption", "note"}
 CONLEY = {"conley": {"x": "east", "y": "north", "cutoff": 3, "kernel": "bartlett"}}
 
-fit_prices = functools.partial(helpers.fit_prices, at="fitted")
+fit_prices = functools.partial(helpers.fit_prices, at="fitted", allow="zero_price")
 untidy_prices = functools.partial(helpers.untidy_prices, at="fitted")
-appraise = functools.partial(hj.appraise, moving=False, flexible=False)
+appraise = functools.partial(hj.appraise, moving=False, flexible=False, published=True)
 
 
 def case(function):
@@ -85,7 +85,7 @@ def draws(fit, cluster=None, **change):
 
 def no_estimate(*arguments, **options):
     try:
-        hj.fit_mwtp(*arguments, **options)
+        fit_published(*arguments, **options)
     except hj.NotIdentifiedError as error:
         names = ("reason", "rosen_slope", "mean_curvature", "upper_bound")
         return {name: getattr(error, name) for name in names}
@@ -95,16 +95,17 @@ def no_estimate(*arguments, **options):
 def main_job():
     table = city()
     prices = fit_prices(table)
-    fit = hj.fit_mwtp(MWTP, table, prices)
+    fit = fit_published(MWTP, table, prices)
     diagnosis = fit.diagnose()
-    rivals = [hj.fit_mwtp(MWTP, table, prices, method=m) for m in ("rosen", "simple")]
+    rivals = [fit_published(MWTP, table, prices, method=m) for m in ("rosen", "simple")]
     comparison = hj.compare([fit, *rivals], scale=0.7)
     options = {"amenity": "crime", "market": "year", "annualize": 0.05, "scale": 0.7}
     firsts = {  # under the names that they were recorded with
         PRICES: {"formula": PRICES, "at": "fitted"},
         f"{PRICES}, at='typical'": {"formula": PRICES, "at": "typical"},
     }
-    sensitivity = hj.sensitivity(table, prices=firsts, mwtp=MWTP, **options)
+    published = {"formula": MWTP, "published": True}
+    sensitivity = hj.sensitivity(table, prices=firsts, mwtp={MWTP: published}, **options)
     return {
         "prices": first_stage(prices, table),
         "fit": second_stage(fit, scale=0.7),
@@ -139,9 +140,9 @@ def weights_and_dependence():
     }
     for name, (first, second) in stages.items():
         prices = fit_prices(table, **first)
-        fit = hj.fit_mwtp(MWTP, table, prices, **second)
+        fit = fit_published(MWTP, table, prices, **second)
         found[name] = [prices.se(), second_stage(fit, scale=0.7), draws(fit, scale=0.7)["draws"]]
-    fit = hj.fit_mwtp(MWTP, table, fit_prices(table.drop(columns="block")), **by_block)
+    fit = fit_published(MWTP, table, fit_prices(table.drop(columns="block")), **by_block)
     found["buyers clustered"] = [second_stage(fit, scale=0.7), draws(fit, scale=0.7)["draws"]]
     return found
 
@@ -162,7 +163,7 @@ def regressions():
 def kernel():
     table = city()
     prices = fit_prices(table, "log(price) ~ smooth(crime, 3) + sqft + baths | tract")
-    fit = hj.fit_mwtp(MWTP, table, prices, method="rosen")
+    fit = fit_published(MWTP, table, prices, method="rosen")
     return [first_stage(prices, table), second_stage(fit, scale=0.7), draws(fit, scale=0.7)]
 
 
@@ -170,7 +171,7 @@ def kernel():
 def rival_methods():
     buyers = linear_markets(markets=2)
     methods = ("gmm", "ils", "nls", "bartik", "ehn", "flat", "unit_elastic")
-    fits = {m: hj.fit_mwtp("z ~ x", buyers, KNOWN, method=m) for m in methods}
+    fits = {m: fit_published("z ~ x", buyers, KNOWN, method=m) for m in methods}
     return {name: second_stage(fit, change=-0.5) for name, fit in fits.items()}
 
 
@@ -180,10 +181,10 @@ def likelihoods():
     buyers["z"] += 5
     module = hj.core.LinearMWTP(0.0, 0.0, np.zeros(1))
     fits = {
-        "bent": hj.fit_mwtp("z ~ x + z:x + I(z**2)", buyers, KNOWN),
-        "multiplicative": hj.fit_mwtp("z ~ x", buyers, KNOWN, form="multiplicative"),
-        "skewed": hj.fit_mwtp("z ~ x", buyers, KNOWN, tastes="skewed", sigma="market"),
-        "module": hj.fit_mwtp("z ~ x", buyers, KNOWN, form=module),
+        "bent": fit_published("z ~ x + z:x + I(z**2)", buyers, KNOWN),
+        "multiplicative": fit_published("z ~ x", buyers, KNOWN, form="multiplicative"),
+        "skewed": fit_published("z ~ x", buyers, KNOWN, tastes="skewed", sigma="market"),
+        "module": fit_published("z ~ x", buyers, KNOWN, form=module),
     }
     return {name: second_stage(fit, change=0.5) for name, fit in fits.items()}
 
@@ -194,7 +195,7 @@ def two_amenities():
     buyers = a.join(b.add_suffix("2"))
     curvature = [["curvature", 0.05], [0.05, "curvature2"]]
     prices = hj.known_prices(["gradient", "gradient2"], curvature, "market")
-    return second_stage(hj.fit_mwtp("z + z2 ~ x", buyers, prices), scale=0.9)
+    return second_stage(fit_published("z + z2 ~ x", buyers, prices), scale=0.9)
 
 
 @case
@@ -211,7 +212,7 @@ def no_estimates():
 def buyer_panel():
     panel = hj.simulate.panel(300, houses=1500, changes=True)
     names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}
-    prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, annualize=0.05, **names)
+    prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, degree=1, annualize=0.05, **names)
     found = {"prices": first_stage(prices, panel.buyers)}
     for name, adjust in {"plain": None, "hansen": "C(children) + income"}.items():
         fit = hj.connect_the_dots(
@@ -233,7 +234,9 @@ def data_set():
     with tempfile.TemporaryDirectory() as folder:
         city().to_parquet(Path(folder) / "sales.parquet")
         options = {"amenity": "crime", "market": "year", "annualize": 0.05, "scale": 0.7}
-        fit = hj.fit_dataset(folder, prices=PRICES, mwtp=MWTP, at="fitted", **options)
+        fit = hj.fit_dataset(
+            folder, prices=PRICES, mwtp=MWTP, at="fitted", published=True, **options
+        )
     return [fit.coef(), fit.se(), fit.prices, fit.welfare, fit.welfare_se, fit.nobs, fit.dropped]
 
 
@@ -254,7 +257,7 @@ def lucas_county():
     options = {"amenity": "age", "market": "year", "annualize": 0.05}
     fitted = hj.fit_prices(formula, sales, at="fitted", **options)
     typical = hj.fit_prices(formula, sales, at="typical", **options)
-    fit = hj.fit_mwtp("age ~ 1 | year", sales, typical)
+    fit = fit_published("age ~ 1 | year", sales, typical)
     value = fit.welfare(change=-10)
     return {
         "prices": [fitted.coef(), fitted.se(), fitted.dropped],
@@ -307,7 +310,7 @@ def bounds_and_assumptions():
         "slope": {"method": "assumed", "slope": -0.4},
         "elasticity": {"method": "assumed", "elasticity": 0.5},
     }
-    fits = {name: hj.fit_mwtp(UNTIDY, table, prices, **own) for name, own in options.items()}
+    fits = {name: fit_published(UNTIDY, table, prices, **own) for name, own in options.items()}
     value = fits["chosen"].welfare(scale=0.7)
     return {
         "bounds": [bounds.lower, bounds.upper, bounds.confint(), bounds.markets],
@@ -331,7 +334,7 @@ def designs():
         name: [
             first_stage(prices, table),
             [prices.r2(), prices.predict()[:6], prices.vcov()[:2]],
-            second_stage(hj.fit_mwtp(UNTIDY, table, prices, method="rosen"), scale=0.7),
+            second_stage(fit_published(UNTIDY, table, prices, method="rosen"), scale=0.7),
         ]
         for name, prices in stages.items()
     }
@@ -372,14 +375,14 @@ def command(tables, arguments, draws=("--bootstrap", "3")):
 def fit_command():
     options = "sales.csv --amenity crime --market year --annualize 0.05 --scale 0.7"
     formulas = ["--prices", PRICES, "--mwtp", MWTP]
-    return command({"sales.csv": city()}, ["fit", *options.split(), *formulas])
+    return command({"sales.csv": city()}, ["fit", "--published", *options.split(), *formulas])
 
 
 @case
 def panel_command():
     panel = hj.simulate.panel(300, houses=1500, changes=True)
     options = "sales.csv --buyers buyers.csv --amenity ozone --house house --time year"
-    options += " --buyer household --bandwidth 1.5 --adjust income --scale 1.33"
+    options += " --buyer household --bandwidth 1.5 --degree 1 --adjust income --scale 1.33"
     tables = {"sales.csv": panel.sales, "buyers.csv": panel.buyers}
     return command(tables, ["panel", *options.split()])
 
@@ -387,6 +390,6 @@ def panel_command():
 @case
 def appraise_command():
     options = "sales.csv --amenity crime --market market --annualize 0.05 --scale 0.7 --id tract"
-    options += " --no-flexible --no-moving"
+    options += " --no-flexible --no-moving --published"
     formulas = ["--prices", "log(price) ~ crime + log(size)", "--mwtp", UNTIDY]
     return command({"sales.csv": untidy()}, ["appraise", *options.split(), *formulas], draws=())

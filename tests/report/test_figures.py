@@ -18,7 +18,7 @@ def fit(city):
 def dots():
     panel = hj.simulate.panel(300, houses=1500, changes=True)
     names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}
-    prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, annualize=0.05, **names)
+    prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, degree=1, annualize=0.05, **names)
     with pytest.warns(hj.ExtrapolationWarning, match="degree=2"):
         return hj.connect_the_dots(
             panel.buyers, prices, buyer="household", time="year", adjust="income"

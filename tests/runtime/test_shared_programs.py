@@ -12,6 +12,7 @@ import hedojax as hj
 from hedojax.data import padding
 from hedojax.prices.kernel.robinson import SmoothSales
 from hedojax.runtime import compiling, markets
+from tests.designs import fit_published
 from tests.runtime.counting import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.errors.HedojaxWarning")
@@ -46,7 +47,7 @@ def test_ten_formulas_compile_once(houses):
     def whole_job(i):
         prices = first_stage(houses, " + ".join(CONTROLS[: i + 1]) + " | tract")
         attributes = " + ".join(["1", *ATTRIBUTES[: (i + 1) // 2]])
-        fit = hj.fit_mwtp(f"crime ~ {attributes} | year", houses, prices)
+        fit = fit_published(f"crime ~ {attributes} | year", houses, prices)
         welfare = fit.welfare(scale=0.7)
         assert "crime" in str(fit.summary())
         assert np.isfinite(prices.gradient(houses)["se"]).all()
@@ -92,7 +93,7 @@ def test_a_search_through_many_markets_is_no_small_job(years, small, monkeypatch
 
 def numbers(houses, right, first, second):
     prices = first_stage(houses, right, **first)
-    fit = hj.fit_mwtp("crime ~ income + C(race) | year", houses, prices, **second)
+    fit = fit_published("crime ~ income + C(race) | year", houses, prices, **second)
     welfare = fit.welfare(scale=0.7)
     tables = [
         prices.coef(),
@@ -177,6 +178,6 @@ def test_only_the_options_that_xla_does_not_know_are_dropped(monkeypatch):
 
 
 def test_a_fit_that_kept_its_derivatives_can_be_pickled(houses):
-    fit = hj.fit_mwtp("crime ~ income", houses, first_stage(houses))
+    fit = fit_published("crime ~ income", houses, first_stage(houses))
     copy = pickle.loads(pickle.dumps(fit))
     assert copy.welfare(scale=0.7).se == pytest.approx(fit.welfare(scale=0.7).se, rel=1e-12)

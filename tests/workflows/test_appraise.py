@@ -112,8 +112,8 @@ def test_a_dozen_markets_determine_the_value(town, prices, appraisal):
 
 
 def test_the_likelihood_rows_are_fit_mwtp(town, prices, appraisal):
-    for name, rest in ((CHOSEN, "chosen"), (PAPERS, "independent")):
-        fit = hj.fit_mwtp(UNTIDY, town.buyers, prices, rest_of_house=rest)
+    for name in (CHOSEN, PAPERS):
+        fit = hj.fit_mwtp(UNTIDY, town.buyers, prices, published=name == PAPERS)
         welfare = fit.welfare(scale=0.7)
         row = appraisal.table.loc[name, ["value", "low", "high", "slope"]]
         assert row.tolist() == pytest.approx(
@@ -223,7 +223,7 @@ def test_dropped_rows_are_counted_and_left_blank(town, prices):
 def test_tracts_warn_until_they_are_clustered():
     sales = hj.simulate.departure("tracts", n=6000).sales
     with pytest.warns(hj.ClusteringWarning, match="the mean value"):
-        hj.appraise(untidy_prices(sales), scale=0.7)
+        hj.appraise(untidy_prices(sales, vcov="hetero"), scale=0.7)
     hj.appraise(untidy_prices(sales, vcov={"CRV1": "tract"}), scale=0.7)
 
 

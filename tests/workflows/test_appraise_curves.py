@@ -70,7 +70,7 @@ def test_no_maximum_is_not_blamed_on_buyers_who_do_respond():
 @pytest.mark.filterwarnings("ignore:.*only 12 clusters:hedojax.InferenceWarning")
 def test_tracts_get_their_clusters():
     sales = hj.simulate.departure("tracts", n=6000).sales
-    prices = untidy_prices(sales)
+    prices = untidy_prices(sales, vcov="hetero")
     with pytest.warns(hj.ClusteringWarning, match="The errors here are clustered"):
         ours = hj.appraise(prices, scale=0.7, flexible=False)
     clustered = hj.appraise(untidy_prices(sales, cluster="tract"), scale=0.7, flexible=False)
@@ -110,7 +110,7 @@ def test_a_rising_line_between_markets_is_no_central_figure():
     table = pd.DataFrame({"market": market, "z": random.normal(20 + market, 1), "curvature": 0.0})
     table["gradient"] = 5.0 + market
     prices = hj.known_prices("gradient", "curvature", "market", amenity="z")
-    with pytest.warns(hj.IdentificationWarning, match="no slope of MWTP"):
+    with pytest.raises(hj.NotIdentifiedError, match="no slope of MWTP"):
         hj.fit_mwtp("z ~ 1", table, prices, method="between")
     appraisal = hj.appraise(prices, table, change=1)
     assert appraisal.central_basis == "elasticity 0.5"

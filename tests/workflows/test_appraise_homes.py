@@ -1,5 +1,6 @@
 """`appraise` for other homes, for groups and with moving; and the limits on its range."""
 
+import functools
 from pathlib import Path
 
 import maketables
@@ -78,11 +79,13 @@ def test_the_affected_homes_as_a_population_hold_the_truth(town, prices):
     tilted = np.where(hit, 5, 1)
     for options in ({"data": town.buyers[hit]}, {"data": town.buyers, "weights": tilted}):
         for estimate in (hj.fit_mwtp, hj.bound_slope):
-            with pytest.warns(hj.HedojaxWarning) as caught:
+            with pytest.raises(hj.DataError, match="picked or weighted.*population="):
                 estimate(UNTIDY, prices=prices, **options)
-            assert sum("population=" in str(one.message) for one in caught) == 1
+    picked = functools.partial(hj.appraise, prices, town.buyers[hit], UNTIDY, scale=0.7)
+    with pytest.raises(hj.DataError, match="picked or weighted by crime"):
+        picked()
     with pytest.warns(hj.IdentificationWarning, match="picked or weighted by crime"):
-        assert "picked" in hj.appraise(prices, town.buyers[hit], UNTIDY, scale=0.7).notes()[0]
+        assert "picked" in picked(allow="picked_buyers").notes()[0]
     hj.appraise(prices, town.buyers.sample(500, random_state=0), UNTIDY, scale=0.7)
 
 
@@ -139,7 +142,9 @@ def test_two_names_are_an_amenity(parks, tmp_path):
     with pytest.raises(hj.DataError, match="has 'wood'"):
         hj.appraise(prices, to="green", population=pd.DataFrame({"site": ["wood"]}))
     with pytest.warns(hj.DiscreteAmenityWarning):
-        hj.fit_mwtp("site ~ 1", sales, prices, method="assumed", slope=0).save(tmp_path / "f")
+        hj.fit_mwtp(
+            "site ~ 1", sales, prices, method="assumed", slope=0, allow="discrete_amenity"
+        ).save(tmp_path / "f")
     with pytest.warns(hj.DiscreteAmenityWarning):
         saved = hj.load(tmp_path / "f").welfare(to="green", population=only_plain)
     assert saved.mean == pytest.approx(premium)

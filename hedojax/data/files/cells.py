@@ -13,7 +13,7 @@ from hedojax.data.files.dates import as_dates
 from hedojax.data.files.numbers import NO_NUMBER, Numbers, merged_pair, warn_of_merging
 from hedojax.data.files.plain import plain_numbers
 from hedojax.data.names import CODES, DIGITS, LOST, PERIODS, loosely, tidy
-from hedojax.errors import DataError, DataWarning, warn
+from hedojax.errors import DataError, DataWarning, argument, warn
 
 _MISSING = r"(?i)|\.|\.[a-z]|n/?a|nan|null|<na>|\\N|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
 _COULD_BE_A_LABEL = r"(?i)n/?a|nan|null"
@@ -63,7 +63,9 @@ class _Column:
             known = self.values.dropna()
             line = next((i for i in known.index if not Numbers.of(known[[i]], True)), None)
             cause = "mixes decimal marks" if line is None else f"has {known[line]!r} on line {line}"
-            raise DataError(f"numeric= names column {name!r}, but it {cause}. Correct that.")
+            raise DataError(
+                f"{argument('numeric')} names column {name!r}, but it {cause}. Correct that."
+            )
 
     def by_row(self, values: pd.Series) -> pd.Series:
         """From a value for each distinct cell, or for some."""
@@ -144,7 +146,7 @@ def _warn_of_lost_labels(columns: list[_Column]) -> None:
     if named:
         warn(
             f"Most rows of these columns of labels were read as missing: {', '.join(named)}. If "
-            "that is a real label, name the column in text= (--text).",
+            f"that is a real label, name the column in {argument('text')}.",
             DataWarning,
         )
 

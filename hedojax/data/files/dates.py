@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from hedojax.errors import DataError
+from hedojax.errors import DataError, argument, worded
 
 _TIME = r"(?:,?[ T]\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?)?"
 _ZONE = r"(?<=\d) ?(?:Z|UTC|[+-]\d\d:?\d\d)$"
@@ -33,13 +33,14 @@ def as_dates(values: pd.Series, name: str, dayfirst: bool | None) -> pd.Series |
         examples = [values.at[parts[j].idxmax()] for j in (0, 1) if (parts[j] > 12).any()]
         raise DataError(
             f"Column {name!r} cannot be read in one order of day and month: it has "
-            f"{' and '.join(examples)}. Correct it or dayfirst=, or keep it with text=[{name!r}]."
+            f"{' and '.join(examples)}. Correct it or {argument('dayfirst')}, or keep it with "
+            f"{argument('text', [name])}."
         )
     if dayfirst is None and not (day_leads or month_leads) and (parts[0] != parts[1]).any():
         example = values.at[(parts[0] != parts[1]).idxmax()]
         raise DataError(
             f"Column {name!r} is ambiguous: in {example!r} the day or the month could come first. "
-            "Say which: dayfirst=True or False (--dayfirst, --monthfirst)."
+            f"Say which: {worded('dayfirst=True or False', '--dayfirst or --monthfirst')}."
         )
     short = values.index.isin(parts.index)
     dates = pd.concat(
@@ -51,7 +52,7 @@ def as_dates(values: pd.Series, name: str, dayfirst: bool | None) -> pd.Series |
     if dates.isna().any():
         raise DataError(
             f"Column {name!r} holds dates, but {values.at[dates.isna().idxmax()]!r} is not one. "
-            f"Correct it, or keep the column with text=[{name!r}]."
+            f"Correct it, or keep the column with {argument('text', [name])}."
         )
     # A two-digit year that would lie in the future belongs to the last century.
     two_digits = ~values.str.contains(r"\d{4}") & (

@@ -19,7 +19,7 @@ from pyarrow import csv as arrow_csv
 from hedojax.data.files import layout, limits
 from hedojax.data.files.cells import Style, convert
 from hedojax.data.files.encodings import decoded
-from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.errors import DataError, DataWarning, OptionError, argument, warn
 
 
 @contextlib.contextmanager
@@ -46,7 +46,7 @@ def read_delimited(
         text = "\n" + text[hint.end() :]
     sep = _separator(text[: 2**22]) if sep is None else sep.replace("\\t", "\t")
     if len(sep) != 1:
-        raise OptionError(f"sep={sep!r} must be one character.")
+        raise OptionError(f"{argument('sep', sep)} must be one character.")
     text = _with_header_ended(text, sep)
     reader = _reader(text[: 2**22], sep)
     rows = [
@@ -150,7 +150,7 @@ def _ragged(body: str, sep: str, names: list[str], line: int) -> list[pd.Series]
         raise DataError(
             f"Line {long[0]} has {len(rows[long[0]])} fields for {len(names)} column names "
             f"({len(long):,} such lines). Put quotes around values that contain {sep!r}, or give "
-            "sep=."
+            f"{argument('sep')}."
         )
     needed = max((j + 1 for j, name in enumerate(names) if name), default=0)
     if short := [at for at, row in full.items() if len(row) < needed and any(row)]:

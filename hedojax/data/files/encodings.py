@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from hedojax.data.files.formats import SUPPORTED
-from hedojax.errors import DataError, DataWarning, OptionError, warn
+from hedojax.errors import DataError, DataWarning, OptionError, argument, warn
 
 WESTERN = "cp1252"
 
@@ -19,7 +19,9 @@ def check_encoding(encoding: str) -> None:
     try:
         codecs.lookup(encoding)
     except LookupError:
-        raise OptionError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+        raise OptionError(
+            f"{argument('encoding', encoding)} is unknown. Try 'utf-8' or 'cp1252'."
+        ) from None
 
 
 def decoded(raw: bytes, encoding: str | None) -> str:
@@ -36,7 +38,9 @@ def decoded(raw: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         position = error.start
     if encoding:
-        raise DataError(f"It is not {encoding} at byte {position:,}. Give its encoding=.")
+        raise DataError(
+            f"It is not {encoding} at byte {position:,}. Give its {argument('encoding')}."
+        )
 
     lenient = raw[: position + 2**20].decode("utf-8", "replace")
     if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
@@ -53,7 +57,8 @@ def decoded(raw: bytes, encoding: str | None) -> str:
         text = raw.decode(candidates[0])
     except UnicodeDecodeError:
         raise DataError(
-            f"It is not UTF-8 (byte {position:,}). Give its encoding=, such as 'cp850'."
+            f"It is not UTF-8 (byte {position:,}). Give its {argument('encoding')}, such as "
+            "'cp850'."
         ) from None
     warn_of_guess(candidates, words)
     return text
@@ -85,7 +90,8 @@ def warn_of_guess(candidates: list[str], words: list[bytes]) -> None:
     rivals = ", ".join(f"{readings[text]} ({text!r})" for text in others)
     warn(
         f"The file is not UTF-8, and was read as {candidates[0]}, giving {chosen!r}. If that is "
-        f"wrong, give encoding=.{f' Other candidates are {rivals}.' if rivals else ''}",
+        "wrong, give "
+        f"{argument('encoding')}.{f' Other candidates are {rivals}.' if rivals else ''}",
         DataWarning,
     )
 

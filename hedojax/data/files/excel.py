@@ -13,7 +13,7 @@ import pandas as pd
 from hedojax.data.files import layout, limits
 from hedojax.data.files.cells import Style, convert
 from hedojax.data.files.numbers import merged_pair, warn_of_merging
-from hedojax.errors import DataError, did_you_mean
+from hedojax.errors import DataError, argument, did_you_mean
 
 
 def read_excel(
@@ -92,8 +92,8 @@ def _pick(book: Any, sheet: str | int | None) -> Any:
     tables = [s for s in sheets if s.width > 1 and s.height > 1] or sheets[:1]
     if len(tables) > 1:
         raise DataError(
-            f"Several sheets hold tables: {[s.name for s in tables]}. Pick one with sheet= "
-            "(--sheet)."
+            f"Several sheets hold tables: {[s.name for s in tables]}. Pick one with "
+            f"{argument('sheet')}."
         )
     return tables[0]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hedojax.errors import DataError, OptionError
+from hedojax.errors import DataError, OptionError, argument
 
 # How each format starts.
 FORMATS = {
@@ -33,7 +33,9 @@ def read_geo(file: Path, kind: str, layer: str | int | None, encoding: str | Non
 
     names = geopandas.list_layers(file)["name"].tolist()
     if layer is None and len(names) > 1:
-        raise DataError(f"It has the layers {names}. Choose one with read_table's sheet=.")
+        raise DataError(
+            f"It has the layers {names}. Choose one with read_table's {argument('sheet')}."
+        )
     if layer not in (None, *names, *range(len(names))):
         raise OptionError(f"It has no layer {layer!r}. Choose from {names}.")
     return geopandas.read_file(file, layer=layer, encoding=encoding)

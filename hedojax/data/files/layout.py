@@ -10,7 +10,7 @@ import pandas as pd
 from hedojax.data.files.limits import check_columns
 from hedojax.data.files.numbers import MONEY, WHOLE
 from hedojax.data.names import tidy
-from hedojax.errors import DataError, DataWarning, warn
+from hedojax.errors import DataError, DataWarning, argument, warn
 
 LOOK_AHEAD = 200  # rows
 _VALUE = re.compile(
@@ -28,7 +28,7 @@ def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
     """The position of the row of names: the fullest of the all-text rows above the data."""
     if given is not None:
         if given > len(rows):
-            raise DataError(f"header={given} lies past the first {len(rows)} rows.")
+            raise DataError(f"{argument('header', given)} lies past the first {len(rows)} rows.")
         return given - 1
     cells = [[] if (row and str(row[0]).startswith("# ")) else _filled(row) for row in rows]
     if not any(cells):
@@ -53,13 +53,13 @@ def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
         examples = [cell for cell in cells[first] if _VALUE.fullmatch(cell)][:3]
         raise DataError(
             f"Row {first + 1} holds values such as {examples}, not column names. Add a row of "
-            "names, or give its number as header=."
+            f"names, or give its number as {argument('header')}."
         )
     return first
 
 
 def column_names(row: Sequence[object]) -> list[str]:
-    check_columns(len(row), "Check sep=, or save only those that you need.")
+    check_columns(len(row), f"Check {argument('sep')}, or save only those that you need.")
     return [tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) for cell in row]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hedojax.errors import DataError, DataWarning, warn
+from hedojax.errors import DataError, DataWarning, argument, warn
 
 NO_NUMBER = r"(?i)[$€£]? ?[-–—?]+|none|nil|missing|n\.a\.|\.\.+"  # in text these could be labels
 
@@ -129,7 +129,8 @@ class Numbers:
             if given in (None, mark):
                 return mark
             raise DataError(
-                f"Column {name!r} has {mark!r} as its decimal mark, but decimal={given!r}."
+                f"Column {name!r} has {mark!r} as its decimal mark, but "
+                f"{argument('decimal', given)}."
             )
         doubtful = self._doubtful
         if given or doubtful.empty:
@@ -145,10 +146,10 @@ class Numbers:
         elif points and not settled and not german:
             mark, sure = ".", False
         else:
-            raise DataError(f"{self._ambiguity(name)}. Say {_WHICH_MARK}")
+            raise DataError(f"{self._ambiguity(name)}. Say {_which_mark()}")
         if not sure:
             taken = self.read(self.plain(mark))[doubtful.index[0]]
-            message = f"{self._ambiguity(name)}, and was read as {taken:.15g}. Say {_WHICH_MARK}"
+            message = f"{self._ambiguity(name)}, and was read as {taken:.15g}. Say {_which_mark()}"
             warn(message, DataWarning)
         return mark
 
@@ -183,7 +184,7 @@ class Numbers:
         for guess in guesses:
             warn(
                 f"In column {name!r}, {guess}. If that is wrong, correct the file, or keep the "
-                f"column with text=[{name!r}].",
+                f"column with {argument('text', [name])}.",
                 DataWarning,
             )
 
@@ -203,7 +204,10 @@ class Numbers:
         )
 
 
-_WHICH_MARK = "which mark starts the decimals: decimal='.' or decimal=',' (--decimal)."
+def _which_mark() -> str:
+    return (
+        f"which mark starts the decimals: {argument('decimal', '.')} or {argument('decimal', ',')}."
+    )
 
 
 def _currency(unit: str) -> str:
@@ -236,6 +240,6 @@ def merged_pair(plain: pd.Series, numbers: pd.Series) -> tuple[str, str] | None:
 def warn_of_merging(name: str, pair: tuple[str, str]) -> None:
     warn(
         f"Column {name!r} has both {pair[0]} and {pair[1]}, which were read as one number. If they "
-        f"are different identifiers, keep the column with text=[{name!r}] (--text).",
+        f"are different identifiers, keep the column with {argument('text', [name])}.",
         DataWarning,
     )

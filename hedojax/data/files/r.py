@@ -12,7 +12,7 @@ from hedojax.data.files.clocks import after
 from hedojax.data.files.encodings import code_pages, warn_of_guess
 from hedojax.data.files.r_objects import LATIN1, NA_INTEGER, UTF8, Kind, RObject, Word, parse
 from hedojax.data.names import tidy
-from hedojax.errors import DataError, DataWarning, did_you_mean, warn
+from hedojax.errors import DataError, DataWarning, argument, did_you_mean, warn
 
 
 def read_r(file: Path, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
@@ -54,7 +54,7 @@ class _Text:
         if not words or "\ufffd" not in b" ".join(words).decode(stated, "replace"):
             return cls(stated, forced)
         if forced:
-            raise DataError(f"Its text is not {stated}. Give its encoding=.")
+            raise DataError(f"Its text is not {stated}. Give its {argument('encoding')}.")
         candidates = code_pages(words)
         warn_of_guess(candidates, words)
         return cls(candidates[0], forced)
@@ -93,7 +93,9 @@ def _pick(root: RObject, sheet: str | int | None, text: _Text) -> RObject:
     if not names:
         raise DataError("It holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
     if sheet is None and len(names) > 1:
-        raise DataError(f"It holds several data frames: {names}. Pick one with sheet= (--sheet).")
+        raise DataError(
+            f"It holds several data frames: {names}. Pick one with {argument('sheet')}."
+        )
     if not isinstance(sheet, str) and 0 <= (sheet or 0) < len(names):
         return frames[names[sheet or 0]]
     if sheet not in frames:

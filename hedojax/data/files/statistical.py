@@ -15,7 +15,7 @@ from hedojax.data.files.arrow import check_single_precision
 from hedojax.data.files.cells import Style, convert
 from hedojax.data.files.encodings import WESTERN, code_pages, warn_of_guess
 from hedojax.data.names import CODES, tidy
-from hedojax.errors import DataError
+from hedojax.errors import DataError, argument
 
 _READERS = {
     "Stata": pyreadstat.read_dta,
@@ -92,7 +92,9 @@ def _decoded(file: Path, program: str, encoding: str | None) -> _Stored:
         if isinstance(error, pyreadstat.ReadstatError) and "encoding" not in str(error):
             raise
         if encoding:
-            raise DataError(f"Its text is not {encoding}. Give its encoding=.") from None
+            raise DataError(
+                f"Its text is not {encoding}. Give its {argument('encoding')}."
+            ) from None
     stored = read(encoding="ISO-8859-1")  # every byte is a character
     words = [text.encode("latin-1") for text in _texts(stored) if not text.isascii()]
     if not words:

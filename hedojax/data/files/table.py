@@ -9,7 +9,7 @@ import pandas as pd
 
 from hedojax.arguments import explains_calls
 from hedojax.data.names import FROM_FILE
-from hedojax.errors import DataError, HedojaxError, OptionError, did_you_mean, first_line
+from hedojax.errors import DataError, HedojaxError, OptionError, argument, did_you_mean, first_line
 from hedojax.runtime.progress import shows_progress
 
 if TYPE_CHECKING:
@@ -60,14 +60,16 @@ def read_table(
     from hedojax.data.files import cells, encodings, formats  # they import Arrow
 
     if decimal not in (None, ".", ","):
-        raise OptionError(f"decimal={decimal!r} must be '.' or ','.")
+        raise OptionError(f"{argument('decimal', decimal)} must be '.' or ','.")
     if header is not None and not (isinstance(header, int) and header > 0):
-        raise OptionError(f"header={header!r} must be a line number, from 1.")
+        raise OptionError(f"{argument('header', header)} must be a line number, from 1.")
     if encoding is not None:
         encodings.check_encoding(encoding)
     style = cells.Style(decimal, dayfirst, _names(text), _names(numeric))
     if both := [name for name in style.numeric if style.keeps(name)]:
-        raise OptionError(f"{both[0]!r} is in both text= and numeric=. Choose one.")
+        raise OptionError(
+            f"{both[0]!r} is in both {argument('text')} and {argument('numeric')}. Choose one."
+        )
     file = Path(path).expanduser()
     kind = None
     try:

@@ -11,17 +11,18 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption
 from hedojax.data.labels import show
 from hedojax.data.sample import PerRow
-from hedojax.demand.bounds.lines import Comparing
 from hedojax.demand.estimators.additive import additive_curve
 from hedojax.demand.estimators.between import Between
-from hedojax.demand.identification.selection import warn_if_selected
+from hedojax.demand.identification.selection import check_selection
+from hedojax.demand.markets.bounding import Comparing
 from hedojax.demand.markets.cautions import caution_of_trend, warn_of_price_levels
 from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, check_option
 from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.prices.influence import TwoStageErrors
-from hedojax.prices.interface import FirstStage, check_first_stage, warn_if_discrete
+from hedojax.prices.interface import FirstStage, check_continuous, check_first_stage
+from hedojax.refusals import Allow, Overruled, overrulable
 from hedojax.report import figures, tables
 from hedojax.report.tables import number
 from hedojax.runtime.precision import float64
@@ -31,6 +32,7 @@ _MAX_NAMED = 16  # markets in a figure
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Bounding the slope")
 def bound_slope(
@@ -49,6 +51,7 @@ def bound_slope(
     form: str = "linear",
     corrected: bool = False,
     cluster_markets: bool = False,
+    allow: Allow = (),
 ) -> "SlopeBounds":
     """Bound the slope of MWTP by how markets' mean choices differ with their mean gradients.
 
@@ -68,6 +71,7 @@ def bound_slope(
         form: ``"linear"``, or ``"multiplicative"`` to bound the elasticity of MWTP in the level.
         corrected: take out of the steep bound what noise in the gradients adds, as `Between` does.
         cluster_markets: let markets that share an effect, or one of ``vcov``'s clusters, be alike.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     check_option("form", form, ["linear", "multiplicative"])
     named = Between(controls, instruments)
@@ -92,7 +96,7 @@ def bound_slope(
     )
 
 
-class SlopeBounds(tables.Printable):
+class SlopeBounds(Overruled, tables.Printable):
     """The slopes of MWTP that differences between markets allow. Made by `bound_slope`.
 
     Slopes are in money per year and unit of the amenity, squared. In the multiplicative form they
@@ -121,10 +125,10 @@ class SlopeBounds(tables.Printable):
         self._lines = comparing.lines(points, errors.dependence)
         self.lower, self.upper = self._signed(self._lines.bounds())
         self.cautions: list[str] = []
-        self._notes = [self._verdict(), *warn_if_discrete(self.prices.discrete)]
+        self._notes = [self._verdict(), *check_continuous(self.prices.discrete)]
         if self._lines.df < 1:
             return
-        self.cautions += warn_if_selected(problem)
+        self.cautions += check_selection(problem)
         if not between.free:
             self._notes.append("The formula's intercepts for markets are ignored here.")
         if extrapolated := points.common.extrapolated:
@@ -183,7 +187,9 @@ class SlopeBounds(tables.Printable):
         title = (
             f"Bounds on the {'elasticity' if self._logs else 'slope'} of MWTP for {self._amenity}"
         )
-        return tables.summary(title, facts, [self.markets], self._notes + self.cautions)
+        return tables.summary(
+            title, facts, [self.markets], [*self.overruled, *self._notes, *self.cautions]
+        )
 
     def plot(self, ax: figures.Canvas = None, *, alpha: float = 0.05) -> figures.Drawn:
         """Draw each market's mean amenity and gradient, with 1 − alpha bars, and both lines.

@@ -13,7 +13,7 @@ from hedojax.demand.curves import Additive, Multiplicative, as_columns
 from hedojax.demand.estimators.interface import Details, Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, FormulaError, OptionError
+from hedojax.errors import DataError, FormulaError, OptionError, argument
 from hedojax.generics import Item
 
 
@@ -86,7 +86,7 @@ def least_squares_given(
 def additive_curve(problem: Problem, form: str | Form = "linear") -> Additive:
     """The formula's curve in the linear or the multiplicative form."""
     if callable(form):
-        raise OptionError("Only method='ml' takes a module as form=.")
+        raise OptionError(f"Only {argument('method', 'ml')} takes a module as {argument('form')}.")
     size = len(problem.slope_names) + problem.buyers.x.shape[1]
     if form == "linear":
         return Additive(basis=problem.basis, size=size)
@@ -104,14 +104,15 @@ def _sign_of_gradients(problem: Problem) -> int:
         raise DataError(
             f"The multiplicative form needs a positive amenity, but {name!r} is zero or negative "
             f"for {low.sum():,} buyers ({sample.examples(problem.rows[low], name)}). Use "
-            "form='linear', or a positive measure of it."
+            f"{argument('form', 'linear')}, or a positive measure of it."
         )
     signs = np.sign(problem.trimmed(problem.buyers.gradient))
     sign = 1 if signs.sum() > 0 else -1
     if (other := signs != sign).any():
         raise DataError(
-            f"The multiplicative form needs gradients of one sign, but they have mixed signs: "
+            "The multiplicative form needs gradients of one sign, but they have mixed signs: "
             f"{other.sum():,} of {other.size:,} differ ({sample.examples(problem.rows[other])}). "
-            "Use form='linear', or a smoother first stage such as bandwidth='one-sign'."
+            f"Use {argument('form', 'linear')}, or a smoother first stage such as "
+            f"{argument('bandwidth', 'one-sign')}."
         )
     return sign

@@ -16,7 +16,7 @@ from hedojax.demand.estimators.interface import Estimator, Kind, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, FormulaError, OptionError
+from hedojax.errors import DataError, FormulaError, OptionError, argument
 from hedojax.report.tables import number, percent
 
 _CENTRED = 0.1  # a mean within this many standard deviations of zero
@@ -32,18 +32,21 @@ class Assumed(Rosen):
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
         if (options.elasticity is None) == (options.slope is None):
-            raise OptionError("method='assumed' needs one of elasticity= and slope=.")
+            raise OptionError(
+                f"{argument('method', 'assumed')} needs one of {argument('elasticity')} and "
+                f"{argument('slope')}."
+            )
         if len(problem.slope_names) > 1:
             raise FormulaError(
-                f"method='assumed' gives everybody one slope, so {problem.slope_names[-1]} cannot "
-                "be a term. Leave it out."
+                f"{argument('method', 'assumed')} gives everybody one slope, so "
+                f"{problem.slope_names[-1]} cannot be a term. Leave it out."
             )
         shape = (additive_curve(problem), problem.padded_groups, problem.intercepts)
         if options.elasticity is None:
             return Assumed(*shape, np.asarray(_check_slope(options.slope)))
         size = check_elasticity(options.elasticity)
         if centred := centred_amenities(problem):
-            raise DataError(f"{why_no_elasticity(centred[0])} Give slope= instead.")
+            raise DataError(f"{why_no_elasticity(centred[0])} Give {argument('slope')} instead.")
         gradient = np.asarray(problem.buyers.gradient)
         level = np.asarray(problem.buyers.z) * (gradient != 0)
         sign = np.copysign(1, problem.mean(gradient) * problem.mean(level))
@@ -137,8 +140,8 @@ def check_elasticity(elasticity: object) -> float:
     """The size of a user's elasticity, whose sign is ignored."""
     if not (isinstance(elasticity, numbers.Real) and 0 < abs(float(elasticity)) < np.inf):
         raise OptionError(
-            f"elasticity={elasticity!r} must be a finite number other than zero. At 0.5, buyers "
-            "take 5% less where the amenity is 10% dearer."
+            f"{argument('elasticity', elasticity)} must be a finite number other than zero. At "
+            "0.5, buyers take 5% less where the amenity is 10% dearer."
         )
     return abs(float(elasticity))
 
@@ -146,7 +149,7 @@ def check_elasticity(elasticity: object) -> float:
 def _check_slope(slope: object) -> float:
     if not (isinstance(slope, numbers.Real) and -np.inf < float(slope) <= 0):
         raise OptionError(
-            f"slope={slope!r} must be a finite number, zero or less. MWTP slopes down for a "
-            "disamenity too: it is negative, and grows more so."
+            f"{argument('slope', slope)} must be a finite number, zero or less. MWTP slopes down "
+            "for a disamenity too: it is negative, and grows more so."
         )
     return float(slope)

@@ -10,8 +10,18 @@ from jaxtyping import Float
 from hedojax.core.arrays import Array
 from hedojax.demand.estimators.public import Choices, SlopeEstimator
 from hedojax.demand.markets.line import MarketLine, noise_left, residuals, with_controls
-from hedojax.errors import OptionError
+from hedojax.errors import (
+    Caution,
+    IdentificationWarning,
+    NotIdentifiedError,
+    OptionError,
+    argument,
+    routine,
+    warn,
+    warn_and_note,
+)
 from hedojax.inference.ratio import SlopeRatio
+from hedojax.refusals import refuse
 from hedojax.runtime.compiling import compiled
 
 _NEAR_ZERO = 1 / 3  # an error in a log gradient this large: the gradient is within three of zero
@@ -22,7 +32,10 @@ def column_names(names: str | Sequence[str]) -> tuple[str, ...]:
     given = tuple(names) if isinstance(names, list | tuple) else (names,)
     texts = tuple(name for name in given if isinstance(name, str))
     if len(texts) < len(given):
-        raise OptionError("controls= and instruments= take the names of columns of the buyers.")
+        raise OptionError(
+            f"{argument('controls')} and {argument('instruments')} take the names of columns of "
+            "the buyers."
+        )
     return texts
 
 
@@ -77,7 +90,8 @@ class Between(SlopeEstimator):
         if across.logs and (near := np.count_nonzero(np.diag(covariance) > _NEAR_ZERO**2)):
             notes.append(
                 f"In {near} market(s) the gradient is within three errors of zero, so its log has "
-                "a huge error, for which the correction is rough. Compare form='linear'."
+                "a huge error, for which the correction is rough. Compare "
+                f"{argument('form', 'linear')}."
             )
         return replace(ratio, notes=notes)
 
@@ -108,7 +122,7 @@ TOO_STEEP = (
 def described(
     ratio: SlopeRatio, line: MarketLine, gradients: np.ndarray, covariance: np.ndarray
 ) -> SlopeRatio:
-    """With statistics and warnings, from the markets' common ``gradients`` and their errors."""
+    """With statistics, from the markets' common ``gradients`` and their errors."""
     spread = (residuals(gradients, line.terms) ** 2).sum()
     noise = noise_left(covariance, line.terms).sum()
     statistics = {
@@ -117,20 +131,35 @@ def described(
         "noise share": float(min(noise / spread, 1)) if spread else np.nan,
         "instrument F": ratio.strength,
     }
-    low, _ = ratio.interval()
-    warnings = []
-    if np.isinf(low):
-        warnings.append(
-            f"The markets do not determine the slope: the instrument's F is {ratio.strength:.2g}, "
-            "so the interval is unbounded, and no standard error holds, welfare's included. Use "
-            "more markets, or hedojax.appraise."
+    return replace(ratio, statistics=statistics)
+
+
+def check_ratio(ratio: SlopeRatio) -> list[str]:
+    """Refuse a slope that rises, and warn of an interval that is unbounded. Returns notes."""
+    notes = [*ratio.warnings, *ratio.notes]
+    for warning in ratio.warnings:
+        warn(warning, IdentificationWarning)
+    unbounded = np.isinf(ratio.interval()[0])
+    weak = (
+        f"The markets do not determine the slope: the instrument's F is {ratio.strength:.2g}, so "
+        "its interval is unbounded."
+    )
+    if ratio.slope > 0:
+        rising = Caution(
+            "Buyers take more where the amenity is dearer, so this is no slope of MWTP.",
+            f"{weak if unbounded else 'Markets differ in something that the controls leave out.'} "
+            f"Use {routine('appraise')}.",
+            "rising_curve",
+            slope=ratio.slope,
         )
-    elif ratio.slope > 0:
-        warnings.append(
-            "Buyers take more where the amenity is dearer, so markets differ in something that the "
-            "controls leave out. This is no slope of MWTP."
+        notes += refuse(rising, IdentificationWarning, NotIdentifiedError)
+    elif unbounded:
+        remedy = (
+            "Only intervals hold, and no standard error. Use more markets, or "
+            f"{routine('appraise')}."
         )
-    return replace(ratio, statistics=statistics, warnings=warnings)
+        notes += warn_and_note(Caution(weak, remedy), IdentificationWarning)
+    return notes
 
 
 class _Instrumented(SlopeEstimator):

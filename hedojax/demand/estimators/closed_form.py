@@ -18,7 +18,7 @@ from hedojax.demand.estimators.interface import Estimator, Identification, Kind,
 from hedojax.demand.estimators.iterative import Iterative, Scales, linear_start
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, FormulaError
+from hedojax.errors import DataError, FormulaError, argument
 from hedojax.runtime.placement import on_host
 
 
@@ -29,9 +29,10 @@ def _linear_gradients(problem: Problem, method: str) -> np.ndarray:
     by_market = np.bincount(market, curvature) / np.bincount(market)
     if (curved := np.abs(curvature - by_market[market]) > 1e-6 * np.abs(by_market).max()).any():
         raise DataError(
-            f"method={method!r} needs linear gradients, but P'' varies within market "
+            f"{argument('method', method)} needs linear gradients, but P'' varies within market "
             f"{problem.market_names[market[curved][0]]}. Fit a quadratic price in levels (with "
-            "known_prices, pass market=), or use method='ml' or 'gmm'."
+            f"known_prices, pass {argument('market')}), or use {argument('method', 'ml')} or "
+            "'gmm'."
         )
     return by_market
 
@@ -59,11 +60,15 @@ class IndirectLeastSquares(AdditiveEstimator[ReducedForm]):
         curve = additive_curve(problem)
         if (markets := len(problem.market_names)) != 2:
             raise DataError(
-                f"method='ils' needs exactly two markets, and the buyers are in {markets}. Use "
-                "method='ml' or 'gmm' (with known_prices, pass market=)."
+                f"{argument('method', 'ils')} needs exactly two markets, and the buyers are in "
+                f"{markets}. Use {argument('method', 'ml')} or 'gmm' (with known_prices, pass "
+                f"{argument('market')})."
             )
         if curve.slopes > 1:
-            raise FormulaError("method='ils' has one slope. Use method='ml' for more.")
+            raise FormulaError(
+                f"{argument('method', 'ils')} has one slope. Use {argument('method', 'ml')} for "
+                "more."
+            )
         first, second = _linear_gradients(problem, "ils")
         parallel = abs(first - second) <= 1e-9 * abs(first)
         if parallel and len(problem.group_names) == 1 and not problem.attribute_names:
@@ -135,7 +140,10 @@ class KahnLang(Iterative, AdditiveEstimator[Scales]):
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
         if not problem.basis.straight:
-            raise FormulaError("method='nls' needs MWTP to be a straight line. Use method='ml'.")
+            raise FormulaError(
+                f"{argument('method', 'nls')} needs MWTP to be a straight line. Use "
+                f"{argument('method', 'ml')}."
+            )
         _linear_gradients(problem, "nls")
         return cls(additive_curve(problem), problem.padded_groups, problem.intercepts)
 

@@ -26,7 +26,7 @@ from hedojax.demand.estimators.cells import Cells, generalised_inverse
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn_and_note
+from hedojax.errors import NotIdentifiedError, argument, routine
 from hedojax.prices.influence import TwoStageErrors
 
 _MAX_TESTED = 4000  # conditions; their covariance matrix is dense
@@ -159,7 +159,8 @@ class GMM(AdditiveEstimator[Weighting]):
         if len(problem.market_names) < 2:
             raise NotIdentifiedError(
                 "GMM has too few instruments: it compares markets, and there is only one. Use "
-                "method='ml' or 'ehn' with a curved gradient. With known_prices, pass market=.",
+                f"{argument('method', 'ml')} or 'ehn' with a curved gradient. With known_prices, "
+                f"pass {argument('market')}.",
                 "too few instruments",
             )
         return cls(curve, problem.padded_groups, problem.intercepts, len(problem.market_names))
@@ -222,11 +223,10 @@ class GMM(AdditiveEstimator[Weighting]):
         loadings = np.asarray(solution.details.conditions.loadings)
         terms = loadings[:, -1] - loadings[:, :-1] @ solution.parameters.curve
         if solution.parameters.sigma > _RUNAWAY * np.abs(terms).sum():
-            return warn_and_note(
-                "GMM found no finite sigma, as when markets differ in taste. Its intercepts, sigma "
-                "and standard errors are meaningless, and its slope doubtful. Use "
-                "method='between' or hedojax.bound_slope.",
-                IdentificationWarning,
+            raise NotIdentifiedError(
+                "GMM found no finite sigma, as when markets differ in taste, so the data reject "
+                f"its conditions. Use {argument('method', 'between')} or {routine('bound_slope')}.",
+                "no finite maximum",
             )
         return []
 

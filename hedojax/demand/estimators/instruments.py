@@ -18,8 +18,9 @@ from hedojax.demand.estimators.cells import Cells
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, NotIdentifiedError, warn_and_note
+from hedojax.errors import Caution, IdentificationWarning, NotIdentifiedError, argument
 from hedojax.prices.influence import TwoStageErrors
+from hedojax.refusals import refuse
 
 _WEAK_F = 10
 
@@ -59,7 +60,7 @@ class Bartik(AdditiveEstimator[FirstStep]):
             raise NotIdentifiedError(
                 f"There are too few instruments: {max(excluded, 0)} beyond the MWTP formula's own "
                 f"terms, for {self.curve.slopes} slope term(s). This method needs {self.sources}. "
-                "With known_prices, pass market=.",
+                f"With known_prices, pass {argument('market')}.",
                 "too few instruments",
             )
         return solution
@@ -100,10 +101,17 @@ class Bartik(AdditiveEstimator[FirstStep]):
         if not self.has_weak_instruments(problem, solution):
             return []
         f = self._first_stage_f(problem, solution).statistic
-        return warn_and_note(
-            f"The instruments are weak: the first-stage F is {f:.3g}, below {_WEAK_F}. The slope "
-            "is biased towards Rosen's, and its standard error is unreliable.",
+        return refuse(
+            Caution(
+                f"The instruments are weak: the first-stage F is {f:.3g}, below {_WEAK_F}.",
+                "The slope is biased towards Rosen's, and its standard error is unreliable. With "
+                f"{argument('method', 'between')}, the interval is Anderson and Rubin's, which "
+                "holds.",
+                "weak_instruments",
+                F=f,
+            ),
             IdentificationWarning,
+            NotIdentifiedError,
         )
 
     def _first_stage_f(self, problem: Problem, solution: Solution[FirstStep]) -> Test:

@@ -176,10 +176,6 @@ class Estimator(eqx.Module, Generic[Details]):
         """The slope with its own covariance, if the equations do not show all its error."""
         return None
 
-    def shifted(self, by: float) -> "Estimator":
-        """With that much added to its slope. Only one that has a `ratio` is asked."""
-        raise NotImplementedError
-
     def has_weak_instruments(self, problem: Problem, solution: Solution[Details]) -> bool:
         """If so the fit has its own warning, and its tastes are too wrong for the checks."""
         return False
@@ -269,4 +265,7 @@ def _solved_afresh(
 def _flat_moments(
     estimator: Estimator[Details], details: Details, own: Parameters, buyer: Buyers
 ) -> Array:
-    return estimator.moments(own, buyer, details).flat()
+    if buyer.noise is None:
+        return estimator.moments(own, buyer, details).flat()
+    versions, shares = estimator.curve.remeasured(buyer)
+    return shares @ jax.vmap(lambda one: _flat_moments(estimator, details, own, one))(versions)

@@ -17,7 +17,8 @@ from hedojax.demand.estimators.interface import Estimator, Kind, Names, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, IdentificationWarning, warn_and_note
+from hedojax.errors import Caution, DataError, IdentificationWarning, OptionError
+from hedojax.refusals import refuse
 
 
 class Flat(Rosen):
@@ -45,7 +46,8 @@ class UnitElasticity(Flat):
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
         z = problem.trimmed(problem.buyers.z)
-        pole = z.max() if options.pole is None else float(options.pole)
+        falling = min(z.min(), 0) if problem.mean(problem.buyers.gradient) > 0 else z.max()
+        pole = falling if options.pole is None else float(options.pole)
         if not (pole <= z.min() or pole >= z.max()):
             raise DataError(
                 f"pole={pole:g} lies among the buyers' levels, {z.min():g} to {z.max():g}. Put it "
@@ -68,10 +70,15 @@ class UnitElasticity(Flat):
     def check(self, problem: Problem, solution: Solution[Partialled]) -> list[str]:
         if self.curve.side * problem.mean(problem.buyers.gradient) >= 0:
             return []
-        return warn_and_note(
-            f"With the pole at {self.curve.pole:g}, MWTP slopes upwards. Put the pole below every "
-            "level (pole=0, say) for an amenity, and above every level for a disamenity.",
+        return refuse(
+            Caution(
+                f"With the pole at {self.curve.pole:g}, MWTP slopes upwards.",
+                "Put the pole below every level (pole=0, say) for an amenity, and above every "
+                "level for a disamenity.",
+                "rising_curve",
+            ),
             IdentificationWarning,
+            OptionError,
         )
 
 

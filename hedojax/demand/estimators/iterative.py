@@ -102,6 +102,7 @@ class Iterative(Estimator[Scales]):
         self, start: Solution[Scales], buyers: Buyers, weights: Array, steps: Array | int = 300
     ) -> Solution[Scales]:
         """Newton steps. The result is a solution only if every buyer maximises her utility."""
+        buyers, weights = self.curve.corrected(buyers, weights)
         point, status = newton(self.mean(start, buyers, weights), start.parameters.flat(), steps)
         parameters = start.parameters.like(point)
         margins = jax.vmap(self.curve.margin, (None, 0))(parameters.curve, buyers)

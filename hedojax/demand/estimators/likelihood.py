@@ -32,6 +32,7 @@ class Likelihood(AdditiveEstimator[Partialled]):
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
+        buyers, weights = self.curve.corrected(buyers, weights)
         partialled = self.partial_out(buyers, weights)
         derivatives = as_columns(self.curve.moves, buyers)
         slopes, status = maximise_concave(partialled, derivatives, weights)
@@ -49,8 +50,10 @@ class Likelihood(AdditiveEstimator[Partialled]):
             rows, w = chunk
             derivatives = jax.vmap(self.curve.derivatives, out_axes=1)(rows)
             margin = derivatives[-1] - slopes @ derivatives[:-1]
-            ratios = derivatives[:-1] / jnp.where(w > 0, margin, 1)[None]
+            ratios = derivatives[:-1] / jnp.where(w != 0, margin, 1)[None]
             return (ratios * w[None]) @ ratios.T
 
         of_tastes = self.normal_information(solution.parameters, solution.details)
-        return of_tastes.at[:m, :m].add(accumulate(of_jacobians, (buyers, weights)))
+        return of_tastes.at[:m, :m].add(
+            accumulate(of_jacobians, self.curve.corrected(buyers, weights))
+        )

@@ -20,7 +20,7 @@ from hedojax.demand.estimators.own import OwnSlope
 from hedojax.demand.estimators.public import SlopeEstimator
 from hedojax.demand.estimators.rosen import Rosen
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, NoControlError, OptionError, check_option
+from hedojax.errors import FormulaError, NoControlError, OptionError, argument, check_option
 
 METHODS: dict[str, type[Estimator]] = {
     "ml": Likelihood,
@@ -49,8 +49,8 @@ def check_method(method: object) -> None:
         return
     if not isinstance(method, str):
         raise OptionError(
-            "method= must be a name such as 'gmm', or an instance of your own subclass of "
-            f"hedojax.SlopeEstimator, but it is a {type(method).__name__}."
+            f"{argument('method')} must be a name such as 'gmm', or an instance of your own "
+            f"subclass of hedojax.SlopeEstimator, but it is a {type(method).__name__}."
         )
     check_option("method", method, [*METHODS, _BETWEEN])
 
@@ -84,7 +84,7 @@ def set_up(method: Method, problem: Problem, options: Options) -> tuple[Problem,
     method = resolved(method)
     if isinstance(method, str):
         chosen = METHODS[method]
-        request = f"method={method!r}"
+        request = f"{argument('method', method)}"
     else:
         chosen = OwnSlope
         request = name_of(method)
@@ -93,20 +93,26 @@ def set_up(method: Method, problem: Problem, options: Options) -> tuple[Problem,
         chosen = JointLikelihood if several else _likelihood_for(options)
         request += " with several amenities" if several else " with one amenity"
         if chosen is CustomForm:
-            request += " and a module as form="
+            request += f" and a module as {argument('form')}"
     elif several:
-        raise FormulaError("Only method='ml' fits several amenities at once. Fit one at a time.")
+        raise FormulaError(
+            f"Only {argument('method', 'ml')} fits several amenities at once. Fit one at a time."
+        )
 
     kind = chosen.kind
     if extra := [name for name in options.given() if name not in kind.options]:
         error = NoControlError if extra == ["rest_of_house"] else OptionError
-        fix = "Use method='assumed'" if extra[0] in Assumed.kind.options else "Leave it out"
+        fix = (
+            f"Use {argument('method', 'assumed')}"
+            if extra[0] in Assumed.kind.options
+            else "Leave it out"
+        )
         raise error(f"{extra[0]}= does not apply to {request}. {fix}.")
     if options.placement.mixed and not kind.shards:
         raise OptionError("This second stage needs precision='double'.")
-    if options.rest_of_house == "chosen":
+    if options.rest_of_house == "chosen" and not problem.control:
         problem = problem.with_control()
-    problem = chosen.arrange(problem)
+    problem = chosen.arrange(problem.with_noise(None))
     return problem, chosen.build(problem, options)
 
 

@@ -8,14 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.regression import only_tangents
 from hedojax.core.sums import divide, take
-from hedojax.demand.curves import Additive, Multiplicative
 from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution
 from hedojax.demand.estimators.options import LINEAR, Options
@@ -23,7 +21,7 @@ from hedojax.demand.estimators.public import AcrossMarkets, Choices, SlopeEstima
 from hedojax.demand.markets.cautions import warn_of_price_levels
 from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
-from hedojax.errors import FormulaError, NotIdentifiedError, OptionError, first_line
+from hedojax.errors import FormulaError, NotIdentifiedError, OptionError, argument, first_line
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.joint import JointDependence
 from hedojax.inference.ratio import SlopeRatio
@@ -48,14 +46,12 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
 
     Attributes:
         fixed: the part of the `Choices` that no weight moves.
-        shift: is added to the slope, for a draw of the errors that rows do not show.
     """
 
     kind = Kind("your own estimator", LINEAR, Identification.UNKNOWN)
     own: Flattened[SlopeEstimator]
     fixed: Choices
     name: str = eqx.field(static=True)
-    shift: Float[Array, ""]
 
     @classmethod
     def arrange(cls, problem: Problem) -> Problem:
@@ -72,11 +68,11 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
                 "Leave it out."
             )
         if options.form != "linear" and not own.takes_logs:
-            raise OptionError(f"form= does not apply to {name}. Leave it out.")
+            raise OptionError(f"{argument('form')} does not apply to {name}. Leave it out.")
         curve = additive_curve(problem, options.form)
-        fixed = _fixed_choices(problem, own, _sign_in_logs(curve), options.dependence)
+        fixed = _fixed_choices(problem, own, curve.sign_in_logs, options.dependence)
         shape = (curve, problem.padded_groups, problem.intercepts)
-        estimator = cls(*shape, Flattened.of(own, fixed=True), fixed, name, np.zeros(()))
+        estimator = cls(*shape, Flattened.of(own, fixed=True), fixed, name)
         prepared = own.prepared(*estimator.on_fit(problem))
         return replace(estimator, own=Flattened.of(prepared, fixed=True))
 
@@ -97,9 +93,6 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
         bounded = bool(np.isfinite(found.interval()[0]))
         notes = warn_of_price_levels(problem, bounded, options.own.columns())
         return replace(found, notes=[*found.notes, *notes])
-
-    def shifted(self, by: float) -> Estimator:
-        return replace(self, shift=np.asarray(by, float))
 
     def estimate(self, problem: Problem, options: Options) -> Solution[SlopeDerivatives | None]:
         try:
@@ -150,14 +143,14 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
         slope = jnp.asarray(
             self.own.filled(self.own.start).slope(choices, weights[:n]), weights.dtype
         )
-        return self.curve.sign * slope.reshape(()) + self.shift
+        return self.curve.sign * slope.reshape(())
 
     def _choices(self, rows: Buyers, numbers: ModuleType) -> Choices:
         """``numbers`` is NumPy, or JAX's."""
         choices = replace(
             self.fixed, z=rows.z, gradient=rows.gradient, curvature=rows.curvature, x=rows.x
         )
-        if not (sign := _sign_in_logs(self.curve)):
+        if not (sign := self.curve.sign_in_logs):
             return choices
         return replace(
             choices,
@@ -189,10 +182,6 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
                 f"{self.title}.slope reads the buyers but not their weights, so its error would be "
                 "too small. Weight every sum over buyers, as choices.market_means does."
             )
-
-
-def _sign_in_logs(curve: Additive) -> int | None:
-    return curve.sign if isinstance(curve, Multiplicative) else None
 
 
 def _fixed_choices(

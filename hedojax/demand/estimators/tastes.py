@@ -11,7 +11,7 @@ from jaxtyping import Float
 from hedojax.core import Normal, SinhArcsinh, StudentT
 from hedojax.core.arrays import Array
 from hedojax.core.likelihood import Density
-from hedojax.errors import OptionError, check_option, first_line
+from hedojax.errors import OptionError, argument, check_option, first_line
 from hedojax.runtime.modules import Flattened
 
 _UNIT = np.ones(())  # σ, since these are densities of ν/σ
@@ -105,14 +105,14 @@ class Given(Tastes):
             logs = np.asarray(density(np.sinh(t))).reshape(t.size)
         except (TypeError, ValueError) as error:
             raise OptionError(
-                "tastes= must map one number, taste/sigma, to its log density, using jax.numpy. "
-                f"It raised: {first_line(error)}"
+                f"{argument('tastes')} must map one number, taste/sigma, to its log density, "
+                f"using jax.numpy. It raised: {first_line(error)}"
             ) from error
         total = np.nansum(np.exp(np.minimum(logs, 100)) * np.cosh(t)) * step
         if abs(total - 1) > 5e-3:
             raise OptionError(
-                f"The tastes= density integrates to {total:.4g}, not 1. Return the log density of "
-                "taste/sigma, with its normalising constant."
+                f"The {argument('tastes')} density integrates to {total:.4g}, not 1. Return the "
+                "log density of taste/sigma, with its normalising constant."
             )
         return []
 

@@ -16,7 +16,7 @@ from hedojax.demand.identification.normality import hausman_test, normality_test
 from hedojax.demand.identification.refit import refitted
 from hedojax.demand.identification.strength import Margins, closest_buyers, share_between_markets
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, OptionError, warn
+from hedojax.errors import IdentificationWarning, OptionError, argument, routine, warn
 from hedojax.report import figures, tables
 from hedojax.report.tables import number, percent
 from hedojax.runtime.parallel import meanwhile
@@ -52,16 +52,22 @@ class Diagnosis(tables.Printable):
         closest: the buyers whose P″ is nearest the slope.
     """
 
-    def __init__(self, state: CrossSection, findings: list[Finding]) -> None:
+    def __init__(
+        self, state: CrossSection, findings: list[Finding], published: CrossSection | None = None
+    ) -> None:
+        """The ``findings`` are those of the ``published`` fit, if this one corrects it."""
         problem = state.problem
         if len(problem.amenities) > 1:
-            raise OptionError("diagnose() looks at one slope. Fit and diagnose each amenity alone.")
+            raise OptionError(
+                f"{routine('diagnose()')} looks at one slope. Fit and diagnose each amenity alone."
+            )
         self.profile = pd.Series(dtype=float)
         self.closest = pd.DataFrame()
         self._amenity = problem.amenities[0]
         self._unit = figures.money(problem.prices.annualize)
         self._curvature = np.percentile(problem.trimmed(problem.buyers.curvature), _PERCENTILES)
         self._tastes: np.ndarray | None = None
+        self._checked = "Checks on the published likelihood" if published else "Checks"
 
         gradient = problem.trimmed(problem.buyers.gradient)
         found: dict[str, float] = {}
@@ -91,7 +97,7 @@ class Diagnosis(tables.Printable):
         """The findings, in words."""
         found = self.statistics
         facts = {"A maximum?": self._existence()}
-        facts["Checks"] = " ".join(self.departures.values()) or (
+        facts[self._checked] = " ".join(self.departures.values()) or (
             "None found a departure that is large beside the slope's error. They look at the rest "
             "of the house, markets' tastes, noisy gradients and tracts."
         )
@@ -189,7 +195,7 @@ class Diagnosis(tables.Printable):
         p = self.tests["p-value"][_HAUSMAN]
         if p >= 0.05:
             return f"{text} That is compatible with maximum likelihood (p = {p:.3f})."
-        advice = "prefer method='gmm' or tastes='skewed'"
+        advice = f"prefer {argument('method', 'gmm')} or {argument('tastes', 'skewed')}"
         if self.departures:
             advice = "first mend what the checks found, which affects both"
         return (

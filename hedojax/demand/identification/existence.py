@@ -23,7 +23,7 @@ from hedojax.demand.estimators.joint import JointLikelihood
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.problem import Problem
-from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError
+from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError, argument, routine
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE
@@ -153,7 +153,7 @@ def can_control(problem: Problem, estimator: Estimator) -> bool:
 
 
 def _controlling(problem: Problem, estimator: Estimator) -> list[str]:
-    remedy = "rest_of_house='chosen', since buyers choose the size of the house too"
+    remedy = f"{argument('rest_of_house', 'chosen')}, since buyers choose the size of the house too"
     return [remedy] if can_control(problem, estimator) else []
 
 
@@ -172,8 +172,8 @@ def _flat_likelihood(problem: Problem, line: RosenLine) -> str:
         f"The likelihood is flat: every slope of MWTP for {problem.amenities[0]} fits equally "
         f"well, because other parameters can make up for any change in it. {line}. This happens "
         "with one market and a linear gradient, or with market intercepts and the same P'' in "
-        f"every market. Try: {'; '.join(remedies)}; or hedojax.appraise or method='flat', which "
-        "need no slope."
+        f"every market. Try: {'; '.join(remedies)}; or {routine('appraise')} or "
+        f"{argument('method', 'flat')}, which need no slope."
     )
 
 
@@ -191,7 +191,7 @@ def _no_maximum(
     prices = problem.prices
     remedies = _controlling(problem, estimator)
     if prices.log_price and prices.at in OWN_PRICE and not problem.control:
-        remedies.append("at='typical' or a price in levels")
+        remedies.append(f"{argument('at', 'typical')} or a price in levels")
     if prices.smoothable and not prices.kernel:
         remedies.append(f"a kernel first stage, smooth({quote(name)})")
     remedies += _more_variation(problem, "markets whose gradients differ more")
@@ -199,7 +199,6 @@ def _no_maximum(
         f"There is no finite maximum: the fit keeps improving as the slope of MWTP for {name} "
         f"falls towards -inf. {evidence}. This is a finding about the data, not a numerical "
         "failure: under the model's shapes of MWTP and of tastes, choices seem not to respond to "
-        "prices. Try: "
-        f"{'; '.join(remedies)}. hedojax.bound_slope gives the slopes that the markets allow, and "
-        "hedojax.appraise the range of values."
+        f"prices. Try: {'; '.join(remedies)}. {routine('bound_slope')} gives the slopes that the "
+        f"markets allow, and {routine('appraise')} the range of values."
     )

@@ -10,9 +10,13 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
 from hedojax.demand.estimators.interface import Estimator, Test
 from hedojax.demand.estimators.likelihood import Likelihood
-from hedojax.demand.identification.strength import FIRST_SLOPE
+from hedojax.demand.identification.strength import FIRST_SLOPE, share_between_markets
 from hedojax.demand.state import CrossSection
+from hedojax.errors import Caution, IdentificationWarning, NotIdentifiedError, argument, routine
+from hedojax.refusals import refuse
 from hedojax.runtime.compiling import compiled
+
+_BEYOND_DOUBT = 0.001
 
 
 def shape_of_tastes(state: CrossSection) -> tuple[float, float]:
@@ -37,8 +41,32 @@ def caution_unless_normal(state: CrossSection) -> list[str]:
         return []
     return [
         f"Tastes do not look normal (skewness {skewness:.2f}, excess kurtosis {excess:.2f}), "
-        "which can bias the slope. See diagnose(), method='gmm' and tastes='skewed'."
+        f"which can bias the slope. See {routine('diagnose()')}, {argument('method', 'gmm')} and "
+        f"{argument('tastes', 'skewed')}."
     ]
+
+
+def refuse_if_normality_decides(state: CrossSection) -> list[str]:
+    """Refuse a slope that comes mostly from taking tastes as normal, when they are not."""
+    if not isinstance(state.estimator, Likelihood) or share_between_markets(state) >= 0.5:
+        return []
+    # The slope moves to make tastes look normal, which this test allows for and their moments hide.
+    if not normality_test(state).p_value < _BEYOND_DOUBT:
+        return []
+    skewness, excess = shape_of_tastes(state)
+    return refuse(
+        Caution(
+            f"Tastes do not look normal (skewness {skewness:.2f}, excess kurtosis {excess:.2f}), "
+            "and the slope rests mostly on their being so.",
+            f"Use {argument('tastes', 'skewed')}, {argument('method', 'gmm')}, markets that share "
+            f"an intercept, or {routine('appraise')}.",
+            "skewed_tastes",
+            skewness=skewness,
+            excess_kurtosis=excess,
+        ),
+        IdentificationWarning,
+        NotIdentifiedError,
+    )
 
 
 def normality_test(ml: CrossSection) -> Test:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, warn_and_note
+from hedojax.errors import Caution, IdentificationWarning, argument, warn_and_note
 from hedojax.inference.joint import SalesTable
+from hedojax.refusals import refuse
 
 _MATTERS = 0.1  # standard deviations of the amenity
 
 
-def warn_if_selected(problem: Problem) -> list[str]:
+def check_selection(problem: Problem, refusing: bool = True) -> list[str]:
     """Compare the buyers with the sales of their markets. Returns notes for a summary."""
     prices = problem.prices
     weights = problem.trimmed(problem.weights)
@@ -20,12 +21,17 @@ def warn_if_selected(problem: Problem) -> list[str]:
             continue
         found = prices.levels_sold[amenity].likeness(levels, problem.markets, weights)
         if found and found.differs(_MATTERS):
-            return warn_and_note(
+            cause = (
                 f"The buyers seem picked or weighted by {amenity}, which biases the slope and any "
-                f"range: {found.describe(amenity)}. Estimate on all the buyers, and pass the homes "
-                "to value as population=.",
-                IdentificationWarning,
+                f"range: {found.describe(amenity)}."
             )
+            remedy = (
+                "Estimate on all the buyers, and pass the homes to value as "
+                f"{argument('population')}."
+            )
+            if refusing:
+                return refuse(Caution(cause, remedy, "picked_buyers"), IdentificationWarning)
+            return warn_and_note(Caution(cause, remedy), IdentificationWarning)
     return []
 
 

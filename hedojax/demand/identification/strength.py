@@ -16,8 +16,10 @@ from hedojax.data.labels import rows_by_code
 from hedojax.demand.curves import Additive, Curve
 from hedojax.demand.identification.existence import can_control
 from hedojax.demand.markets.between import BetweenMarkets
+from hedojax.demand.scatter import slope_limits
 from hedojax.demand.state import CrossSection
-from hedojax.errors import IdentificationWarning, warn, warn_and_note
+from hedojax.errors import IdentificationWarning, argument, routine, warn, warn_and_note
+from hedojax.inference.ratio import SlopeLimits
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import on_host
 
@@ -57,6 +59,17 @@ class Margins(NamedTuple):
         return cls(float(errors.min()), float(np.min(lowest / mean)))
 
 
+def limits_of(state: CrossSection) -> SlopeLimits | None:
+    """Return a single slope's interval: always for a likelihood, or else if it is lopsided."""
+    margins = Margins.of(state)
+    single = len(state.problem.slope_names) == 1 and isinstance(state.estimator.curve, Additive)
+    if not (single and (state.estimator.kind.likelihood or margins.lopsided)):
+        return None
+    error = float(state.standard_errors.iloc[0])
+    slope = state.sign * state.slope
+    return slope_limits(slope, error, state.errors_are.df, margins.errors * error, state.scatter)
+
+
 def warn_if_weak(state: CrossSection, too_steep: bool) -> list[str]:
     """The data measure 1/(P″ − slope). Unless that is precise, the slope is far from normal.
 
@@ -71,7 +84,7 @@ def warn_if_weak(state: CrossSection, too_steep: bool) -> list[str]:
             "The slope is set by a few buyers: it must lie below everybody's P'', and it is "
             "pressed against the lowest. If that P'' is noise, as in the tails of a narrow kernel "
             f"or a spline, the slope is far too steep. Use {state.prices.smoother()}, or "
-            "method='gmm'; diagnose() lists those buyers.",
+            f"{argument('method', 'gmm')}; {routine('diagnose()')} lists those buyers.",
             IdentificationWarning,
         )
     if not margins.lopsided:
@@ -81,11 +94,13 @@ def warn_if_weak(state: CrossSection, too_steep: bool) -> list[str]:
         "mean P''"
     )
     if too_steep:
-        note += ". Neither profile_interval() nor the bootstrap allows for its bias."
+        note += f". Neither {routine('profile_interval()')} nor the bootstrap allows for its bias."
+    elif state.slope_interval:
+        return [f"{note}. Quote its interval, which allows for that, and not its error."]
     else:
         note += (
-            ", so it could be much steeper than +/-1.96 errors suggest. Use profile_interval() or "
-            "hedojax.bootstrap for it and for welfare."
+            ", so it could be much steeper than +/-1.96 errors suggest. Use "
+            f"{routine('profile_interval()')} or {routine('bootstrap')} for it and for welfare."
         )
     if margins.errors < _USELESS:
         warn(note, IdentificationWarning)
@@ -108,13 +123,14 @@ def caution_of_form(state: CrossSection) -> list[str]:
     else:
         return []
     note = (
-        f"The slope rests mostly on functional form: {source}. Its error takes the forms of prices "
-        "and of tastes as right. hedojax.bound_slope shows what can be said without them."
+        f"The slope rests mostly on functional form: {source}. Its error takes the forms of "
+        f"prices and of tastes as right. {routine('bound_slope')} shows what can be said without "
+        "them."
     )
     if can_control(state.problem, state.estimator):
         note += (
-            " Even a link between taste and the size of the house that is too slight to detect can "
-            "move it by several errors: compare rest_of_house='chosen'."
+            " Even a link between taste and the size of the house that is too slight to detect "
+            f"can move it by several errors: compare {argument('rest_of_house', 'chosen')}."
         )
     return [note]
 

@@ -8,7 +8,7 @@ import pandas as pd
 from hedojax.data.labels import rows_by_code
 from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.problem import Problem
-from hedojax.errors import IdentificationWarning, warn
+from hedojax.errors import Caution, IdentificationWarning, routine, warn
 from hedojax.prices.result import PriceFit
 
 _WIDELY = 1.3  # the dearest market's median price over the cheapest's
@@ -35,16 +35,19 @@ def warn_of_price_levels(
     if not (low.max() > _WIDELY * high.min() and medians.min() > 0):
         return []
     ratio = medians.max() / medians.min()
-    note = (
-        f"Markets' price levels differ widely: the highest median is {ratio:.2f} times the lowest. "
-        "If that is inflation or income, it moves gradients and tastes together, and a slope "
-        "from comparing markets need not hold."
+    remedy = (
+        "If that is inflation or income, it moves gradients and tastes together, and a slope from "
+        "comparing markets need not hold."
     )
     if not BetweenMarkets(problem).has_controls:
-        note += (
-            " Deflate any inflation (hedojax.prepare.deflate), and add to the formula columns that "
-            "describe whole markets, such as their mean wealth or size."
+        remedy += (
+            f" Deflate any inflation ({routine('prepare.deflate')}), and add to the formula "
+            "columns that describe whole markets, such as their mean wealth or size."
         )
+    cause = (
+        f"Markets' price levels differ widely: the highest median is {ratio:.2f} times the lowest."
+    )
+    note = Caution(cause, remedy)
     if informative and problem.prices.log_price:  # the level then passes straight into P′
         warn(note, IdentificationWarning)
     return [note]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hedojax.errors import NotIdentifiedError
+from hedojax.errors import NotIdentifiedError, routine
 from hedojax.inference.ratio import SlopeRatio
 
 _ROUNDING = 1e-9  # differences this small, beside the values, are none
@@ -71,14 +71,15 @@ class MarketLine:
         basis = _basis(left)
         if len(z) - terms.shape[1] - basis.shape[1] < 1 or len(np.unique(clusters)) < 2:
             raise NotIdentifiedError(
-                f"{len(z):,} market(s) are too few to compare, after {terms.shape[1]} intercept(s) "
-                "and control(s). Use more markets or fewer of those, or hedojax.appraise.",
+                f"{len(z):,} market(s) are too few to compare, after {terms.shape[1]} "
+                "intercept(s) and control(s). Use more markets or fewer of those, or "
+                f"{routine('appraise')}.",
                 "too few instruments",
             )
         if not basis.size:
             raise NotIdentifiedError(
                 "The instrument is the same in every market, after the intercepts and controls. "
-                "Use markets whose gradients differ, or hedojax.appraise.",
+                f"Use markets whose gradients differ, or {routine('appraise')}.",
                 "too few instruments",
             )
         instrument = left[:, np.flatnonzero(left.any(axis=0))[0]]
@@ -98,7 +99,7 @@ class MarketLine:
         if not totals[1]:
             raise NotIdentifiedError(
                 "Markets' mean levels do not go with the instrument, so they show no slope. Use "
-                "markets that differ more, or hedojax.appraise.",
+                f"markets that differ more, or {routine('appraise')}.",
                 "too few instruments",
             )
         share = np.bincount(self.clusters, self.instrument**2) / (self.instrument @ self.instrument)

@@ -90,15 +90,22 @@ class MarketPoints:
         self.problem = problem
         self.sign = sign
         self.between: BetweenMarkets = like.between if like else BetweenMarkets(problem)
-        self.common: CommonGradients = (
-            like.common if like else CommonGradients.of(problem, self.between)
-        )
+        self._like = like
         count = self.between.count
         self.terms = self.between.terms if self.between.free else np.full((count, 1), count**-0.5)
         z = problem.trimmed(problem.buyers.z)
         self.z = np.log(z) if sign else z
         self.gradient = self._in_form(problem.trimmed(problem.buyers.gradient))
-        self.instrument = self._in_form(self.common.value)
+
+    @functools.cached_property
+    def common(self) -> CommonGradients:
+        """Each market's gradient at one level. It prices the buyers again."""
+        return self._like.common if self._like else CommonGradients.of(self.problem, self.between)
+
+    @property
+    def instrument(self) -> np.ndarray:
+        """Those gradients, in the points' form."""
+        return self._in_form(self.common.value)
 
     @functools.cached_property
     def net(self) -> tuple[np.ndarray, np.ndarray]:

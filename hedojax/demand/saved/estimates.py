@@ -20,6 +20,7 @@ from hedojax.demand.curves import (
     UnitElastic,
 )
 from hedojax.demand.estimates import Estimates, Uncertainty
+from hedojax.inference.ratio import SlopeInterval
 from hedojax.prices.stored.loaded import check_parameters, errors_from, own_code, prices_from
 from hedojax.prices.stored.record import errors_record, prices_record
 from hedojax.runtime.modules import Flattened
@@ -54,7 +55,9 @@ def estimates_record(estimates: Estimates) -> Record:
     }
 
 
-def estimates_from(record: Record, context: Mapping[str, object]) -> Estimates:
+def estimates_from(
+    record: Record, context: Mapping[str, object], slope_interval: SlopeInterval | None
+) -> Estimates:
     """The reverse of `estimates_record`. ``context`` has whatever was the user's own code."""
     amenities = tuple(record["amenities"])
     terms = MovingColumns(design_from(record["design"], context), amenities)
@@ -71,6 +74,7 @@ def estimates_from(record: Record, context: Mapping[str, object]) -> Estimates:
         span=record["span"],
         direction=record.get("direction"),
         errors_are=ErrorKind(**record["errors"]),
+        slope_interval=slope_interval,
         saved=Uncertainty(record["covariance"], functions),
     )
 

@@ -23,9 +23,10 @@ from hedojax.demand.population import Population
 from hedojax.demand.saved.estimates import estimates_from
 from hedojax.errors import OptionError
 from hedojax.inference.coefficients import Coefficients, HasCoefficients
-from hedojax.inference.ratio import SlopeRatio
+from hedojax.inference.ratio import SlopeLimits, SlopeRatio
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.result import PriceFit
+from hedojax.refusals import Allow, overrulable
 from hedojax.report import export, tables
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -65,13 +66,16 @@ def first_stage_record(prices: FirstStage) -> Record:
 
 def ratio_record(coefficients: Coefficients) -> Record | None:
     """What the slope's own interval needs, if it has one."""
-    ratio = coefficients.ratio
+    ratio = coefficients.interval
     if ratio is None:
         return None
+    record = {"df": ratio.df, "sign": coefficients.sign, "across": np.array(ratio.across)}
+    if isinstance(ratio, SlopeLimits):
+        numbers = np.array([ratio.slope, ratio.error, ratio.margin])
+        return record | {"limits": numbers}
     sums = np.array([ratio.numerator, ratio.denominator])
-    record = {"sums": sums, "covariance": ratio.covariance, "df": ratio.df}
     statistics = {name: np.asarray(value) for name, value in ratio.statistics.items()}
-    return record | {"statistics": statistics, "sign": coefficients.sign}
+    return record | {"sums": sums, "covariance": ratio.covariance, "statistics": statistics}
 
 
 def _coefficients_from(record: Record, df: int | None) -> Coefficients:
@@ -79,10 +83,17 @@ def _coefficients_from(record: Record, df: int | None) -> Coefficients:
     coefficients = Coefficients(pd.Series(record["coef"], vcov.index, name="Estimate"), vcov, df)
     if not (saved := record.get("ratio")):
         return coefficients
+    across = list(saved.get("across", ()))
+    if "limits" in saved:
+        slope, error, margin = saved["limits"].tolist()
+        limits = SlopeLimits(slope, error, saved["df"], margin, across)
+        return coefficients._replace(interval=limits, sign=saved["sign"])
     numerator, denominator = saved["sums"]
     statistics = {name: value.item() for name, value in saved["statistics"].items()}
-    ratio = SlopeRatio(numerator, denominator, saved["covariance"], saved["df"], statistics)
-    return coefficients._replace(ratio=ratio, sign=saved["sign"])
+    ratio = SlopeRatio(
+        numerator, denominator, saved["covariance"], saved["df"], statistics, across=across
+    )
+    return coefficients._replace(interval=ratio, sign=saved["sign"])
 
 
 class SavedPrices(tables.Printable):
@@ -152,6 +163,7 @@ class SavedFit(HasCoefficients, tables.Printable, export.Tabular):
         return self._summary
 
     @explains_calls
+    @overrulable
     @float64
     @shows_progress("Valuing")
     def welfare(
@@ -164,6 +176,7 @@ class SavedFit(HasCoefficients, tables.Printable, export.Tabular):
         population: Table | None = None,
         households: PerRow | None = None,
         moving: bool = False,
+        allow: Allow = (),
     ) -> Welfare:
         """Value a change for a ``population``, as `MWTPFit.welfare` does."""
         if population is None:
@@ -184,4 +197,4 @@ class SavedFit(HasCoefficients, tables.Printable, export.Tabular):
     def _estimates(self) -> Estimates:
         guard = contextlib.nullcontext() if self._trust else untrusted(_TRUST)
         with guard, reported_as_damage(self._path):
-            return estimates_from(self._record, self._context)
+            return estimates_from(self._record, self._context, self._coefficients.interval)

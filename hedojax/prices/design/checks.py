@@ -11,11 +11,16 @@ from hedojax.prices.linear.specification import Specification
 
 
 def check_design(
-    spec: Specification, fits: Sequence[LinearRegression], sample: Sample, final: bool
+    spec: Specification,
+    fits: Sequence[LinearRegression],
+    sample: Sample,
+    final: bool,
+    by_level: bool,
 ) -> None:
     """Warn of what they find, and add it to the specification's doubts, cautions and notes.
 
     Unless they are ``final``, the ``fits`` are straight lines that a kernel or module starts from.
+    Clusters ``by_level`` of the amenity are no design of the user's, so too few of them only warn.
     """
     if changes := event_study.changes_only(spec, fits):
         spec.doubts.append(changes.text)
@@ -23,7 +28,7 @@ def check_design(
     else:
         spec.cautions += event_study.warn_of_base(spec, fits)
 
-    if thin := few_clusters.warn_if_few_behind(spec, fits):
+    if thin := few_clusters.check_enough_behind(spec, fits, refusing=not by_level):
         (spec.doubts if thin.most else spec.cautions).append(thin.text)
 
     timing = Timing.of(spec, sample)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hedojax.data.formula.basis import probe, responses
 from hedojax.data.formula.parse import written_term
-from hedojax.errors import IdentificationWarning, warn
+from hedojax.errors import Caution, IdentificationWarning, argument, warn
 from hedojax.prices.linear.checks import absorbing_set
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
@@ -34,12 +34,14 @@ def changes_only(spec: Specification, fits: Sequence[LinearRegression]) -> Chang
         kept = fits[0].kept[len(spec.controls) :]
         columns = [one for one, keep in zip(spec.moving.columns, kept, strict=True) if keep]
         terms = [term for term in spec.design.terms if frozenset(term) in {c.term for c in columns}]
-        text = (
-            f"These coefficients are only changes in the gradient, since {name} is fixed within "
-            f"each {'^'.join(areas)} and the base has a gradient of zero by construction. If "
-            f"{name} truly had no effect at the base, as before a site was announced, pass "
-            f"effect={' + '.join(map(written_term, terms))!r}. If it had, the gradient's "
-            "level is unknown, and there is nothing to value: use coarser fixed effects."
+        text = Caution(
+            f"These coefficients are only changes in the gradient, since {name} is fixed "
+            f"within each {'^'.join(areas)} and the base has a gradient of zero by "
+            "construction.",
+            f"If {name} truly had no effect at the base, as before a site was announced, pass "
+            f"{argument('effect', ' + '.join(map(written_term, terms)))}. If it had, the "
+            "gradient's level is unknown, and there is nothing to value: use coarser fixed "
+            "effects.",
         )
         warn(text, IdentificationWarning)
         own = set(spec.design.uses([name]))
@@ -57,10 +59,10 @@ def warn_of_base(spec: Specification, fits: Sequence[LinearRegression]) -> list[
     names = _flat_somewhere(spec, fits[0])
     if not names:
         return []
-    note = (
-        f"The gradient in {names[0]} is zero at the omitted base, by construction. Value it only "
-        "for houses at other levels, where it is the difference from the base if fixed effects "
-        f"absorb {names[0]} itself."
+    note = Caution(
+        f"The gradient in {names[0]} is zero at the omitted base, by construction.",
+        "Value it only for houses at other levels, where it is the difference from the base "
+        f"if fixed effects absorb {names[0]} itself.",
     )
     if names[0] not in spec.discrete:  # a second stage would take that zero for a price
         warn(note, IdentificationWarning)

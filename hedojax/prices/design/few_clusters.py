@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from hedojax.data.padding import pad, padded_size
-from hedojax.errors import InferenceWarning, warn
+from hedojax.errors import Caution, InferenceWarning, warn_and_note
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import effects_by_row
 from hedojax.prices.linear.specification import Specification
+from hedojax.refusals import refuse
 
 _FEWEST = 4  # clusters' worth; three treated ones of many are worth 3.4
 _SCREENED = 2**13  # sales, spread over a larger market
@@ -27,7 +28,9 @@ class FewBehind(NamedTuple):
     most: bool
 
 
-def warn_if_few_behind(spec: Specification, fits: Sequence[LinearRegression]) -> FewBehind | None:
+def check_enough_behind(
+    spec: Specification, fits: Sequence[LinearRegression], refusing: bool
+) -> FewBehind | None:
     """Under robust errors each sale is a cluster, and only a discrete amenity is so rare."""
     vcov = fits[0].dependence.vcov
     if vcov.kind == "iid" or (vcov.kind == "hetero" and not spec.discrete):
@@ -45,13 +48,22 @@ def warn_if_few_behind(spec: Specification, fits: Sequence[LinearRegression]) ->
     fix = "Add more treated places, or judge it against the same estimate for untreated ones."
     if vcov.kind == "hetero":
         fix = "Merge that level with another, or add sales."
-    text = (
+    cause = (
         f"The coefficient on {spec.moving.columns[j].name}{spec.where(m)}{others} rests on about "
-        f"{count} {unit}{'s' * (count > 1)}, so its error can be many times too small. Any other "
-        f"shock there passes for the effect. {fix}"
+        f"{count} {unit}{'s' * (count > 1)}, so its error can be many times too small."
     )
-    warn(text, InferenceWarning)
-    return FewBehind(text, bool(2 * few.sum() >= np.isfinite(worth).sum()))
+    remedy = f"Any other shock there passes for the effect. {fix}"
+    most = bool(2 * few.sum() >= np.isfinite(worth).sum())
+    # A count's rarest levels are always thin, and leave the others standing.
+    decisive = few.sum() == np.isfinite(worth).sum() if vcov.kind == "hetero" else most
+    if decisive and refusing:
+        return FewBehind(
+            refuse(Caution(cause, remedy, "few_clusters", clusters=worth[m, j]), InferenceWarning)[
+                0
+            ],
+            most,
+        )
+    return FewBehind(warn_and_note(Caution(cause, remedy), InferenceWarning)[0], most)
 
 
 def clusters_behind(spec: Specification, fit: LinearRegression) -> np.ndarray:

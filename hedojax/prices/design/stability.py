@@ -15,7 +15,7 @@ from hedojax.data.formula.parse import Term, quote, written
 from hedojax.data.labels import combine, show
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
-from hedojax.errors import IdentificationWarning, warn
+from hedojax.errors import Caution, IdentificationWarning, warn
 from hedojax.inference.wald import wald
 from hedojax.prices.design.few_clusters import clusters_behind
 from hedojax.prices.design.timing import Timing
@@ -68,10 +68,10 @@ def check_stability(
     if p_value >= _LEVEL:
         text = f"A test finds no sign that the gradient in {name} moved over time"
         return Stability("stable", f"{text} (p = {p_value:.2g}).")
-    note = (
+    note = Caution(
         f"The gradient in {name} moved over time{spec.where(m)} ({tests[m].ends}p = "
-        f"{p_value:.1g}), so one coefficient for all periods is not the later gradient. For that, "
-        f"fit {_with_periods(spec, timing.name)!r}, and value the later sales."
+        f"{p_value:.1g}), so one coefficient for all periods is not the later gradient.",
+        f"For that, fit {_with_periods(spec, timing.name)!r}, and value the later sales.",
     )
     warn(note, IdentificationWarning)
     return Stability("moved", note)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hedojax.data.formula.parse import ParsedFormula, quote
 from hedojax.data.sample import Sample
-from hedojax.errors import FormulaError, held_warnings
+from hedojax.errors import FormulaError, argument, held_warnings
 from hedojax.inference.dependence import Vcov
 from hedojax.prices.flexible.learning import with_flexible_terms
 from hedojax.prices.flexible.neighbourhoods import NEIGHBOURHOOD, Neighbourhoods, Place
@@ -49,8 +49,8 @@ class FlexibleFit(PriceFit):
         """The amenities in ``flexible`` get the terms, and a ``place`` gives neighbourhoods."""
         if not written.can_be_flexible:
             raise FormulaError(
-                "flexible() is not supported with smooth(), model=, effect=, rings or instruments. "
-                "For a curve in the amenity, use bs() or poly()."
+                f"flexible() is not supported with smooth(), model=, {argument('effect')}, rings "
+                "or instruments. For a curve in the amenity, use bs() or poly()."
             )
         spec = written.spec
         sales = written.sales
@@ -63,10 +63,13 @@ class FlexibleFit(PriceFit):
                 found = Neighbourhoods.of(place, sample, spec.rows, dependence.counts)
                 spec = _with_neighbourhoods(spec, sample, found, written.at == "smeared")
                 sales = replace(sales, sample=sample)
-                if dependence.independent and min(map(len, found.centres)) >= _FEWEST_CLUSTERS:
+                if (
+                    not sales.clustered_by_choice
+                    and min(map(len, found.centres)) >= _FEWEST_CLUSTERS
+                ):
                     clustered = Vcov("cluster", ((NEIGHBOURHOOD,),)).read(sample, dependence.counts)
                     # Only the sales: which neighbourhoods a policy reaches is no matter of chance.
-                    sales = replace(sales, dependence=clustered, inherent=True)
+                    sales = replace(sales, dependence=clustered, inherent=True, automatic=False)
             spec = with_flexible_terms(spec, flexible, weights, sales.dependence)
             regressions = regress(spec, sales.sample, weights, sales.dependence, Placement())
             settings = (written.market, written.annualize, written.at)
@@ -76,6 +79,7 @@ class FlexibleFit(PriceFit):
             written.forms[place is not None] = self
         self.call = written.call
         self.dropped = written.sales.sample.dropped | self.dropped
+        self.overruled = written.overruled
         self.doubts = written.doubts
         self.cautions = written.cautions
         self.summary_notes = [*written.summary_notes, _NAMES]
@@ -90,13 +94,14 @@ class FlexibleFit(PriceFit):
     def describe(self) -> str:
         extras = [] if "flexible(" in self.formula else ["in its flexible form"]
         if self.reader.neighbourhoods:
-            extras.append(f"with neighbourhood effects{' and clusters' * self.sales.inherent}")
+            clustered = self.sales.inherent and NEIGHBOURHOOD in self.sales.dependence.vcov.columns
+            extras.append(f"with neighbourhood effects{' and clusters' * clustered}")
         return ", ".join([super().describe(), *extras])
 
 
 _NAMES = (
     "house is an index of the rest of the house, and control 1 is the control that explains most. "
-    "Single coefficients of flexible() mean little: read gradient() or plot()."
+    "Single coefficients of flexible() mean little: read its gradients or its figure."
 )
 
 

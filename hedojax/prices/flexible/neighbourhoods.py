@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from hedojax.data.labels import rows_by_code
 from hedojax.data.locations import Coordinates, CoordinatesOption
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError
+from hedojax.errors import DataError, argument
 
 NEIGHBOURHOOD = "nearest neighbourhood"  # the column that we add
 
@@ -57,7 +57,7 @@ class Neighbourhoods(NamedTuple):
         except DataError as error:
             raise DataError(
                 f"The prices allow for location, so the {sample.role} need coordinates like the "
-                f"sales'. Add them, or appraise with flexible=False. {error}"
+                f"sales'. Add them, or appraise with {argument('flexible', False)}. {error}"
             ) from None
         labels = -1 - markets.astype(np.int64)
         starts = np.cumsum([0, *map(len, self.centres)])

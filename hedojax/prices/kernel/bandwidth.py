@@ -10,11 +10,14 @@ from numpy.polynomial import Polynomial
 
 from hedojax.core.kernel import kernel_cells
 from hedojax.errors import (
+    Caution,
     DataError,
     DataWarning,
     HedojaxError,
     OptionError,
+    argument,
     did_you_mean,
+    routine,
     warn_and_note,
 )
 
@@ -39,8 +42,8 @@ def check_bandwidth(value: object, error: type[HedojaxError] = OptionError) -> f
     if isinstance(value, int | float | np.number) and value is not True and 0 < value < np.inf:
         return float(value)
     raise error(
-        f"bandwidth={value!r} must be a positive number of standard deviations, or one of "
-        f"{', '.join(map(repr, RULES))}.{did_you_mean(value, RULES)}"
+        f"{argument('bandwidth', value)} must be a positive number of standard deviations, or one "
+        f"of {', '.join(map(repr, RULES))}.{did_you_mean(value, RULES)}"
     )
 
 
@@ -111,9 +114,12 @@ class Extent:
         if not 0 < self.bulk[1] - self.bulk[0] < self.sd:
             return []
         return warn_and_note(
-            f"{name!r}{where} runs from {self.low:g} to {self.high:g}, but 98% of it lies between "
-            f"{self.bulk[0]:g} and {self.bulk[1]:g}. Outliers set its standard deviation "
-            f"({self.sd:g}), and so the bandwidth. Check those sales.",
+            Caution(
+                f"{name!r}{where} runs from {self.low:g} to {self.high:g}, but 98% of it lies "
+                f"between {self.bulk[0]:g} and {self.bulk[1]:g}.",
+                f"Outliers set its standard deviation ({self.sd:g}), and so the bandwidth. Check "
+                "those sales.",
+            ),
             DataWarning,
         )
 
@@ -215,7 +221,7 @@ def minimiser(score: Callable[[float], float], low: float) -> float:
 def no_bandwidth(rule: str, where: str) -> DataError:
     shape = "monotone" if rule == "monotone" else "of one sign"
     return DataError(
-        f"No bandwidth up to {WIDEST:g} standard deviations satisfies {rule!r}: the gradient"
-        f"{where} is never {shape} between the amenity's 1st and 99th percentiles. Look at "
-        "plot() under a numeric bandwidth, or choose another rule."
+        f"No bandwidth up to {WIDEST:g} standard deviations satisfies {rule!r}: the "
+        f"gradient{where} is never {shape} between the amenity's 1st and 99th percentiles. Look "
+        f"at {routine('plot()')} under a numeric bandwidth, or choose another rule."
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hedojax.errors import routine
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.kernel import bandwidth as rules
 from hedojax.prices.kernel.robinson import SmoothRegression
@@ -55,10 +56,12 @@ class SmoothFit(PriceFit):
         facts["Kernel"] = f"Gaussian, degree {term.degree}, adaptive={term.adaptive:g}"
         limit = "zero" if term.degree == 1 else "a polynomial's"
         notes = [
+            *self.overruled,
             *self.summary_notes,
             f"A wide bandwidth pulls P'' towards {limit}, which moves the slope of MWTP: try "
             "several.",
-            "gradient() and plot() show the curve; tidy() has the controls.",
+            f"{routine('gradient()')} and {routine('plot()')} show the curve; {routine('tidy()')} "
+            "has the controls.",
         ]
         table = self.by_market().join(self.r2()["R2"])
         return tables.summary("Hedonic prices (partially linear)", facts, [table], notes)

@@ -5,27 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from hedojax.errors import (
+    Caution,
     CollinearityWarning,
     InferenceWarning,
     WeakInstrumentWarning,
+    warn,
     warn_and_note,
 )
-from hedojax.inference.dependence import is_indefinite, warn_if_few_clusters, warn_indefinite
+from hedojax.inference.dependence import repaired, warn_if_few_clusters
 from hedojax.prices.linear.instruments import WEAK
 from hedojax.prices.linear.regression import Regression
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.linear.statistics import instrument_tests
+from hedojax.refusals import allowed, refuse
 
 _LEVEL = 0.05  # of the tests of over-identification, over all markets together
 
 
-def warn_of_doubts(spec: Specification, fits: Sequence[Regression]) -> list[str]:
-    """What undoes the intervals: weak instruments, and a Conley window that cannot be meant."""
-    doubts = _warn_if_weak(spec, fits) if spec.endogenous else []
-    for m, fit in enumerate(fits):
-        if found := fit.dependence.warn_of_window(spec.where(m)):
-            return doubts + found
-    return doubts
+def doubts_of(spec: Specification, fits: Sequence[Regression]) -> list[Caution]:
+    """Return what undoes the errors: weak instruments, and a Conley window that cannot be meant.
+
+    The coefficients still stand, so these only warn here. Values refuse those that have a kind.
+    """
+    windows = (fit.dependence.fault_of_window(spec.where(m)) for m, fit in enumerate(fits))
+    weak = _weakness(spec, fits) if spec.endogenous else None
+    each = {WeakInstrumentWarning: weak, InferenceWarning: next(filter(None, windows), None)}
+    for category, finding in each.items():
+        if finding and finding.kind in allowed():
+            refuse(finding, category)
+        elif finding:
+            warn(finding, category)
+    return list(filter(None, each.values()))
 
 
 def warn_of_instruments(spec: Specification, fits: Sequence[Regression]) -> list[str]:
@@ -41,8 +51,15 @@ def warn_of_errors(spec: Specification, fits: Sequence[Regression]) -> list[str]
         return notes
     fewest = int(np.argmin([fit.counts.clusters or 0 for fit in fits]))
     warn_if_few_clusters(dependence.vcov, fits[fewest].counts.clusters, spec.where(fewest))
-    if bad := [m for m, fit in enumerate(fits) if is_indefinite(fit.covariance())]:
-        notes += warn_indefinite(dependence.vcov, spec.where(*bad))
+    if dependence.vcov.may_be_indefinite and any(
+        repaired(one) is not one for one in (fit.covariance() for fit in fits)
+    ):
+        notes.append(
+            Caution(
+                f"The covariance matrix ({dependence.vcov}) was not positive definite.",
+                "It is repaired by changing the sign of its negative eigenvalues.",
+            )
+        )
     return notes
 
 
@@ -65,19 +82,22 @@ def _warn_of_collinear(spec: Specification, fits: Sequence[Regression]) -> list[
     )
 
 
-def _warn_if_weak(spec: Specification, fits: Sequence[Regression]) -> list[str]:
+def _weakness(spec: Specification, fits: Sequence[Regression]) -> Caution | None:
     f = np.array([tests.effective_f for tests in instrument_tests(fits)])
     weak = np.flatnonzero((f < WEAK).any(axis=1))
     if not weak.size:
-        return []
+        return None
     m, j = map(int, np.unravel_index(np.nanargmin(f), f.shape))
     where = spec.where(m, *weak[weak != m])
-    return warn_and_note(
+    intervals = "Anderson and Rubin's" if len(spec.endogenous) == 1 else "unbounded"
+    return Caution(
         f"The instruments are weak{where}: the effective first-stage F for "
-        f"{spec.columns[spec.endogenous[j]].name} is {f[m, j]:.3g}, below {WEAK}. The gradients "
-        "are then biased towards least squares, and no interval built on them can be trusted. Find "
-        "stronger instruments, instrument fewer terms, or pool markets.",
-        WeakInstrumentWarning,
+        f"{spec.columns[spec.endogenous[j]].name} is {f[m, j]:.3g}, below {WEAK}.",
+        "The gradients are then biased towards least squares, and no standard error holds. The "
+        f"intervals of the instrumented terms are {intervals}. Find stronger instruments, "
+        "instrument fewer terms, or pool markets.",
+        "weak_instruments",
+        F=f[m, j],
     )
 
 
@@ -101,7 +121,10 @@ def _warn_if_untested(spec: Specification, fits: Sequence[Regression]) -> list[s
     clusters = fits[m].counts.clusters
     errors = f"{clusters:,} clusters" if clusters else f"the errors ({fits[m].dependence.vcov})"
     return warn_and_note(
-        f"The instruments cannot be tested for agreement{spec.where(*untested)}: {errors} do not "
-        f"support {tests[m].df:,} restrictions, so over-identification is NaN. Use fewer of them.",
+        Caution(
+            f"The instruments cannot be tested for agreement{spec.where(*untested)}: {errors} do "
+            f"not support {tests[m].df:,} restrictions, so over-identification is NaN.",
+            "Use fewer of them.",
+        ),
         InferenceWarning,
     )

@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from hedojax.data.formula.basis import basis_terms, probe
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, OptionError
+from hedojax.errors import DataError, OptionError, argument
 from hedojax.inference.joint import SalesTable
 from hedojax.inference.wald import wald
 from hedojax.prices.formula import FormulaPrices
@@ -29,8 +29,8 @@ def equal_gradients(
     markets = spec.markets if spec.pooled is None else spec.pooled
     if len(markets) < 2:
         raise OptionError(
-            "There is only one market, so no gradients to compare. Give market=, or cross the "
-            f"amenity with it: '{spec.amenities[0]}:C(year) | year'."
+            f"There is only one market, so no gradients to compare. Give {argument('market')}, or "
+            f"cross the amenity with it: '{spec.amenities[0]}:C(year) | year'."
         )
     if spec.outcome.estimated and len(fits) > 1:
         raise OptionError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from hedojax.data.formula.basis import probe
 from hedojax.data.sample import Sample
-from hedojax.errors import DataWarning, FormulaError, warn
+from hedojax.errors import DataWarning, FormulaError, argument, warn
 from hedojax.prices.linear.specification import Specification
 
 _EXACT = 1e-6  # what may be left of a column, relative to its spread
@@ -79,9 +79,9 @@ def _is_own(spec: Specification, j: int) -> bool:
 def _report(control: str, amenity: str, partner: _Partner) -> None:
     message = (
         f"The control {control} is the amenity {amenity}, or a function of it, times "
-        f"{partner.name}, but as a separate column it would be left out of the gradient. Write the "
-        f"product in the formula, as in {amenity}:{partner.name}. For the effect of the product "
-        f"alone, as in a difference in differences, pass amenity={control!r}."
+        f"{partner.name}, but as a separate column it would be left out of the gradient. Write "
+        f"the product in the formula, as in {amenity}:{partner.name}. For the effect of the "
+        f"product alone, as in a difference in differences, pass {argument('amenity', control)}."
     )
     if partner.sure:
         raise FormulaError(message)

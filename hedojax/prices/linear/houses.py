@@ -15,7 +15,7 @@ from hedojax.data.formula.design import Design, Evaluated
 from hedojax.data.labels import Labels, rows_by_code
 from hedojax.data.padding import gather, pad, shared_sizes
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError
+from hedojax.errors import DataError, argument
 from hedojax.prices.flexible.neighbourhoods import Neighbourhoods
 from hedojax.prices.flexible.terms import FlexibleTerms
 from hedojax.prices.linear.effects import EffectCoding
@@ -205,7 +205,10 @@ class HouseReader:
         need = "The price function needs it for every house."
         if at in ("fitted", "observed") and self.outcome.log:
             names += [self.outcome.size] if self.outcome.size else []
-            need = f"With at={at!r} the gradient needs it: add it, or fit with at='typical'."
+            need = (
+                f"With {argument('at', at)} the gradient needs it: add it, or fit with "
+                f"{argument('at', 'typical')}."
+            )
         for name in names:
             sample.column(name, need)
         return self.design.apply(sample, markets.codes, texts)

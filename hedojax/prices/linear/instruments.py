@@ -9,12 +9,14 @@ from scipy import linalg, special
 from hedojax.data.formula.design import Design
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.sample import Sample
-from hedojax.errors import IdentificationWarning, warn_and_note
+from hedojax.errors import Caution, FormulaError, IdentificationWarning
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
 from hedojax.inference.wald import wald
 from hedojax.prices.linear.sales import Estimates
+from hedojax.prices.linear.weak_instruments import AndersonRubin
+from hedojax.refusals import refuse
 
 WEAK = 10  # Staiger and Stock's rule of thumb for F
 
@@ -50,7 +52,7 @@ class Excluded:
         return [column.values(self._evaluated) for column in columns]
 
 
-def warn_of_exogenous(
+def refuse_if_exogenous(
     formula: ParsedFormula, design: Design, reads: Sequence[str], amenities: Sequence[str]
 ) -> list[str]:
     """If a column is instrumented in one term, it is endogenous in any other."""
@@ -64,11 +66,15 @@ def warn_of_exogenous(
     found += [f"the instrument made from {name}" for name in sorted(endogenous & set(reads))]
     if not found:
         return []
-    return warn_and_note(
-        f"{', '.join(sorted(endogenous))} is instrumented, but {' and '.join(found)} is taken as "
-        "exogenous, which biases the estimates if it is not. Put every term that uses it before "
-        "the second '~', each with an instrument.",
+    return refuse(
+        Caution(
+            f"{', '.join(sorted(endogenous))} is instrumented, but {' and '.join(found)} is taken "
+            "as exogenous, which biases the estimates if it is not.",
+            "Put every term that uses it before the second '~', each with an instrument.",
+            "partly_instrumented",
+        ),
         IdentificationWarning,
+        FormulaError,
     )
 
 
@@ -83,6 +89,7 @@ class InstrumentTests(NamedTuple):
             iid. NaN if there are just enough instruments, or too few clusters for it to reject.
         usable: mask of the instruments that are not collinear.
         clusters: how many the column's coefficient rests on, in effect.
+        anderson_rubin: for the interval, if one column is instrumented.
     """
 
     f: np.ndarray
@@ -92,6 +99,7 @@ class InstrumentTests(NamedTuple):
     p_value: float
     usable: np.ndarray
     clusters: np.ndarray
+    anderson_rubin: AndersonRubin | None
 
 
 def instrument_tests(
@@ -131,15 +139,24 @@ def instrument_tests(
     partialled = z @ np.linalg.pinv(first).T
     clusters[kept] = dependence.effective_clusters(weights[:, None] * partialled**2)
 
+    single = None
+    if len(kept) == x.shape[1] == 1:
+        unit = np.sqrt((weights @ residual**2) / (weights @ x[:, 0] ** 2))
+        reduced = (z.T * weights) @ residual
+        left, moved = residual - z @ reduced, unit * errors[:, 0]
+        at_zero, at_one, leading = (covariance(z, one) for one in (left, left - moved, moved))
+        quadratic = np.array([at_zero, at_one - at_zero - leading, leading])
+        single = AndersonRubin(reduced, unit * first[:, 0], quadratic, unit)
+
     df = z.shape[1] - x.shape[1]
     if not df:
-        return InstrumentTests(f, effective, np.nan, 0, np.nan, estimates.usable, clusters)
+        return InstrumentTests(f, effective, np.nan, 0, np.nan, estimates.usable, clusters, single)
     spare = z @ _beyond(first)
     statistic = wald((weights * residual) @ spare, covariance(spare, residual, corrected=False))
     if not dependence.can_reject(df):
         statistic = np.nan
     p_value = float(special.chdtrc(df, statistic))
-    return InstrumentTests(f, effective, statistic, df, p_value, estimates.usable, clusters)
+    return InstrumentTests(f, effective, statistic, df, p_value, estimates.usable, clusters, single)
 
 
 def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -9,7 +9,14 @@ from hedojax.data.formula.design import Column, Design, Evaluated, product
 from hedojax.data.formula.parse import Term, parse_terms, quote, written_term
 from hedojax.data.periods import is_period
 from hedojax.data.sample import Sample
-from hedojax.errors import FormulaError, IdentificationWarning, OptionError, warn_and_note
+from hedojax.errors import (
+    Caution,
+    FormulaError,
+    IdentificationWarning,
+    OptionError,
+    argument,
+    warn_and_note,
+)
 
 
 class NamedEffect(NamedTuple):
@@ -27,12 +34,16 @@ class NamedEffect(NamedTuple):
         written = tuple(effect) if isinstance(effect, list | tuple) else (effect,)
         texts = tuple(text for text in written if isinstance(text, str) and text.strip())
         if not texts or texts != written:
-            raise OptionError("effect= must be a term such as 'km:after', or a list of them.")
+            raise OptionError(
+                f"{argument('effect')} must be a term such as 'km:after', or a list of them."
+            )
         columns = [one for text in texts for one in _columns_of(text, design, amenities)]
         factors = {part.factor for column in columns for part in column.parts}
         for name in amenities:
             if not factors & set(design.uses([name])):
-                raise FormulaError(f"effect= has no term in the amenity {name!r}. Add one.")
+                raise FormulaError(
+                    f"{argument('effect')} has no term in the amenity {name!r}. Add one."
+                )
         periods = [text for text in period_factors(design, sample, amenities) if text in factors]
         return cls(texts, tuple(dict.fromkeys(one.name for one in columns)), tuple(periods))
 
@@ -67,11 +78,14 @@ def warn_of_earlier_gap(design: Design, sample: Sample, amenities: Sequence[str]
         if timed and alone:
             others = [written_term(t) for t in _terms_in(design, amenities) if t not in terms]
             return warn_and_note(
-                f"Values include the term {alone[0]}, which in a before-and-after study is the gap "
-                f"that was already there. To value only the change, pass "
-                f"effect={' + '.join(timed + others)!r}. If every term is the effect of {name}, "
-                "as when each period is a market, pass "
-                f"effect={' + '.join(alone + timed + others)!r}.",
+                Caution(
+                    f"Values include the term {alone[0]}, which in a before-and-after study is "
+                    "the gap that was already there.",
+                    "To value only the change, pass "
+                    f"{argument('effect', ' + '.join(timed + others))}. If every term is the "
+                    f"effect of {name}, as when each period is a market, pass "
+                    f"{argument('effect', ' + '.join(alone + timed + others))}.",
+                ),
                 IdentificationWarning,
             )
     return []
@@ -88,7 +102,8 @@ def warn_of_unnamed(effect: NamedEffect, design: Design, amenities: Sequence[str
     if not left:
         return []
     return warn_and_note(
-        f"effect= leaves out {' and '.join(left)}, so no value counts that part of the change.",
+        f"{argument('effect')} leaves out {' and '.join(left)}, so no value counts that part of "
+        "the change.",
         IdentificationWarning,
     )
 
@@ -110,7 +125,8 @@ def _columns_of(text: str, design: Design, amenities: Sequence[str]) -> list[Col
     found = [column for column in own if column.term in wanted]
     if not found or not wanted <= set(map(frozenset, design.terms)):
         raise FormulaError(
-            f"effect={text!r} is not among the formula's terms in {' and '.join(amenities)}. "
-            f"Choose from {', '.join(repr(written_term(term)) for term in terms)}."
+            f"{argument('effect', text)} is not among the formula's terms in "
+            f"{' and '.join(amenities)}. Choose from "
+            f"{', '.join(repr(written_term(term)) for term in terms)}."
         )
     return found

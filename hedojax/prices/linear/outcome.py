@@ -10,7 +10,8 @@ from hedojax.data.formula.design import Design
 from hedojax.data.formula.expression import Expression
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, DataWarning, FormulaError, OptionError, warn
+from hedojax.errors import Caution, DataError, FormulaError, OptionError, argument
+from hedojax.refusals import refuse
 
 _NUMBER = r"[\d.]+(e[+-]?\d+)?"
 _PRICE = rf"({_NUMBER} \* )?_c0( [*/] {_NUMBER})?"
@@ -63,11 +64,12 @@ class Outcome:
             raise OptionError("boxcox() needs a price in levels. Make it one, with np.exp.")
         if self.logged and np.nanmax(sample.values(self.column), initial=0) > 2 * _LARGEST_LOG:
             raise DataError(
-                f"outcome='log' says that {self.column!r} holds logs, but its values are far too "
-                f"large. Leave the option out, and write log({self.column}) in the formula."
+                f"{argument('outcome', 'log')} says that {self.column!r} holds logs, but its "
+                f"values are far too large. Leave the option out, and write log({self.column}) in "
+                "the formula."
             )
         if stored is None:
-            self._warn_if_logged(sample, takes_log)
+            refuse_if_logged(sample, self.column, takes_log)
 
     def values(self, sample: Sample) -> np.ndarray:
         """For every row, dropping those where it is undefined."""
@@ -86,26 +88,35 @@ class Outcome:
 
     def _not_money(self) -> FormulaError:
         return FormulaError(
-            f"The left side, {self.text}, is not supported. It must be a price column, its natural "
-            "log, log(price / size), boxcox(price) or boxcox(price, 0.5), which stands for the "
-            "square root. For a column that holds logs, pass outcome='log'."
+            f"The left side, {self.text}, is not supported. It must be a price column, its "
+            "natural log, log(price / size), boxcox(price) or boxcox(price, 0.5), which stands "
+            "for the square root. For a column that holds logs, pass "
+            f"{argument('outcome', 'log')}."
         )
 
-    def _warn_if_logged(self, sample: Sample, takes_log: bool) -> None:
-        values = sample.values(self.column)[probe(len(sample))]
-        values = values[np.isfinite(values)]
-        if not values.size or values.max() > _LARGEST_LOG:
-            return
-        named = not takes_log and re.search(r"log|ln|^l_?p", self.column.lower())
-        if named or _looks_logged(values):
-            effect = "its log is taken again" if takes_log else "is treated as a price in levels"
-            warn(
-                f"{self.column!r} looks like a log price (its values run from about "
-                f"{values.min():.3g} to {values.max():.3g}), but {effect}, so gradients are not in "
-                f"money. If it holds natural logs, put {self.column} alone on the left and pass "
-                "outcome='log'. If it does not, pass outcome='level'.",
-                DataWarning,
+
+def refuse_if_logged(sample: Sample, name: str, takes_log: bool = False, remedy: str = "") -> None:
+    """Refuse a column of prices that seems to hold their logs."""
+    values = sample.values(name)[probe(len(sample))]
+    values = values[np.isfinite(values)]
+    if not values.size or values.max() > _LARGEST_LOG:
+        return
+    named = not takes_log and re.search(r"log|ln|^l_?p", name.lower())
+    if named or _looks_logged(values):
+        effect = "its log is taken again" if takes_log else "is treated as a price in levels"
+        refuse(
+            Caution(
+                f"{name!r} looks like a log price (its values run from about {values.min():.3g} to "
+                f"{values.max():.3g}), but {effect}, so gradients are not in money.",
+                remedy
+                or (
+                    f"If it holds natural logs, put {name} alone on the left and pass "
+                    f"{argument('outcome', 'log')}. If it does not, pass "
+                    f"{argument('outcome', 'level')}."
+                ),
+                "log_price",
             )
+        )
 
 
 def default_at(formula: ParsedFormula) -> str:

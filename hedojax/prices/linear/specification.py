@@ -12,8 +12,8 @@ from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.labels import Labels, factorize, rows_by_code, show
 from hedojax.data.padding import gather, pad, shared_sizes, spare_columns
 from hedojax.data.sample import Sample
-from hedojax.data.wild import warn_of_wild
-from hedojax.errors import DataError, FormulaError
+from hedojax.data.wild import check_prices_paid, check_wild
+from hedojax.errors import DataError, FormulaError, argument, routine
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.link import SaleColumns
 from hedojax.inference.regression import Counts
@@ -21,7 +21,7 @@ from hedojax.prices.interface import discrete_among
 from hedojax.prices.linear.effects import EffectCoding, Groups
 from hedojax.prices.linear.function import PooledMarkets
 from hedojax.prices.linear.houses import HouseReader, moving_columns
-from hedojax.prices.linear.instruments import Excluded, warn_of_exogenous
+from hedojax.prices.linear.instruments import Excluded, refuse_if_exogenous
 from hedojax.prices.linear.named_effect import NamedEffect, warn_of_unnamed
 from hedojax.prices.linear.outcome import Outcome, logged_columns
 from hedojax.prices.linear.pooling import crossed_factors, implied_markets
@@ -49,7 +49,7 @@ class Specification:
         rows, sales: each regression's positions in the table, and its arrays.
         cautions, doubts, refusal: as in `FirstStage`; the checks of the design add to them.
         notes: for the regression's summary alone.
-        wild: values in the sales that look like mistakes.
+        wild: what looks like a mistake among the sales' values, by column.
     """
 
     def __init__(
@@ -101,10 +101,13 @@ class Specification:
         self.optional = np.zeros(len(self.columns), bool)
         self.cautions = warn_of_unnamed(self.effect, self.design, amenities) if self.effect else []
         self.doubts: list[str] = []
-        self.wild = warn_of_wild(sample, logged_columns(self.design, self.outcome))
-        for wild in self.wild:
-            grave = wild.is_code or wild.column in (*amenities, self.outcome.column)
-            (self.doubts if grave else self.cautions).append(wild.text)
+        decisive = (*amenities, self.outcome.column)
+        self.wild = check_wild(sample, decisive, logged_columns(self.design, self.outcome))
+        for name, wild in self.wild.items():
+            grave = wild.kind == "missing_code" or name in decisive
+            (self.doubts if grave else self.cautions).append(wild)
+        if not self.outcome.log:
+            check_prices_paid(sample, self.outcome.column)
         self.notes: list[str] = []
         self.refusal = ""
         self.endogenous = self._instrumented(formula)
@@ -261,7 +264,7 @@ class Specification:
                 "The endogenous terms or the instruments have no columns, as their categories have "
                 "only one level. Check the data."
             )
-        self.cautions += warn_of_exogenous(
+        self.cautions += refuse_if_exogenous(
             formula, self.design, self.excluded.reads, self.amenities
         )
         return found
@@ -275,8 +278,8 @@ class Specification:
         found = implied_markets(formula, self.design, crossed, insist=bool(pooled))
         if pooled and not found:
             raise FormulaError(
-                "pooled=True needs markets. Name them with market=, and give each its own "
-                f"gradient, as in '{self.amenities[0]}:C(year) | year'."
+                f"{argument('pooled', True)} needs markets. Name them with {argument('market')}, "
+                f"and give each its own gradient, as in '{self.amenities[0]}:C(year) | year'."
             )
         return found
 
@@ -330,8 +333,8 @@ def _levels_of(amenity: str, sample: Sample) -> np.ndarray:
         if levels.dtype.kind == "O" and pd.to_numeric(levels.to_series(), errors="coerce").hasnans:
             raise DataError(
                 f"The amenity {amenity!r} holds names, such as {levels[0]!r}. It must hold "
-                "numbers, or just two names. Make a 0/1 column for the one that you want to value, "
-                "or for rings an ordered category, as hedojax.prepare.rings does."
+                "numbers, or just two names. Make a 0/1 column for the one that you want to "
+                f"value, or for rings an ordered category, as {routine('prepare.rings')} does."
             )
     return sample.numeric(amenity)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hedojax.errors import OptionError
+from hedojax.errors import OptionError, argument
 from hedojax.prices.kernel import bandwidth as rules
 from hedojax.prices.kernel.bandwidth import Chosen
 from hedojax.prices.repeat_sales.pairs import Pairing
@@ -29,9 +29,14 @@ def read_choices(bandwidth: Choice | Sequence[Choice]) -> tuple[Choice, Choice]:
     is_pair = isinstance(bandwidth, tuple | list | np.ndarray)
     pair = list(np.array(bandwidth, object)) if is_pair else [bandwidth, bandwidth]
     if len(pair) != 2 or (pair[1] in rules.SHAPES and pair[1] != pair[0]):
-        raise OptionError(f"bandwidth={bandwidth!r} must be a pair (amenity, time), or one rule.")
+        raise OptionError(
+            f"{argument('bandwidth', bandwidth)} must be a pair (amenity, time), or one rule."
+        )
     if rules.LIKELIHOOD in pair:
-        raise OptionError("bandwidth='likelihood' is for smooth(). Use degree=2 with another rule.")
+        raise OptionError(
+            f"{argument('bandwidth', 'likelihood')} is for smooth(). Use {argument('degree', 2)} "
+            "with another rule."
+        )
     return rules.check_bandwidth(pair[0]), rules.check_bandwidth(pair[1])
 
 

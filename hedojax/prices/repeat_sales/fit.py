@@ -10,8 +10,8 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import Sample
-from hedojax.data.wild import warn_of_wild
-from hedojax.errors import ExtrapolationWarning, OptionError, warn
+from hedojax.data.wild import check_identifier, check_prices_paid, check_wild
+from hedojax.errors import ExtrapolationWarning, OptionError, argument, routine, warn
 from hedojax.inference.dependence import (
     ClusterOption,
     Vcov,
@@ -25,11 +25,13 @@ from hedojax.prices.interface import (
     check_annualize,
     discrete_among,
 )
+from hedojax.prices.linear.outcome import refuse_if_logged
 from hedojax.prices.market import PricedMarket
 from hedojax.prices.repeat_sales.bandwidths import Choice, Search, read_choices
 from hedojax.prices.repeat_sales.pairs import PairColumns, Pairing
 from hedojax.prices.repeat_sales.pricing import Reach, SurfacePrices
 from hedojax.prices.repeat_sales.surface import DatedHouses, PairedFit
+from hedojax.refusals import Allow, overrulable
 from hedojax.report import figures, tables
 from hedojax.report.calls import written_call
 from hedojax.runtime.precision import float64
@@ -39,6 +41,7 @@ _MANY_AT_THE_ENDS = 0.1  # of the purchases
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Fitting repeat sales")
 def fit_repeat_sales(
@@ -51,8 +54,9 @@ def fit_repeat_sales(
     bandwidth: Choice | Sequence[Choice] = "rule",
     annualize: float = 1.0,
     vcov: VcovOption | None = None,
-    degree: int = 1,
+    degree: int = 2,
     cluster: ClusterOption = None,
+    allow: Allow = (),
 ) -> "RepeatSalesFit":
     """Estimate the price gradient over amenity and time from houses that sold more than once.
 
@@ -70,11 +74,14 @@ def fit_repeat_sales(
         vcov: as in `fit_prices`, with a pair of sales placed at the later one. By default errors
             are clustered by house.
         degree: of the local polynomial. The papers' 1 flattens the gradient near the first and last
-            sales and the extreme levels; 2 does not.
+            sales and the extreme levels; the default of 2 does not.
         cluster: ``"tract"`` or ``["tract", "year"]``, in place of ``vcov``.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     if degree not in (1, 2):
-        raise OptionError(f"degree={degree!r} must be 1 (a local line) or 2 (a local quadratic).")
+        raise OptionError(
+            f"{argument('degree', degree)} must be 1 (a local line) or 2 (a local quadratic)."
+        )
     choices = read_choices(bandwidth)
     sample = Sample(data, "sales")
     for name in (house, amenity):
@@ -91,6 +98,7 @@ def fit_repeat_sales(
         "vcov": vcov,
         "degree": degree,
         "cluster": cluster,
+        "allow": allow,
     }
     fit.call = written_call(fit_repeat_sales, ["sales"], columns._asdict() | options)
     return fit
@@ -115,20 +123,23 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         choices: tuple[Choice, Choice],
         annualize: float,
         vcov: Vcov,
-        degree: int = 1,
+        degree: int,
     ) -> None:
         self.amenities = (columns.amenity,)
         self.market = columns.time
         self.annualize = annualize
         self.degree = degree
         self._columns = columns
+        refuse_if_logged(sample, columns.price, remedy="Give prices in levels.")
+        check_identifier(sample, columns.house)
         self._pairing = Pairing(sample, columns)
+        check_prices_paid(sample, columns.price)
         self.nobs = len(self._pairing.points)
         self.dropped = sample.dropped
         self.discrete = discrete_among(sample, self.amenities)
-        wild = warn_of_wild(sample, [columns.price])
-        self.wild_columns = [one.column for one in wild]
-        self.doubts = self.cautions = [one.text for one in wild]
+        wild = check_wild(sample, [columns.price, columns.amenity], [columns.price])
+        self.wild_columns = list(wild)
+        self.doubts = self.cautions = list(wild.values())
 
         numbers = [columns.price, columns.amenity]
         identity = SaleColumns(numbers, [columns.house, columns.time], columns.price)
@@ -136,7 +147,7 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         self.sales = SalesTable(sample, vcov.read(sample), identity, inherent=by_house)
         among_pairs = self.sales.dependence[self._pairing.rows]
         among_pairs.require_clusters()
-        among_pairs.warn_if_too_few()
+        among_pairs.check_enough()
 
         self._chosen = Search(self._pairing, degree).choose(*choices)
         self.bandwidth = (self._chosen[0].value, self._chosen[1].value)
@@ -163,7 +174,12 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
             "Bandwidths": "; ".join(bandwidths),
             "Kernel": f"Gaussian, degree {self.degree}",
         }
-        notes = [*self.cautions, *self._pairing.notes, "gradient() and plot() show the curves."]
+        notes = [
+            *self.overruled,
+            *self.cautions,
+            *self._pairing.notes,
+            f"{routine('gradient()')} and {routine('plot()')} show the curves.",
+        ]
         return tables.summary("Hedonic prices (repeat sales)", facts, [], notes)
 
     @float64
@@ -216,7 +232,7 @@ class RepeatSalesFit(SurfacePrices, tables.Printable):
         caution = (
             f"{tables.percent(near)} of purchases lie within a bandwidth of the first or last "
             "sale, where a local line understates how gradients change over time, and so flattens "
-            "slopes. Use degree=2 in fit_repeat_sales."
+            f"slopes. Use {argument('degree', 2)} for the repeat sales."
         )
         if near >= _MANY_AT_THE_ENDS:
             warn(caution, ExtrapolationWarning)

@@ -18,15 +18,23 @@ from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import Method, check_method, columns_for
 from hedojax.demand.population import Population
 from hedojax.demand.problem import Problem
-from hedojax.errors import DroppedRowsWarning, OptionError, check_option, held_warnings, warn
+from hedojax.errors import (
+    DroppedRowsWarning,
+    OptionError,
+    argument,
+    check_option,
+    held_warnings,
+    warn,
+)
 from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.interface import FirstStage, check_first_stage
+from hedojax.refusals import Allow, allowed, overrulable, overruled
 from hedojax.report.calls import Name, written_call
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal.assumed import UnitElasticity
 from hedojax.workflows.appraisal.bounded import Bounded
-from hedojax.workflows.appraisal.cautions import Caution, warn_of_range
+from hedojax.workflows.appraisal.cautions import warn_of_range
 from hedojax.workflows.appraisal.discrete import across_rings
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.forms import Forms
@@ -38,6 +46,7 @@ from hedojax.workflows.appraisal.state import AppraisalState, Request
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Appraising")
 def appraise(
@@ -61,6 +70,8 @@ def appraise(
     moving: bool | None = None,
     by: str | None = None,
     flexible: bool = True,
+    published: bool = False,
+    allow: Allow = (),
 ) -> Appraisal:
     """Value a change in the amenity by every method, from the weakest assumptions to the strongest.
 
@@ -94,6 +105,8 @@ def appraise(
         by: a column of the table valued. Each of its groups gets a range, from the one fit.
         flexible: take the range and the central figure from the flexible form of the price
             formula, as if it had ``flexible()``. False takes the formula as it is written.
+        published: leave the row with the house chosen otherwise as the papers have it, uncorrected.
+        allow: the kinds of refusal to overrule, as their messages name them.
 
     Raises:
         DataError, FormulaError, OptionError: with the cause and the fix.
@@ -105,16 +118,25 @@ def appraise(
     options |= {"weights": weights, "weights_type": weights_type, "link": link}
     options |= {"cluster": cluster, "context": mentioned(context, mwtp), "method": method}
     options |= {"population": None if population is None else Name("homes")}
-    options |= {"households": households, "moving": moving, "by": by, "flexible": flexible}
+    options |= {
+        "households": households,
+        "moving": moving,
+        "by": by,
+        "flexible": flexible,
+        "published": published,
+        "allow": allow,
+    }
     methods = _methods(method)
     call = written_call(appraise, ["prices"] if buyers is None else ["prices", "buyers"], options)
     sizes = list(dict.fromkeys(map(check_elasticity, np.ravel(elasticities).tolist())))
     if buyers is None and prices.sales is None:
-        raise OptionError("known_prices has no sales to stand for the buyers. Pass buyers=.")
+        raise OptionError(
+            f"known_prices has no sales to stand for the buyers. Pass {argument('buyers')}."
+        )
     check_option("weights_type", weights_type or "aweights", ["aweights", "fweights"])
 
     if not isinstance(flexible, bool | np.bool_):
-        raise OptionError(f"flexible={flexible!r} must be True or False.")
+        raise OptionError(f"{argument('flexible', flexible)} must be True or False.")
     columns = [name for one in methods for name in columns_for(one)]
     formula = _formula(mwtp, prices)
     between = next((one for one in methods if isinstance(one, Between)), Between())
@@ -143,10 +165,12 @@ def appraise(
     for warning in held:
         warn(warning.args[0], type(warning))
     accounts = [one.args[0] for one in held if isinstance(one, DroppedRowsWarning)]
-    texts = [*prices.cautions, *forms.cautions, *(one.args[0] for one in held)]
+    texts = [*overruled(), *prices.cautions, *forms.cautions, *(one.args[0] for one in held)]
     texts += [*scenario.households.notes, *scenario.cautions]
-    cautions = [Caution.of(text) for text in texts if text not in accounts]
-    request = Request(policy, sizes, methods, weighted.describe(), call, groups)
+    cautions = [text for text in texts if text not in accounts]
+    request = Request(
+        policy, sizes, methods, weighted.describe(), call, groups, allowed(), bool(published)
+    )
     return Appraisal(AppraisalState(findings, unlocated, request, cautions, accounts))
 
 
@@ -167,7 +191,8 @@ def _methods(method: Method | Sequence[Method]) -> list[Method]:
         check_method(one)
         if isinstance(one, str) and one in ("simple", "assumed"):
             raise OptionError(
-                f"appraise has no row for method={one!r}. Use fit_mwtp, or here elasticities=."
+                f"appraise has no row for {argument('method', one)}. Use fit_mwtp, or here "
+                f"{argument('elasticities')}."
             )
     return methods
 
@@ -176,5 +201,8 @@ def _formula(mwtp: str | None, prices: FirstStage) -> str:
     if mwtp is not None:
         return mwtp
     if not prices.amenities:
-        raise OptionError("Name the amenity: pass amenity= to known_prices, or mwtp='crime ~ 1'.")
+        raise OptionError(
+            f"Name the amenity: pass {argument('amenity')} to known_prices, or "
+            f"{argument('mwtp', 'crime ~ 1')}."
+        )
     return f"{' + '.join(map(quote, prices.amenities))} ~ 1"

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from hedojax.demand.bounds.lines import Comparing, Lines
 from hedojax.demand.bounds.result import SlopeBounds
 from hedojax.demand.estimators.between import Between
+from hedojax.demand.markets.bounding import Comparing, Lines
 from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
 from hedojax.errors import ConvergenceError, NotIdentifiedError

@@ -1,13 +1,17 @@
 """What bears on every row of an appraisal: warnings, and quieter notes."""
 
-import re
-from typing import NamedTuple
-
 import numpy as np
 
 from hedojax.analysis.signs import caution_of_signs
-from hedojax.demand.identification.selection import warn_if_selected
-from hedojax.errors import DataWarning, ExtrapolationWarning, IdentificationWarning, warn
+from hedojax.demand.identification.selection import check_selection
+from hedojax.errors import (
+    Caution,
+    DataWarning,
+    ExtrapolationWarning,
+    IdentificationWarning,
+    argument,
+    warn,
+)
 from hedojax.prices.flexible.fit import FlexibleFit
 from hedojax.prices.linear.function import is_mistyped
 from hedojax.prices.result import PriceFit
@@ -19,28 +23,18 @@ _LARGE = 0.3  # of rent, and so about a tenth of income
 _WORTH_A_NOTE = 0.01  # of the households, or of the value
 
 
-class Caution(NamedTuple):
-    """Its whole ``text``, and a ``brief`` form for a summary."""
-
-    text: str
-    brief: str
-
-    @classmethod
-    def of(cls, text: str) -> "Caution":
-        """With its first sentence as the brief form."""
-        return cls(text, re.split(r"(?<=\.) (?=[A-Z])", text)[0])
-
-
 def warn_of_range(findings: Findings) -> None:
     """Warn of whatever bears on the range."""
     scenario = findings.scenario
     if findings.bounds is None or len(scenario.problem.markets.levels) < 3:  # or they have checked
-        warn_if_selected(scenario.problem)
+        check_selection(scenario.problem, refusing=False)  # the range then has no slope to bias
     if findings.range.refuted:
         warn(
-            "The price change refutes the MWTP curve, on which the change is worth more than it "
-            "adds to prices. So the range lets MWTP change sign or be steeper, and stops at the "
-            "price change.",
+            Caution(
+                "The price change refutes the MWTP curve, on which the change is worth more than "
+                "it adds to prices.",
+                "So the range lets MWTP change sign or be steeper, and stops at the price change.",
+            ),
             IdentificationWarning,
         )
     prices = findings.written.scenario.prices
@@ -59,19 +53,25 @@ def warn_of_range(findings: Findings) -> None:
         _warn_of_unsold_levels(scenario, name)
 
 
-def doubts(findings: Findings) -> list[Caution]:
+def doubts(findings: Findings) -> list[str]:
     """Those that deserve a place in the summary, but no warning."""
     scenario = findings.scenario
-    texts = list(findings.bounds.cautions) if findings.bounds else []
+    texts: list[str] = list(findings.bounds.cautions) if findings.bounds else []
     if scenario.prices.annualize == 1:
         texts.append(
-            "Values are in the units of the price column, so for sale prices they are a single "
-            "sum. annualize=0.05 in the first stage gives values per year."
+            Caution(
+                "Values are in the units of the price column, so for sale prices they are a "
+                "single sum.",
+                f"{argument('annualize', 0.05)} in the first stage gives values per year.",
+            )
         )
     if abs(findings.smearing - 1) > _WORTH_A_NOTE:
         texts.append(
-            f"Prices paid average {findings.smearing:.3g} times the fitted ones, which the range "
-            "allows for and other figures do not. With log(price) and at='smeared', they all do."
+            Caution(
+                f"Prices paid average {findings.smearing:.3g} times the fitted ones, which the "
+                "range allows for and other figures do not.",
+                f"With log(price) and {argument('at', 'smeared')}, they all do.",
+            )
         )
     if findings.bounded.rises:
         texts.append(
@@ -80,13 +80,16 @@ def doubts(findings: Findings) -> list[Caution]:
         )
     if (share := _share_of_rent(findings)) > _LARGE:
         texts.append(
-            f"The change is worth up to {percent(share)} of a year's rent, so income effects "
-            "matter. The range allows for them, with income taken as four rents, and the other "
-            "figures do not."
+            Caution(
+                f"The change is worth up to {percent(share)} of a year's rent, so income effects "
+                "matter.",
+                "The range allows for them, with income taken as four rents, and the other "
+                "figures do not.",
+            )
         )
     if (share := _share_beyond(scenario)) > _WORTH_A_NOTE:
         texts.append(_beyond(share))
-    return list(map(Caution.of, texts))
+    return texts
 
 
 def limits(findings: Findings) -> list[str]:
@@ -141,8 +144,11 @@ def _warn_of_mistyped_prices(prices: PriceFit) -> None:
         mistyped[fit.rows] = is_mistyped(residuals, share @ np.abs(residuals), share)
     if mistyped.any():
         warn(
-            f"The price is many times its fitted value in {prices.sales.sample.examples(mistyped)} "
-            "of the sales, as if mistyped. That widens the range, so correct it or leave it out.",
+            Caution(
+                "The price is many times its fitted value in "
+                f"{prices.sales.sample.examples(mistyped)} of the sales, as if mistyped.",
+                "That widens the range, so correct it or leave it out.",
+            ),
             DataWarning,
         )
 
@@ -154,8 +160,11 @@ def _warn_of_unsold_levels(scenario: Scenario, name: str) -> None:
     new = scenario.new[:, scenario.homes.amenities.index(name)]
     if share := scenario.share @ ~np.isin(new, sold):
         warn(
-            f"For {percent(share)} of households the new {name} is a level that no house in the "
-            f"sales has (they run from {sold[0]:g} to {sold[-1]:g}), so only the formula prices "
-            "it. To give everybody one level, use to=.",
+            Caution(
+                f"For {percent(share)} of households the new {name} is a level that no house in "
+                f"the sales has (they run from {sold[0]:g} to {sold[-1]:g}), so only the formula "
+                "prices it.",
+                f"To give everybody one level, use {argument('to')}.",
+            ),
             ExtrapolationWarning,
         )

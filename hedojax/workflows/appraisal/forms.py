@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from hedojax.data.periods import is_period
-from hedojax.errors import ConvergenceError, DataError
+from hedojax.errors import Caution, ConvergenceError, DataError
 from hedojax.prices.flexible.fit import FlexibleFit
 from hedojax.prices.flexible.neighbourhoods import NEIGHBOURHOOD
 from hedojax.prices.interface import FirstStage
@@ -40,7 +40,9 @@ class Forms(NamedTuple):
                 main = _flexible_form(base, located)
             except (DataError, ConvergenceError) as error:
                 lacking = "effects for neighbourhoods" if located else "flexible form"
-                cautions.append(f"The prices have no {lacking}, which cannot be fitted. {error}")
+                cautions.append(
+                    Caution(f"The prices have no {lacking}, which cannot be fitted.", f"{error}")
+                )
                 continue
             confounded = located and _share_within_neighbourhoods(main) < _LEFT_WITHIN
             unlocated = _flexible_form(base, False) if confounded else None

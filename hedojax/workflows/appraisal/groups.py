@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hedojax.errors import OptionError
+from hedojax.errors import OptionError, argument
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.scenario import Scenario
 
@@ -29,8 +29,8 @@ class Groups(NamedTuple):
         present = np.unique(codes[scenario.weights > 0])
         if len(present) > MOST_GROUPS:
             raise OptionError(
-                f"by={by!r} makes {len(present):,} groups; the limit is {MOST_GROUPS}. Use coarser "
-                "ones, or add up by_household yourself."
+                f"{argument('by', by)} makes {len(present):,} groups; the limit is {MOST_GROUPS}. "
+                "Use coarser ones, or add up by_household yourself."
             )
         names = [*labels.levels, "missing"]
         return cls(by, [names[code] for code in present], np.searchsorted(present, codes))

@@ -11,8 +11,9 @@ from hedojax.demand.identification.departures.shared_levels import (
     compare_with_levels,
     has_shared_levels,
 )
+from hedojax.demand.inherited import clusters_of_sales
 from hedojax.demand.problem import Problem
-from hedojax.errors import ClusteringWarning, DataWarning, warn
+from hedojax.errors import Caution, ClusteringWarning, DataWarning, argument, warn
 from hedojax.inference.dependence import (
     FEW_CLUSTERS,
     ClusterOption,
@@ -65,13 +66,11 @@ def sampled(
     df = None
     if vcov is not None or cluster is not None:
         parsed = Vcov.parse(vcov, cluster, problem.sample)
-    elif sales and sales.clustered_by_choice:
-        of_sales = sales.dependence.vcov
-        if all(name in problem.sample for name in of_sales.columns):
-            df = _df_if_in_few_clusters(problem, sales)
-            parsed = of_sales if df is None else parsed
+    elif sales and (of_sales := clusters_of_sales(problem)):
+        df = _df_if_in_few_clusters(problem, sales)
+        parsed = of_sales if df is None else parsed
     errors = problem.sources_of_error(parsed, link)
-    errors.dependence.among_buyers.warn_if_too_few()
+    errors.dependence.among_buyers.check_enough()
     sample = UnitElasticity(problem, errors, df)
     finding = None if df else _shared_levels(sample)  # a few chosen areas are no sample of them
     if finding is None:
@@ -80,12 +79,17 @@ def sampled(
     factor = f"{finding.error_factor:.1f} times as large"
     alike = f"rows with the same {problem.amenities[0]} are alike"
     if wider is None:
-        warn(f"Errors should be {factor}, as {alike}. {finding.message}", ClusteringWarning)
+        warn(
+            Caution(f"Errors should be {factor}, as {alike}.", f"{finding.message}"),
+            ClusteringWarning,
+        )
         return sample
     warn(
-        f"The errors here are clustered on the amenity's level, as {alike}. That makes the one for "
-        f"the mean value {factor}. If it is measured by area, cluster both stages on the area; if "
-        "not, the price formula may miss some of its shape.",
+        Caution(
+            f"The errors here are clustered on the amenity's level, as {alike}.",
+            f"That makes the one for the mean value {factor}. If it is measured by area, cluster "
+            "both stages on the area; if not, the price formula may miss some of its shape.",
+        ),
         ClusteringWarning,
     )
     return UnitElasticity(problem, wider, df)
@@ -123,8 +127,10 @@ def _weights_of_sales(sales: SalesTable, buyers: Sample) -> PerRow | None:
             return sales.weights
     if price in buyers or (named is not None and named in buyers):
         warn(
-            "The sales have weights, but these buyers count alike. Pass weights= if they should "
-            "have them too.",
+            Caution(
+                "The sales have weights, but these buyers count alike.",
+                f"Pass {argument('weights')} if they should have them too.",
+            ),
             DataWarning,
         )
     return None

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import pandas as pd
 
 from hedojax.data.labels import show
+from hedojax.errors import brief
 from hedojax.report import tables
 from hedojax.report.rounding import rounded, span
-from hedojax.workflows.appraisal.cautions import Caution
 from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
 from hedojax.workflows.appraisal.rows import BOUNDS, Row
 
@@ -52,15 +52,15 @@ def within_a_screen(
     title: str,
     facts: Mapping[str, str],
     table: pd.DataFrame,
-    cautions: Sequence[Caution],
+    cautions: Sequence[str],
     more: str,
     groups: bool,
 ) -> tables.Summary:
     """The fullest form that fits. ``more`` says where the rest is. Only ``groups`` may be cut."""
 
     def forms() -> Iterator[tuple[int, list[str]]]:
-        yield len(table), [caution.text for caution in cautions]
-        briefs = [caution.brief for caution in cautions]
+        yield len(table), list(cautions)
+        briefs = list(map(brief, cautions))
         fewest = min(_FEWEST_GROUPS, len(table)) if groups else len(table)
         for rows in range(min(len(table), max(MOST_LINES, fewest)), fewest - 1, -1):
             yield rows, briefs

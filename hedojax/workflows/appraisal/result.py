@@ -11,9 +11,10 @@ from hedojax.analysis.incidence import incidence
 from hedojax.data.locations import DEGREES, CoordinatesOption
 from hedojax.demand.estimators.assumed import check_elasticity, why_no_elasticity
 from hedojax.demand.result import MWTPFit
-from hedojax.errors import DataError, OptionError
+from hedojax.errors import DataError, OptionError, brief, worded
 from hedojax.prices.repeat_sales.fit import RepeatSalesFit
 from hedojax.prices.result import PriceFit
+from hedojax.refusals import Overruled
 from hedojax.report import export, figures, page, tables
 from hedojax.report.rounding import rounded
 from hedojax.report.tables import number
@@ -22,7 +23,6 @@ from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 from hedojax.workflows.appraisal import drawing, printed
 from hedojax.workflows.appraisal.assumed import Line, basis
-from hedojax.workflows.appraisal.cautions import Caution
 from hedojax.workflows.appraisal.findings import MIN_ELASTICITY, Findings
 from hedojax.workflows.appraisal.groups import ranges
 from hedojax.workflows.appraisal.rows import BOUNDS, Row, all_rows
@@ -32,7 +32,7 @@ from hedojax.workflows.appraisal.verdict import other_forms, verdict, would_help
 _COLUMNS = ["value", "lower", "upper", "low", "high", "slope", "assumption", "note"]
 
 
-class Appraisal(tables.Printable, export.Tabular):
+class Appraisal(Overruled, tables.Printable, export.Tabular):
     """What a change in the amenity is worth, under ever stronger assumptions. Made by `appraise`.
 
     Values are means over all households, in money per household and year. Gains are positive. The
@@ -182,13 +182,15 @@ class Appraisal(tables.Printable, export.Tabular):
     def notes(self) -> list[str]:
         """Every warning and limit, once: those that bear on all rows, and then each row's."""
         notes = self.state.notes()
-        said = {Caution.of(note).brief for note in notes}
+        said = set(map(brief, notes))
         rows_of: dict[str, list[str]] = {}
         first_text: dict[str, str] = {}
         for row in self._rows:
-            for text, brief in map(Caution.of, row.notes):
-                if brief not in said:
-                    rows_of.setdefault(first_text.setdefault(brief, text), []).append(row.name)
+            for text in row.notes:
+                if brief(text) not in said:
+                    rows_of.setdefault(first_text.setdefault(brief(text), text), []).append(
+                        row.name
+                    )
         by_row = [f"[{'; '.join(names)}] {text}" for text, names in rows_of.items()]
         return [*notes, *by_row, would_help(self._findings)]
 
@@ -197,13 +199,18 @@ class Appraisal(tables.Printable, export.Tabular):
         """The verdict, the sample, the table or the groups, and the chief cautions: 36 lines."""
         facts = {"Verdict": self._range_in_words, **self._other_forms, **self.state.facts()}
         facts["Errors"] = facts["Errors"].split(". ")[0]
-        more = "notes() has every caution, and table each row's assumption."
+        more = worded(
+            "notes() has every caution, and table each row's assumption.",
+            "--json has every caution, and each row's assumption.",
+        )
         if self._by_group is None:
             table = printed.table_of_rows(self._rows, self._findings)
         else:
             table = printed.table_of_groups(self._by_group)
-            more = "See by_group, table and notes()."
-        cautions = [one for one in self.state.cautions() if one.text not in self.verdict]
+            more = worded(
+                "See by_group, table and notes().", "--json has every group, row and caution."
+            )
+        cautions = [one for one in self.state.cautions() if one not in self.verdict]
         grouped = self._by_group is not None
         return printed.within_a_screen(self._title(), facts, table, cautions, more, grouped)
 

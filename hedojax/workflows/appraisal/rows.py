@@ -1,15 +1,15 @@
 """The table's rows, from the weakest assumptions to the strongest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from hedojax.analysis.change import Policy
 from hedojax.analysis.settlement import grouping_error
 from hedojax.analysis.signs import caution_of_signs
 from hedojax.analysis.welfare import Welfare
+from hedojax.demand.corrections import Corrections
 from hedojax.demand.estimators.assumed import why_no_elasticity
 from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import Method, kind_of, name_of, resolved
@@ -30,19 +30,23 @@ from hedojax.report.tables import critical_value
 from hedojax.workflows.appraisal.assumed import Line
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.scenario import ALPHA, MeanValue, Scenario
-from hedojax.workflows.appraisal.state import AppraisalState
+from hedojax.workflows.appraisal.state import AppraisalState, Request
 
 MARGINAL = "marginal"
 PRICE_CHANGE = "price change"
 BOUNDS = "bounds"
 CHOSEN = "likelihood, house chosen"
+CORRECTED = "likelihood, corrected"
 PAPERS = "likelihood, as published"
 GMM_CHOSEN = "GMM, house chosen"
 GMM = "GMM"
 
 _LIKELIHOOD = (
     "Bishop and Timmins' model: MWTP is as the formula says, and the tastes that it leaves "
-    "unexplained are normal and alike in all markets."
+    "unexplained are normal."
+)
+_CORRECTED = (
+    " It allows for noise in the gradients and, with enough markets, for their differing tastes."
 )
 _MOMENTS = (
     "MWTP is as the formula says, and the tastes that it leaves unexplained have the same mean and "
@@ -58,7 +62,8 @@ _ASSUMPTIONS = {
         "change in her house's price."
     ),
     CHOSEN: f"{_LIKELIHOOD} They may go with the size of the house.",
-    PAPERS: f"{_LIKELIHOOD} They are unrelated to the size of the house.",
+    CORRECTED: _LIKELIHOOD,
+    PAPERS: f"{_LIKELIHOOD} They are alike in all markets, and unrelated to the size of the house.",
     GMM_CHOSEN: f"{_MOMENTS} Tastes may go with the size of the house.",
     GMM: f"{_MOMENTS} Tastes are unrelated to the size of the house.",
 }
@@ -123,7 +128,7 @@ def all_rows(state: AppraisalState) -> Iterator[Row]:
     yield Row(MARGINAL, assumption, findings.marginal, no_slope, slope)
     yield Row(PRICE_CHANGE, _ASSUMPTIONS[PRICE_CHANGE], scenario.price_change, _of_prices(scenario))
     yield _bounds(findings)
-    for stage in _second_stages(scenario.prices, state.request.methods):
+    for stage in _second_stages(scenario.prices, state.request):
         if no_slope:
             yield Row(stage.name, stage.assumption, notes=no_slope)
         else:
@@ -167,17 +172,20 @@ class _SecondStage(NamedTuple):
     name: str
     assumption: str
     method: Method
-    rest_of_house: str = "independent"
+    corrections: Corrections = Corrections()
 
 
-def _second_stages(prices: FirstStage, methods: Sequence[Method]) -> list[_SecondStage]:
+def _second_stages(prices: FirstStage, request: Request) -> list[_SecondStage]:
     """The likelihood, or GMM where P″ is too noisy for it; and then any that were asked for."""
-    names = (GMM_CHOSEN, GMM) if prices.network else (CHOSEN, PAPERS)
     default = "gmm" if prices.network else "ml"
-    stages = [_SecondStage(names[1], _ASSUMPTIONS[names[1]], default)]
-    if prices.log_price:
-        stages.insert(0, _SecondStage(names[0], _ASSUMPTIONS[names[0]], default, "chosen"))
-    for method in methods:
+    first, second = (GMM_CHOSEN, GMM) if prices.network else (CHOSEN, PAPERS)
+    corrections = Corrections.read(default, request.published, "chosen")
+    stages = [_SecondStage(second, _ASSUMPTIONS[second], default, Corrections(published=True))]
+    if prices.log_price or corrections.noise:
+        first = first if prices.log_price else CORRECTED
+        assumption = _ASSUMPTIONS[first] + _CORRECTED * corrections.noise
+        stages.insert(0, _SecondStage(first, assumption, default, corrections))
+    for method in request.methods:
         if isinstance(method, str) and method == default:
             continue
         name = name_of(method)
@@ -190,19 +198,25 @@ def _second_stages(prices: FirstStage, methods: Sequence[Method]) -> list[_Secon
 
 
 def _fitted(stage: _SecondStage, state: AppraisalState) -> Row:
-    name, assumption, method, rest_of_house = stage
+    name, assumption, method, corrections = stage
     # A flexible form's P″ is mostly noise, which only the markets' means are spared.
     findings = state.findings if isinstance(resolved(method), Between) else state.findings.written
     if findings is not state.findings:
         assumption += " It takes the price formula as written."
     scenario = findings.scenario
     problem = scenario.problem
-    options = Options(rest_of_house=rest_of_house)
     try:
         with held_warnings() as held:
-            fit = fit_problem(method, problem, scenario.sample.errors, options)
+            fit = fit_problem(
+                method,
+                problem,
+                scenario.sample.errors,
+                Options(),
+                corrections,
+                allow=state.request.allow,
+            )
         with held_warnings():  # about the change and the gradients, which every row shares
-            welfare = _welfare(fit, scenario, state.request.policy)
+            welfare = _welfare(fit, scenario, state.request)
     except NotIdentifiedError as error:
         short = _NO_ESTIMATE if kind_of(method).likelihood else {}
         note = short.get(str(error.reason), str(error))
@@ -223,14 +237,15 @@ def _fitted(stage: _SecondStage, state: AppraisalState) -> Row:
     if value.high < state.findings.range.low or value.low > state.findings.range.high:
         own["outside the bounds"] = "It lies outside the bounds, so some assumption fails."
     shared = [FORM_OF_PRICES, *caution_of_signs(scenario.sample.curves(), problem.amenities)]
-    notes = [*map(str, held), *(note for note in fit.notes() if note not in shared)]
+    notes = [*(one.args[0] for one in held), *(note for note in fit.notes() if note not in shared)]
     notes = list(dict.fromkeys(filter(None, [*notes, *own.values()])))
     slope = fit.state.slope if len(problem.slope_names) == 1 else np.nan
     flag = next(reversed(own), "see the notes" if notes and not fit.state.ratio else "")
     return Row(name, assumption, value, notes, slope, fit, flag)
 
 
-def _welfare(fit: MWTPFit, scenario: Scenario, policy: Policy) -> Welfare:
+def _welfare(fit: MWTPFit, scenario: Scenario, request: Request) -> Welfare:
+    policy = request.policy
     households = scenario.households
     given = households.is_population
     return fit.welfare(
@@ -240,6 +255,7 @@ def _welfare(fit: MWTPFit, scenario: Scenario, policy: Policy) -> Welfare:
         population=households.sample.frame if given else None,
         households=households.counts if given else None,
         moving=scenario.moving,
+        allow=request.allow,
     )
 
 
@@ -250,7 +266,7 @@ def _with_interval(
     state = fit.state
     slopes: list[float] = []
     notes = {}
-    if has_profile(state.estimator) and Margins.of(state).lopsided:
+    if not state.slope_interval and has_profile(state.estimator) and Margins.of(state).lopsided:
         slopes += fit.profile_interval()
         notes["weakly identified"] = (
             "The interval here already follows the slope's profile likelihood."
@@ -266,8 +282,8 @@ def _with_interval(
             margin = findings.scenario.margin(fit.se().iloc[0])
             ends = state.slope - np.array([0, finding.bias])
             slopes += [ends.min() - factor * margin, min(ends.max() + factor * margin, 0.0)]
-    if state.ratio:
-        slopes += [min(end, 0.0) for end in state.ratio.interval()]
+    if state.slope_interval:
+        slopes += [min(end, 0.0) for end in state.slope_interval.interval()]
         notes |= {"unbounded": ""} if np.isinf(min(slopes)) else {}
     if not slopes:
         return value, notes

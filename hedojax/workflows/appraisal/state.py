@@ -8,7 +8,7 @@ import numpy as np
 from hedojax.analysis.change import Policy
 from hedojax.demand.estimators.methods import Method
 from hedojax.report import tables
-from hedojax.workflows.appraisal.cautions import Caution, doubts, limits
+from hedojax.workflows.appraisal.cautions import doubts, limits
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.groups import Groups
 
@@ -22,6 +22,8 @@ class Request(NamedTuple):
     weights: str
     call: str
     groups: Groups | None
+    allow: Sequence[str]
+    published: bool
 
 
 class AppraisalState(NamedTuple):
@@ -33,19 +35,16 @@ class AppraisalState(NamedTuple):
     findings: Findings
     unlocated: Findings | None
     request: Request
-    warnings: list[Caution]
+    warnings: list[str]
     accounts: list[str]
 
-    def cautions(self) -> list[Caution]:
+    def cautions(self) -> list[str]:
         """What may make the range wrong, each once."""
-        by_text = {one.text: one for one in [*doubts(self.findings), *self.warnings]}
-        texts = [one.text for one in self.warnings] + list(by_text)
-        return [by_text[text] for text in dict.fromkeys(texts)]
+        return list(dict.fromkeys([*self.warnings, *doubts(self.findings)]))
 
     def notes(self) -> list[str]:
         """Whatever bears on every row."""
-        texts = [caution.text for caution in self.cautions()]
-        return list(dict.fromkeys([*texts, *self.accounts, *limits(self.findings)]))
+        return list(dict.fromkeys([*self.cautions(), *self.accounts, *limits(self.findings)]))
 
     def facts(self) -> dict[str, str]:
         """The models, the sample and the homes."""

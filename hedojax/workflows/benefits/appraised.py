@@ -8,7 +8,6 @@ from scipy import optimize
 from hedojax.analysis.mapping import ValueMap
 from hedojax.data.locations import CoordinatesOption
 from hedojax.workflows.appraisal.assumed import Line, basis
-from hedojax.workflows.appraisal.cautions import Caution
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.state import AppraisalState
 from hedojax.workflows.benefits.terms import Terms
@@ -91,7 +90,7 @@ class AppraisedTotal(Total):
     def on_map(self, coordinates: CoordinatesOption, unit: str | None) -> ValueMap:
         return self.findings.on_map(self.line, coordinates, unit)
 
-    def cautions(self) -> list[Caution]:
+    def cautions(self) -> list[str]:
         return self.state.cautions()
 
     def notes(self) -> list[str]:

@@ -8,7 +8,8 @@ import numpy as np
 from hedojax.analysis.welfare import Welfare
 from hedojax.arguments import explains_calls
 from hedojax.data.locations import CoordinatesOption
-from hedojax.errors import DataError, OptionError
+from hedojax.errors import DataError, OptionError, argument, routine
+from hedojax.refusals import Allow, overrulable
 from hedojax.report.calls import written_call
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -23,6 +24,7 @@ from hedojax.workflows.ex_post.result import ExPost
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Adding up")
 def benefit_cost(
@@ -39,6 +41,7 @@ def benefit_cost(
     rents: bool = False,
     coordinates: CoordinatesOption | None = None,
     unit: str | None = None,
+    allow: Allow = (),
 ) -> BenefitCost:
     """Add up each policy's value over households and years, and set it beside its cost.
 
@@ -59,6 +62,7 @@ def benefit_cost(
         rents: the first stage's prices are yearly rents, so that ``annualize=1`` is right.
         coordinates, unit: of the homes, as in `prepare.distance`, for a map on the page. For a
             GeoDataFrame, give ``"geometry"``.
+        allow: the kinds of refusal to overrule, as their messages name them.
 
     Raises:
         DataError, OptionError: with the cause and the fix.
@@ -69,12 +73,14 @@ def benefit_cost(
     terms = terms.checked()
     costs = read_costs(cost, list(named))
     if unit is not None and coordinates is None:
-        raise OptionError("unit= is that of the coordinates. Give coordinates= too.")
+        raise OptionError(
+            f"{argument('unit')} is that of the coordinates. Give {argument('coordinates')} too."
+        )
     if any(one.prices.annualize == 1 for one in named.values()) and rents is not True:
         raise OptionError(
             "The prices are not annualised, so each value is already a single sum and would count "
-            "again every year. Fit the first stage with annualize=0.05, or if its prices are "
-            "yearly rents, pass rents=True."
+            f"again every year. Fit the first stage with {argument('annualize', 0.05)}, or if its "
+            f"prices are yearly rents, pass {argument('rents', True)}."
         )
     found = {name: one.state.findings for name, one in named.items() if isinstance(one, Appraisal)}
     for first, second in itertools.pairwise(found):
@@ -101,7 +107,7 @@ def _read_scenarios(scenarios: object) -> dict[str, Appraisal | ExPost]:
         if not isinstance(one, Appraisal | ExPost):
             raise OptionError(
                 f"Scenario {name!r} is a {type(one).__name__}, not an appraisal {example} or a "
-                "result of hedojax.ex_post."
+                f"result of {routine('ex_post')}."
             )
     named = {str(name): one for name, one in scenarios.items()}
     if len(named) < len(scenarios):
@@ -134,8 +140,9 @@ def _require_alike(first: Findings, second: Findings, both: str) -> None:
     if not same_homes:
         raise DataError(
             f"Scenarios {both} value different populations ({one.count:,.0f} and "
-            f"{other.count:,.0f} households). Give each the same population= and households=, and "
-            "a value for every home, even those that it leaves alone."
+            f"{other.count:,.0f} households). Give each the same {argument('population')} and "
+            f"{argument('households')}, and a value for every home, even those that it leaves "
+            "alone."
         )
 
 

@@ -62,7 +62,7 @@ def render(
         "map": value_map and page.picture(value_map.draw, (_WIDTH, 0.85 * _WIDTH)),
         "appraised": any(appraised),
         "realised": not all(appraised),
-        "cautions": len({one.text for total in totals for one in total.cautions()}),
+        "cautions": len({one for total in totals for one in total.cautions()}),
         "notes": notes,
         "facts": lead.record.facts,
         "annualize": lead.record.prices.annualize,

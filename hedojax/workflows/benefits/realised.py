@@ -5,7 +5,6 @@ import numpy as np
 from hedojax.analysis.mapping import ValueMap
 from hedojax.data.locations import CoordinatesOption
 from hedojax.report.tables import critical_value
-from hedojax.workflows.appraisal.cautions import Caution
 from hedojax.workflows.appraisal.scenario import ALPHA
 from hedojax.workflows.benefits.terms import Terms
 from hedojax.workflows.benefits.totals import Homes, Range, Record, Total
@@ -41,5 +40,5 @@ class RealisedTotal(Total):
     def on_map(self, coordinates: CoordinatesOption, unit: str | None) -> ValueMap:
         return self._values.on_map(coordinates, unit)
 
-    def cautions(self) -> list[Caution]:
-        return list(map(Caution.of, self._values.cautions))
+    def cautions(self) -> list[str]:
+        return self._values.cautions

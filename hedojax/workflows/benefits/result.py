@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.locations import CoordinatesOption
-from hedojax.errors import DataError
+from hedojax.errors import DataError, brief, worded
+from hedojax.refusals import Overruled
 from hedojax.report import figures, tables
 from hedojax.report.page import deliver
 from hedojax.report.rounding import money
@@ -23,7 +24,7 @@ from hedojax.workflows.benefits.words import words_for
 _DIFFERENCES = ["low", "central", "high", "se", "cost", "net_low", "net_central", "net_high"]
 
 
-class BenefitCost(tables.Printable):
+class BenefitCost(Overruled, tables.Printable):
     """Policies' benefits beside their costs, as present values. Made by `benefit_cost`.
 
     Attributes:
@@ -86,17 +87,25 @@ class BenefitCost(tables.Printable):
     @float64
     def notes(self) -> list[str]:
         """The appraisals' warnings and limits, each once, under the scenarios that it is for."""
-        return self._each_once([total.notes() for total in self._totals])
+        each = self._each_once([total.notes() for total in self._totals])
+        return [*self.overruled, *each]
 
     @float64
     def summary(self) -> tables.Summary:
         """The verdict, each scenario's figures, and the chief cautions."""
         facts = {**self._sentences(), "Homes": words_for(self._lead).homes()}
         briefs = [
-            [one.brief for one in total.cautions() if one.text not in self.verdict]
+            [brief(one) for one in total.cautions() if one not in self.verdict]
             for total in self._totals
         ]
-        notes = [*self._each_once(briefs), "notes() has every caution, and table every figure."]
+        notes = [
+            *map(brief, self.overruled),
+            *self._each_once(briefs),
+            worded(
+                "notes() has every caution, and table every figure.",
+                "--json has every caution and figure.",
+            ),
+        ]
         parts = [self._printed_table()] * (len(self._totals) > 1)
         return tables.summary(self._lead.terms.title, facts, parts, notes)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hedojax.errors import OptionError
+from hedojax.errors import OptionError, argument
 
 Cost: TypeAlias = float | Mapping[str, float] | Sequence[float] | None
 
@@ -29,25 +29,31 @@ class Terms(NamedTuple):
     def checked(self) -> "Terms":
         """Raises for any that cannot be meant."""
         if not (_is_number(self.discount) and self.discount >= 0):
-            raise OptionError(f"discount={self.discount!r} must be a yearly rate, such as 0.03.")
+            raise OptionError(
+                f"{argument('discount', self.discount)} must be a yearly rate, such as 0.03."
+            )
         if self.discount > _HIGHEST_RATE:
             raise OptionError(
-                f"discount={self.discount:g} is {100 * self.discount:,.4g}% a year. For "
-                f"{self.discount:g}%, write discount={self.discount / 100:g}."
+                f"{argument('discount', self.discount)} is {100 * self.discount:,.4g}% a year. "
+                f"For {self.discount:g}%, write {argument('discount', self.discount / 100)}."
             )
         if not (_is_number(self.years) and self.years >= 1 and self.years == np.floor(self.years)):
             raise OptionError(
-                f"years={self.years!r} must be a whole number of one or more, or inf."
+                f"{argument('years', self.years)} must be a whole number of one or more, or inf."
             )
         if math.isinf(self.years) and not self.discount:
-            raise OptionError("Benefits that last for ever need a discount= above zero.")
+            raise OptionError(
+                f"Benefits that last for ever need a {argument('discount')} above zero."
+            )
         if not (_is_number(self.min_elasticity) and 0 <= self.min_elasticity < np.inf):
             raise OptionError(
-                f"min_elasticity={self.min_elasticity!r} must be the size of an elasticity, such "
-                "as 0.1, or 0 for no floor."
+                f"{argument('min_elasticity', self.min_elasticity)} must be the size of an "
+                "elasticity, such as 0.1, or 0 for no floor."
             )
         if not (_is_number(self.aversion) and 0 <= self.aversion < np.inf):
-            raise OptionError(f"aversion={self.aversion!r} must be zero or more, such as 1.")
+            raise OptionError(
+                f"{argument('aversion', self.aversion)} must be zero or more, such as 1."
+            )
         for name in ("income", "currency", "title"):
             if not isinstance(getattr(self, name), str | None):
                 raise OptionError(
@@ -78,14 +84,16 @@ def read_costs(cost: Cost, names: Sequence[str]) -> dict[str, float]:
         costs = {str(name): one for name, one in given.items()}
     elif isinstance(given, list | tuple | np.ndarray):
         if len(given) != len(names):
-            raise OptionError(f"cost= has {len(given)} entries for {len(names)} scenario(s).")
+            raise OptionError(
+                f"{argument('cost')} has {len(given)} entries for {len(names)} scenario(s)."
+            )
         costs = dict(zip(names, given, strict=True))
     else:
         costs = dict.fromkeys(names, given)
     if unmatched := sorted(set(costs) ^ set(names)):
         raise OptionError(
-            f"cost= and the scenarios do not both have {unmatched[0]!r}. Give one cost, or one for "
-            f"each of {', '.join(map(repr, names))}."
+            f"{argument('cost')} and the scenarios do not both have {unmatched[0]!r}. Give one "
+            f"cost, or one for each of {', '.join(map(repr, names))}."
         )
     for name, one in costs.items():
         if not (_is_number(one) and 0 <= one < np.inf):

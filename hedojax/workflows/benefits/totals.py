@@ -11,9 +11,9 @@ from hedojax.analysis.interface import Households
 from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.welfare import weighted_median
 from hedojax.data.locations import CoordinatesOption
-from hedojax.errors import DataError
+from hedojax.data.wild import without_codes
+from hedojax.errors import DataError, argument
 from hedojax.prices.interface import FirstStage
-from hedojax.workflows.appraisal.cautions import Caution
 from hedojax.workflows.appraisal.groups import Groups
 from hedojax.workflows.benefits.terms import Terms
 
@@ -32,7 +32,7 @@ class Homes(NamedTuple):
 
     def incomes(self, column: str) -> np.ndarray:
         sample = self.change.sample
-        sample.column(column, "income= names a column of the homes that are valued.")
+        sample.column(column, f"{argument('income')} names a column of the homes that are valued.")
         incomes = sample.values(column)
         if (bad := sample.keep & ~((incomes > 0) & np.isfinite(incomes))).any():
             raise DataError(
@@ -40,6 +40,9 @@ class Homes(NamedTuple):
                 f"{sample.examples(bad, column)} of the {sample.role}. Fill those in, or set a "
                 "floor."
             )
+        # A household of unknown income still gains, so it counts as the median one does.
+        incomes = without_codes(sample, incomes, column)
+        incomes = np.where(np.isnan(incomes), np.nanmedian(incomes[sample.keep]), incomes)
         return self.households.by_buyer(np.where(sample.keep, incomes, 1.0))
 
 
@@ -111,12 +114,12 @@ class Total(abc.ABC):
         """`each`, by where they live."""
 
     @abc.abstractmethod
-    def cautions(self) -> list[Caution]:
+    def cautions(self) -> list[str]:
         """What may make the range wrong."""
 
     def notes(self) -> list[str]:
         """Those, and any limits."""
-        return [caution.text for caution in self.cautions()]
+        return self.cautions()
 
     @property
     def break_even(self) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hedojax.analysis.statistic import Statistic
-from hedojax.errors import DataWarning, IdentificationWarning, warn, warn_and_note
+from hedojax.errors import Caution, DataWarning, IdentificationWarning, warn, warn_and_note
 from hedojax.report.tables import critical_value, number
 from hedojax.workflows.appraisal.assumed import UnitElasticity
 from hedojax.workflows.ex_post.matching import Matched
@@ -37,10 +37,13 @@ def warn_if_tastes_moved(sample: UnitElasticity, matched: Matched) -> list[str]:
     moves = weight * (z[later] - z[earlier]) / weight.sum()
     first, second = (number(float(moves @ gradient[rows])) for rows in (earlier, later))
     return warn_and_note(
-        f"Mean {sample.amenities[0]} and its mean gradient both "
-        f"{'rose' if changes[0] > 0 else 'fell'}, which a falling MWTP curve cannot give: tastes, "
-        f"incomes or the value of money changed too. The mean value is {first} a year at the "
-        f"earlier gradients, and {second} at the later ones.",
+        Caution(
+            f"Mean {sample.amenities[0]} and its mean gradient both "
+            f"{'rose' if changes[0] > 0 else 'fell'}, which a falling MWTP curve cannot give: "
+            "tastes, incomes or the value of money changed too.",
+            f"The mean value is {first} a year at the earlier gradients, and {second} at the "
+            "later ones.",
+        ),
         IdentificationWarning,
     )
 
@@ -58,9 +61,9 @@ def caution_of_price_levels(sample: UnitElasticity, matched: Matched) -> list[st
     first, second = (np.median(side[side > 0]) for side in sides)
     if abs(second / first - 1) < _MATTERS:
         return []
-    note = (
-        f"The median of {sales.columns.price} went from {number(first)} to {number(second)}. The "
-        "value needs both markets in the same money, so deflate the prices if you have not."
+    note = Caution(
+        f"The median of {sales.columns.price} went from {number(first)} to {number(second)}.",
+        "The value needs both markets in the same money, so deflate the prices if you have not.",
     )
     if max(second / first, first / second) > _LIKELY_INFLATION:
         warn(note, DataWarning)

@@ -19,6 +19,7 @@ from hedojax.demand.problem import Problem
 from hedojax.errors import DataError, OptionError, check_option, held_warnings, warn
 from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.interface import FirstStage, check_first_stage
+from hedojax.refusals import Allow, overrulable
 from hedojax.report import tables
 from hedojax.report.calls import written_call
 from hedojax.runtime.precision import float64
@@ -32,6 +33,7 @@ from hedojax.workflows.ex_post.result import ExPost, RealisedValues
 
 
 @explains_calls
+@overrulable
 @float64
 @shows_progress("Valuing")
 def ex_post(
@@ -46,6 +48,7 @@ def ex_post(
     weights_type: str | None = None,
     link: str | bool | None = None,
     cluster: ClusterOption = None,
+    allow: Allow = (),
 ) -> Welfare:
     """Value the change in the amenity between two markets, such as one city in two years.
 
@@ -60,6 +63,7 @@ def ex_post(
             one, or just the years to compare within every city.
         households: how many live in the later market, for totals. By default its buyers.
         vcov, weights, weights_type, link, cluster: as in `appraise`.
+        allow: the kinds of refusal to overrule, as their messages name them.
 
     Returns:
         The values of the later market's households. They leave out any change in what they pay,
@@ -146,7 +150,7 @@ def _in_markets(sample: UnitElasticity, pairs: list[tuple[int, int]]) -> UnitEla
         where = f" in market {show(markets.levels[market])}"
         among_buyers[np.flatnonzero(markets.codes == market)].require_clusters(where)
     compared = among_buyers[np.flatnonzero(np.isin(markets.codes, pairs))]
-    compared.warn_if_too_few()
+    compared.check_enough()
     return UnitElasticity(sample.problem, sample.errors, compared.degrees_of_freedom())
 
 

@@ -26,6 +26,7 @@ from hedojax.errors import (
 from hedojax.inference.dependence import FEW_CLUSTERS, ClusterOption, VcovOption
 from hedojax.prices.fit import fit_prices
 from hedojax.prices.result import PriceFit
+from hedojax.refusals import Allow, overrulable
 from hedojax.report import figures, tables
 from hedojax.runtime.precision import float64
 from hedojax.workflows.places import jump
@@ -36,6 +37,7 @@ _UNBALANCED = 0.01  # the level of the test, over all attributes together
 
 
 @explains_calls
+@overrulable
 @float64
 def fit_boundary(
     formula: str,
@@ -55,6 +57,7 @@ def fit_boundary(
     weights_type: str = "aweights",
     outcome: str | None = None,
     context: ContextOption = None,
+    allow: Allow = (),
 ) -> "BoundaryFit":
     """Estimate the amenity's price from sales near a boundary, with an effect for each segment.
 
@@ -70,6 +73,7 @@ def fit_boundary(
         trend: let prices change with the distance on each side, so that only the jump counts.
         vcov, cluster: by default clustered on the segment, if there are 20 or more.
         annualize, at, weights, weights_type, outcome, context: as in `fit_prices`.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     _check_width(width)
     sample = Sample(data, "sales")
@@ -77,7 +81,13 @@ def fit_boundary(
     if not (weights is None or isinstance(weights, str)):
         weights = sample.aligned(weights, "weights")
     columns = Columns(sample.spelled(amenity), distance, sample.spelled(segment), side)
-    options = {"annualize": annualize, "at": at, "weights_type": weights_type, "outcome": outcome}
+    options = {
+        "annualize": annualize,
+        "at": at,
+        "weights_type": weights_type,
+        "outcome": outcome,
+        "allow": allow,
+    }
     design = Design(parsed, sample, columns, bool(trend), vcov, cluster, weights, options)
     return BoundaryFit(design, float(width))
 
@@ -114,7 +124,7 @@ class Design:
             written(formula),
             frame,
             amenity=self.columns.amenity,
-            vcov=self.vcov or "hetero",
+            vcov=self.vcov,
             cluster=cluster,
             weights=self.weights[keep] if isinstance(self.weights, np.ndarray) else self.weights,
             context=dict(formula.context) or None,

@@ -20,6 +20,7 @@ from hedojax.errors import DataError, FormulaError, IdentificationWarning, warn_
 from hedojax.inference.dependence import ClusterOption, VcovOption, standard_errors
 from hedojax.prices.fit import fit_prices
 from hedojax.prices.result import PriceFit
+from hedojax.refusals import Allow, overrulable
 from hedojax.report import figures, tables
 from hedojax.runtime.precision import float64
 
@@ -31,6 +32,7 @@ _SALES_IN_A_RING = 200
 
 
 @explains_calls
+@overrulable
 @float64
 def fit_rings(
     formula: str,
@@ -41,12 +43,13 @@ def fit_rings(
     edges: Sequence[float] | None = None,
     annualize: float = 1.0,
     at: str | None = None,
-    vcov: VcovOption = "hetero",
+    vcov: VcovOption | None = None,
     cluster: ClusterOption = None,
     weights: PerRow | None = None,
     weights_type: str = "aweights",
     outcome: str | None = None,
     context: ContextOption = None,
+    allow: Allow = (),
 ) -> "RingFit":
     """Estimate how prices differ in each ring around a place, against the outermost ring.
 
@@ -58,6 +61,7 @@ def fit_rings(
             the change in its difference.
         edges: as in `prepare.rings`. By default up to ten rings with about equal numbers of sales.
         annualize, at, vcov, cluster, weights, weights_type, outcome, context: as in `fit_prices`.
+        allow: the kinds of refusal to overrule, as their messages name them.
     """
     parsed = parse(formula, context)
     sample = Sample(data, "sales")

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import hedojax as hj
 from hedojax import core
-from tests.designs import KNOWN, curved_markets, linear_markets
+from tests.designs import KNOWN, curved_markets, fit_published, linear_markets
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +57,7 @@ def assert_is_the_maximum(fit, total):
 
 def fit(formula, buyers, **options):
     weights = {"weights": "copies", "weights_type": "fweights"}
-    return hj.fit_mwtp(formula, buyers, KNOWN, vcov="iid", **weights, **options)
+    return fit_published(formula, buyers, KNOWN, vcov="iid", **weights, **options)
 
 
 def line(p):
@@ -105,7 +105,7 @@ def test_several_amenities():
     buyers = linear_markets().join(linear_markets(seed=1, slope=-0.5, gamma=-2).add_suffix("2"))
     curvature = [["curvature", 0.05], [0.05, "curvature2"]]
     prices = hj.known_prices(["gradient", "gradient2"], curvature, "market")
-    ours = hj.fit_mwtp("z + z2 ~ x", buyers, prices, vcov="iid")
+    ours = fit_published("z + z2 ~ x", buyers, prices, vcov="iid")
 
     def model(p):
         def both(term):

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import hedojax as hj
 from hedojax import core
-from tests.designs import KNOWN, curved_markets, linear_markets, repickled
+from tests.designs import KNOWN, curved_markets, fit_published, linear_markets, repickled
 
 N = 4000
 RANDOM = np.random.default_rng(3)
@@ -31,7 +31,7 @@ def test_slope_shifters_and_curvature():
         return 3 + (-0.3 + 0.1 * x) * z - 0.03 * z**2 + x / 2 + nu
 
     buyers = curved_markets(0.2 * NORMAL, mwtp)
-    fit = hj.fit_mwtp("z ~ x + z:x + I(z**2)", buyers, KNOWN)
+    fit = fit_published("z ~ x + z:x + I(z**2)", buyers, KNOWN)
     assert_recovers(fit, {"z": -0.3, "z:x": 0.1, "I(z ** 2)": -0.03, "x": 0.5, "sigma": 0.2})
     a, b, c = fit.coef()[["z", "z:x", "I(z ** 2)"]]
     values = fit.welfare(change=5).by_household
@@ -44,7 +44,7 @@ def test_slope_shifters_and_curvature():
 def test_a_slope_for_each_market():
     slopes = -0.3 - np.arange(N) % 5 / 20
     buyers = curved_markets(0.4 * NORMAL, lambda z, x, nu: 3 + slopes * z + x / 2 + nu)
-    fit = hj.fit_mwtp("z ~ x + z:C(market)", buyers, KNOWN)
+    fit = fit_published("z ~ x + z:C(market)", buyers, KNOWN)
     assert_recovers(fit, {"z": -0.3, "z:C(market)[T.4]": -0.2, "x": 0.5})
 
 
@@ -63,14 +63,14 @@ def test_multiplicative_form_for_a_disamenity():
     z = (2 * income**0.6 * np.exp(0.25 * NORMAL) / c) ** (1 / (k - 0.8))
     columns = {"gradient": -c * z**k, "curvature": -c * k * z ** (k - 1), "market": market}
     buyers = pd.DataFrame({"z": z, "income": income, **columns})
-    fit = hj.fit_mwtp("z ~ log(income)", buyers, KNOWN, form="multiplicative")
+    fit = fit_published("z ~ log(income)", buyers, KNOWN, form="multiplicative")
     assert_recovers(fit, {"z": 0.8, "log(income)": 0.6, "Intercept": np.log(2), "sigma": 0.25})
     a = fit.coef()["z"]
     area = [integrate.quad(lambda t, i=i: (t / z[i]) ** a, z[i], z[i] / 2)[0] for i in range(5)]
     value = fit.welfare(scale=0.5)
     assert_allclose(value.by_household[:5], buyers["gradient"][:5] * area)
 
-    module = hj.fit_mwtp("z ~ log(income)", buyers, KNOWN, form=Power(0.1, jnp.zeros(1)))
+    module = fit_published("z ~ log(income)", buyers, KNOWN, form=Power(0.1, jnp.zeros(1)))
     assert_allclose(module.tidy(), fit.tidy(), rtol=1e-6)
     same = module.welfare(scale=0.5)
     assert (module.loglik, same.mean, same.se) == pytest.approx((fit.loglik, value.mean, value.se))
@@ -81,7 +81,7 @@ def test_multiplicative_form_for_a_disamenity():
         ("gradient = gradient + 2", "mixed"),
     ]:
         with pytest.raises(hj.DataError, match=message):
-            hj.fit_mwtp("z ~ 1", buyers.eval(edit), KNOWN, form="multiplicative")
+            fit_published("z ~ 1", buyers.eval(edit), KNOWN, form="multiplicative")
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_multiplicative_form_for_a_disamenity():
 )
 @pytest.mark.slow
 def test_tastes(options, nu, truth):
-    fit = hj.fit_mwtp("z ~ x", curved_markets(nu), KNOWN, **options)
+    fit = fit_published("z ~ x", curved_markets(nu), KNOWN, **options)
     assert_recovers(fit, {"z": -0.3, "x": 0.5, "Intercept": 3, **truth})
 
 
@@ -134,7 +134,7 @@ def test_gmm_and_skewed_tastes_survive_skewness(skew, order):
         nu = skew * 0.15 * (np.random.default_rng(seed).gamma(4, size=20_000) - 4)
         buyers = curved_markets(nu, lambda z, x, nu: 3 - 0.3 * z + nu, order)
         fits = [
-            hj.fit_mwtp("z ~ 1 | market", buyers, KNOWN, **options)
+            fit_published("z ~ 1 | market", buyers, KNOWN, **options)
             for options in ({}, {"method": "gmm"}, {"tastes": "skewed"})
         ]
         slopes.append([fit.coef()["z"] for fit in fits])
@@ -149,8 +149,8 @@ def test_gmm_and_skewed_tastes_survive_skewness(skew, order):
 )
 def test_a_linear_module_gives_the_built_in_result(search):
     buyers, form = linear_markets(), core.LinearMWTP(jnp.ones(()), jnp.zeros(()), jnp.zeros(1))
-    built_in = hj.fit_mwtp("z ~ x", buyers, KNOWN)
-    fit = repickled(hj.fit_mwtp("z ~ x", buyers, KNOWN, form=form, **search))
+    built_in = fit_published("z ~ x", buyers, KNOWN)
+    fit = repickled(fit_published("z ~ x", buyers, KNOWN, form=form, **search))
     assert_allclose(
         fit.tidy().loc[["slope", "coef[0]", "intercept", "sigma"]], built_in.tidy(), rtol=1e-6
     )
@@ -173,9 +173,9 @@ def test_a_small_network_learns_a_bent_curve():
 
     buyers = curved_markets(0.2 * NORMAL, mwtp)
     form = Network(eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)))
-    fit = hj.fit_mwtp("z ~ x", buyers, KNOWN, form=form)
+    fit = fit_published("z ~ x", buyers, KNOWN, form=form)
     with pytest.warns(hj.MarketTastesWarning):  # a line misses the markets' means
-        assert fit.loglik > hj.fit_mwtp("z ~ x", buyers, KNOWN).loglik + 20
+        assert fit.loglik > fit_published("z ~ x", buyers, KNOWN).loglik + 20
     steps = np.linspace(0, -0.5, 51)[:, None]
     z, x = buyers["z"].to_numpy(), buyers["x"].to_numpy()
     truth = integrate.trapezoid(mwtp(z + steps, x, 0.2 * NORMAL), steps, axis=0).mean()
@@ -185,7 +185,7 @@ def test_a_small_network_learns_a_bent_curve():
 
 def test_t_tastes_give_the_normal_fit_when_the_sample_has_no_excess_kurtosis():
     buyers = linear_markets()
-    fit, normal = (hj.fit_mwtp("z ~ x", buyers, KNOWN, tastes=t) for t in ("t", "normal"))
+    fit, normal = (fit_published("z ~ x", buyers, KNOWN, tastes=t) for t in ("t", "normal"))
     assert "df is at its limit" in fit.summary()
     assert_allclose(fit.tidy().iloc[:4, :2], normal.tidy().iloc[:, :2], rtol=0.01)
 
@@ -200,16 +200,16 @@ def test_failures_are_reported():
 
     buyers = linear_markets()
     with pytest.raises(hj.ConvergenceError) as caught:
-        hj.fit_mwtp("z ~ 1", buyers, KNOWN, form=Kinked(1.0))
+        fit_published("z ~ 1", buyers, KNOWN, form=Kinked(1.0))
     assert list(caught.value.state.index) == ["slope", "sigma", "Intercept"]
     with pytest.raises(hj.NotIdentifiedError, match="no finite maximum"):
-        hj.fit_mwtp("z ~ 1", buyers.eval("curvature = curvature - 1"), KNOWN, tastes="t")
+        fit_published("z ~ 1", buyers.eval("curvature = curvature - 1"), KNOWN, tastes="t")
     with pytest.raises(hj.NotIdentifiedError, match="flat"):
-        hj.fit_mwtp("z ~ 1", linear_markets(markets=1), KNOWN, tastes="t")
+        fit_published("z ~ 1", linear_markets(markets=1), KNOWN, tastes="t")
     with pytest.raises(hj.OptionError, match="integrates to 2.507"):
-        hj.fit_mwtp("z ~ 1", buyers, KNOWN, tastes=lambda u: -(u**2) / 2)
+        fit_published("z ~ 1", buyers, KNOWN, tastes=lambda u: -(u**2) / 2)
     with pytest.raises(hj.OptionError, match="'normal', 't', 'skewed'"):
-        hj.fit_mwtp("z ~ 1", buyers, KNOWN, tastes="skew")
+        fit_published("z ~ 1", buyers, KNOWN, tastes="skew")
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -217,9 +217,9 @@ def test_a_search_along_a_ridge_returns_no_number(seed):
     """Where on the ridge it stops is a matter of rounding, and must not decide the verdict."""
     runaway = linear_markets(seed=seed).eval("curvature = curvature - 1")
     with pytest.raises(hj.NotIdentifiedError, match="no finite maximum"):
-        hj.fit_mwtp("z ~ 1", runaway, KNOWN, tastes="t")
+        fit_published("z ~ 1", runaway, KNOWN, tastes="t")
     with pytest.raises(hj.NotIdentifiedError, match="flat"):
-        hj.fit_mwtp("z ~ 1", linear_markets(markets=1, seed=seed), KNOWN, tastes="t")
+        fit_published("z ~ 1", linear_markets(markets=1, seed=seed), KNOWN, tastes="t")
 
 
 def two_amenities(cross):
@@ -246,7 +246,7 @@ def test_two_amenities():
     table["price"] += RANDOM.normal(0, 0.05, N)
     formula = "price ~ a + b + I(a**2) + I(b**2) + a:b"
     prices = hj.fit_prices(formula, table, amenity=["a", "b"], market="market")
-    fit = hj.fit_mwtp("a + b ~ x", table, prices)
+    fit = fit_published("a + b ~ x", table, prices)
     tastes = {"sigma[a]": 0.5, "sigma[b]": 0.4, "corr[a,b]": 0.4}
     assert_recovers(fit, {"a": -0.3, "b": -0.5, "a:b": 0.1, "x[a]": 0.5, "x[b]": -0.2, **tastes})
 
@@ -274,11 +274,11 @@ def test_two_amenities_without_cross_terms_are_two_fits():
     table, formula = two_amenities(cross=0), "price ~ a + b + I(a**2) + I(b**2)"
     options = {"first_stage_error": False}
     prices = hj.fit_prices(formula, table, amenity=["a", "b"], market="market")
-    joint = hj.fit_mwtp("a + b ~ x", table, prices, cross_terms=False, **options)
+    joint = fit_published("a + b ~ x", table, prices, cross_terms=False, **options)
     total = 0
     for name in "ab":
         prices = hj.fit_prices(formula, table, amenity=name, market="market")
-        alone = hj.fit_mwtp(f"{name} ~ x", table, prices, **options)
+        alone = fit_published(f"{name} ~ x", table, prices, **options)
         terms = [name, *(f"{term}[{name}]" for term in ("x", "Intercept", "sigma"))]
         assert_allclose(joint.tidy().loc[terms], alone.tidy(), rtol=1e-6)
         total += alone.loglik

@@ -10,7 +10,7 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 import hedojax as hj
-from tests.designs import KNOWN, UNTIDY, linear_markets, repickled, untidy_prices
+from tests.designs import KNOWN, UNTIDY, fit_published, linear_markets, repickled, untidy_prices
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
 
@@ -63,7 +63,7 @@ def test_the_likelihood_written_again_has_the_same_errors(table, options):
     prices = untidy_prices(table)
 
     def numbers(method):
-        fit = hj.fit_mwtp(UNTIDY, table, prices, method=method, **options)
+        fit = fit_published(UNTIDY, table, prices, method=method, **options)
         values = [fit.welfare(scale=0.7, population=homes) for homes in (None, table[:9])]
         draws = hj.bootstrap(repickled(fit), draws=2).draws
         parts = [fit.coef(), fit.vcov(), *((v.mean, v.se) for v in values), draws]
@@ -76,7 +76,7 @@ def test_columns_and_options_against_linearmodels():
     buyers = linear_markets().eval("shifter = market + x / 10")
     buyers.loc[0, "shifter"] = np.nan
     with pytest.warns(hj.DroppedRowsWarning, match="missing shifter"):
-        fit = hj.fit_mwtp("z ~ 1", buyers, KNOWN, method=Instrumented("shifter"))
+        fit = fit_published("z ~ 1", buyers, KNOWN, method=Instrumented("shifter"))
     peer = IV2SLS.from_formula("gradient ~ 1 + [z ~ shifter]", buyers[1:]).fit(debiased=False)
     assert_allclose(fit.tidy().loc[peer.params.index].iloc[:, :2].T, [peer.params, peer.std_errors])
     assert fit.method == "Instrumented"
@@ -99,7 +99,7 @@ def test_it_sees_the_covariance_of_the_markets_gradients(table, cluster):
         return -0.5
 
     options = {"method": Function(slope), "cluster": cluster, "first_stage_error": False}
-    hj.fit_mwtp(UNTIDY, table, prices, **options)
+    fit_published(UNTIDY, table, prices, **options)
     expected = prices.vcov().xs("crime", level="term").xs("crime", level="term", axis=1)
     small_sample = 750 / 747 if cluster is None else 749 / 747 * 40 / 39
     assert_allclose(seen[0] * small_sample, expected, rtol=1e-7, atol=1e-12)
@@ -107,7 +107,7 @@ def test_it_sees_the_covariance_of_the_markets_gradients(table, cluster):
 
 def test_a_borrowed_slope_leaves_least_squares_for_the_rest():
     buyers = linear_markets()
-    fit = hj.fit_mwtp("z ~ x", buyers, KNOWN, method=Function(lambda *_: -0.25))
+    fit = fit_published("z ~ x", buyers, KNOWN, method=Function(lambda *_: -0.25))
     peer = smf.ols("I(gradient + 0.25 * z) ~ x", buyers).fit(cov_type="HC0")
     assert_allclose(fit.tidy().loc[peer.params.index].iloc[:, :2].T, [peer.params, peer.bse])
     assert fit.se()["z"] == pytest.approx(0, abs=1e-15)
@@ -136,14 +136,14 @@ def test_it_is_a_row_of_an_appraisal(table):
 )
 def test_a_faulty_estimator_is_named(function, error, words):
     with pytest.raises(error, match=words):
-        hj.fit_mwtp("z ~ x", linear_markets(), KNOWN, method=Function(function))
+        fit_published("z ~ x", linear_markets(), KNOWN, method=Function(function))
 
 
 def test_refusals():
     buyers = linear_markets()
     with pytest.raises(hj.OptionError, match="instance of your own subclass"):
-        hj.fit_mwtp("z ~ x", buyers, KNOWN, method=Likelihood)
+        fit_published("z ~ x", buyers, KNOWN, method=Likelihood)
     with pytest.raises(hj.FormulaError, match="one slope"):
-        hj.fit_mwtp("z ~ z:x", buyers, KNOWN, method=Likelihood())
+        fit_published("z ~ z:x", buyers, KNOWN, method=Likelihood())
     with pytest.raises(hj.OptionError, match="tastes= does not apply to Likelihood"):
-        hj.fit_mwtp("z ~ x", buyers, KNOWN, method=Likelihood(), tastes="t")
+        fit_published("z ~ x", buyers, KNOWN, method=Likelihood(), tastes="t")

@@ -1,7 +1,5 @@
 """The other second stages, against linearmodels, SciPy and closed forms."""
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import hedojax as hj
-from tests.designs import KNOWN, MWTP, curved_markets, fit_prices, linear_markets
+from tests.designs import KNOWN, MWTP, curved_markets, fit_prices, fit_published, linear_markets
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +54,7 @@ def test_instruments_equal_linearmodels(buyers, method, degree, vcov, kind):
 
 
 def test_weak_and_missing_instruments(buyers):
-    with pytest.warns(hj.IdentificationWarning, match="weak"):
+    with pytest.raises(hj.NotIdentifiedError, match="weak"):
         hj.fit_mwtp("z ~ x", linear_markets(gamma=0.05), KNOWN, method="bartik")
     for method, data in [("bartik", buyers), ("ehn", buyers), ("gmm", linear_markets(markets=1))]:
         with pytest.raises(hj.NotIdentifiedError, match="too few instruments"):
@@ -94,7 +92,7 @@ def test_gmm_errors_and_test_have_their_nominal_size():
 
 def test_exactly_identified_gmm_equals_ml():
     buyers = linear_markets(markets=2)
-    gmm, ml = (hj.fit_mwtp("z ~ 1 | market", buyers, KNOWN, method=m) for m in ("gmm", "ml"))
+    gmm, ml = (fit_published("z ~ 1 | market", buyers, KNOWN, method=m) for m in ("gmm", "ml"))
     assert_allclose(gmm.tidy(), ml.tidy(), rtol=1e-6)
 
 
@@ -148,15 +146,17 @@ def test_gmm_says_when_sigma_runs_away():
     """Markets' levels have nothing to do with their gradients, so the conditions cannot hold."""
     market = np.repeat(np.arange(20), 100)
     prices = hj.known_prices("gradient", "curvature", market="market")
-    sigmas = {True: [], False: []}
+    sigmas = []
+    refusals = []
     for seed in range(12):
         random = np.random.default_rng(seed)
         z = random.normal(size=20)[market]
         z += random.normal(size=2000) * random.uniform(0.5, 1.5, 20)[market]
         gradient = random.normal(5, 3, 20)[market]
         table = pd.DataFrame({"market": market, "z": z, "gradient": gradient, "curvature": 0.0})
-        with contextlib.suppress(hj.HedojaxError):
-            fit = hj.fit_mwtp("z ~ 1", table, prices, method="gmm")
-            warned = any("no finite sigma" in note for note in fit.notes())
-            sigmas[warned].append(fit.coef()["sigma"])
-    assert max(sigmas[False]) < 1e4 < min(sigmas[True])
+        try:
+            sigmas.append(hj.fit_mwtp("z ~ 1", table, prices, method="gmm").coef()["sigma"])
+        except hj.HedojaxError as error:
+            refusals.append(str(error))
+    assert max(sigmas) < 1e4
+    assert any("no finite sigma" in refusal for refusal in refusals)

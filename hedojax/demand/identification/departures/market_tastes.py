@@ -8,7 +8,7 @@ from scipy import linalg, special
 from hedojax.data.formula.parse import quote
 from hedojax.demand.identification.departures.evidence import FACTOR_THAT_MATTERS, Evidence
 from hedojax.demand.identification.departures.finding import Finding
-from hedojax.errors import MarketTastesWarning
+from hedojax.errors import MarketTastesWarning, argument, routine
 
 _LEVEL = 0.025  # of the test
 
@@ -27,8 +27,8 @@ class MarketsDiffer(Finding):
             "Markets differ in taste, but share an intercept. The sample that matters is then the "
             f"{self.markets:,} markets, so the slope's error should be about "
             f"{self.error_factor:.1f} times as large; and if those tastes move prices too, the "
-            f"slope is too steep. Use method='between' or hedojax.bound_slope, or add "
-            f"{self.remedy}."
+            f"slope is too steep. Use {argument('method', 'between')} or "
+            f"{routine('bound_slope')}, or add {self.remedy}."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hedojax.demand.identification.departures.evidence import Evidence
 from hedojax.demand.identification.departures.finding import Finding
-from hedojax.errors import NoisyGradientsWarning
+from hedojax.errors import NoisyGradientsWarning, argument, routine
 from hedojax.prices.influence import Influence
 from hedojax.report import tables
 
@@ -48,8 +48,8 @@ class NoisyGradients(Finding):
             )
         return (
             f"Markets' gradients differ partly by estimation error: {effect}, and its interval "
-            "does not allow for that. Use method='between' or hedojax.bound_slope, or fewer and "
-            "larger markets."
+            f"does not allow for that. Use {argument('method', 'between')} or "
+            f"{routine('bound_slope')}, or fewer and larger markets."
         )
 
 

@@ -24,7 +24,7 @@ from hedojax.demand.identification.departures.evidence import (
 from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.identification.departures.market_tastes import own_intercepts, taste_variance
 from hedojax.demand.identification.normality import caution_unless_normal
-from hedojax.errors import MarketTastesWarning, RestOfHouseWarning
+from hedojax.errors import MarketTastesWarning, RestOfHouseWarning, argument
 
 _LEVEL = 0.002  # of each test on the house
 _SCHEFFE = 0.025  # and of that on the markets, which is conservative
@@ -103,20 +103,10 @@ def check_omitted_terms(evidence: Evidence) -> Finding | None:
     return _of_house(evidence, house) if house else None
 
 
-def largest_missed_bias(evidence: Evidence) -> float:
-    """The bias from the rest of the house that the check misses one time in ten; 0 if none runs."""
-    names = list(evidence.omitted)
-    control = [i for i, name in enumerate(names) if name != MEAN_LEVEL]
-    if not control or not evidence.variance > 0:
-        return 0.0
-    detected = _Scores(evidence).detected(control)
-    return max(detected, BIAS_THAT_MATTERS * np.sqrt(evidence.variance)) if detected else 0.0
-
-
 def _of_house(evidence: Evidence, trace: _Trace) -> Finding:
-    remedy = "rest_of_house='chosen'"
+    remedy = f"{argument('rest_of_house', 'chosen')}"
     if "rest_of_house" not in evidence.state.estimator.kind.options:
-        remedy += " with form='linear'"
+        remedy += f" with {argument('form', 'linear')}"
     amenity = evidence.problem.amenities[0]
     return HouseIsChosen(
         bias=-trace.change, statistic=trace.statistic, amenity=amenity, remedy=remedy
@@ -181,14 +171,6 @@ class _Scores:
             return None
         *_, covariance = self._covariances()
         return self._test(terms, terms[:1], covariance)[0]
-
-    def detected(self, terms: list[int]) -> float:
-        """The size of move in the slope that `trace` finds nine times in ten."""
-        found = self.implied(terms)
-        if found is None or not found.statistic > 0:
-            return 0.0
-        error = abs(found.change) / np.sqrt(found.statistic)
-        return float((np.sqrt(self._critical_value(1, _LEVEL)) + special.ndtri(0.9)) * error)
 
     def _test(
         self, terms: list[int], moving: list[int], covariance: np.ndarray

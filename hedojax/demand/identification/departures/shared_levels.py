@@ -6,18 +6,15 @@ import numpy as np
 from scipy import special
 
 from hedojax.data.formula.parse import quote
-from hedojax.data.labels import rows_by_code
 from hedojax.demand.identification.departures.evidence import FACTOR_THAT_MATTERS, Evidence
 from hedojax.demand.identification.departures.finding import Finding
 from hedojax.demand.problem import Problem
-from hedojax.errors import ClusteringWarning
+from hedojax.errors import ClusteringWarning, argument
 from hedojax.inference.dependence import Vcov
+from hedojax.inference.levels import are_rounded, are_shared
 from hedojax.prices.influence import Influence, TwoStageErrors
 
 _LEVEL = 0.01  # of the test
-_TIED = 0.05  # with a smaller share of the buyers tied, clusters cannot matter
-_SORTED = 50_000
-_EVEN = 0.25  # chance alone makes a ninth of neighbouring gaps nearly equal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +43,8 @@ class SharedLevels(Finding):
         return (
             f"{cause} Dependence does not bias {self.of}, but its error is too small: clustering "
             f"on {' and '.join(self.clusters)} makes it {self.error_factor:.1f} times as large. "
-            "Cluster both stages on the area, as in vcov={'CRV1': 'tract'}, or else use "
-            f"vcov={{'CRV1': {'^'.join(map(quote, self.clusters))!r}}}."
+            f"Cluster both stages on the area, as in {argument('cluster', 'tract')}, or else use "
+            f"{argument('cluster', '^'.join(map(quote, self.clusters)))}."
         )
 
     def allowed_for(self, errors: TwoStageErrors) -> TwoStageErrors | None:
@@ -86,8 +83,7 @@ def check_shared_levels(evidence: Evidence) -> Finding | None:
 
 def has_shared_levels(problem: Problem) -> bool:
     """Whether enough buyers of one amenity share a level for clusters to matter."""
-    z = problem.trimmed(problem.buyers.z)
-    return _share_tied(z) >= _TIED and z.min() < z.max()
+    return are_shared(problem.trimmed(problem.buyers.z))
 
 
 def compare_with_levels(
@@ -98,7 +94,7 @@ def compare_with_levels(
     buyers = errors.of_buyers([influence])
     sales = clustered.of_sales([influence])
     own = errors.meat(buyers, sales).item()
-    rounded = _is_rounded(problem.trimmed(problem.buyers.z), problem.markets.codes)
+    rounded = are_rounded(problem.trimmed(problem.buyers.z), problem.markets.codes)
     if not rounded:
         wider = clustered.meat(buyers, sales).item()
     elif clustered.priced_markets:
@@ -117,24 +113,3 @@ def compare_with_levels(
     (way,) = clustered.dependence.vcov.ways
     factor = float(np.sqrt(wider / own))
     return SharedLevels(error_factor=factor, of=statistic, clusters=way, rounded=bool(rounded))
-
-
-def _share_tied(z: np.ndarray) -> float:
-    """Of the buyers. With very many, it is of those nearest the median, who are quick to sort."""
-    if len(z) > _SORTED:
-        half = _SORTED / len(z) / 2
-        low, high = np.quantile(z[:: len(z) // _SORTED], [0.5 - half, 0.5 + half], method="nearest")
-        z = z[(z >= low) & (z <= high)]
-    return float(np.mean(np.diff(np.sort(z)) == 0))
-
-
-def _is_rounded(z: np.ndarray, market: np.ndarray) -> bool:
-    """Whether levels lie evenly, like ages in years, and not irregularly, like areas' own."""
-    even = 0.0
-    total = 0.0
-    for rows in rows_by_code(market, market >= 0):
-        levels, counts = np.unique(z[rows], return_counts=True)
-        gaps = np.diff(levels)
-        even += counts[1:-1] @ (np.abs(np.diff(np.log(gaps))) < np.log(1.25))
-        total += counts[1:-1].sum()
-    return total > 0 and even > _EVEN * total

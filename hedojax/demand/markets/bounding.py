@@ -60,6 +60,17 @@ class Lines:
         return float(self.z @ self.gradient / (self.z @ self.z))
 
     @property
+    def ols_error(self) -> float:
+        """Its classical standard error, from the scatter of the markets."""
+        residual = self.gradient - self.ols * self.z
+        return float(np.sqrt(residual @ residual / self.df / (self.z @ self.z)))
+
+    @property
+    def across(self) -> tuple[float, float, int]:
+        """That slope, its error and its degrees of freedom; a slope of zero if there is none."""
+        return (0.0, 0.0, 1) if np.isnan(self.ols) else (self.ols, self.ols_error, self.df)
+
+    @property
     def iv(self) -> float:
         """The same by the instrument; NaN unless buyers take less where it is higher."""
         if self.ratios:
@@ -85,10 +96,8 @@ class Lines:
             low = iv.interval(alpha)[0] if iv else -np.inf
             return min(low, lower), max(min(ols.interval(alpha)[1], 0.0), upper)
         critical = float(tables.critical_value(alpha, self.df))
-        residual = self.gradient - self.ols * self.z
-        error = np.sqrt(residual @ residual / self.df / (self.z @ self.z))
         low = min(self._anderson_rubin(critical), lower)
-        high = max(min(self.ols + critical * error, 0.0), upper)
+        high = max(min(self.ols + critical * self.ols_error, 0.0), upper)
         return float(low), float(high)
 
     def _anderson_rubin(self, critical: float) -> float:

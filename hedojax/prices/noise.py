@@ -1,0 +1,65 @@
+"""Draws of a first stage's error: its derivative in the sales' weights, along random signs."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hedojax.data.labels import show
+from hedojax.inference.dependence import Dependence
+from hedojax.prices.interface import FirstStage
+from hedojax.prices.market import Derivatives, PricedMarket, house_positions
+from hedojax.runtime.markets import for_markets
+
+DRAWS = 8
+_MOST_COPIES = 32  # of a sale that get their own signs; with more, each sign stands for several
+
+
+def random_signs(dependence: Dependence, values: Sequence[np.ndarray], seed: int) -> np.ndarray:
+    """Return relative changes in the sales' weights (draws × sales) that mimic sampling error.
+
+    A cluster's sign follows from its label, so it is the same in every market. A single sale's
+    follows from her rank by the ``values`` of her columns, so neither the rows' order nor their
+    units matter, and a frequency weight equals repeated rows.
+    """
+    if dependence.vcov.window and dependence.places is not None:
+        squares = pd.DataFrame(dependence.places // (2 * dependence.vcov.window.cutoff))
+        return _signs(pd.util.hash_pandas_object(squares, index=False).to_numpy())
+    if dependence.clusters:
+        finest = max(dependence.clusters, key=lambda way: len(way.levels))
+        return _signs(
+            pd.util.hash_array(np.array(list(map(show, finest.levels)), object))[finest.codes]
+        )
+
+    distances = (np.abs(2 * (one - one.min()) / (np.ptp(one) or 1) - 1) for one in values)
+    order = np.argsort(
+        sum(one / np.sqrt(j + 2) for j, one in enumerate(distances)).round(11), kind="stable"
+    )
+    counts = np.ones(len(order)) if dependence.counts is None else dependence.counts[order]
+    copies = np.minimum(counts, _MOST_COPIES).astype(int)
+    of_copies = _signs(pd.util.hash_array(np.arange(copies.sum()) + (seed << 32)))
+    changes = np.add.reduceat(of_copies, np.cumsum(copies) - copies, axis=1) / np.sqrt(
+        copies * counts
+    )
+    return changes[:, np.argsort(order)]
+
+
+def _signs(hashes: np.ndarray) -> np.ndarray:
+    return np.where(hashes >> np.arange(DRAWS, dtype=np.uint64)[:, None] & 1, 1, -1).astype(np.int8)
+
+
+def price_errors(prices: FirstStage, priced_markets: list[PricedMarket], size: int) -> Derivatives:
+    """Return draws of the error in the prices of ``size`` padded buyers (buyers × draws × …)."""
+    assert prices.sales is not None
+    values = list(map(prices.sales.sample.values, prices.sales.columns.numbers))
+    number = {id(fit): m for m, fit in enumerate(prices.market_fits)}
+
+    def of_market(priced: PricedMarket) -> Derivatives:
+        fit = priced.fit
+        signs = random_signs(fit.dependence, [one[fit.rows] for one in values], number[id(fit)])
+        return priced.moves(fit.moves(signs * np.sqrt(fit.small_sample)))
+
+    positions = house_positions(priced_markets, size)
+    by_market = for_markets(of_market, priced_markets)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[positions], *by_market)
