@@ -12,7 +12,7 @@ import rdata
 from pyarrow import feather, parquet
 
 import hedojax as hj
-from hedojax.data.files import cells, limits
+from hedojax.data.files import limits
 from hedojax.data.labels import show
 from tests.data.test_formats import with_class
 
@@ -122,32 +122,6 @@ def test_r_files_equal_what_was_written_and_a_cut_one_is_refused(tmp_path, form)
     (tmp_path / "b").write_bytes((tmp_path / "a").read_bytes()[:-9])
     with pytest.raises(hj.DataError, match="Cannot read b as R"):
         hj.read_table(tmp_path / "b")
-
-
-@pytest.mark.filterwarnings("ignore::hedojax.DataWarning")
-def test_the_quick_way_with_numbers_changes_nothing(monkeypatch):
-    random = np.random.default_rng(0)
-    pool = [
-        "",
-        "NA",
-        ".",
-        "0",
-        "-0",
-        "7",
-        "12",
-        "007",
-        "1.5",
-        "1.50",
-        "1.234",
-        "0.234",
-        "1e3",
-        "-4",
-    ]
-    columns = [pd.Series(random.choice(pool, 3), dtype="str") for _ in range(150)]
-    arguments = (columns, list(map(str, range(150))), cells.Style(None, None, ()))
-    quick = cells.convert(*arguments)
-    monkeypatch.setattr(cells, "plain_numbers", lambda _: None)
-    pd.testing.assert_frame_equal(quick, cells.convert(*arguments), check_exact=True)
 
 
 def test_a_very_long_cell_or_header(tmp_path):

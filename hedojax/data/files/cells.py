@@ -11,7 +11,6 @@ import pandas as pd
 from hedojax.data.calendar import period_starts
 from hedojax.data.files.dates import as_dates
 from hedojax.data.files.numbers import NO_NUMBER, Numbers, merged_pair, warn_of_merging
-from hedojax.data.files.plain import plain_numbers
 from hedojax.data.names import CODES, DIGITS, LOST, PERIODS, loosely, tidy
 from hedojax.errors import DataError, DataWarning, argument, warn
 
@@ -47,7 +46,9 @@ class Style:
 class _Column:
     """A column's distinct ``values``, by their first line, and each row's code among them.
 
-    Its ``notes`` go into the frame's ``attrs``.
+    Attributes:
+        notes: what goes into the frame's ``attrs``.
+        settles: the decimal mark that the column shows the file to use, if it does.
     """
 
     def __init__(self, cells: pd.Series, name: str, style: Style) -> None:
@@ -66,15 +67,11 @@ class _Column:
             raise DataError(
                 f"{argument('numeric')} names column {name!r}, but it {cause}. Correct that."
             )
+        self.settles = self.numbers.settles if self.numbers else None
 
     def by_row(self, values: pd.Series) -> pd.Series:
         """From a value for each distinct cell, or for some."""
         return pd.Series(values.reindex(self.values.index).array.take(self.codes), name=self.name)
-
-    @property
-    def settles(self) -> str | None:
-        """The decimal mark that it shows the file to use, if it does."""
-        return self.numbers.settles if self.numbers else None
 
     @functools.cached_property
     def lost(self) -> np.ndarray:
@@ -84,22 +81,14 @@ class _Column:
 
 def convert(cells: list[pd.Series], names: list[str], style: Style) -> pd.DataFrame:
     """Text columns, indexed by line number, as a typed frame. One column can settle another."""
-    out: dict[int, pd.Series] = {}
-    doubtful: dict[int, _Column] = {}
-    marks: collections.Counter[str | None] = collections.Counter()
-    for j, (one, name) in enumerate(zip(cells, names, strict=True)):
-        plain = None if style.keeps(name) or style.decimal == "," else plain_numbers(one)
-        if plain is None:
-            doubtful[j] = _Column(one, name, style)
-        else:
-            out[j] = pd.Series(plain.values, name=name)
-        marks[doubtful[j].settles if plain is None else plain.settles] += 1
-    for j, column in doubtful.items():
+    columns = [_Column(one, name, style) for one, name in zip(cells, names, strict=True)]
+    marks = collections.Counter(column.settles for column in columns)
+    typed = []
+    for column in columns:
         by_others = marks - collections.Counter([column.settles])
-        out[j] = column.by_row(_typed(column, style, set(filter(None, by_others))))
-    columns = list(doubtful.values())
+        typed.append(column.by_row(_typed(column, style, set(filter(None, by_others)))))
     _warn_of_lost_labels(columns)
-    frame = pd.concat([out[j] for j in sorted(out)], axis=1)
+    frame = pd.concat(typed, axis=1)
     for column in columns:
         for key, note in column.notes.items():
             frame.attrs.setdefault(key, {})[column.name] = note
