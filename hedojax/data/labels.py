@@ -16,6 +16,7 @@ from hedojax.errors import Caution, DataWarning, warn
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 _PADDED_INTEGER = re.compile(r"0\d+")
 _GLANCE = 4096  # rows that often settle a question about all of them
+_SMALL_TABLE = 1024  # entries that a hash table starts with, so that it stays in cache
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,8 @@ class Labels:
 
     def in_order_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These rows' codes, numbered afresh as they first occur, and what each number was."""
-        codes = self.codes[rows]
-        if len(self.levels) > len(codes):
-            own, found = pd.factorize(codes)
-            return own.astype(np.int32), found
-        found = _first_seen(codes, len(self.levels))
-        return _positions(found, len(self.levels)).take(codes), found
+        codes, first_seen = pd.factorize(self.codes[rows], size_hint=_SMALL_TABLE)
+        return codes.astype(np.int32), first_seen
 
     def recode(self, levels: pd.Index) -> np.ndarray:
         """Each row's position in another table's ``levels``, or −1."""
@@ -51,41 +48,11 @@ class Labels:
         return np.append(match(self.levels, levels), -1).astype(np.int32).take(self.codes)
 
 
-def _first_seen(codes: np.ndarray, count: int) -> np.ndarray:
-    """The distinct ``codes``, from −1 to below ``count``, in the order of their first rows."""
-    found = pd.unique(codes[:_GLANCE])
-    if np.count_nonzero(found >= 0) == count and codes.min(initial=0) == found.min(initial=0):
-        return found
-    first = np.full(count + 1, len(codes), np.int32)  # the last place is for −1
-    np.minimum.at(first, codes, np.arange(len(codes), dtype=np.int32))
-    return codes[np.sort(first[first < len(codes)])]
-
-
-def _positions(found: np.ndarray, count: int) -> np.ndarray:
-    """Where each code below ``count``, and last of all −1, is among those ``found``."""
-    position = np.full(count + 1, -1, np.int32)
-    position[found] = np.arange(len(found))
-    return position
-
-
-def _by_appearance(column: pd.Series) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    """Codes for the rows; the place of each code, and last of −1, among the levels; the levels."""
-    if isinstance(column.dtype, pd.CategoricalDtype):  # it has codes already
-        codes = column.cat.codes.to_numpy()
-        count = len(column.dtype.categories)
-        seen = _first_seen(codes, count)
-        seen = seen[seen >= 0]
-        found = pd.Categorical.from_codes(seen, dtype=column.dtype)
-        return codes, _positions(seen, count), pd.Index(found)
-    codes, levels = pd.factorize(column, size_hint=1024)  # a small table stays in cache
-    return codes, np.append(np.arange(len(levels)), -1), pd.Index(levels)
-
-
 def factorize(column: pd.Series) -> Labels:
     """Sorted levels. 1994, 1994.0 and "1994" are one level; blanks and infinities are missing."""
     if (direct := _by_counting(column)) is not None:
         return direct
-    codes, places, levels = _by_appearance(column)
+    codes, levels = pd.factorize(column, size_hint=_SMALL_TABLE)
     first = np.arange(len(levels))  # each level's first spelling
     if isinstance(levels, pd.CategoricalIndex):
         rank = np.asarray(levels.codes)
@@ -105,7 +72,7 @@ def factorize(column: pd.Series) -> Labels:
     order = distinct[np.argsort(rank[distinct], kind="stable")]
     position = np.full(len(levels) + 1, -1, np.int32)
     position[order] = np.arange(len(order))
-    return Labels(position[np.append(first, -1)[places]].take(codes), levels[order])
+    return Labels(position[np.append(first, -1)].take(codes), levels[order])
 
 
 def _warn_of_merged(name: Hashable, levels: pd.Index, first: np.ndarray) -> None:
