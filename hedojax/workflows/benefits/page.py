@@ -13,11 +13,10 @@ from hedojax.report import page
 from hedojax.report.rounding import money, money_span
 from hedojax.report.tables import percent
 from hedojax.report.versions import versions
-from hedojax.workflows.benefits import drawing
+from hedojax.workflows.benefits import drawing, words
 from hedojax.workflows.benefits.appraised import AppraisedTotal
 from hedojax.workflows.benefits.gains import Gain, gains, split
 from hedojax.workflows.benefits.totals import Total
-from hedojax.workflows.benefits.words import words_for
 
 _WIDTH = 4.6  # inches: narrow, so that its text can be read on a phone
 
@@ -31,7 +30,6 @@ def render(
     value_map: ValueMap | None,
 ) -> str:
     """``lead`` is the scenario of the headline, and of any ``value_map``."""
-    words = words_for(lead)
     terms = lead.terms
     draw = functools.partial(drawing.draw, totals=totals)
     calls = []
@@ -43,15 +41,15 @@ def render(
         "title": terms.title,
         "name": lead.name,
         "best": f"Of the {len(totals)} options, it has the highest {best}." * (len(totals) > 1),
-        "figure": words.figure(),
+        "figure": words.figure(lead),
         "horizon": terms.horizon(),
-        "doubts": words.doubts(),
-        "range": words.range(),
-        "without_floor": words.without_floor(),
-        "central": " ".join([words.central(), *words.other_forms().values()]),
-        "decision": words.decision(),
-        "break_even": words.break_even(),
-        "homes": words.homes(),
+        "doubts": words.doubts(lead),
+        "range": words.range_and_basis(lead),
+        "without_floor": words.without_floor(lead),
+        "central": " ".join([words.central(lead), *words.other_forms(lead).values()]),
+        "decision": words.decision(lead),
+        "break_even": words.break_even(lead),
+        "homes": words.homes_counted(lead),
         "chart": page.picture(draw, (_WIDTH, 1.4 + 0.75 * len(totals))),
         "options": list(map(_option, totals)) if len(totals) > 1 else [],
         "differences": _differences(differences, terms.currency),
@@ -73,14 +71,16 @@ def render(
 
 
 def _option(total: Total) -> dict[str, object]:
-    words = words_for(total)
-    cells = {"Benefits": words.figure(), "95% range": words.between(total.low, total.high)}
+    cells = {
+        "Benefits": words.figure(total),
+        "95% range": words.between(total, total.low, total.high),
+    }
     if total.is_floored:
-        cells["Without the assumption"] = words.between(*total.unfloored)
+        cells["Without the assumption"] = words.between(total, *total.unfloored)
     if np.isfinite(total.cost):
-        cells["Cost"] = words.cost()
-        cells["Net benefit"] = words.between(total.low - total.cost, total.high - total.cost)
-        cells["Benefits over cost"] = words.ratio()
+        cells["Cost"] = words.cost(total)
+        cells["Net benefit"] = words.between(total, total.low - total.cost, total.high - total.cost)
+        cells["Benefits over cost"] = words.ratio(total)
     return {"name": total.name, "cells": {name: text for name, text in cells.items() if text}}
 
 

@@ -16,10 +16,9 @@ from hedojax.report.page import deliver
 from hedojax.report.rounding import money
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
-from hedojax.workflows.benefits import drawing, page
+from hedojax.workflows.benefits import drawing, page, words
 from hedojax.workflows.benefits.differences import difference
 from hedojax.workflows.benefits.totals import Total
-from hedojax.workflows.benefits.words import words_for
 
 _DIFFERENCES = ["low", "central", "high", "se", "cost", "net_low", "net_central", "net_high"]
 
@@ -43,8 +42,8 @@ class BenefitCost(Overruled, tables.Printable):
         self._totals = totals
         self._call = call
         self._lead = max(totals, key=_standing)
-        self._table = pd.DataFrame([total.row() for total in totals])
-        self._table.index = pd.Index([total.name for total in totals], name="scenario")
+        names = pd.Index([total.name for total in totals], name="scenario")
+        self._table = pd.DataFrame([total.row() for total in totals], names)
         self._map = None if coordinates is None else self._lead.on_map(coordinates, unit)
         self.central_basis = self._lead.basis
         self.verdict = " ".join(self._sentences().values())
@@ -93,7 +92,7 @@ class BenefitCost(Overruled, tables.Printable):
     @float64
     def summary(self) -> tables.Summary:
         """The verdict, each scenario's figures, and the chief cautions."""
-        facts = {**self._sentences(), "Homes": words_for(self._lead).homes()}
+        facts = {**self._sentences(), "Homes": words.homes_counted(self._lead)}
         briefs = [
             [brief(one) for one in total.cautions() if one not in self.verdict]
             for total in self._totals
@@ -148,17 +147,16 @@ class BenefitCost(Overruled, tables.Printable):
 
     def _sentences(self) -> dict[str, str]:
         lead = self._lead
-        words = words_for(lead)
         parts = {
             "Verdict": [
-                f"The benefits of '{lead.name}' are {words.figure()} {lead.terms.horizon()}."
+                f"The benefits of '{lead.name}' are {words.figure(lead)} {lead.terms.horizon()}."
             ],
-            "Doubt": [words.doubts()],
-            "Range": [words.range()],
-            "Otherwise": [words.without_floor()],
-            "Central": [words.central()],
-            **{heading: [sentence] for heading, sentence in words.other_forms().items()},
-            "Cost": [words.decision(), words.break_even()],
+            "Doubt": [words.doubts(lead)],
+            "Range": [words.range_and_basis(lead)],
+            "Otherwise": [words.without_floor(lead)],
+            "Central": [words.central(lead)],
+            **{heading: [sentence] for heading, sentence in words.other_forms(lead).items()},
+            "Cost": [words.decision(lead), words.break_even(lead)],
         }
         return {name: " ".join(filter(None, texts)) for name, texts in parts.items() if any(texts)}
 
