@@ -81,7 +81,6 @@ class Total(abc.ABC):
         scale: turns a mean value, under any such weights, into the present value of the total.
         unfloored: ``low`` and ``high`` without any floor on the elasticity.
         basis: what the ``central`` figure rests on.
-        break_even: the elasticity above which benefits exceed the cost; NaN if they rest on none.
     """
 
     low: float
@@ -89,7 +88,6 @@ class Total(abc.ABC):
     high: float
     unfloored: tuple[float, float]
     basis: str
-    break_even: float = np.nan
     is_floored = False
     moving = True
     groups: Groups | None = None
@@ -122,6 +120,11 @@ class Total(abc.ABC):
     def notes(self) -> list[str]:
         """Those, and any limits."""
         return self.cautions()
+
+    @property
+    def break_even(self) -> float:
+        """The elasticity above which benefits exceed the cost; NaN if they rest on none."""
+        return np.nan
 
     @property
     def central_is_in_range(self) -> bool:
