@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from hedojax.core.arrays import Array
+from hedojax.core.regression import only_tangents
 from hedojax.core.status import Status
 from hedojax.core.sums import divide
 
@@ -50,12 +51,8 @@ class Objective(eqx.Module):
 
     def derivatives(self, point: Float[Array, " p"]) -> Derivatives:
         """By autodiff of `value`, with the Hessian's diagonal in place of the squared scores."""
-
-        def twice(at: Array) -> tuple[Array, Array]:
-            gradient = jax.grad(self.value)(at)
-            return gradient, gradient
-
-        hessian, gradient = jax.jacfwd(twice, has_aux=True)(point)
+        gradient, along = jax.linearize(jax.grad(self.value), point)
+        hessian = jax.vmap(along, out_axes=1)(jnp.eye(point.size, dtype=point.dtype))
         return Derivatives(gradient, -hessian, jnp.abs(jnp.diag(hessian)))
 
 
@@ -114,26 +111,9 @@ def newton(objective: Objective, start: Array, max_steps: Array | int = 300) -> 
     """
     fixed, start = jax.lax.stop_gradient((objective, start))
     point, axes = _climb(fixed, start, max_steps)
-    return _following(point, objective, axes), _verify(fixed, point, axes)
-
-
-@eqx.filter_custom_jvp
-def _following(point: Array, objective: Objective, axes: Axes) -> Array:
-    """``point``, moving with the data so that the objective's gradient stays at zero."""
-    return point
-
-
-@_following.def_jvp
-def _follow(
-    primals: tuple[Array, Objective, Axes], tangents: tuple[Array, Objective, Axes]
-) -> tuple[Array, Array]:
-    point, objective, axes = primals
-
-    def gradient(objective: Objective) -> Array:
-        return jax.grad(objective.value)(point)
-
-    _, imbalance = eqx.filter_jvp(gradient, (objective,), (tangents[1],))
-    return point, axes.solve(imbalance)
+    # The gradient is zero there, so a further Newton step only carries the derivatives.
+    step = axes.solve(jax.grad(objective.value)(point))
+    return point + only_tangents(step), _verify(fixed, point, axes)
 
 
 def _climb(objective: Objective, start: Array, max_steps: Array | int) -> tuple[Array, Axes]:
