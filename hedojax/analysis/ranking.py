@@ -5,6 +5,7 @@ many times as long on a CPU.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,23 @@ MOST_GROUPS = 20  # in a market
 FEWEST_HOMES = 250  # in a group
 _ALIKE = 1e-9  # a gap in the index that is rounding error, relative to its size
 _TRACE = 1e-12  # of a group's weight: a move that only rounding in the sums made
+
+
+class Steps(NamedTuple):
+    """A walk up two rankings. Each step moves on in one of them, and covers a ``share`` of both."""
+
+    earlier: np.ndarray
+    later: np.ndarray
+    share: np.ndarray
+
+    @classmethod
+    def of(cls, earlier: np.ndarray, later: np.ndarray) -> "Steps":
+        """From the weights on each side, in order. It holds positions in those."""
+        ends = np.concatenate([np.cumsum(one)[:-1] / one.sum() for one in (earlier, later)])
+        order = np.argsort(ends, kind="stable")
+        first = np.append(0, np.cumsum(order < len(earlier) - 1))
+        share = np.diff(ends[order], prepend=0, append=1)
+        return cls(first, np.arange(len(first)) - first, np.where(share > _TRACE, share, 0))
 
 
 @dataclass(frozen=True)
@@ -109,15 +127,7 @@ def _by_taste(rows: np.ndarray, levels: np.ndarray, gradient: np.ndarray) -> np.
 
 
 def _matched(households: np.ndarray, homes: np.ndarray, weights: np.ndarray) -> Moves:
-    n = len(households)
-    ends = np.concatenate([np.cumsum(weights[households]), np.cumsum(weights[homes])])
-    order = np.argsort(ends, kind="stable")
-    weight = np.diff(ends[order], prepend=0)
-    real = np.flatnonzero(weight > _TRACE * ends[-1])
-    # A move ends one row on one side. Its other row follows from how many moves came before it.
-    ended = order[real]
-    placed = np.where(ended < n, ended, real - (ended - n))
-    last = n - 1
-    return Moves(
-        households[np.minimum(placed, last)], homes[np.minimum(real - placed, last)], weight[real]
-    )
+    own = weights[households]
+    steps = Steps.of(own, weights[homes])
+    household, home, share = (values[steps.share > 0] for values in steps)
+    return Moves(households[household], homes[home], share * own.sum())

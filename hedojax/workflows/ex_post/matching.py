@@ -11,30 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hedojax.analysis.curves import BuyerCurves
+from hedojax.analysis.ranking import Steps
 from hedojax.analysis.settlement import Settlement
 from hedojax.analysis.statistic import Mean, Statistic
 
 # One market's groups in order, each with its rows in order.
 Ranked = Sequence[np.ndarray]
-
-_TRACE = 1e-12  # a share that only rounding in the sums made
-
-
-class Steps(NamedTuple):
-    """A walk up two rankings. Each step moves on in one of them, and covers a ``share`` of both."""
-
-    earlier: np.ndarray
-    later: np.ndarray
-    share: np.ndarray
-
-    @classmethod
-    def of(cls, earlier: np.ndarray, later: np.ndarray) -> "Steps":
-        """From the weights on each side, in order. It holds positions in those."""
-        ends = np.concatenate([np.cumsum(one)[:-1] / one.sum() for one in (earlier, later)])
-        order = np.argsort(ends, kind="stable")
-        first = np.append(0, np.cumsum(order < len(earlier) - 1))
-        share = np.diff(ends[order], prepend=0, append=1)
-        return cls(first, np.arange(len(first)) - first, np.where(share > _TRACE, share, 0))
 
 
 class Match(NamedTuple):
