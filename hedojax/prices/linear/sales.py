@@ -22,7 +22,7 @@ from hedojax.data.formula.basis import Basis
 from hedojax.prices.linear.function import HedonicFunction, PooledMarkets, Typical
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.markets import together
-from hedojax.runtime.placement import FIRST, LAST, WHOLE, Placement, on_host
+from hedojax.runtime.placement import FIRST, LAST, WHOLE, Placement
 
 _Chunk = tuple[tuple[Array, FixedEffects | None], Array]  # columns and effects, and a factor
 
@@ -70,14 +70,6 @@ class Estimates(NamedTuple):
     usable: Bool[np.ndarray, " q"]
     scores: Float[np.ndarray, "n 1+k"]  # without columns if there is a meat
     instrumented: Float[np.ndarray, "n 1+p+q"]  # the residual, endogenous columns and instruments
-
-
-class _Solved(NamedTuple):
-    """A price function, and the fields of `Estimates` by name: without rows, and with them."""
-
-    function: HedonicFunction
-    sums: dict[str, Array]
-    by_row: dict[str, Array]
 
 
 class LinearSales(eqx.Module):
@@ -142,7 +134,11 @@ class LinearSales(eqx.Module):
         k = self.controls
         power, found = self._power(weights)
         outcome = box_cox(left, power, self.centre)
-        regression = self._regression(outcome, weights)
+        if self.instruments is None and power is None:  # the left side needs no copy
+            regression = regress_last(self.columns, weights, self.effects)
+        else:
+            x = self.columns[:-1]
+            regression = regress_columns(outcome, x, self.instruments, weights, self.effects)
         regression = replace(regression, converged=regression.converged & found)
 
         size = 0 if self.log_size is None else self.log_size
@@ -160,11 +156,6 @@ class LinearSales(eqx.Module):
             return self.power, True
         x = self.columns[:-1].T
         return best_power(self.columns[-1], x, weights, self.effects, self.counted, self.power)
-
-    def _regression(self, outcome: Array, weights: Array) -> LeastSquares:
-        if self.instruments is None and self.power is None:
-            return regress_last(self.columns, weights, self.effects)
-        return regress_columns(outcome, self.columns[:-1], self.instruments, weights, self.effects)
 
     def layout(self) -> PyTree:
         """How to split these arrays over devices."""
@@ -222,8 +213,10 @@ def estimate_each(
         if placement.devices
         else together(solver, jobs)
     )
-    pairs = zip(jobs, found, strict=True)
-    return [(solved.function, _estimates(job.sales, solved)) for job, solved in pairs]
+    return [
+        (function, _without_spare_columns(job.sales, estimates))
+        for job, (function, estimates) in zip(jobs, found, strict=True)
+    ]
 
 
 def _estimate_mixed(
@@ -243,10 +236,7 @@ def _estimate_mixed(
     return found
 
 
-def _estimates(sales: LinearSales, solved: _Solved) -> Estimates:
-    """With no trace of the spare columns."""
-    fields = {name: np.asarray(values) for name, values in (solved.sums | solved.by_row).items()}
-    found = Estimates(**fields)
+def _without_spare_columns(sales: LinearSales, found: Estimates) -> Estimates:
     if not sales.spare:
         return found
     used = np.append(0, 1 + sales.trimmed(np.arange(len(found.coef))))
@@ -261,68 +251,53 @@ def _estimates(sales: LinearSales, solved: _Solved) -> Estimates:
     )
 
 
-def _over_devices(solver: Callable[..., _Solved], job: Job, placement: Placement) -> _Solved:
+def _over_devices(
+    solver: Callable[..., tuple[HedonicFunction, Estimates]], job: Job, placement: Placement
+) -> tuple[HedonicFunction, Estimates]:
     layout = (job.sales.layout(), FIRST, FIRST)
-    results: PyTree = _Solved._make((WHOLE, WHOLE, FIRST))
-    function, sums, by_row = placement.run(solver, tuple(job), layout, results)
+    specs: PyTree = dict.fromkeys(Estimates._fields, WHOLE)
+    specs |= dict.fromkeys(["scores", "instrumented"], FIRST)
+    solved = placement.run(solver, tuple(job), layout, (WHOLE, Estimates(**specs)))
     # Rows lie on other processes' devices too, so they are fetched only if they exist.
-    by_row = jax.tree.map(lambda a: np.asarray(a) if a.size else np.zeros(a.shape), by_row)
-    return _Solved(on_host(function), on_host(sums), by_row)
+    return jax.tree.map(lambda a: np.asarray(a) if a.size else np.zeros(a.shape, a.dtype), solved)
 
 
-class _Regressors(NamedTuple):
-    """A constant and `LeastSquares.within`, made a chunk of rows at a time."""
+def _meat(
+    sales: LinearSales, fit: LeastSquares, factor: Array, clusters: FixedEffects | None = None
+) -> Array:
+    """Return the sum of outer products of a constant and `LeastSquares.within`.
 
-    rows: tuple[Array, FixedEffects | None]
-    projection: Array
+    Each row's product is multiplied by its ``factor``. With ``clusters``, the rows themselves are,
+    and the products are those of each cluster's totals. The rows are made a chunk at a time.
+    """
+    rows = (fit.within.T, None) if isinstance(fit, TwoStage) else (sales.columns, sales.effects)
+    k = len(fit.coef)
 
-    @classmethod
-    def of(cls, sales: LinearSales, fit: LeastSquares) -> "_Regressors":
-        if isinstance(fit, TwoStage):
-            return cls((fit.within.T, None), fit.projection)
-        return cls((sales.columns, sales.effects), fit.projection)
-
-    def meat(self, size: Array) -> Array:
-        """Σ size × each row's outer product."""
-
-        def products(chunk: _Chunk) -> Array:
-            values = self._values(chunk)
-            return (values * chunk[1][None]) @ values.T
-
-        return accumulate(products, (self.rows, size), axis=-1)
-
-    def clustered_meat(self, weighted: Array, clusters: FixedEffects) -> Array:
-        """Σ over clusters of the outer product of the sums of ``weighted`` residual × row."""
-
-        def scores(chunk: _Chunk) -> Array:
-            return (self._values(chunk) * chunk[1][None]).T
-
-        like = jnp.zeros(1 + len(self.projection), weighted.dtype)
-        totals = clusters.totals_of(scores, (self.rows, weighted), like)
-        return totals.T @ totals
-
-    def _values(self, chunk: _Chunk) -> Array:
+    def regressors(chunk: _Chunk) -> Array:
         (columns, effects), factor = chunk
-        within = net_of(columns[: len(self.projection)], effects, self.projection)
+        within = net_of(columns[:k], effects, fit.projection)
         return jnp.concatenate([jnp.ones_like(factor)[None], within])
+
+    def products(chunk: _Chunk) -> Array:
+        values = regressors(chunk)
+        return (values * chunk[1][None]) @ values.T
+
+    def scores(chunk: _Chunk) -> Array:
+        return (regressors(chunk) * chunk[1][None]).T
+
+    if clusters is None:
+        return accumulate(products, (rows, factor), axis=-1)
+    totals = clusters.totals_of(scores, (rows, factor), like=jnp.zeros(1 + k, factor.dtype))
+    return totals.T @ totals
 
 
 def _solve(
     errors: str, sales: LinearSales, clusters: FixedEffects | None, weights: Array
-) -> _Solved:
+) -> tuple[HedonicFunction, Estimates]:
     function, fit = sales.regress(weights)
     weighted = weights * fit.residual
-    none = jnp.zeros((len(weights), 0))
-    meat: Array = jnp.zeros((0, 0))
-    scores: Array = none
-    if clusters is not None:
-        meat = _Regressors.of(sales, fit).clustered_meat(weighted, clusters)
-    elif errors == "rows":
-        scores = jnp.column_stack([weighted, fit.within * weighted[:, None]])
-    else:
-        size = {"iid": weights, "hetero": weighted**2, "counted": weighted * fit.residual}[errors]
-        meat = _Regressors.of(sales, fit).meat(size)
-    sums = {
+    no_columns = jnp.zeros((len(weights), 0))
+    fields: PyTree = {
         "coef": fit.coef,
         "kept": fit.kept,
         "bread": fit.bread,
@@ -330,15 +305,23 @@ def _solve(
         "converged": fit.converged,
         "squares": total(fit.residual, weighted),
         "within_squares": jnp.asarray(fit.within_squares),
-        "meat": meat,
+        "meat": jnp.zeros((0, 0)),
         "identified": fit.kept[:0],
         "usable": fit.kept[:0],
+        "scores": no_columns,
+        "instrumented": no_columns,
     }
-    by_row = {"scores": scores, "instrumented": none}
+    if clusters is not None:
+        fields["meat"] = _meat(sales, fit, weighted, clusters)
+    elif errors == "rows":
+        fields["scores"] = jnp.column_stack([weighted, fit.within * weighted[:, None]])
+    else:
+        size = {"iid": weights, "hetero": weighted**2, "counted": weighted * fit.residual}[errors]
+        fields["meat"] = _meat(sales, fit, size)
     if isinstance(fit, TwoStage):
-        sums |= {"identified": fit.identified, "usable": fit.usable}
-        by_row["instrumented"] = jnp.column_stack([fit.residual, fit.endogenous, fit.instruments])
-    return _Solved(function, sums, by_row)
+        fields |= {"identified": fit.identified, "usable": fit.usable}
+        fields["instrumented"] = jnp.column_stack([fit.residual, fit.endogenous, fit.instruments])
+    return function, Estimates(**fields)
 
 
 _SOLVERS = {
