@@ -106,14 +106,10 @@ class Comparison(tables.Printable):
 
     def __init__(self, states: Mapping[str, FittedState], valued: _Valued | None) -> None:
         self._valued = valued
-        self._coef = {}
-        self._se = {}
-        self._nobs = {}
-        for name, state in states.items():
-            if state.standard_errors is not None:
-                self._coef[name] = state.estimates
-                self._se[name] = state.standard_errors
-                self._nobs[name] = state.nobs
+        errors = {name: state.standard_errors for name, state in states.items()}
+        self._se = {name: se for name, se in errors.items() if se is not None}
+        self._coef = {name: state.estimates for name, state in states.items() if name in self._se}
+        self._nobs = {name: state.nobs for name, state in states.items() if name in self._se}
 
     def coef(self) -> pd.DataFrame:
         """Estimates: a row a term, a column a fit."""

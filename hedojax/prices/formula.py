@@ -11,7 +11,7 @@ from hedojax.data.formula.basis import MovingColumns
 from hedojax.data.sample import BEFORE, Sample
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices, amenity_levels
-from hedojax.prices.kernel.support import Coverage, Support
+from hedojax.prices.kernel.support import Support, drop_unsupported
 from hedojax.prices.likeness import LevelsSold
 from hedojax.prices.linear.function import HedonicFunction, priced_at
 from hedojax.prices.linear.houses import HouseReader, MarketHouses
@@ -78,18 +78,18 @@ class FormulaPrices(FirstStage):
         self.drop_undetermined(sample, found)
 
         outside = np.zeros(len(sample), bool)
-        coverage = Coverage.full(len(sample))
+        checked = []
         for m, (rows, houses) in found.items():
             levels = np.asarray(houses.z)[:, : len(rows)].T
             low, high = self.range_sold(m)
             outside[rows[((levels < low) | (levels > high)).any(axis=1)]] = True
             if support := self.support(m):
-                coverage.mark(rows, support.check(levels))
+                checked.append((rows, support.check(levels)))
         implicit.flags[OUTSIDE] = outside
         if self.reader.effect:
             implicit.flags[BEFORE] = self.reader.before_effect(sample)
         if self.kernel:
-            coverage.drop_or_flag(sample, implicit)
+            drop_unsupported(sample, implicit, checked)
         return implicit
 
     def comparable(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from hedojax.data.labels import is_nested
@@ -50,13 +51,11 @@ def _runs_apart(clock: np.ndarray, period: np.ndarray) -> bool:
     """
     if is_nested(clock, period):
         return False
-    earliest = np.full(period.max() + 1, clock.max())
-    latest = np.zeros(period.max() + 1, int)
-    np.minimum.at(earliest, period, clock)
-    np.maximum.at(latest, period, clock)
-    sold = np.bincount(period) > 0
-    rises = (np.diff(earliest[sold]) >= 0).all() and (np.diff(latest[sold]) >= 0).all()
-    overlap = (latest[sold][:-1] > earliest[sold][1:]).any()
+    by_period = pd.Series(clock).groupby(period)
+    earliest = by_period.min().to_numpy(int)
+    latest = by_period.max().to_numpy(int)
+    rises = (np.diff(earliest) >= 0).all() and (np.diff(latest) >= 0).all()
+    overlap = (latest[:-1] > earliest[1:]).any()
     return bool(overlap and (rises or clock.max() > 1))
 
 

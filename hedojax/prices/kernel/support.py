@@ -1,5 +1,6 @@
 """Where the sales support a kernel gradient."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,20 +25,20 @@ class Coverage(NamedTuple):
     undetermined: np.ndarray
     thin: np.ndarray
 
-    @classmethod
-    def full(cls, points: int) -> "Coverage":
-        """With no point marked."""
-        return cls(*np.zeros((3, points), bool))
 
-    def mark(self, rows: np.ndarray, found: "Coverage") -> None:
-        """Enter what was ``found`` for some ``rows``."""
-        for mask, bad in zip(self, found, strict=True):
-            mask[rows[bad]] = True
+def drop_unsupported(
+    sample: Sample, implicit: ImplicitPrices, checked: Iterable[tuple[np.ndarray, Coverage]]
+) -> None:
+    """Drop the rows that have no usable gradient, and flag those that have a noisy one.
 
-    def drop_or_flag(self, sample: Sample, implicit: ImplicitPrices) -> None:
-        sample.drop(self.far, FAR)
-        sample.drop(self.undetermined, UNDETERMINED)
-        implicit.flags[THIN] = self.thin
+    Each of ``checked`` holds some rows' positions in the ``sample``, and their coverage.
+    """
+    far, undetermined, thin = masks = np.zeros((3, len(sample)), bool)
+    for rows, coverage in checked:
+        masks[:, rows] = coverage
+    sample.drop(far, FAR)
+    sample.drop(undetermined, UNDETERMINED)
+    implicit.flags[THIN] = thin
 
 
 @dataclass(frozen=True)

@@ -182,11 +182,18 @@ class HedonicFunction(eqx.Module):
         )
 
     def numbers(self) -> dict[str, Array]:
-        numbers = {"controls": self.coef, "effects": self.effects, **self.shape.numbers()}
-        numbers |= {"typical rest": self.typical.rest, "typical inputs": self.typical.inputs}
-        numbers |= {"typical price": self.typical.price}
-        optional = {"smearing": self.typical.smearing, "power": self.power, "centre": self.centre}
-        return numbers | {name: one for name, one in optional.items() if one is not None}
+        numbers = {
+            "controls": self.coef,
+            "effects": self.effects,
+            **self.shape.numbers(),
+            "typical rest": self.typical.rest,
+            "typical inputs": self.typical.inputs,
+            "typical price": self.typical.price,
+            "smearing": self.typical.smearing,
+            "power": self.power,
+            "centre": self.centre,
+        }
+        return {name: values for name, values in numbers.items() if values is not None}
 
     def price_change(self, houses: Houses, new: Float[Array, "K n"]) -> Float[Array, " n"]:
         """The exact difference in each house's price at the ``new`` levels, in money per year."""

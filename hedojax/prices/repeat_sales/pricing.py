@@ -8,7 +8,7 @@ import pandas as pd
 from hedojax.data.labels import Labels, factorize
 from hedojax.data.sample import Sample
 from hedojax.prices.interface import OUTSIDE, FirstStage, ImplicitPrices
-from hedojax.prices.kernel.support import Coverage, Support
+from hedojax.prices.kernel.support import Support, drop_unsupported
 from hedojax.prices.market import PricedMarket
 from hedojax.prices.moves import PriceChange, along_gradient, moved
 from hedojax.prices.repeat_sales.surface import DatedHouses
@@ -56,9 +56,7 @@ class SurfacePrices(FirstStage):
         implicit.flags[f"a {self.market} outside the range of sales"] = early_or_late
         far = _beyond(time / sd[1], support.low[1], support.high[1])
         sample.drop(far, f"a {self.market} far outside the range of sales")
-        coverage = Coverage.full(len(sample))
-        coverage.mark(rows, support.check(points / sd))
-        coverage.drop_or_flag(sample, implicit)
+        drop_unsupported(sample, implicit, [(rows, support.check(points / sd))])
         return implicit
 
     def price_change(

@@ -98,9 +98,16 @@ def ex_post(
     change = _change(homes, matched, later, amenity, f"from {show(before)} to {show(after)}")
     doubts = [*prices.doubts, *warn_if_tastes_moved(sample, matched)]
     cautions = [*doubts, *prices.cautions, *texts, *caution_of_price_levels(sample, matched)]
-    options: dict[str, object] = {"before": before, "after": after}
-    options |= {"households": households, "vcov": vcov}
-    options |= {"weights": weights, "weights_type": weights_type, "link": link, "cluster": cluster}
+    options = {
+        "before": before,
+        "after": after,
+        "households": households,
+        "vcov": vcov,
+        "weights": weights,
+        "weights_type": weights_type,
+        "link": link,
+        "cluster": cluster,
+    }
     values = RealisedValues(
         state=sample,
         households=homes,
