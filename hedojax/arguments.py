@@ -21,13 +21,11 @@ _OURS = {
     "robust": "vcov",
     "df": "data",
 }
-_IN_FORMULA = dict.fromkeys(["absorb", "fixef", "fe"], "Fixed effects follow '|' in the formula.")
-_IN_FORMULA |= dict.fromkeys(
-    ["instruments", "iv"], "Write '... | crime ~ instrument' in the formula."
-)
-_IN_FORMULA |= {"subset": "Select the rows first."}
-
-
+_IN_FORMULA = {
+    **dict.fromkeys(["absorb", "fixef", "fe"], "Fixed effects follow '|' in the formula."),
+    **dict.fromkeys(["instruments", "iv"], "Write '... | crime ~ instrument' in the formula."),
+    "subset": "Select the rows first.",
+}
 _KINDS = {
     str: "text, such as a column's name",
     bool: "True or False",

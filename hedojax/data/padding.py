@@ -38,14 +38,10 @@ def spare_columns(count: int, rows: int, step: int) -> int:
     return -count % step if count else step
 
 
-def smallest_for(markets: int) -> int:
-    """The least that each of so many markets is padded to, so that padding never fills memory."""
-    return max(min(_SMALLEST, _MOST_PADDING >> markets.bit_length()), 8)
-
-
 def shared_sizes(counts: Sequence[int]) -> list[int]:
     """A padded size for each market. Markets share a size unless the padding would cost more."""
-    smallest = smallest_for(len(counts))
+    # Many markets are each padded less, so that padding never fills memory.
+    smallest = max(min(_SMALLEST, _MOST_PADDING >> len(counts).bit_length()), 8)
     finely = sum(counts) > _MOST_PADDING
     own = np.array([padded_size(n, smallest, finely) for n in counts])
     sizes, markets = np.unique(own, return_counts=True)

@@ -224,21 +224,19 @@ class Sample:
             raise
 
     def _count_of_dropped(self) -> str:
-        return (
+        """Count the rows left out, with a hint if they went for a word that could be a label."""
+        count = (
             f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
-            f"{self._account()}.{self._lost_label()}"
+            f"{self._account()}."
         )
-
-    def _lost_label(self) -> str:
-        """A hint, if rows were dropped for a word that could be a label."""
         for reason in self._reasons:
             name = reason.removeprefix("missing ")
             if word := self._noted(LOST, name):
                 return (
-                    f" If {word} is a label in {name}, read the file with "
+                    f"{count} If {word} is a label in {name}, read the file with "
                     f"{argument('text', [name])}."
                 )
-        return ""
+        return count
 
     def _account(self) -> str:
         return "; ".join(

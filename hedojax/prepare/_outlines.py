@@ -76,7 +76,9 @@ class Edges:
 
     def on_the_left(self, sales: Locations, foot: Foot) -> np.ndarray:
         """Mask of the sales to the left of their nearest line, as it is drawn."""
-        along = _unit(_to_scale(self.start, self.end))
+        step = _to_scale(self.start, self.end)
+        length = np.linalg.norm(step, axis=1, keepdims=True)
+        along = step / np.where(length > 0, length, 1)
         corners = self.corners()
         x = corners.x % 360 if corners.degrees else corners.x
         nodes = pd.factorize(x.round(9) + 1j * corners.y.round(9))[0].reshape(2, -1)
@@ -246,8 +248,3 @@ def _to_scale(first: Locations, second: Locations) -> np.ndarray:
     if first.degrees:
         step[:, 0] *= np.cos(np.radians(first.y))
     return step
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    length = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(length > 0, length, 1)

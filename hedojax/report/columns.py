@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import pandas as pd
 
 from hedojax.report import tables
-from hedojax.report.export import Column, TableEntry, Tabular
+from hedojax.report.export import Column, Columns, TableEntry
 
 _STATISTICS = {"N": "Sales", "r2": "R2", "r2_within": "Within R2"}
 
 
-class MarketTable(tables.Printable):
+class MarketTable(Columns, tables.Printable):
     """A column for each market, to print or to pass to ``maketables.ETable``.
 
     Made by a first stage's ``table()``.
@@ -20,20 +20,17 @@ class MarketTable(tables.Printable):
     """
 
     def __init__(self, entries: Mapping[str, TableEntry], by: str) -> None:
+        several = len(entries) > 1  # each column is then headed by its market
+        super().__init__(
+            Column(entry._replace(outcome=f"{entry.outcome}: {market}") if several else entry)
+            for market, entry in entries.items()
+        )
         self._entries = entries
         cells = {market: _cells(entry) for market, entry in entries.items()}
         frame = pd.concat(cells, axis=1, names=[by or None])
         is_statistic = frame.index.get_level_values(1) == "statistic"
         frame = pd.concat([frame[~is_statistic], frame[is_statistic]]).fillna("")
         self.frame = frame.set_axis(["" if kind == "se" else name for name, kind in frame.index])
-
-    def to_list(self) -> list[Tabular]:
-        """The columns, as maketables asks for them. Each is headed by its market."""
-        several = len(self._entries) > 1
-        return [
-            Column(entry._replace(outcome=f"{entry.outcome}: {market}") if several else entry)
-            for market, entry in self._entries.items()
-        ]
 
     def summary(self) -> tables.Summary:
         """The table as text."""

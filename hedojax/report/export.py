@@ -4,16 +4,23 @@ import abc
 import numbers
 import re
 import unicodedata
-from typing import NamedTuple, Protocol, overload, runtime_checkable
+from collections.abc import Iterable
+from typing import NamedTuple, overload
 
 import pandas as pd
 
 from hedojax.errors import OptionError
 
 _COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
 
 
 class TableEntry(NamedTuple):
@@ -64,20 +71,15 @@ class Column(Tabular):
         return self._entry
 
 
-@runtime_checkable
-class Columns(Protocol):
+class Columns:
     """Several entries. maketables gives each a column."""
 
-    def to_list(self) -> list[Tabular]:
-        """In order."""
-
-
-class _Listed:
-    def __init__(self, columns: list[Tabular]) -> None:
-        self._columns = columns
+    def __init__(self, columns: Iterable[Tabular]) -> None:
+        self._columns = tuple(columns)
 
     def to_list(self) -> list[Tabular]:
-        return self._columns
+        """Return the columns in order, as maketables asks for them."""
+        return list(self._columns)
 
 
 @overload
@@ -90,7 +92,7 @@ def latex_safe(fit: Tabular | Columns) -> Tabular | Columns:
     Column names and categories such as ``lot_size`` or ``A&B`` then print as they are written.
     """
     if isinstance(fit, Columns):
-        return _Listed(list(map(_escaped, fit.to_list())))
+        return Columns(map(_escaped, fit.to_list()))
     return _escaped(fit)
 
 

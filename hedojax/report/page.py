@@ -37,14 +37,11 @@ def deliver(make: Callable[[], str], path: str | os.PathLike[str] | None) -> str
     """Write the page to ``path``, or without one return it."""
     if path is None:
         return make()
-    _check_path(Path(path))
-    Path(path).write_text(make(), "utf-8")
-    return None
-
-
-def _check_path(path: Path) -> None:
-    """A slip in the name must not cost the user her data."""
+    path = Path(path)
+    # A slip in the name must not cost the user her data.
     if path.exists() and (path.is_dir() or path.suffix.lower() not in (".html", ".htm")):
         raise OptionError(f"{path} exists, and is not a page. Give a name that ends in .html.")
     if not path.parent.is_dir():
         raise OptionError(f"There is no folder {path.parent}. Create it, or give another path.")
+    path.write_text(make(), "utf-8")
+    return None

@@ -38,8 +38,26 @@ def shows_progress(label: str) -> Iterator[None]:
     if _under_way.get() or not _on_a_terminal():
         yield
         return
-    with _ticking(label) as line, setting(_line, line), setting(_under_way, True):
-        yield
+    from tqdm import tqdm
+
+    # The cursor goes back to the line's start, so that a warning is written over it.
+    layout = "{desc}: {elapsed}{postfix}\r"
+    line = tqdm(desc=label, bar_format=layout, delay=DELAY, leave=False, miniters=0, mininterval=0)
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(TICK):
+            line.update(0)
+
+    # A thread keeps the time, since compiling and long sums have no steps to count.
+    clock = threading.Thread(target=tick, daemon=True)
+    clock.start()
+    with line, setting(_line, line), setting(_under_way, True):
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
 
 
 def step(text: str) -> None:
@@ -50,27 +68,3 @@ def step(text: str) -> None:
 
 def _on_a_terminal() -> bool:
     return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-
-
-@contextlib.contextmanager
-def _ticking(label: str) -> Iterator["tqdm"]:
-    """A thread keeps the time, since compiling and long sums have no steps to count."""
-    from tqdm import tqdm
-
-    done = threading.Event()
-    # The cursor goes back to the line's start, so that a warning is written over it.
-    layout = "{desc}: {elapsed}{postfix}\r"
-    line = tqdm(desc=label, bar_format=layout, delay=DELAY, leave=False, miniters=0, mininterval=0)
-
-    def tick() -> None:
-        while not done.wait(TICK):
-            line.update(0)
-
-    clock = threading.Thread(target=tick, daemon=True)
-    clock.start()
-    try:
-        yield line
-    finally:
-        done.set()
-        clock.join()
-        line.close()

@@ -26,11 +26,6 @@ _LEAPS = pd.to_datetime(
 ).sort_values()
 
 
-def is_stata_period(display: str) -> bool:
-    """Whether it counts weeks, months, quarters or half-years."""
-    return bool(re.match("%-?t[wmqh]", display))
-
-
 def as_dates(numbers: pd.Series, program: str, display: str) -> pd.Series | None:
     """None if ``display`` is not a format for dates. Stata's years are numbers already."""
     if program == "Stata":

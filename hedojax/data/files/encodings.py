@@ -32,7 +32,9 @@ def decoded(raw: bytes, encoding: str | None) -> str:
         encoding = chardet.detect(
             raw[:4000], include_encodings=["utf-8", *_WIDE], no_match_encoding="utf-8"
         )["encoding"]
-    _require_text(raw[:4000].decode(encoding or "latin-1", "replace"))
+    start = raw[:4000].decode(encoding or "latin-1", "replace").rstrip("\x00")
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 8:  # text has few control characters
+        raise DataError(f"It is not {SUPPORTED}. Save it as one of those.")
     try:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -94,8 +96,3 @@ def warn_of_guess(candidates: list[str], words: list[bytes]) -> None:
         f"{argument('encoding')}.{f' Other candidates are {rivals}.' if rivals else ''}",
         DataWarning,
     )
-
-
-def _require_text(start: str) -> None:
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start.rstrip("\x00"))) > 8:
-        raise DataError(f"It is not {SUPPORTED}. Save it as one of those.")

@@ -107,11 +107,13 @@ def _unpacked_shapefile(file: Path, folder: Path) -> Path | None:
     if not _start(file).startswith(_ZIP):
         return None
     with zipfile.ZipFile(file) as archive:
-        if not (name := geo.shapefile_in(archive)):
+        names = [name for name in archive.namelist() if "__MACOSX" not in name]
+        stems = [name[:-4].lower() for name in names if name.lower().endswith(".shp")]
+        if len(stems) != 1:
             return None
-        for member in archive.namelist():
+        for member in names:
             stem, _, suffix = member.lower().rpartition(".")
-            if stem == name[:-4].lower() and suffix in ("shp", "shx", "dbf", "prj", "cpg"):
+            if stem == stems[0] and suffix in ("shp", "shx", "dbf", "prj", "cpg"):
                 with archive.open(member) as source:
                     _copy(source, folder / f"layer.{suffix}", file.stat().st_size)
     return folder / "layer.shp"

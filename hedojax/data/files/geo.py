@@ -1,6 +1,5 @@
 """GeoJSON, GeoPackage and shapefiles, as GeoDataFrames. They need the ``geo`` extra."""
 
-import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -13,13 +12,6 @@ FORMATS = {
     "a shapefile": rb"\x00\x00\x27\x0a",
     "GeoJSON": rb'(?:\xef\xbb\xbf)?\s*\{.*"(?:FeatureCollection|Feature|features|coordinates)"',
 }
-
-
-def shapefile_in(archive: zipfile.ZipFile) -> str | None:
-    """The name of the only one that it holds."""
-    names = [name for name in archive.namelist() if "__MACOSX" not in name]
-    found = [name for name in names if name.lower().endswith(".shp")]
-    return found[0] if len(found) == 1 else None
 
 
 def read_geo(file: Path, kind: str, layer: str | int | None, encoding: str | None) -> pd.DataFrame:

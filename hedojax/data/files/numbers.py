@@ -135,6 +135,15 @@ class Numbers:
         doubtful = self._doubtful
         if given or doubtful.empty:
             return given or "."
+        example = doubtful.iloc[0]
+        ambiguity = (
+            f"Column {name!r} is ambiguous: {example!r} (line {doubtful.index[0]}) could be "
+            f"{re.sub('[.,]', '', example)} or {example.replace(',', '.')}"
+        )
+        remedy = (
+            f"Say which mark starts the decimals: {argument('decimal', '.')} or "
+            f"{argument('decimal', ',')}."
+        )
         points = not doubtful.str.contains(",").any()
         if own := self.settles:
             dollars = self.text.str.contains(r"\$").any()
@@ -146,11 +155,10 @@ class Numbers:
         elif points and not settled and not german:
             mark, sure = ".", False
         else:
-            raise DataError(f"{self._ambiguity(name)}. Say {_which_mark()}")
+            raise DataError(f"{ambiguity}. {remedy}")
         if not sure:
             taken = self.read(self.plain(mark))[doubtful.index[0]]
-            message = f"{self._ambiguity(name)}, and was read as {taken:.15g}. Say {_which_mark()}"
-            warn(message, DataWarning)
+            warn(f"{ambiguity}, and was read as {taken:.15g}. {remedy}", DataWarning)
         return mark
 
     def warn_of_guesses(self, name: str, numbers: pd.Series) -> None:
@@ -195,19 +203,6 @@ class Numbers:
     @property
     def _per_cent(self) -> pd.Series:
         return self.text.str.endswith("%").astype(bool)
-
-    def _ambiguity(self, name: str) -> str:
-        example = self._doubtful.iloc[0]
-        return (
-            f"Column {name!r} is ambiguous: {example!r} (line {self._doubtful.index[0]}) could be "
-            f"{re.sub('[.,]', '', example)} or {example.replace(',', '.')}"
-        )
-
-
-def _which_mark() -> str:
-    return (
-        f"which mark starts the decimals: {argument('decimal', '.')} or {argument('decimal', ',')}."
-    )
 
 
 def _currency(unit: str) -> str:

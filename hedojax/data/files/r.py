@@ -18,12 +18,12 @@ from hedojax.errors import DataError, DataWarning, argument, did_you_mean, warn
 def read_r(file: Path, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
     """The file's data frame, or the one that ``sheet`` names."""
     root, stated = parse(file.read_bytes())
-    stated = encoding or stated or "utf-8"
-    frame = _expanded(_pick(root, sheet, _Text(stated, forced=bool(encoding))))
+    text = _Text(encoding or stated or "utf-8", forced=bool(encoding))
+    frame = _expanded(_pick(root, sheet, text))
     limits.check_columns(len(frame.items))
     if not frame.items:
         return pd.DataFrame()
-    text = _Text.of(frame, stated, forced=bool(encoding))
+    text.adapt_to(frame)
     names = [tidy(str(name)) for name in text(frame.attributes["names"].words)]
     columns = [
         _column(one, text).rename(name) for name, one in zip(names, frame.items, strict=True)
@@ -45,19 +45,17 @@ class _Text:
         self._encoding = encoding
         self._marks = 0 if forced else UTF8 | LATIN1
 
-    @classmethod
-    def of(cls, frame: RObject, stated: str, forced: bool) -> "_Text":
-        """In the ``stated`` encoding, or a guess if the frame's text is not in it."""
-        marks = 0 if forced else UTF8 | LATIN1
-        unmarked = (word for flags, word in _words(frame) if word and not flags & marks)
+    def adapt_to(self, frame: RObject) -> None:
+        """Guess at another encoding if the frame's text is not in this one."""
+        unmarked = (word for flags, word in _words(frame) if word and not flags & self._marks)
         words = [word for word in unmarked if not word.isascii()]
-        if not words or "\ufffd" not in b" ".join(words).decode(stated, "replace"):
-            return cls(stated, forced)
-        if forced:
-            raise DataError(f"Its text is not {stated}. Give its {argument('encoding')}.")
+        if not words or "\ufffd" not in b" ".join(words).decode(self._encoding, "replace"):
+            return
+        if not self._marks:  # the user forced the encoding
+            raise DataError(f"Its text is not {self._encoding}. Give its {argument('encoding')}.")
         candidates = code_pages(words)
         warn_of_guess(candidates, words)
-        return cls(candidates[0], forced)
+        self._encoding = candidates[0]
 
     def __call__(self, words: Sequence[Word]) -> list[str | None]:
         distinct = {word: self._decoded(*word) for word in set(words)}

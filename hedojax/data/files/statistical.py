@@ -41,7 +41,7 @@ def read_statistical(file: Path, program: str, encoding: str | None, style: Styl
         labels = about.variable_value_labels.get(name)
         if (dates := clocks.as_dates(column.astype(float), program, display)) is not None:
             frame[name] = dates
-            if clocks.is_stata_period(display):  # it can still be a trend
+            if re.match("%-?t[wmqh]", display):  # Stata's weeks to half-years can still be a trend
                 counts = column.groupby(dates).first()
                 codes[name] = {str(date): float(count) for date, count in counts.items()}
         # A variable with only a few labelled values, such as 99 for "refused", is a number.

@@ -25,19 +25,15 @@ def code(label: str, levels: pd.Index, contrasts: object, reduced: bool) -> list
         return _indicators(label, levels, contrasts, reduced)
     given = TreatmentContrasts if contrasts is None else contrasts
     given = given() if isinstance(given, type) else given
-    coding = given if isinstance(given, Contrasts) else CustomContrasts(given)
-    return _contrasts(label, levels, coding, reduced)
-
-
-def _contrasts(label: str, levels: pd.Index, contrasts: Contrasts, reduced: bool) -> list[Coded]:
-    chosen = isinstance(contrasts, TreatmentContrasts) and contrasts != type(contrasts)()
+    scheme = given if isinstance(given, Contrasts) else CustomContrasts(given)
+    chosen = isinstance(scheme, TreatmentContrasts) and scheme != type(scheme)()
     listed = levels.tolist()
     try:
-        coding = contrasts.get_coding_matrix(listed, reduced_rank=reduced)
-        others = contrasts.get_coding_matrix(listed, reduced_rank=True) if chosen else coding
+        coding = scheme.get_coding_matrix(listed, reduced_rank=reduced)
+        others = scheme.get_coding_matrix(listed, reduced_rank=True) if chosen else coding
     except (ValueError, KeyError) as error:
         raise _cannot_code(label, levels, str(error)) from None
-    pattern = contrasts.get_factor_format(listed, reduced_rank=reduced)
+    pattern = scheme.get_factor_format(listed, reduced_rank=reduced)
     return [
         Coded(pattern.format(name=label, field=key), coding[key].to_numpy(float), key not in others)
         for key in coding.columns

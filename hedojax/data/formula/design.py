@@ -213,7 +213,7 @@ class Design:
             self._refuse_crossed_categories(term, raw)
         texts = list(self.factors)
         alias = {text: f"f{i}" for i, text in enumerate(texts)}
-        kinds = tuple(text in self.levels and not _settled(raw[text]) for text in texts)
+        kinds = tuple(isinstance(value, Categories) and not value.settled for value in raw.values())
         terms = [":".join(alias[text] for text in term) for term in self.terms]
         formula = " + ".join(["1" if self.intercept else "0", *terms])
         return [
@@ -238,11 +238,6 @@ class Design:
             return [(label + suffix, Part(text, suffix), False) for suffix in value]
         coded = code(label, self.levels[text], value.contrasts, reduced)
         return [(one.name, Part(text, one.values), one.base) for one in coded]
-
-
-def _settled(value: _Raw) -> bool:
-    coding = value.contrasts if isinstance(value, Categories) else None
-    return isinstance(coding, Indicators) and coding.settled
 
 
 @functools.lru_cache

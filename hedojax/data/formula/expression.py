@@ -24,11 +24,6 @@ class Indicators(NamedTuple):
     ref: object
     crossed: bool  # with a second argument
 
-    @property
-    def settled(self) -> bool:
-        """Whether these are its columns whatever the other terms are."""
-        return self.crossed or self.ref is not None
-
 
 class Categories(NamedTuple):
     """What ``C(...)`` returns."""
@@ -41,6 +36,12 @@ class Categories(NamedTuple):
     def labels(self) -> Labels:
         """``values`` as codes."""
         return self.values if isinstance(self.values, Labels) else factorize(pd.Series(self.values))
+
+    @property
+    def settled(self) -> bool:
+        """Whether ``i()`` has fixed the columns, whatever the other terms are."""
+        coding = self.contrasts
+        return isinstance(coding, Indicators) and (coding.crossed or coding.ref is not None)
 
 
 _NAMESPACE: dict[str, object] = {

@@ -82,7 +82,14 @@ def read_archive(path: str | os.PathLike[str]) -> Record:
         if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
             raise DataError(f"{path} unpacks to over {_MOST_BYTES:,} bytes, which no fit does.")
         text = archive.read(_RECORD)
-        _check_format(path, json.loads(text))
+        version = json.loads(text)["format"]
+        if version > FORMAT:
+            raise DataError(
+                f"{path} was saved by a newer hedojax, in format {version}. This one reads "
+                f"format {FORMAT}. Upgrade hedojax to load it."
+            )
+        if version not in range(1, FORMAT + 1):
+            raise ValueError(f"there is no format {version}")
 
         def with_arrays(entry: Record) -> object:
             if list(entry) != [_ARRAY]:
@@ -105,16 +112,6 @@ def reported_as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
             f"{path} is damaged, or is not a fit that hedojax saved ({type(error).__name__}: "
             f"{error}). Copy it again, or fit again and save()."
         ) from error
-
-
-def _check_format(path: Path, record: Record) -> None:
-    if record["format"] > FORMAT:
-        raise DataError(
-            f"{path} was saved by a newer hedojax, in format {record['format']}. This one reads "
-            f"format {FORMAT}. Upgrade hedojax to load it."
-        )
-    if record["format"] not in range(1, FORMAT + 1):
-        raise ValueError(f"there is no format {record['format']}")
 
 
 def _is_ours(path: Path) -> bool:
