@@ -20,6 +20,7 @@ from hedojax.runtime.context import setting
 
 KINDS = (
     "missing_code",
+    "missing_label",
     "outlier",
     "log_price",
     "zero_price",

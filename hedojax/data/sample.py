@@ -27,6 +27,7 @@ from hedojax.errors import (
     warn,
 )
 from hedojax.generics import Item
+from hedojax.refusals import refuse
 
 # A column's name, or one number for each row.
 PerRow: TypeAlias = str | ArrayLike
@@ -209,7 +210,16 @@ class Sample:
             raise DataError(f"No {self.role} are left: {self._account()}. Check those columns.")
 
     def warn_of_dropped(self) -> None:
-        """Unless the user asked for just that."""
+        """Unless the user asked for just that. It refuses to lose most to a possible label."""
+        for reason in self._reasons:
+            name = reason.removeprefix("missing ")
+            if word := self._noted(LOST, name):
+                cause = (
+                    f"{word} in {name!r} is read as missing, which leaves out most of the "
+                    f"{self.role}."
+                )
+                remedy = f"If it is a label, read the file with {argument('text', [name])}."
+                refuse(Caution(cause, remedy, "missing_label"), DroppedRowsWarning)
         if self._reasons.keys() - {BEFORE} or (self._reasons and self.role != "buyers"):
             warn(self._count_of_dropped(), DroppedRowsWarning)
 

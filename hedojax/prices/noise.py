@@ -33,9 +33,8 @@ def random_signs(dependence: Dependence, values: Sequence[np.ndarray], seed: int
         )
 
     distances = (np.abs(2 * (one - one.min()) / (np.ptp(one) or 1) - 1) for one in values)
-    order = np.argsort(
-        sum(one / np.sqrt(j + 2) for j, one in enumerate(distances)).round(11), kind="stable"
-    )
+    key = sum((one / np.sqrt(j + 2) for j, one in enumerate(distances)), np.zeros(()))
+    order = np.argsort(key.round(11), kind="stable")
     counts = np.ones(len(order)) if dependence.counts is None else dependence.counts[order]
     copies = np.minimum(counts, _MOST_COPIES).astype(int)
     of_copies = _signs(pd.util.hash_array(np.arange(copies.sum()) + (seed << 32)))

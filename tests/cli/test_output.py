@@ -37,6 +37,7 @@ def test_a_damaged_cache_entry_goes(tmp_path, monkeypatch):
         assert len(list(folder.iterdir())) == 2 - ours
 
 
+@pytest.mark.filterwarnings("default::hedojax.HedojaxWarning")
 def test_advice_is_in_flags_and_the_users_text_stays(sales, capsys):
     sales.assign(crime=sales["crime"].mask(sales.index == 3, 999_999)).rename(
         columns={"crime": "cost=5"}

@@ -177,7 +177,7 @@ def test_a_real_label_that_is_a_word_for_missing(tmp_path):
     sales["alley"] = np.resize(["NA", "NA", "NA", "Grvl", "Pave"], 40)
     with pytest.warns(hj.DataWarning, match=r"'alley' \(NA in 60%\).*text="):
         table = read(tmp_path, sales.to_csv(index=False))
-    with pytest.warns(hj.DroppedRowsWarning, match=r"24 of 40.*If NA is a label in alley"):
+    with pytest.raises(hj.DataError, match=r"NA in 'alley'.*text=\['alley'\]"):
         hj.fit_prices("price ~ z | alley", table, amenity="z")
     kept = hj.read_table(tmp_path / "sales.csv", text="alley")
     assert hj.fit_prices("price ~ z | alley", kept, amenity="z").nobs == 40

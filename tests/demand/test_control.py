@@ -214,7 +214,7 @@ def test_sensitivity_fits_both_ways(table):
     found = hj.sensitivity(
         table,
         prices=["log(price) ~ crime + log(size)", "price ~ crime + size"],
-        mwtp=UNTIDY,
+        mwtp={"formula": UNTIDY, "published": True},
         amenity="crime",
         market="market",
         annualize=0.05,

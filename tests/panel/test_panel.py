@@ -123,6 +123,7 @@ def test_pooled_regressions_equal_their_peers():
         formula += f" year + {ADJUST} | household"
         peer = pf.feols(formula, buyers, vcov={"CRV1": "household"}).tidy()
         assert_allclose(ours.loc[peer.index].iloc[:, :2], peer.iloc[:, :2], rtol=1e-6)
+    fit = connect(buyers)  # with no estimated equation, whose error would count too
     table = fit.curves.join(buyers.groupby("household")["race"].first()).query("status == 'ok'")
     peer = smf.ols("slope ~ C(race)", table).fit(cov_type="HC1")
     assert_allclose(fit.decompose("C(race)").loc["slope"].iloc[:, :2].T, [peer.params, peer.bse])

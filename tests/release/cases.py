@@ -255,7 +255,7 @@ def lucas_county():
     sales = pd.read_csv(shared("lucas_county.csv"))
     formula = "log(price) ~ age + log(lot_sqft) + sqft + baths + garage_sqft | cell"
     options = {"amenity": "age", "market": "year", "annualize": 0.05}
-    fitted = hj.fit_prices(formula, sales, at="fitted", **options)
+    fitted = hj.fit_prices(formula, sales, at="fitted", vcov="hetero", **options)
     typical = hj.fit_prices(formula, sales, at="typical", **options)
     fit = fit_published("age ~ 1 | year", sales, typical)
     value = fit.welfare(change=-10)

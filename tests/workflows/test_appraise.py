@@ -196,8 +196,7 @@ def test_frequency_weights_equal_repeated_rows_in_any_order(town):
     before = sales.copy()
     counted = hj.appraise(untidy_prices(sales, weights="n", weights_type="fweights"), scale=0.7)
     rows = sales.loc[sales.index.repeat(sales["n"])].sample(frac=1, random_state=0)
-    with pytest.warns(hj.ClusteringWarning):  # copies look like tracts
-        repeated = hj.appraise(untidy_prices(rows), scale=0.7, vcov="hetero")
+    repeated = hj.appraise(untidy_prices(rows), scale=0.7)
     names = ["low", "high", "marginal", "price_change", "nobs"]
     assert [getattr(counted, n) for n in names] == pytest.approx(
         [getattr(repeated, n) for n in names]

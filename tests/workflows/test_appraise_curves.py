@@ -67,16 +67,14 @@ def test_no_maximum_is_not_blamed_on_buyers_who_do_respond():
     assert "no finite maximum, though the markets do bound the slope" in note
 
 
-@pytest.mark.filterwarnings("ignore:.*only 12 clusters:hedojax.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*only 1. clusters:hedojax.InferenceWarning")
 def test_tracts_get_their_clusters():
     sales = hj.simulate.departure("tracts", n=6000).sales
-    prices = untidy_prices(sales, vcov="hetero")
-    with pytest.warns(hj.ClusteringWarning, match="The errors here are clustered"):
-        ours = hj.appraise(prices, scale=0.7, flexible=False)
+    ours = hj.appraise(untidy_prices(sales), scale=0.7, flexible=False)
+    assert "clustered on the level of crime" in ours.notes()[0]
     clustered = hj.appraise(untidy_prices(sales, cluster="tract"), scale=0.7, flexible=False)
     assert_allclose(ours.table[["low", "high"]], clustered.table[["low", "high"]], rtol=0.01)
-    with pytest.warns(hj.ClusteringWarning, match="Errors should be"):
-        asked = hj.appraise(prices, scale=0.7, vcov="hetero")
+    asked = hj.appraise(untidy_prices(sales, vcov="hetero"), scale=0.7, vcov="hetero")
     width = [np.ptp(one.table.loc["marginal", ["low", "high"]]) for one in (ours, asked)]
     assert width[0] > 2 * width[1]
 

@@ -62,8 +62,7 @@ def test_it_is_a_welfare_near_the_truth(value):
 def test_counts_are_repeated_rows(sales):
     counted = hj.ex_post(fit(sales, weights="count", weights_type="fweights"), **YEARS)
     rows = sales.loc[sales.index.repeat(sales["count"])]
-    with pytest.warns(hj.ClusteringWarning, match="same green"):
-        repeated = hj.ex_post(fit(rows), **YEARS, vcov="hetero")
+    repeated = hj.ex_post(fit(rows), **YEARS)
     assert counted.mean == pytest.approx(repeated.mean, rel=1e-9)
     assert counted.se == pytest.approx(repeated.se, rel=1e-3)
     assert counted.reached == pytest.approx(repeated.reached)

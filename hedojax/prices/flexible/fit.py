@@ -67,9 +67,10 @@ class FlexibleFit(PriceFit):
                     not sales.clustered_by_choice
                     and min(map(len, found.centres)) >= _FEWEST_CLUSTERS
                 ):
-                    clustered = Vcov("cluster", ((NEIGHBOURHOOD,),)).read(sample, dependence.counts)
+                    ways = ((NEIGHBOURHOOD,), *dependence.vcov.ways)
+                    clustered = Vcov("cluster", ways).read(sample, dependence.counts)
                     # Only the sales: which neighbourhoods a policy reaches is no matter of chance.
-                    sales = replace(sales, dependence=clustered, inherent=True, automatic=False)
+                    sales = replace(sales, dependence=clustered, inherent=True)
             spec = with_flexible_terms(spec, flexible, weights, sales.dependence)
             regressions = regress(spec, sales.sample, weights, sales.dependence, Placement())
             settings = (written.market, written.annualize, written.at)

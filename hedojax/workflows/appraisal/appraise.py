@@ -88,9 +88,7 @@ def appraise(
         scale: multiply her level by this; 0.7 is a 30% fall.
         to: her new level. For an amenity that holds names, it may be one of them.
         elasticities: of demand, to assume in the last rows.
-        vcov: as in `fit_mwtp`. By default the first stage's clusters or Conley window, if the
-            buyers have those columns, and otherwise ``"hetero"``; and clusters of rows with one
-            level of the amenity too, if a check finds that they matter.
+        vcov: as in `fit_mwtp`. By default the buyers inherit the first stage's clusters.
         weights: the households' weights: a column name, or one non-negative number a row. By
             default the sales' own, if the buyers are sales.
         weights_type: ``"aweights"``, or ``"fweights"`` if a row stands for that many households.

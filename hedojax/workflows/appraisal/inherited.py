@@ -1,19 +1,14 @@
 """What the buyers take from the first stage unless the user says otherwise: weights and errors."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from hedojax.data.files.table import Table
 from hedojax.data.sample import PerRow, Sample
-from hedojax.demand.identification.departures.shared_levels import (
-    SharedLevels,
-    compare_with_levels,
-    has_shared_levels,
-)
-from hedojax.demand.inherited import clusters_of_sales
+from hedojax.demand.inherited import clusters_of_sales, inherited_vcov
 from hedojax.demand.problem import Problem
-from hedojax.errors import Caution, ClusteringWarning, DataWarning, argument, warn
+from hedojax.errors import Caution, DataWarning, argument, warn
 from hedojax.inference.dependence import (
     FEW_CLUSTERS,
     ClusterOption,
@@ -60,54 +55,21 @@ class Weighted(NamedTuple):
 def sampled(
     problem: Problem, vcov: VcovOption | None, cluster: ClusterOption, link: str | bool | None
 ) -> UnitElasticity:
-    """The buyers with their errors, by default clustered as the sales are and as a check asks."""
-    sales = problem.prices.sales
-    parsed = Vcov("hetero")
+    """Return the buyers with their errors, which by default are those of `fit_mwtp`."""
     df = None
-    if vcov is not None or cluster is not None:
+    if vcov is None and cluster is None:
+        df = _df_if_in_few_clusters(problem) if clusters_of_sales(problem) else None
+        parsed = Vcov("hetero") if df else inherited_vcov(problem)
+    else:
         parsed = Vcov.parse(vcov, cluster, problem.sample)
-    elif sales and (of_sales := clusters_of_sales(problem)):
-        df = _df_if_in_few_clusters(problem, sales)
-        parsed = of_sales if df is None else parsed
     errors = problem.sources_of_error(parsed, link)
     errors.dependence.among_buyers.check_enough()
-    sample = UnitElasticity(problem, errors, df)
-    finding = None if df else _shared_levels(sample)  # a few chosen areas are no sample of them
-    if finding is None:
-        return sample
-    wider = finding.allowed_for(errors) if vcov is None and cluster is None else None
-    factor = f"{finding.error_factor:.1f} times as large"
-    alike = f"rows with the same {problem.amenities[0]} are alike"
-    if wider is None:
-        warn(
-            Caution(f"Errors should be {factor}, as {alike}.", f"{finding.message}"),
-            ClusteringWarning,
-        )
-        return sample
-    warn(
-        Caution(
-            f"The errors here are clustered on the amenity's level, as {alike}.",
-            f"That makes the one for the mean value {factor}. If it is measured by area, cluster "
-            "both stages on the area; if not, the price formula may miss some of its shape.",
-        ),
-        ClusteringWarning,
-    )
-    return UnitElasticity(problem, wider, df)
+    return UnitElasticity(problem, errors, df)
 
 
-def _shared_levels(sample: UnitElasticity) -> SharedLevels | None:
-    """The check is on the mean gradient, so that every policy gets the same errors."""
-    problem = sample.problem
-    if len(problem.amenities) > 1 or problem.prices.discrete or not has_shared_levels(problem):
-        return None
-    influence = sample.influence(sample.mean_gradient(0).statistic)
-    if not np.asarray(influence.buyers).any():
-        return None
-    return compare_with_levels(problem, sample.errors, influence, "the mean value")
-
-
-def _df_if_in_few_clusters(problem: Problem, sales: SalesTable) -> int | None:
+def _df_if_in_few_clusters(problem: Problem) -> int | None:
     """The sales' degrees of freedom, if the buyers are a few chosen areas and no sample of them."""
+    sales = cast(SalesTable, problem.prices.sales)
     bought = sales.dependence.vcov.read(problem.sample)[problem.rows].cluster_count()
     sold = sales.dependence[np.flatnonzero(sales.sample.keep)].cluster_count()
     if bought is None or sold is None or bought >= FEW_CLUSTERS or 2 * bought > sold:
