@@ -211,15 +211,8 @@ class Sample:
 
     def warn_of_dropped(self) -> None:
         """Unless the user asked for just that. It refuses to lose most to a possible label."""
-        for reason in self._reasons:
-            name = reason.removeprefix("missing ")
-            if word := self._noted(LOST, name):
-                cause = (
-                    f"{word} in {name!r} is read as missing, which leaves out most of the "
-                    f"{self.role}."
-                )
-                remedy = f"If it is a label, read the file with {argument('text', [name])}."
-                refuse(Caution(cause, remedy, "missing_label"), DroppedRowsWarning)
+        if (hint := self._lost_label()) and hint.numbers["share"] > 0.5:
+            refuse(hint, DroppedRowsWarning)
         if self._reasons.keys() - {BEFORE} or (self._reasons and self.role != "buyers"):
             warn(self._count_of_dropped(), DroppedRowsWarning)
 
@@ -234,19 +227,25 @@ class Sample:
             raise
 
     def _count_of_dropped(self) -> str:
-        """Count the rows left out, with a hint if they went for a word that could be a label."""
-        count = (
+        return (
             f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
-            f"{self._account()}."
-        )
-        for reason in self._reasons:
+            f"{self._account()}. {self._lost_label() or ''}"
+        ).rstrip()
+
+    def _lost_label(self) -> Caution | None:
+        """Return a finding, if rows were dropped for a word that could be a label."""
+        for reason, rows in self._reasons.items():
             name = reason.removeprefix("missing ")
             if word := self._noted(LOST, name):
-                return (
-                    f"{count} If {word} is a label in {name}, read the file with "
-                    f"{argument('text', [name])}."
+                share = len(rows) / len(self)
+                return Caution(
+                    f"{word} in {name!r} is read as missing, in {share:.0%} of the {self.role}.",
+                    f"If {word} is a label in {name}, read the file with "
+                    f"{argument('text', [name])}.",
+                    "missing_label",
+                    share=share,
                 )
-        return count
+        return None
 
     def _account(self) -> str:
         return "; ".join(

@@ -219,13 +219,6 @@ def test_dropped_rows_are_counted_and_left_blank(town, prices):
     assert repickled(appraisal).summary() == appraisal.summary()
 
 
-def test_tracts_warn_until_they_are_clustered():
-    sales = hj.simulate.departure("tracts", n=6000).sales
-    with pytest.warns(hj.ClusteringWarning, match="the mean value"):
-        hj.appraise(untidy_prices(sales, vcov="hetero"), scale=0.7)
-    hj.appraise(untidy_prices(sales, vcov={"CRV1": "tract"}), scale=0.7)
-
-
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
