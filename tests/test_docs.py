@@ -10,6 +10,7 @@ import pytest
 import hedojax as hj
 from docs.refresh import refreshed
 from hedojax.cli import main
+from hedojax.refusals import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,8 +34,9 @@ def example(name):
     return run(ROOT / "docs" / f"{name}.md")
 
 
-def assert_near_the_truth(fit):
-    assert abs(fit.coef()["crime"] + 0.1) < 4 * fit.se()["crime"] < 0.02
+def assert_near_the_truth(fit, share=0.2):
+    """Within four errors of the simulated markets' slope, and those within a share of it."""
+    assert abs(fit.coef()["crime"] + 0.6) < 4 * fit.se()["crime"] < share * 0.6
 
 
 def test_every_page_with_code_has_a_test_here():
@@ -48,7 +50,12 @@ def test_readme_page():
     step = -0.3 * town.buyers["crime"].to_numpy()
     truth = hj.core.linear_welfare(town.truth.buyers["gradient"].to_numpy(), -0.6, step).mean()
     assert appraisal.low < round(float(truth)) == 174 < appraisal.high
-    assert abs(demand.coef()["crime"] + 0.1) < 4 * demand.se()["crime"] < 0.01
+    low, high = demand.confint().loc["crime"]
+    assert -0.66 < low < -0.6 < high < -0.53
+    low, high = demand.welfare(scale=0.7).confint()
+    assert 0.95 * truth < low < truth < high < 1.05 * truth
+    papers = hj.fit_mwtp(demand.formula, town.buyers, demand.prices, published=True)
+    assert_near_the_truth(papers, share=0.1)
 
 
 def assert_up_to_date(page, pictures):
@@ -101,11 +108,15 @@ def test_identification_page():
     assert -1 < low < -0.6 < high < -0.4
     low, high = found["between"].confint().loc["crime"]
     assert -0.8 < low < -0.6 < high < -0.4
-    assert found["usual"].coef()["crime"] == pytest.approx(-0.81, abs=0.005)
-    demand = found["demand"]
+    papers, demand = found["papers"], found["demand"]
+    for fit, slope, error in [(papers, -0.81, 0.006), (demand, -0.60, 0.014)]:  # as the page says
+        assert fit.coef()["crime"] == pytest.approx(slope, abs=0.005)
+        assert fit.se()["crime"] == pytest.approx(error, abs=0.0005)
     assert abs(demand.coef()["crime"] + 0.6) < 3 * demand.se()["crime"] < 0.05
+    assert papers.findings
+    assert not demand.findings
     table = found["table"].table
-    assert tuple(table[["low", "high"]].iloc[1]) == pytest.approx(demand.profile_interval())
+    assert list(table[["low", "high"]].iloc[1]) == pytest.approx(list(demand.confint().iloc[0]))
     assert table["status"].iloc[-1] == "does not apply"
 
 
@@ -170,6 +181,13 @@ def test_a_users_own_stage_takes_few_lines_of_public_names(name):
     assert re.findall(r".*hedojax.*", block) == ["import hedojax as hj"]
     assert "appraise" in re.findall(r"hj\.(\w+)", block)
     assert set(re.findall(r"hj\.(\w+)", block)) <= {*hj.__all__, "simulate"}
+
+
+def test_every_kind_of_refusal_is_in_the_manual_and_the_changelog():
+    section = (ROOT / "docs" / "data.md").read_text("utf-8").split("## Refusals")[1].split("##")[0]
+    assert tuple(re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)) == KINDS
+    changes = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    assert [kind for kind in KINDS if f"`{kind}`" not in changes] == []
 
 
 def test_every_public_name_has_a_docstring():
