@@ -20,6 +20,7 @@ from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.data.labels import rows_by_code
 from hedojax.data.locations import DEGREES, CoordinatesOption
 from hedojax.errors import DataError, DataWarning, OptionError, argument, check_option, warn
+from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.interface import amenity_number, check_continuous
 from hedojax.refusals import Overruled
 from hedojax.report import export, figures, tables
@@ -54,6 +55,8 @@ class HouseholdValues:
         cls, state: EstimatedCurves, policy: Policy, clip: bool, moving: bool = False
     ) -> "HouseholdValues":
         """Raises if some household's value does not exist."""
+        if isinstance(state.slope_interval, SlopeRatio):
+            state.slope_interval.refuse_if_rising()
         households = state.households()
         curves = state.curves()
         change = Change.read(policy, households.sample, state.amenities, households.levels)

@@ -13,10 +13,9 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.data.padding import pad, padded_size
 from hedojax.dataset import processes
-from hedojax.dataset.between import Placed, SecondStage
 from hedojax.dataset.clusters import ClusterTotals
 from hedojax.dataset.market import Market
-from hedojax.dataset.request import CURVATURE, GRADIENT, ROW, Request
+from hedojax.dataset.request import CURVATURE, GRADIENT, MARKET, REST, ROW, Request
 from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.equations import Links, MarketScores, market_meat
 from hedojax.demand.estimators.interface import Estimator, Solution
@@ -24,6 +23,7 @@ from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine
 from hedojax.demand.problem import Problem
 from hedojax.demand.scatter import slope_limits, unseen_errors
+from hedojax.demand.solving import Solved
 from hedojax.inference.coefficients import Coefficients
 from hedojax.inference.dependence import repaired, warn_if_few_clusters
 from hedojax.inference.ratio import SlopeInterval
@@ -48,14 +48,13 @@ class PooledBuyers:
         request: Request,
         formula: str,
         table: pd.DataFrame,
-        sizes: list[int],
+        examples: int,
         policy: Policy,
         log_price: bool,
-        solve: Callable[[Problem, Placed], SecondStage],
+        solve: Callable[[Problem], Solved],
     ) -> None:
-        """``sizes`` are the numbers of this process's buyers in each market."""
         self._request = request
-        self._examples = examples = len(table) - sum(sizes)
+        self._examples = examples
         with processes.together():
             prices = known_prices(GRADIENT, CURVATURE, amenity=request.amenity)
             prices.at = request.at  # these two are for the advice in an error
@@ -66,14 +65,19 @@ class PooledBuyers:
         self.nobs = int(
             processes.summed(self._weights.sum() if request.counted else len(self._own))
         )
-        weights = np.append(np.zeros(examples), self._weights)
-        markets = np.append(np.zeros(examples, int), np.repeat(np.arange(len(sizes)), sizes))
         size = int(processes.gathered(problem.size).max())
-        self.stage = solve(
-            problem.as_part(pad(weights, size, 0), self.nobs), Placed(markets, weights, len(sizes))
+        weights = pad(np.append(np.zeros(examples), self._weights), size, 0)
+        rest = table[REST].to_numpy() if REST in table else None
+        problem = problem.as_part(weights, problem.sample.labels(MARKET), rest)
+        problem.nobs, problem.placement, problem.pool = (
+            self.nobs,
+            request.placement,
+            processes.summed,
         )
+        self.stage = solve(problem)
         problem, estimator, solution, ratio, scatter = self.stage
-        arguments = (estimator, solution, problem.buyers, problem.weights)
+        whole = solution._replace(details=None) if ratio else solution  # its details are by row
+        arguments = (estimator, whole, problem.buyers, problem.weights)
         information = on_host(
             request.placement.run(_information, arguments, (WHOLE, WHOLE, FIRST, FIRST), WHOLE)
         )
@@ -131,12 +135,12 @@ class PooledBuyers:
         problem, estimator, _, ratio, scatter = self.stage
         covariance = sandwich.around(meat[:-1, :-1])
         covariance = repaired(covariance) if self._request.vcov.may_be_indefinite else covariance
-        unseen = unseen_errors(sandwich, covariance, ratio, scatter, processes.summed)
+        unseen = unseen_errors(sandwich, covariance, ratio, scatter)
         vcov = self.terms.covariance(covariance + unseen @ unseen.T, sandwich.redundant)
         coef = self.terms.estimates()
         interval: SlopeInterval | None = ratio
         if estimator.kind.likelihood and len(problem.slope_names) == 1 and not published:
-            margin = RosenLine.of(problem, self._request.placement).mean_curvature - coef.iloc[0]
+            margin = RosenLine.of(problem).mean_curvature - coef.iloc[0]
             error = np.sqrt(vcov.to_numpy()[0, 0])
             interval = slope_limits(coef.iloc[0], error, self.df, float(margin), scatter)
         of_welfare = np.nan

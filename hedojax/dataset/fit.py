@@ -1,5 +1,6 @@
 """`fit_dataset` and its result."""
 
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,22 +14,20 @@ from hedojax.arguments import explains_calls
 from hedojax.data.discrete import is_discrete
 from hedojax.data.formula.parse import parse
 from hedojax.data.sample import Sample
-from hedojax.dataset.between import Placed, SecondStage, solve_between
+from hedojax.dataset.between import solve_between
 from hedojax.dataset.buyers import PooledBuyers
-from hedojax.dataset.likelihood import solve_pooled
 from hedojax.dataset.reader import Reader
-from hedojax.dataset.request import Request
+from hedojax.dataset.request import MARKET, Request
 from hedojax.dataset.source import Source, with_examples
 from hedojax.demand.corrections import TOO_FEW_MARKETS, Corrections
 from hedojax.demand.estimators.between import Between, check_ratio
 from hedojax.demand.estimators.methods import name_of
-from hedojax.demand.noise import TooNoisyError, refuse_as_too_noisy, say_between_is_used, too_noisy
+from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
+from hedojax.demand.solving import Solved, solve_or_compare_markets
 from hedojax.errors import (
     CollinearityWarning,
     DroppedRowsWarning,
-    FormulaError,
-    NotIdentifiedError,
     check_option,
     warn,
 )
@@ -173,33 +172,31 @@ def fit_dataset(
         notes.append(say_clustered(amenity))
     if len(first.buyers) and is_discrete(Sample(first.buyers, "buyers").values(amenity)):
         notes += check_continuous([amenity], refusing=not published)
-    table, _ = with_examples(first.buyers, request.groupings(request.mwtp, bought))
+    # Every process must see each market, and each intercept that its buyers have.
+    by_market = (MARKET, *(request.mwtp.effects[0] if request.mwtp.effects else ()))
+    table, examples = with_examples(
+        first.buyers, [*request.groupings(request.mwtp, bought), by_market]
+    )
     sizes = first.sizes
 
-    def solve(problem: Problem, placed: Placed) -> SecondStage:
-        markets = map(reader.market_with_buyers, sizes)
+    def solve(problem: Problem) -> Solved:
+        markets = (reader.market_with_buyers(sold.markets[m]) for m in problem.markets.levels)
+        compare = functools.partial(solve_between, request, between or Between(), problem, markets)
         if between:
-            return solve_between(request, between, problem, placed, markets)
-        try:
-            return solve_pooled(name, problem, placed, placement, corrections, first.errors)
-        except TooNoisyError:
-            try:
-                stage = solve_between(
-                    request, Between(), problem, placed, markets, corrections.markets
-                )
-            except (NotIdentifiedError, FormulaError) as error:
-                notes.extend(refuse_as_too_noisy(too_noisy(), error, "a simpler price formula"))
-                return solve_pooled(
-                    name, problem, placed, placement, replace(corrections, noise=False), []
-                )
-        notes.extend(say_between_is_used(too_noisy()))
-        return stage
+            return compare()
+        options = Options(placement=placement)
+        solved, said = solve_or_compare_markets(
+            name, problem, options, corrections, first.draws(problem), compare
+        )
+        notes.extend(said)
+        return solved
 
     policy = Policy(change, scale, to)
-    second = PooledBuyers(request, mwtp, table, [*sizes.values()], policy, first.log_price, solve)
+    second = PooledBuyers(request, mwtp, table, examples, policy, first.log_price, solve)
     if second.stage.ratio:
         name = "between"
         notes += check_ratio(second.stage.ratio)
+        notes += second.stage.ratio.refuse_if_rising() if policy.given() else []
     elif published:
         notes.append(
             "None of fit_mwtp's checks has run. Use it on a subsample, and see its diagnose()."

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hedojax.core import FixedEffects
 from hedojax.core.arrays import Array
+from hedojax.data.names import among
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
@@ -17,7 +18,7 @@ from hedojax.dataset.clusters import ClusterTotals
 from hedojax.dataset.request import ROW, Request
 from hedojax.dataset.source import Source, with_examples
 from hedojax.errors import DataError
-from hedojax.inference.dependence import Dependence, Vcov, standard_errors
+from hedojax.inference.dependence import Dependence, Vcov, repaired, standard_errors
 from hedojax.inference.levels import are_shared
 from hedojax.inference.regression import Counts
 from hedojax.prices.interface import OWN_PRICE, ImplicitPrices, amenity_levels
@@ -159,7 +160,7 @@ class Market:
             return np.full(len(units), np.nan)
         rank = int(self._estimates.kept.sum())
         self._small_sample = counts.factor(rank)
-        return self._small_sample * np.diag(cells.dependence.meat(cells.scores))
+        return self._small_sample * np.diag(repaired(cells.dependence.meat(cells.scores)))
 
     def price(self, sample: Sample) -> ImplicitPrices:
         """P′ and P″ for a table of this market's buyers, dropping those who cannot be priced."""
@@ -186,12 +187,16 @@ class Market:
 
     def price_errors(self, buyers: pd.DataFrame, number: int) -> Derivatives:
         """Return draws of the error in the ``buyers``' prices. ``number`` is the market's."""
-        signs = np.zeros((DRAWS, 0))
-        if len(self.own):
-            sales = Sample(self.own, "sales")
-            dependence = self._request.vcov.read(sales, self._fit.dependence.counts)
-            values = list(map(sales.values, self._numbers))
-            signs = random_signs(dependence, values, number + (jax.process_index() << 16))
+        # A sale's signs follow from her rank in the whole market, so processes pool some columns.
+        names = (*self._numbers, *self._request.design_columns)
+        columns = {name: self.own[among(name, self.own.columns)] for name in names}
+        sales = Sample(processes.pooled(pd.DataFrame(columns)), "sales")
+        counts = self._request.weights_of(sales.frame) if self._request.counted else None
+        signs = random_signs(
+            self._request.vcov.read(sales, counts), list(map(sales.values, self._numbers)), number
+        )
+        start = processes.gathered(len(self.own))[: jax.process_index()].sum()
+        signs = signs[:, start : start + len(self.own)]
         moves = self._fit.moves(signs * np.sqrt(self._small_sample))
         if buyers.empty:
             none = np.zeros((0, DRAWS), np.float32)

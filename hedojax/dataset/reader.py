@@ -3,18 +3,21 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from hedojax.data.discrete import is_discrete
 from hedojax.data.labels import match
+from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
 from hedojax.dataset import processes
 from hedojax.dataset.between import MarketBuyers
 from hedojax.dataset.market import Market
-from hedojax.dataset.request import CURVATURE, GRADIENT, REST, ROW, Request
+from hedojax.dataset.request import CURVATURE, GRADIENT, MARKET, REST, ROW, Request
 from hedojax.dataset.source import Source
 from hedojax.demand.corrections import Corrections
+from hedojax.demand.problem import Problem
 from hedojax.errors import DataError
 from hedojax.inference.levels import are_alike
 from hedojax.prices.market import Derivatives
@@ -36,6 +39,17 @@ class FirstPass(NamedTuple):
     errors: list[Derivatives]
     log_price: bool
     alike: bool
+
+    def draws(self, problem: Problem) -> Derivatives | None:
+        """Return the ``errors`` for each of a problem's rows, whose examples have none."""
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            examples = np.zeros(
+                (len(problem.rows) - len(self.buyers), *parts[0].shape[1:]), np.float32
+            )
+            return pad(np.concatenate([examples, *parts]), problem.size)
+
+        return jax.tree.map(joined, *self.errors) if self.errors else None
 
 
 class Reader:
@@ -72,7 +86,9 @@ class Reader:
             log_price = market.log_price
             if label in self._buyers_label:
                 buyers = self.buyers(label, market, count=True)
-                parts[label] = buyers[[*self._kept, *[REST] * market.has_rest]].copy()
+                parts[label] = buyers[[*self._kept, *[REST] * market.has_rest]].assign(
+                    **{MARKET: number}
+                )
                 errors += [market.price_errors(buyers, number)] if corrections.noise else []
             del market
         totals = (

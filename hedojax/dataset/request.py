@@ -15,12 +15,13 @@ from hedojax.inference.dependence import Vcov
 from hedojax.prices.linear.outcome import Outcome
 from hedojax.runtime.placement import Placement
 
-# Columns added to what is read: a row's position in its market, its P′ and P″, and the rest of
-# its log price.
+# Columns added to what is read: a row's position in its market, its P′ and P″, the rest of
+# its log price, and its market's number.
 ROW = "_row"
 GRADIENT = "_gradient"
 CURVATURE = "_curvature"
 REST = "_rest"
+MARKET = "_market"
 
 
 @dataclass(frozen=True)

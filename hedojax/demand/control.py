@@ -89,7 +89,7 @@ class Control:
         market: np.ndarray,
         weights: np.ndarray,
         count: int,
-        pool: Pool = np.asarray,
+        pool: Pool,
     ) -> "Control":
         """From each buyer's log price less the amenity's part."""
         share = weights / pool(np.bincount(market, weights, count))[market]

@@ -1,14 +1,10 @@
 """The default likelihood: the papers', with corrections that are always applied."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from hedojax.demand.estimators.methods import Method
-from hedojax.demand.estimators.options import Options
-from hedojax.demand.markets.bounding import Lines
-from hedojax.demand.markets.points import MarketPoints
-from hedojax.demand.problem import Problem
 from hedojax.errors import OptionError, argument
 
 TOO_FEW_MARKETS = (
@@ -59,16 +55,3 @@ class Corrections:
             default if one is None else bool(one) for one in (house, corrected, cluster_markets)
         )
         return cls(bool(published), *chosen)
-
-    def applied_to(self, options: Options, problem: Problem) -> Options:
-        """Return the options with the house chosen, if that is wanted and can be had."""
-        if self.house and not callable(options.form) and problem.rest_of_house():
-            return replace(options, rest_of_house="chosen")
-        return options
-
-
-def lines_through_markets(points: MarketPoints) -> Lines:
-    """Return the line through the markets' means, if everybody has one slope."""
-    none = np.zeros(points.between.count)
-    z, gradient = points.means if len(points.problem.slope_names) == 1 else (none, none)
-    return Lines.of(z, gradient, none, points.terms)

@@ -1,5 +1,6 @@
 """`fit_mwtp`: the second stage from a formula."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ from hedojax.core.likelihood import Density, Form
 from hedojax.data.files.table import Table
 from hedojax.data.formula.context import ContextOption
 from hedojax.data.sample import PerRow
-from hedojax.demand.corrections import Corrections, lines_through_markets
+from hedojax.demand.corrections import Corrections
 from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import (
     Method,
@@ -19,35 +20,21 @@ from hedojax.demand.estimators.methods import (
     columns_for,
     kind_of,
     name_of,
-    resolved,
-    set_up,
 )
 from hedojax.demand.estimators.options import Options
-from hedojax.demand.identification.existence import raise_unless_solved
 from hedojax.demand.identification.selection import check_selection
 from hedojax.demand.identification.strength import limits_of
-from hedojax.demand.inherited import inherited_vcov
-from hedojax.demand.markets.points import MarketPoints
-from hedojax.demand.noise import (
-    TooNoisyError,
-    refuse_as_too_noisy,
-    say_between_is_used,
-    solve_corrected,
-    too_noisy,
-)
+from hedojax.demand.inherited import buyers_vcov
 from hedojax.demand.problem import Problem
 from hedojax.demand.result import MWTPFit
-from hedojax.demand.scatter import FEWEST_DIFFERENCES, MarketScatter
+from hedojax.demand.solving import solve, solve_or_compare_markets, too_noisy
 from hedojax.demand.state import CrossSection
 from hedojax.errors import (
-    FormulaError,
     IdentificationWarning,
-    NotIdentifiedError,
-    OptionError,
     check_option,
     warn_and_note,
 )
-from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
+from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, check_continuous, check_first_stage
 from hedojax.prices.noise import price_errors
@@ -183,10 +170,7 @@ def fit_mwtp(
         problem = Problem(
             formula, data, prices, weights, frequency, at, context, columns_for(method)
         )
-        if vcov is None and cluster is None and not published:
-            parsed = inherited_vcov(problem)
-        else:
-            parsed = Vcov.parse(vcov or "hetero", cluster, problem.sample)
+        parsed = buyers_vcov(problem, vcov or ("hetero" if published else None), cluster)
         problem.sample.warn_of_dropped()
         errors = problem.sources_of_error(parsed, link, first_stage_error, published)
         errors.dependence.among_buyers.check_enough()
@@ -207,59 +191,19 @@ def fit_problem(
     cautions = check_continuous(problem.prices.discrete, refusing)
     if errors.priced_markets and kind_of(method).recovers_slope:
         cautions += check_selection(problem, refusing)
-    if problem.prices.network and kind_of(method).likelihood and not corrections.noise:
-        cautions += warn_and_note(too_noisy(network=True), IdentificationWarning)
-    try:
-        state = _solved(method, problem, errors, options, corrections)
-    except TooNoisyError:
-        cause = too_noisy(problem.prices.network, problem.prices.kernel)
-        try:
-            between = Options(form=options.form)
-            state = _solved(
-                Between(), problem, errors, between, Corrections(markets=corrections.markets)
-            )
-            method, corrections = Between(), Corrections()
-            cautions += say_between_is_used(cause)
-        except (NotIdentifiedError, FormulaError, OptionError) as error:
-            cautions += refuse_as_too_noisy(cause, error, problem.prices.smoother())
-            corrections = replace(corrections, noise=False)
-            state = _solved(method, problem, errors, options, corrections)
-    return MWTPFit(name_of(method), state, cautions, corrections, problem)
-
-
-def _solved(
-    method: Method,
-    as_read: Problem,
-    errors: TwoStageErrors,
-    options: Options,
-    corrections: Corrections,
-) -> CrossSection:
-    method = resolved(method)
-    own = None if isinstance(method, str) else method
-    options = replace(
-        corrections.applied_to(options, as_read), own=own, dependence=errors.dependence
-    )
-    problem, estimator = set_up(method, as_read, options)
-    ratio = estimator.ratio(problem, options)
-    if corrections.noise and problem.prices.network:
-        raise TooNoisyError
-    if corrections.noise and problem.priced_markets:
-        draws = price_errors(problem.prices, problem.priced_markets, problem.size)
-        problem, solution = solve_corrected(problem, estimator, options, draws)
-    else:
-        solution = estimator.estimate(problem, options)
-    raise_unless_solved(problem, estimator, solution)
-
-    scatter = None
-    points = MarketPoints(as_read, estimator.curve.sign_in_logs) if corrections.markets else None
-    if points and ratio:
-        ratio = replace(ratio, across=lines_through_markets(points).across)
-    elif points and points.between.free >= FEWEST_DIFFERENCES:
-        lines = lines_through_markets(points)
-        scatter = MarketScatter.of(
-            problem, estimator, solution, options, problem.markets.codes, lines
-        )
-    state = CrossSection(problem, errors, estimator, solution, ratio, scatter)
-    if estimator.kind.structural and not corrections.published:
+    prices = problem.prices
+    if prices.network and kind_of(method).likelihood and not corrections.noise:
+        cautions += warn_and_note(too_noisy(prices), IdentificationWarning)
+    draws = None
+    if corrections.noise and problem.priced_markets and not prices.network:
+        draws = price_errors(prices, problem.priced_markets, problem.size)
+    options = replace(options, dependence=errors.dependence)
+    in_its_place = Options(options.form, dependence=errors.dependence)
+    between = functools.partial(solve, Between(), problem, in_its_place, Corrections())
+    solved, notes = solve_or_compare_markets(method, problem, options, corrections, draws, between)
+    if solved.ratio and corrections.noise:
+        method, corrections = Between(), Corrections()
+    state = CrossSection(solved.problem, errors, *solved[1:])
+    if solved.estimator.kind.structural and not corrections.published:
         state.slope_interval = limits_of(state)
-    return state
+    return MWTPFit(name_of(method), state, cautions + notes, corrections, problem)

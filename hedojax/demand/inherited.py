@@ -3,7 +3,7 @@
 import numpy as np
 
 from hedojax.demand.problem import Problem
-from hedojax.inference.dependence import Vcov
+from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
 from hedojax.inference.levels import FEWEST_LEVELS, are_rounded, are_shared
 
 
@@ -16,8 +16,10 @@ def clusters_of_sales(problem: Problem) -> Vcov | None:
     return vcov if all(name in problem.sample for name in vcov.columns) else None
 
 
-def inherited_vcov(problem: Problem) -> Vcov:
-    """Return those, or else clusters of buyers who share an area's level of the amenity."""
+def buyers_vcov(problem: Problem, vcov: VcovOption | None, cluster: ClusterOption) -> Vcov:
+    """Return what the user gave; or those; or clusters of buyers who share an area's level."""
+    if vcov is not None or cluster is not None:
+        return Vcov.parse(vcov, cluster, problem.sample)
     if of_sales := clusters_of_sales(problem):
         return of_sales
     for amenity, z in zip(problem.amenities, problem.implicit.z[problem.rows].T, strict=True):

@@ -20,18 +20,8 @@ from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.identification.existence import RosenLine
 from hedojax.demand.problem import Problem
-from hedojax.errors import (
-    Caution,
-    NoisyGradientsWarning,
-    NotIdentifiedError,
-    argument,
-    warn_and_note,
-)
-from hedojax.inference.regression import Pool
 from hedojax.prices.market import Derivatives
-from hedojax.refusals import refuse
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.placement import FIRST, WHOLE, own_rows
 
 # The error in a buyer's P″, as a share of P″ − slope. Coverage holds up to here, and falls to two
 # thirds at twice this.
@@ -42,67 +32,37 @@ class TooNoisyError(Exception):
     """No correction of the likelihood would work. It is not public."""
 
 
-def too_noisy(network: bool = False, kernel: bool = False) -> str:
-    """Return why the likelihood is not used, after such a first stage."""
-    source = "A network's" if network else "At this bandwidth, the" if kernel else "The estimated"
-    return f"{source} P'' is too noisy for the likelihood, whose slope would be too steep."
-
-
-def say_between_is_used(cause: str) -> list[str]:
-    """Warn that `Between` has taken the likelihood's place, and return notes."""
-    instead = "The slope here comes from differences between markets instead"
-    return warn_and_note(
-        Caution(cause, f"{instead}, as with {argument('method', 'between')}."),
-        NoisyGradientsWarning,
-    )
-
-
-def refuse_as_too_noisy(cause: str, why_not_between: Exception, smoother: str) -> list[str]:
-    """Refuse the likelihood where `Between` cannot take its place either."""
-    remedy = f"Nor can comparing markets stand in for it: {why_not_between} Try {smoother}."
-    return refuse(
-        Caution(cause, remedy, "noisy_gradients"), NoisyGradientsWarning, NotIdentifiedError
-    )
-
-
 def solve_corrected(
     problem: Problem,
     estimator: Estimator,
     options: Options,
     errors: Derivatives,
-    pool: Pool = np.asarray,
 ) -> tuple[Problem, Solution]:
-    """Return the problem with its buyers' noise, from draws of their ``errors``, and its solution.
-
-    ``pool`` adds up over processes that each have some of the buyers.
-    """
-    placement = options.placement
+    """Return the problem with its buyers' noise, from draws of their ``errors``; and solve it."""
     centring = problem.control.centring(problem.size) if problem.control else None
-    arguments = (estimator, problem.buyers, centring, errors, problem.weights)
-    noise = placement.run(_noise, arguments, (WHOLE, FIRST, FIRST, FIRST, FIRST), FIRST)
-    if placement.devices:
-        noise = [own_rows(one)[: problem.size] for one in noise]
-    in_gradient, in_curvature = noise
+    in_gradient, in_curvature = problem.by_row(
+        _noise, estimator, (problem.buyers, centring, errors)
+    )
     corrected = problem.with_noise((in_gradient, in_curvature))
 
     # The corrected Jacobian has a pole where noise reaches the slope, so first leave that part out.
     for each in (problem.with_noise((in_gradient, 0 * in_curvature)), corrected):
         solution = estimator.estimate(each, options)
         if solution.status != Status.OK:
-            if _noise_could_explain(corrected, options, Status(int(solution.status)), pool):
+            if _noise_could_explain(corrected, options, Status(int(solution.status))):
                 raise TooNoisyError
             break
         shares = _noise_shares(estimator.curve, solution.parameters.curve, corrected.buyers)
-        if pool(problem.weights @ ~(np.asarray(shares) <= _MOST_NOISE)):
+        if problem.pool(problem.weights @ ~(np.asarray(shares) <= _MOST_NOISE)):
             raise TooNoisyError
     return corrected, solution
 
 
-def _noise_could_explain(problem: Problem, options: Options, status: Status, pool: Pool) -> bool:
+def _noise_could_explain(problem: Problem, options: Options, status: Status) -> bool:
     """Whether a fit's failure may be the noise's doing, and so no finding about the buyers."""
     if len(problem.amenities) > 1:
         return False
-    line = RosenLine.of(problem, options.placement)
+    line = RosenLine.of(problem)
     if not line.varies or line.partialled.exact():
         return False
     if status is Status.FLAT:  # the correction took away all that the gradients vary
@@ -111,26 +71,25 @@ def _noise_could_explain(problem: Problem, options: Options, status: Status, poo
     # With no slope to compare with, take the size that the spreads of P′ and of levels suggest.
     margin = abs(float(line.mean_curvature)) + float(line.partialled.slope_unit())
     noisy = np.asarray(problem.buyers.noise[1])[:, 0] > _MOST_NOISE * margin
-    return options.form == "linear" and bool(pool(problem.weights @ noisy))
+    return options.form == "linear" and bool(problem.pool(problem.weights @ noisy))
 
 
 @jax.jit
 def _noise(
     estimator: Estimator,
-    buyers: Buyers,
-    centring: Centring | None,
-    errors: Derivatives,
+    rows: tuple[Buyers, Centring | None, Derivatives],
     weights: Array,
 ) -> tuple[Array, Array]:
     """Return `Buyers.noise`. What the attributes and intercepts absorb does no harm."""
+    buyers, centring, errors = rows
     groups = estimator.groups if estimator.intercepts else 0
 
     def measured(prices: Derivatives) -> tuple[Array, Array]:
-        rows = repriced(buyers, prices, centring, weights)
-        gradient, curvature = estimator.curve.measured(rows)
+        priced = repriced(buyers, prices, centring, weights)
+        gradient, curvature = estimator.curve.measured(priced)
         columns = gradient.reshape(len(gradient), -1)
-        fit = partial_out(list(columns.T), rows.x, weights, rows.group, groups)
-        fitted = rows.x @ fit.coef + (take(fit.intercept, rows.group) if groups else 0)
+        fit = partial_out(list(columns.T), priced.x, weights, priced.group, groups)
+        fitted = priced.x @ fit.coef + (take(fit.intercept, priced.group) if groups else 0)
         return gradient - fitted.reshape(gradient.shape), curvature
 
     prices = Derivatives(buyers.gradient, buyers.curvature, centring.rest if centring else None)

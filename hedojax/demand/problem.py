@@ -2,11 +2,13 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Self
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from hedojax.analysis.interface import Households
 from hedojax.core.arrays import Array
@@ -23,12 +25,14 @@ from hedojax.data.sample import PerRow, Sample
 from hedojax.data.wild import check_units
 from hedojax.demand.control import NAMES, Centring, Control
 from hedojax.errors import DataError, FormulaError, NoControlError, argument
+from hedojax.generics import Tree
 from hedojax.inference.dependence import Vcov
 from hedojax.inference.joint import JointDependence
+from hedojax.inference.regression import Pool
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE, FirstStage, count_flags
 from hedojax.prices.market import sales_rows
-from hedojax.runtime.placement import KeepsDeviceCopies, on_host
+from hedojax.runtime.placement import FIRST, WHOLE, KeepsDeviceCopies, Placement, on_host, own_rows
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
 MAX_MARKETS = 5_000  # as is theirs
@@ -54,7 +58,12 @@ class Problem(KeepsDeviceCopies):
         intercepts: whether each group has an intercept.
         control: for the rest of the house, if its terms are the last of the attributes.
         slope_names, attribute_names, group_names, market_names: the terms, and the markets.
+        placement, pool: if these are one process's buyers, where everybody's rows go, and what adds
+            an array up over the processes.
     """
+
+    placement = Placement()
+    pool: Pool = staticmethod(np.asarray)
 
     def __init__(
         self,
@@ -211,7 +220,7 @@ class Problem(KeepsDeviceCopies):
             return None
         rest = self._in_use(self.implicit.rest)
         count = len(self._markets.levels)
-        control = Control.of(rest, self.markets.codes, self.trimmed(self.weights), count)
+        control = Control.of(rest, self.markets.codes, self.trimmed(self.weights), count, self.pool)
         return control if control.varies else None
 
     def with_noise(self, noise: tuple[Array, Array] | None) -> Self:
@@ -222,9 +231,9 @@ class Problem(KeepsDeviceCopies):
         noisy.buyers = self.buyers._replace(noise=noise)
         return noisy
 
-    def with_control(self, control: Control | None = None) -> Self:
+    def with_control(self) -> Self:
         """The same, with the rest of the house among the attributes."""
-        control = control or self.rest_of_house()
+        control = self.rest_of_house()
         if control is None:
             raise NoControlError(
                 f"{argument('rest_of_house', 'chosen')} {_why_no_control(self.prices)}"
@@ -262,15 +271,31 @@ class Problem(KeepsDeviceCopies):
         split.market_names = [show(level) for level in cells.levels]
         return split
 
-    def as_part(self, weights: np.ndarray, nobs: int) -> Self:
-        """These buyers as one process's part of ``nobs``, under other, longer ``weights``."""
-        part = copy.copy(self)
-        part.weights = weights
-        part.nobs = nobs
+    def as_part(self, weights: np.ndarray, markets: Labels, rest: np.ndarray | None) -> Self:
+        """These buyers as one process's part of all, under other, longer ``weights``."""
+        part = self.reweighted(weights)
+        part.implicit = replace(self.implicit, markets=markets, rest=rest)
+        part._markets = markets  # noqa: SLF001
         part.size = len(weights)
-        if part.size > self.size:
-            part.buyers = jax.tree.map(lambda a: pad(a, part.size), part.buyers)
+        part.buyers = jax.tree.map(lambda a: pad(np.asarray(a), part.size), part.buyers)
         return part
+
+    def reweighted(self, weights: np.ndarray) -> Self:
+        """The same, under other padded ``weights``."""
+        reweighted = copy.copy(self)
+        reweighted.weights = weights
+        return reweighted
+
+    def by_row(self, function: Callable[..., Tree], whole: PyTree, rows: PyTree) -> Tree:
+        """Return ``function(whole, rows, weights)`` for these rows, run with every process's."""
+        found = self.placement.run(
+            function, (whole, rows, self.weights), (WHOLE, FIRST, FIRST), FIRST
+        )
+        return (
+            jax.tree.map(lambda a: own_rows(a)[: self.size], found)
+            if self.placement.devices
+            else found
+        )
 
     def trimmed(self, values: Array) -> np.ndarray:
         """A result by row, without the padding."""

@@ -216,7 +216,7 @@ class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
             "Prices": self.prices.describe(),
             "Buyers": self.nobs,
             "Dropped": tables.describe_dropped(self.dropped),
-            "Errors": state.errors.describe(),
+            "Errors": "by market, or if larger " * bool(state.scatter) + state.errors.describe(),
             **state.estimator.facts(),
             **self._coefficients.facts(),
         }

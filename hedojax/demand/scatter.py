@@ -11,7 +11,6 @@ from hedojax.demand.estimators.options import Options
 from hedojax.demand.markets.bounding import Lines
 from hedojax.demand.problem import Problem
 from hedojax.inference.ratio import SlopeLimits, SlopeRatio
-from hedojax.inference.regression import Pool
 from hedojax.runtime.placement import on_host
 
 FEWEST_DIFFERENCES = 3  # as among four markets with one intercept
@@ -23,13 +22,11 @@ class MarketScatter:
     """How the estimates depend on which markets there are.
 
     Attributes:
-        market: each buyer's, among ``count``.
         lines: through the markets' means.
         refits: the solution without each market; empty if there are many.
     """
 
-    market: np.ndarray
-    count: int
+    problem: Problem
     lines: Lines
     refits: list[Solution]
 
@@ -40,22 +37,20 @@ class MarketScatter:
         estimator: Estimator,
         solution: Solution,
         options: Options,
-        market: np.ndarray,
         lines: Lines,
     ) -> "MarketScatter":
         """Leave out one market at a time. Its first stage goes with it, as no other uses that."""
 
         def without(m: int) -> Solution:
             weights = problem.weights.copy()
-            weights[np.flatnonzero(market == m)] = 0
+            weights[np.flatnonzero(problem.markets.codes == m)] = 0
             if estimator.kind.shards:
-                return estimator.estimate(problem.as_part(weights, problem.nobs), options)
+                return estimator.estimate(problem.reweighted(weights), options)
             return on_host(estimator.solved(problem.buyers, weights, solution))
 
         count = len(lines.z)
-        return cls(
-            market, count, lines, list(map(without, range(count * (count <= _MOST_LEFT_OUT))))
-        )
+        left_out = range(count if count <= _MOST_LEFT_OUT else 0)
+        return cls(problem, lines, list(map(without, left_out)))
 
     @property
     def df(self) -> int:
@@ -67,17 +62,18 @@ class MarketScatter:
         """Whether the slope would have no lower limit but for one market."""
         return any(refit.status == Status.NO_MAXIMUM for refit in self.refits)
 
-    def deviations(self, sandwich: Sandwich, pool: Pool = np.asarray) -> np.ndarray:
+    def deviations(self, sandwich: Sandwich) -> np.ndarray:
         """Return a square root (parameters × markets) of the estimates' covariance."""
         size = len(sandwich.bread)
-        share = 1 - 1 / self.count
+        count = len(self.lines.z)
+        share = 1 - 1 / count
         if self.refits and all(refit.status == Status.OK for refit in self.refits):
             estimates = np.array([refit.parameters.flat()[:size] for refit in self.refits])
             # A term that only one market determines has no scatter to show.
             shared = np.all([refit.free.flat()[:size] for refit in self.refits], axis=0)
             return np.sqrt(share) * ((estimates - estimates.mean(axis=0)) * shared).T
-        scores = pool(sandwich.equations.scores().totals(self.market, self.count).toarray())
-        return sandwich.bread @ scores.T / np.sqrt(share)
+        scores = sandwich.equations.scores().totals(self.problem.markets.codes, count).toarray()
+        return sandwich.bread @ self.problem.pool(scores).T / np.sqrt(share)
 
 
 def slope_limits(
@@ -86,7 +82,7 @@ def slope_limits(
     """Return the interval of a slope that lies this ``margin`` below mean P″."""
     if scatter is None:
         return SlopeLimits(slope, error, df, margin)
-    return SlopeLimits(slope, error, df, 0.0 if scatter.unbounded else margin, scatter.lines.across)
+    return SlopeLimits(slope, error, df, margin, scatter.lines.across, not scatter.unbounded)
 
 
 def unseen_errors(
@@ -94,7 +90,6 @@ def unseen_errors(
     covariance: np.ndarray,
     ratio: SlopeRatio | None,
     scatter: MarketScatter | None,
-    pool: Pool = np.asarray,
 ) -> np.ndarray:
     """Return a square root of what the parameters' ``covariance`` by rows falls short by.
 
@@ -104,6 +99,6 @@ def unseen_errors(
         return sandwich.bread[:, :1] * np.sqrt(max(ratio.variance - covariance[0, 0], 0))
     if scatter is None:
         return np.zeros((len(covariance), 0))
-    deviations = scatter.deviations(sandwich, pool)
+    deviations = scatter.deviations(sandwich)
     squares = np.maximum((deviations**2).sum(axis=1), np.finfo(float).tiny)
     return deviations * np.sqrt(np.fmax(squares - np.diag(covariance), 0) / squares)[:, None]

@@ -6,6 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from hedojax.errors import Caution, IdentificationWarning, NotIdentifiedError, routine
+from hedojax.refusals import refuse
 from hedojax.report import tables
 
 
@@ -60,6 +62,19 @@ class SlopeRatio:
         variance = self.covariance[1, 1]
         return float(self.denominator**2 / variance) if variance > 0 else np.inf
 
+    def refuse_if_rising(self) -> list[str]:
+        """Refuse to take it as a slope of MWTP if it is positive. Returns notes for a summary."""
+        if not self.slope > 0:
+            return []
+        why = "Markets differ in something that the controls leave out."
+        if np.isinf(self.interval()[0]):
+            why = "The markets differ too little to tell, and its interval is unbounded."
+        cause = "Buyers take more where the amenity is dearer, so this is no slope of MWTP."
+        finding = Caution(
+            cause, f"{why} Use {routine('appraise')}.", "rising_curve", slope=self.slope
+        )
+        return refuse(finding, IdentificationWarning, NotIdentifiedError)
+
     def describe(self) -> str:
         """Return what its interval is, for a summary."""
         statistics = (f"{name} {tables.number(one)}" for name, one in self.statistics.items())
@@ -91,8 +106,9 @@ class SlopeLimits(NamedTuple):
 
     Attributes:
         error, df: its standard error, and Student's degrees of freedom.
-        margin: mean P″ less the slope. At zero, the interval has no steep end.
+        margin: mean P″ less the slope, which cannot lie above that.
         across: as in `SlopeRatio`, if the markets are the clusters.
+        bounded: false if the slope would have no lower limit but for one market.
     """
 
     slope: float
@@ -100,6 +116,7 @@ class SlopeLimits(NamedTuple):
     df: int | None
     margin: float
     across: Sequence[float] = ()
+    bounded: bool = True
 
     def describe(self) -> str:
         """Return what its interval is, for a summary."""
@@ -111,8 +128,10 @@ class SlopeLimits(NamedTuple):
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the 1 − alpha interval, whose lower end may be −∞."""
         half = float(tables.critical_value(alpha, self.df)) * self.error
-        low = self.slope - half / (1 - half / self.margin) if half < self.margin else -np.inf
-        return _with_flat_end(low, self.slope + half, self.across, alpha)
+        steep = half / (1 - half / self.margin) if self.bounded and half < self.margin else np.inf
+        return _with_flat_end(
+            self.slope - steep, self.slope + min(half, self.margin), self.across, alpha
+        )
 
 
 SlopeInterval: TypeAlias = SlopeRatio | SlopeLimits

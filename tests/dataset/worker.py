@@ -35,7 +35,7 @@ def from_files(*folders, **options):
 
 def between(folder):
     with warnings.catch_warnings(action="ignore", category=hj.IdentificationWarning):
-        return from_files(folder, method="between", **SAMPLED).tidy()
+        return from_files(folder, method="between", allow="rising_curve", **SAMPLED).tidy()
 
 
 def resampled(fit, devices=None):

@@ -14,12 +14,13 @@ from hedojax.data.sample import PerRow
 from hedojax.demand.estimators.additive import additive_curve
 from hedojax.demand.estimators.between import Between
 from hedojax.demand.identification.selection import check_selection
+from hedojax.demand.inherited import buyers_vcov
 from hedojax.demand.markets.bounding import Comparing
 from hedojax.demand.markets.cautions import caution_of_trend, warn_of_price_levels
 from hedojax.demand.markets.points import MarketPoints
 from hedojax.demand.problem import Problem
 from hedojax.errors import FormulaError, check_option
-from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
+from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import FirstStage, check_continuous, check_first_stage
 from hedojax.refusals import Allow, Overruled, overrulable
@@ -42,7 +43,7 @@ def bound_slope(
     *,
     weights: PerRow | None = None,
     weights_type: str = "aweights",
-    vcov: VcovOption = "hetero",
+    vcov: VcovOption | None = None,
     link: str | bool | None = None,
     cluster: ClusterOption = None,
     context: ContextOption = None,
@@ -88,7 +89,7 @@ def bound_slope(
             f"bound_slope bounds one slope of one amenity, so {problem.slope_names[-1]} cannot be "
             "a term. Leave it out, or bound each group of buyers alone."
         )
-    parsed = Vcov.parse(vcov, cluster, problem.sample)
+    parsed = buyers_vcov(problem, vcov, cluster)
     problem.sample.warn_of_dropped()
     sign = None if form == "linear" else additive_curve(problem, form).sign
     return SlopeBounds(

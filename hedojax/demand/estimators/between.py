@@ -13,7 +13,6 @@ from hedojax.demand.markets.line import MarketLine, noise_left, residuals, with_
 from hedojax.errors import (
     Caution,
     IdentificationWarning,
-    NotIdentifiedError,
     OptionError,
     argument,
     routine,
@@ -21,7 +20,6 @@ from hedojax.errors import (
     warn_and_note,
 )
 from hedojax.inference.ratio import SlopeRatio
-from hedojax.refusals import refuse
 from hedojax.runtime.compiling import compiled
 
 _NEAR_ZERO = 1 / 3  # an error in a log gradient this large: the gradient is within three of zero
@@ -135,31 +133,20 @@ def described(
 
 
 def check_ratio(ratio: SlopeRatio) -> list[str]:
-    """Refuse a slope that rises, and warn of an interval that is unbounded. Returns notes."""
+    """Refuse a slope that clearly rises, and warn of an unbounded interval. Returns notes."""
     notes = [*ratio.warnings, *ratio.notes]
     for warning in ratio.warnings:
         warn(warning, IdentificationWarning)
-    unbounded = np.isinf(ratio.interval()[0])
-    weak = (
-        f"The markets do not determine the slope: the instrument's F is {ratio.strength:.2g}, so "
-        "its interval is unbounded."
-    )
-    if ratio.slope > 0:
-        rising = Caution(
-            "Buyers take more where the amenity is dearer, so this is no slope of MWTP.",
-            f"{weak if unbounded else 'Markets differ in something that the controls leave out.'} "
-            f"Use {routine('appraise')}.",
-            "rising_curve",
-            slope=ratio.slope,
-        )
-        notes += refuse(rising, IdentificationWarning, NotIdentifiedError)
-    elif unbounded:
-        remedy = (
+    low, _ = ratio.interval()
+    if np.isinf(low):
+        weak = Caution(
+            f"The markets do not determine the slope: the instrument's F is {ratio.strength:.2g}, "
+            "so its interval is unbounded.",
             "Only intervals hold, and no standard error. Use more markets, or "
-            f"{routine('appraise')}."
+            f"{routine('appraise')}.",
         )
-        notes += warn_and_note(Caution(weak, remedy), IdentificationWarning)
-    return notes
+        notes += warn_and_note(weak, IdentificationWarning)
+    return notes + ratio.refuse_if_rising() if low > 0 else notes
 
 
 class _Instrumented(SlopeEstimator):

@@ -1,5 +1,7 @@
 """A user's `SlopeEstimator` as a second stage, with equations from its derivatives."""
 
+import abc
+from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple
@@ -40,15 +42,66 @@ class SlopeDerivatives(NamedTuple):
     x: Array
     z: Array
 
+    @classmethod
+    def of(
+        cls, slope: Callable[[Buyers, Array], Array], buyers: Buyers, weights: Array
+    ) -> "SlopeDerivatives":
+        """Those in her data are for each unit of her weight, which multiplies her equation."""
 
-class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
-    """A `SlopeEstimator`. Each buyer's equation for the slope is her share of it, to first order.
+        def moved(at: SlopeDerivatives) -> Array:
+            rows = buyers._replace(gradient=at.gradient, curvature=at.curvature, x=at.x, z=at.z)
+            return slope(rows, at.weights)
+
+        at = cls(weights, buyers.gradient, buyers.curvature, buyers.x, buyers.z)
+        in_weights, *in_data = jax.grad(moved)(at)
+        return cls(in_weights, *(jax.vmap(divide)(one, weights) for one in in_data))
+
+
+class SlopeShares(AdditiveEstimator[SlopeDerivatives | None]):
+    """A slope with `SlopeDerivatives`. A buyer's equation is her share of it, to first order."""
+
+    kind = Kind("your own estimator", LINEAR, Identification.UNKNOWN)
+
+    @abc.abstractmethod
+    def _slope(self, buyers: Buyers, weights: Array) -> Array:
+        """Return the curve's first parameter."""
+
+    def solve(
+        self, buyers: Buyers, weights: Array, start: Solution[SlopeDerivatives | None] | None = None
+    ) -> Solution[SlopeDerivatives | None]:
+        slope = self._slope(buyers, weights)
+        status = jnp.where(jnp.isfinite(slope), Status.OK.value, Status.NOT_CONVERGED.value)
+        return self.concentrated(self.partial_out(buyers, weights), slope[None], status, None)
+
+    def moments(
+        self, own: Parameters, buyer: Buyers, details: SlopeDerivatives | None
+    ) -> Parameters:
+        assert details is not None
+        assert buyer.row is not None
+        hers = SlopeDerivatives(*(take(values, buyer.row) for values in details))
+        through_prices = hers.gradient * buyer.gradient + hers.curvature * buyer.curvature
+        share = hers.weights + only_tangents(through_prices + hers.x @ buyer.x)
+        scores = self.normal_scores(own, buyer)
+        return scores._replace(curve=jnp.asarray(scores.curve).at[0].set(share))
+
+    def information(
+        self, solution: Solution[SlopeDerivatives | None], buyers: Buyers, weights: Array
+    ) -> Array:
+        """The shares add up to the slope's own error."""
+        regression = self.normal_information(solution.parameters, self.partial_out(buyers, weights))
+        return regression.at[0].set(0).at[0, 0].set(1)
+
+    def classical_meat(self, information: np.ndarray) -> None:
+        return None
+
+
+class OwnSlope(SlopeShares):
+    """A `SlopeEstimator`.
 
     Attributes:
         fixed: the part of the `Choices` that no weight moves.
     """
 
-    kind = Kind("your own estimator", LINEAR, Identification.UNKNOWN)
     own: Flattened[SlopeEstimator]
     fixed: Choices
     name: str = eqx.field(static=True)
@@ -108,34 +161,6 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
         self._check(derivatives)
         return solution._replace(details=derivatives)
 
-    def solve(
-        self, buyers: Buyers, weights: Array, start: Solution[SlopeDerivatives | None] | None = None
-    ) -> Solution[SlopeDerivatives | None]:
-        slope = self._slope(buyers, weights)
-        status = jnp.where(jnp.isfinite(slope), Status.OK.value, Status.NOT_CONVERGED.value)
-        return self.concentrated(self.partial_out(buyers, weights), slope[None], status, None)
-
-    def moments(
-        self, own: Parameters, buyer: Buyers, details: SlopeDerivatives | None
-    ) -> Parameters:
-        assert details is not None
-        assert buyer.row is not None
-        hers = SlopeDerivatives(*(take(values, buyer.row) for values in details))
-        through_prices = hers.gradient * buyer.gradient + hers.curvature * buyer.curvature
-        share = hers.weights + only_tangents(through_prices + hers.x @ buyer.x)
-        scores = self.normal_scores(own, buyer)
-        return scores._replace(curve=jnp.asarray(scores.curve).at[0].set(share))
-
-    def information(
-        self, solution: Solution[SlopeDerivatives | None], buyers: Buyers, weights: Array
-    ) -> Array:
-        """The shares add up to the slope's own error."""
-        regression = self.normal_information(solution.parameters, self.partial_out(buyers, weights))
-        return regression.at[0].set(0).at[0, 0].set(1)
-
-    def classical_meat(self, information: np.ndarray) -> None:
-        return None
-
     def _slope(self, buyers: Buyers, weights: Array) -> Array:
         """The user's code sees no padding."""
         n = len(self.fixed.market)
@@ -161,15 +186,7 @@ class OwnSlope(AdditiveEstimator[SlopeDerivatives | None]):
 
     @compiled
     def _derivatives(self, buyers: Buyers, weights: Array) -> SlopeDerivatives:
-        """Those in her data are for each unit of her weight, which multiplies her equation."""
-
-        def slope(at: SlopeDerivatives) -> Array:
-            moved = buyers._replace(gradient=at.gradient, curvature=at.curvature, x=at.x, z=at.z)
-            return self._slope(moved, at.weights)
-
-        at = SlopeDerivatives(weights, buyers.gradient, buyers.curvature, buyers.x, buyers.z)
-        in_weights, *in_data = jax.grad(slope)(at)
-        return SlopeDerivatives(in_weights, *(jax.vmap(divide)(one, weights) for one in in_data))
+        return SlopeDerivatives.of(self._slope, buyers, weights)
 
     def _check(self, derivatives: SlopeDerivatives) -> None:
         if not all(np.isfinite(values).all() for values in derivatives[:-1]):

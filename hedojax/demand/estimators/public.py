@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -42,8 +41,7 @@ class AcrossMarkets(eqx.Module):
         self, values: Float[Array, " n"], x: Float[Array, "n k"], weights: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """Each buyer's value as if she had the average attributes ``x``, judged within markets."""
-        net, converged = _net(values, x, weights, self._effects)
-        return jnp.where(converged, net, jnp.nan)
+        return _net(values, x, weights, self._effects)
 
 
 _net = compiled(net_of_attributes)

@@ -28,7 +28,7 @@ from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host
+from hedojax.runtime.placement import FIRST, WHOLE, on_host
 
 _REASONS = {Status.FLAT: "flat likelihood", Status.NO_MAXIMUM: "no finite maximum"}
 
@@ -42,10 +42,12 @@ class RosenLine(NamedTuple):
     varies: Array  # false if the attributes and intercepts determine the amenity
 
     @classmethod
-    def of(cls, problem: Problem, placement: Placement) -> "RosenLine":
-        """On the buyers of every process that ``placement`` spans."""
+    def of(cls, problem: Problem) -> "RosenLine":
+        """On the buyers of every process that has some."""
         fit = _line_fitter(problem.padded_groups if problem.intercepts else 0)
-        return on_host(placement.run(fit, (problem.buyers, problem.weights), (FIRST, FIRST), WHOLE))
+        return on_host(
+            problem.placement.run(fit, (problem.buyers, problem.weights), (FIRST, FIRST), WHOLE)
+        )
 
     def __str__(self) -> str:
         return f"Rosen's slope is {self.slope:.6g} and mean P'' is {self.mean_curvature:.6g}"
@@ -67,7 +69,7 @@ def _line_fitter(groups: int) -> Callable[[Buyers, Array], RosenLine]:
 
 def gap(problem: Problem, errors: TwoStageErrors) -> dict[str, float]:
     """Mean P″ less Rosen's slope, which must be positive for a maximum to exist, with its error."""
-    line = RosenLine.of(problem, Placement())
+    line = RosenLine.of(problem)
     buyers = jax.tree.map(problem.trimmed, problem.buyers)
     residuals = np.column_stack([buyers.z, buyers.gradient]) - buyers.x @ line.partialled.coef
     if problem.intercepts:
@@ -99,7 +101,12 @@ def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Soluti
     if status is Status.OK:
         return
     if status is Status.NOT_CONVERGED:
-        raise not_converged(problem, estimator, solution)
+        raise ConvergenceError(
+            "The solver stopped before the gradient and Hessian showed a maximum at which buyers' "
+            "second-order conditions hold. Check P' and P'' for extreme values, or simplify the "
+            "model; for a module, scale its inputs. The error's .state holds the last values.",
+            Terms(problem, estimator, solution).as_stored(),
+        )
     if len(problem.amenities) > 1:
         found = "a flat likelihood" if status is Status.FLAT else "no finite maximum"
         remedies = _controlling(problem, estimator) if status is Status.NO_MAXIMUM else []
@@ -111,7 +118,7 @@ def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Soluti
             "or fit each amenity alone, to see which is at fault.",
             _REASONS[status],
         )
-    line = RosenLine.of(problem, Placement())
+    line = RosenLine.of(problem)
     if not line.varies:
         raise DataError(
             f"The amenity {problem.amenities[0]!r} is constant among the buyers, or absorbed by "
@@ -119,31 +126,16 @@ def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Soluti
             "). Remove what duplicates it, or check that the table has more buyers than parameters."
         )
     bound = None
-    if status is Status.NO_MAXIMUM and not isinstance(estimator.curve, Multiplicative):
-        profile = profile_of(problem, estimator, solution)
-        bound = None if profile is None else profile.interval(-np.inf, 0.05)[1]
-    raise not_identified(problem, estimator, status, line, bound)
-
-
-def not_converged(problem: Problem, estimator: Estimator, solution: Solution) -> ConvergenceError:
-    return ConvergenceError(
-        "The solver stopped before the gradient and Hessian showed a maximum at which buyers' "
-        "second-order conditions hold. Check P' and P'' for extreme values, or simplify the "
-        "model; for a module, scale its inputs. The error's .state holds the last values.",
-        Terms(problem, estimator, solution).as_stored(),
-    )
-
-
-def not_identified(
-    problem: Problem, estimator: Estimator, status: Status, line: RosenLine, bound: float | None
-) -> NotIdentifiedError:
-    """The error for one amenity. ``bound`` is the slope's upper limit at 95%, if there is one."""
     if status is Status.FLAT:
         message = _flat_likelihood(problem, line)
     else:
+        # The bound needs every buyer in one place.
+        plain = jax.process_count() == 1 and not isinstance(estimator.curve, Multiplicative)
+        profile = profile_of(problem, estimator, solution) if plain else None
+        bound = None if profile is None else profile.interval(-np.inf, 0.05)[1]
         message = _no_maximum(problem, estimator, line, bound)
-    slope = float(line.slope)
-    return NotIdentifiedError(message, _REASONS[status], slope, float(line.mean_curvature), bound)
+    slopes = (float(line.slope), float(line.mean_curvature))
+    raise NotIdentifiedError(message, _REASONS[status], *slopes, bound)
 
 
 def can_control(problem: Problem, estimator: Estimator) -> bool:
@@ -192,6 +184,8 @@ def _no_maximum(
     remedies = _controlling(problem, estimator)
     if prices.log_price and prices.at in OWN_PRICE and not problem.control:
         remedies.append(f"{argument('at', 'typical')} or a price in levels")
+    if problem.control and not problem.absorbed and len(problem.market_names) > 1:
+        remedies.append("an intercept for each market, if their tastes differ")
     if prices.smoothable and not prices.kernel:
         remedies.append(f"a kernel first stage, smooth({quote(name)})")
     remedies += _more_variation(problem, "markets whose gradients differ more")

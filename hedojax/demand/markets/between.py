@@ -49,7 +49,7 @@ class BetweenMarkets:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Each market's weighted mean of a value for each buyer."""
-        return np.bincount(self.codes, self.share * values, self.count)
+        return self._problem.pool(np.bincount(self.codes, self.share * values, self.count))
 
     def variances(self, values: np.ndarray) -> np.ndarray:
         """Each market's weighted variance."""
@@ -57,7 +57,8 @@ class BetweenMarkets:
 
     @functools.cached_property
     def _totals(self) -> np.ndarray:
-        return np.bincount(self.codes, self._problem.trimmed(self._problem.weights), self.count)
+        weights = self._problem.trimmed(self._problem.weights)
+        return self._problem.pool(np.bincount(self.codes, weights, self.count))
 
     def _intercepts(self) -> np.ndarray:
         """Markets that share any group of buyers have one intercept between them."""
@@ -76,6 +77,6 @@ class BetweenMarkets:
         example = np.zeros(self.count, int)
         example[self.codes] = np.arange(len(self.codes))
         values = x[example]
-        columns = range(x.shape[1])
-        constant = values[:, [np.array_equal(x[:, j], values[self.codes, j]) for j in columns]]
+        varies = [not np.array_equal(x[:, j], values[self.codes, j]) for j in range(x.shape[1])]
+        constant = values[:, self._problem.pool(np.array(varies, int)) == 0]
         return constant / np.maximum(np.abs(constant).max(axis=0), 1e-300)

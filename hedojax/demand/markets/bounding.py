@@ -25,59 +25,72 @@ class Lines:
         z, gradient: the mean amenity and the mean P′.
         instrument: P′ at one common level, for the typical house.
         df: degrees of freedom, after those terms and the slope.
-        ratios: the two lines, if they are not the plain ones; the second may not exist.
+        least_squares, instrumented: the two lines, if they exist. The first needs enough markets
+            whose levels differ. The plain second needs buyers to take less where the instrument is
+            higher.
     """
 
     z: np.ndarray
     gradient: np.ndarray
     instrument: np.ndarray
     df: int
-    ratios: tuple[SlopeRatio, SlopeRatio | None] | None = None
+    least_squares: SlopeRatio | None = None
+    instrumented: SlopeRatio | None = None
 
     @classmethod
     def of(
         cls, z: np.ndarray, gradient: np.ndarray, instrument: np.ndarray, terms: np.ndarray
     ) -> "Lines":
-        """``terms`` (markets × terms) are orthonormal."""
+        """``terms`` (markets × terms) are orthonormal. The lines have classical errors."""
         z, gradient, instrument = (residuals(one, terms) for one in (z, gradient, instrument))
-        return cls(z, gradient, instrument, len(z) - terms.shape[1] - 1)
+        lines = cls(z, gradient, instrument, len(z) - terms.shape[1] - 1)
+        if lines.df < 1 or not z.any():
+            return lines
+        instrumented = lines.classical(instrument) if instrument @ z < 0 else None
+        return replace(lines, least_squares=lines.classical(z), instrumented=instrumented)
+
+    def classical(self, instrument: np.ndarray) -> SlopeRatio:
+        """Return the line by this ``instrument``, with errors that are alike in all markets."""
+        both = np.column_stack([self.gradient, self.z])
+        totals = instrument @ both
+        left = both - np.outer(instrument, totals) / (instrument @ instrument)
+        covariance = instrument @ instrument * left.T @ left / self.df
+        return SlopeRatio(float(totals[0]), float(totals[1]), covariance, self.df)
+
+    @classmethod
+    def through(cls, points: MarketPoints) -> "Lines":
+        """Return the least-squares line alone. It is zero unless everybody has one slope."""
+        none = np.zeros(points.between.count)
+        z, gradient = points.means if len(points.problem.slope_names) == 1 else (none, none)
+        return cls.of(z, gradient, none, points.terms)
 
     def with_line(
         self, line: MarketLine | None, terms: np.ndarray, clusters: np.ndarray
     ) -> "Lines":
         """With that instrumented ``line``, and errors for both from the ``clusters``' scatter."""
-        if np.isnan(self.ols):
+        if self.least_squares is None:
             return self
         least_squares = MarketLine.of(self.z, self.z[:, None], terms, clusters)
         iv = line.ratio(self.z, self.gradient) if line and line.instrument @ self.z else None
-        return replace(self, ratios=(least_squares.ratio(self.z, self.gradient), iv))
+        return replace(
+            self, least_squares=least_squares.ratio(self.z, self.gradient), instrumented=iv
+        )
 
     @property
     def ols(self) -> float:
-        """The slope of mean P′ on mean z; NaN with too few markets, or if z never differs."""
-        if self.df < 1 or not self.z.any():
-            return np.nan
-        return float(self.z @ self.gradient / (self.z @ self.z))
-
-    @property
-    def ols_error(self) -> float:
-        """Its classical standard error, from the scatter of the markets."""
-        residual = self.gradient - self.ols * self.z
-        return float(np.sqrt(residual @ residual / self.df / (self.z @ self.z)))
-
-    @property
-    def across(self) -> tuple[float, float, int]:
-        """That slope, its error and its degrees of freedom; a slope of zero if there is none."""
-        return (0.0, 0.0, 1) if np.isnan(self.ols) else (self.ols, self.ols_error, self.df)
+        """The slope of mean P′ on mean z; NaN if there is none."""
+        return self.least_squares.slope if self.least_squares else np.nan
 
     @property
     def iv(self) -> float:
-        """The same by the instrument; NaN unless buyers take less where it is higher."""
-        if self.ratios:
-            return self.ratios[1].slope if self.ratios[1] else np.nan
-        if self.df < 1 or not self.instrument @ self.z < 0:
-            return np.nan
-        return float(self.instrument @ self.gradient / (self.instrument @ self.z))
+        """The same by the instrument."""
+        return self.instrumented.slope if self.instrumented else np.nan
+
+    @property
+    def across(self) -> tuple[float, float, int]:
+        """The first slope, its error and its degrees of freedom; zero if there is none."""
+        line = self.least_squares
+        return (line.slope, line.variance**0.5, line.df) if line else (0.0, 0.0, 1)
 
     def bounds(self) -> tuple[float, float]:
         """Lower and upper. Where both lines estimate the slope itself, chance can swap them."""
@@ -88,31 +101,10 @@ class Lines:
     def interval(self, alpha: float) -> tuple[float, float]:
         """Anderson and Rubin's limit below, and Student's above."""
         tables.check_alpha(alpha)
-        if np.isnan(self.ols):
-            return -np.inf, 0.0
         lower, upper = self.bounds()
-        if self.ratios:
-            ols, iv = self.ratios
-            low = iv.interval(alpha)[0] if iv else -np.inf
-            return min(low, lower), max(min(ols.interval(alpha)[1], 0.0), upper)
-        critical = float(tables.critical_value(alpha, self.df))
-        low = min(self._anderson_rubin(critical), lower)
-        high = max(min(self.ols + critical * self.ols_error, 0.0), upper)
-        return float(low), float(high)
-
-    def _anderson_rubin(self, critical: float) -> float:
-        """The lowest slope whose residuals the instrument does not significantly predict."""
-        if np.isnan(self.iv):
-            return -np.inf
-        # Around the estimate, so that an exact fit loses no digits.
-        both = np.column_stack([self.gradient - self.iv * self.z, self.z])
-        explained = self.instrument @ both / np.linalg.norm(self.instrument)
-        unexplained = both.T @ both - np.outer(explained, explained)
-        form = np.outer(explained, explained) - critical**2 / self.df * unexplained
-        (constant, cross), (_, square) = form
-        if not square > 0:  # the markets differ too little
-            return -np.inf
-        return self.iv + (cross - np.sqrt(max(cross**2 - square * constant, 0))) / square
+        low = self.instrumented.interval(alpha)[0] if self.instrumented else -np.inf
+        high = self.least_squares.interval(alpha)[1] if self.least_squares else 0.0
+        return min(low, lower), max(min(high, 0.0), upper)
 
 
 class Comparing(NamedTuple):
@@ -123,17 +115,22 @@ class Comparing(NamedTuple):
     corrected: bool = False
     cluster_markets: bool = False
 
-    def line(self, points: MarketPoints, dependence: JointDependence) -> MarketLine | None:
-        """The instrumented line, as `Between` has it; None if the markets give none."""
+    def fitted_line(self, points: MarketPoints, dependence: JointDependence) -> MarketLine:
+        """Return the instrumented line, as `Between` has it."""
         z = points.between.means(points.z)
         shared = None
         instruments = points.column_means(self.instruments)
         if not self.instruments:
             instruments = points.instrument[:, None]
             shared = points.noise(dependence).shared if self.corrected else None
+        return MarketLine.of(
+            z, instruments, self._terms(points), self._clusters(points, dependence), shared
+        )
+
+    def line(self, points: MarketPoints, dependence: JointDependence) -> MarketLine | None:
+        """The same; None if the markets give none."""
         try:
-            clusters = self._clusters(points, dependence)
-            return MarketLine.of(z, instruments, self._terms(points), clusters, shared)
+            return self.fitted_line(points, dependence)
         except NotIdentifiedError:
             return None
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from hedojax.core import FixedEffects, least_squares
 from hedojax.core.arrays import Array
+from hedojax.core.sums import across, total
 from hedojax.data.labels import is_nested
 from hedojax.data.padding import pad, padded_size
 from hedojax.demand.markets.between import BetweenMarkets
@@ -25,7 +26,6 @@ from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import THIN
 from hedojax.prices.market import PricedMarket, renumbered, sales_rows, without_dropped
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.placement import on_host
 
 
 class CommonGradients(NamedTuple):
@@ -74,6 +74,12 @@ class Noise(NamedTuple):
     shared: np.ndarray
     mean: np.ndarray
 
+    @classmethod
+    def of(cls, joint: np.ndarray) -> "Noise":
+        """From the covariance of the common gradients followed by the mean ones."""
+        count = len(joint) // 2
+        return cls(joint[:count, :count], joint[:count, count:], joint[count:, count:])
+
 
 class MarketPoints:
     """In levels, or with a ``sign`` in logs: log z, and sign × log |P′|, which also slopes down.
@@ -111,14 +117,19 @@ class MarketPoints:
     def net(self) -> tuple[np.ndarray, np.ndarray]:
         """Each buyer's ``z`` and ``gradient``, as if she had the average attributes."""
         problem = self.problem
-        outcomes = np.array([pad(values, problem.size) for values in (self.z, self.gradient)])
-        arguments = (outcomes, problem.buyers.x, problem.weights, self.effects(problem.size))
-        net, converged = on_host(_each_net(*arguments))
-        if not converged.all():
+        outcomes = np.column_stack(
+            [pad(values, problem.size) for values in (self.z, self.gradient)]
+        )
+        net = np.asarray(
+            problem.by_row(
+                _each_net, None, (outcomes, problem.buyers.x, self.effects(problem.size))
+            )
+        )
+        if np.isnan(net).any():
             raise ConvergenceError(
                 "The formula's intercepts could not be absorbed. Use coarser ones."
             )
-        return problem.trimmed(net[0]), problem.trimmed(net[1])
+        return problem.trimmed(net[:, 0]), problem.trimmed(net[:, 1])
 
     @functools.cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
@@ -192,10 +203,7 @@ class MarketPoints:
         mean = scores(self.problem.priced_markets, self._in_gradient())
         both = Scores(mean.common, sparse.hstack([common.local, mean.local], format="csr"))
         factors = np.repeat([fit.small_sample for fit in fits], [len(fit.rows) for fit in fits])
-        covariance = dependence.among_sales.meat(both.scaled(np.sqrt(factors)))
-        return Noise(
-            covariance[:count, :count], covariance[:count, count:], covariance[count:, count:]
-        )
+        return Noise.of(dependence.among_sales.meat(both.scaled(np.sqrt(factors))))
 
     def _in_form(self, gradients: np.ndarray) -> np.ndarray:
         return self.sign * np.log(np.abs(gradients)) if self.sign else gradients
@@ -212,19 +220,19 @@ class MarketPoints:
 
 def net_of_attributes(
     values: Float[Array, " n"], x: Float[Array, "n k"], weights: Array, effects: FixedEffects
-) -> tuple[Float[Array, " n"], Array]:
+) -> Float[Array, " n"]:
     """Less what each buyer's attributes and group add, within markets, beyond the average.
 
-    Markets are the first of the ``effects``. It also says whether those were absorbed.
+    Markets are the first of the ``effects``. It is NaN if those could not be absorbed.
     """
     fit = least_squares(values, x, weights, effects)
     groups = jnp.asarray(fit.effects).at[: effects.sizes[0]].set(0)
     shift = x @ fit.coef + effects.spread(groups)
-    return values - shift + weights @ shift / weights.sum(), fit.converged
+    net = values - shift + total(shift, weights) / across(weights.sum())
+    return jnp.where(fit.converged, net, jnp.nan)
 
 
 @compiled
-def _each_net(
-    outcomes: Array, x: Array, weights: Array, effects: FixedEffects
-) -> tuple[Array, Array]:
-    return jax.lax.map(lambda values: net_of_attributes(values, x, weights, effects), outcomes)
+def _each_net(_: None, rows: tuple[Array, Array, FixedEffects], weights: Array) -> Array:
+    outcomes, x, effects = rows
+    return jax.lax.map(lambda values: net_of_attributes(values, x, weights, effects), outcomes.T).T

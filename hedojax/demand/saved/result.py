@@ -72,7 +72,7 @@ def ratio_record(coefficients: Coefficients) -> Record | None:
     record = {"df": ratio.df, "sign": coefficients.sign, "across": np.array(ratio.across)}
     if isinstance(ratio, SlopeLimits):
         numbers = np.array([ratio.slope, ratio.error, ratio.margin])
-        return record | {"limits": numbers}
+        return record | {"limits": numbers, "bounded": ratio.bounded}
     sums = np.array([ratio.numerator, ratio.denominator])
     statistics = {name: np.asarray(value) for name, value in ratio.statistics.items()}
     return record | {"sums": sums, "covariance": ratio.covariance, "statistics": statistics}
@@ -86,7 +86,7 @@ def _coefficients_from(record: Record, df: int | None) -> Coefficients:
     across = list(saved.get("across", ()))
     if "limits" in saved:
         slope, error, margin = saved["limits"].tolist()
-        limits = SlopeLimits(slope, error, saved["df"], margin, across)
+        limits = SlopeLimits(slope, error, saved["df"], margin, across, saved["bounded"])
         return coefficients._replace(interval=limits, sign=saved["sign"])
     numerator, denominator = saved["sums"]
     statistics = {name: value.item() for name, value in saved["statistics"].items()}

@@ -6,7 +6,7 @@ import numpy as np
 
 from hedojax.data.files.table import Table
 from hedojax.data.sample import PerRow, Sample
-from hedojax.demand.inherited import clusters_of_sales, inherited_vcov
+from hedojax.demand.inherited import buyers_vcov, clusters_of_sales
 from hedojax.demand.problem import Problem
 from hedojax.errors import Caution, DataWarning, argument, warn
 from hedojax.inference.dependence import (
@@ -56,12 +56,9 @@ def sampled(
     problem: Problem, vcov: VcovOption | None, cluster: ClusterOption, link: str | bool | None
 ) -> UnitElasticity:
     """Return the buyers with their errors, which by default are those of `fit_mwtp`."""
-    df = None
-    if vcov is None and cluster is None:
-        df = _df_if_in_few_clusters(problem) if clusters_of_sales(problem) else None
-        parsed = Vcov("hetero") if df else inherited_vcov(problem)
-    else:
-        parsed = Vcov.parse(vcov, cluster, problem.sample)
+    inherits = vcov is None and cluster is None and clusters_of_sales(problem)
+    df = _df_if_in_few_clusters(problem) if inherits else None
+    parsed = Vcov("hetero") if df else buyers_vcov(problem, vcov, cluster)
     errors = problem.sources_of_error(parsed, link)
     errors.dependence.among_buyers.check_enough()
     return UnitElasticity(problem, errors, df)
