@@ -132,10 +132,6 @@ class Additive(Curve):
         """The slope terms, and what they are fitted to."""
         return self.basis(buyer.z, buyer.inputs), buyer.gradient
 
-    def terms(self, buyer: Buyers) -> Float[Array, " m+1"]:
-        """Both `sides` in one vector."""
-        return jnp.append(*self.sides(buyer))
-
     def moves(self, buyer: Buyers) -> _Sides:
         """Total derivatives of the `sides` in z, signed as in `margin`."""
 

@@ -1,5 +1,6 @@
 """Estimators whose curve is linear in its parameters, so least squares gives all but slopes."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,8 +35,7 @@ class AdditiveEstimator(Estimator[Details]):
     def partial_out(self, buyers: Buyers, weights: Array) -> Partialled:
         """Regress the slope terms and P′ on the attributes and intercepts."""
         terms = as_columns(self.curve.sides, buyers)
-        groups = self.groups if self.intercepts else 0
-        return partial_out(terms, buyers.x, weights, buyers.group, groups)
+        return partial_out(terms, buyers.x, weights, buyers.group, self.intercept_count)
 
     def concentrated(
         self, partialled: Partialled, slopes: Array, status: Array | int, details: Item
@@ -61,6 +61,21 @@ class AdditiveEstimator(Estimator[Details]):
             meat[:, i] = 0
             meat[i, i] = information[i, i]
         return meat
+
+
+class MarketMoments(AdditiveEstimator[Details]):
+    """An estimator that works from the moments within each of so many ``markets``."""
+
+    markets: int = eqx.field(static=True)
+
+    @classmethod
+    def arrange(cls, problem: Problem) -> Problem:
+        return problem.with_markets_split()
+
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> Estimator:
+        curve = additive_curve(problem, options.form)
+        return cls(curve, problem.padded_groups, problem.intercepts, len(problem.market_names))
 
 
 def least_squares_given(

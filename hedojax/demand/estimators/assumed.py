@@ -55,9 +55,7 @@ class Assumed(Rosen):
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
-        solution = self._with_slope(self.given, buyers, weights)
-        free = jnp.asarray(solution.free.curve).at[0].set(False)
-        return solution._replace(free=solution.free._replace(curve=free))
+        return self._holding(self.partial_out(buyers, weights), self.given[None])
 
     def facts(self) -> dict[str, str]:
         return {"Assumed": f"a slope of {number(float(self.given))}; the errors take it as exact"}
@@ -70,9 +68,6 @@ class Assumed(Rosen):
             f"For {percent(share)} of buyers P'' is below this slope, so they would have done "
             "better at another level. Their choices imply a steeper curve."
         ]
-
-    def _with_slope(self, slope: Array, buyers: Buyers, weights: Array) -> Solution[Partialled]:
-        return self._regression(self.partial_out(buyers, weights), slope[None], Status.OK.value)
 
 
 class AssumedElasticity(Assumed):
@@ -90,7 +85,7 @@ class AssumedElasticity(Assumed):
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
         slope = slope_at(self.given, weights, buyers.gradient, buyers.z)
-        return self._with_slope(slope, buyers, weights)
+        return self._regression(self.partial_out(buyers, weights), slope[None], Status.OK.value)
 
     def moments(self, own: Parameters, buyer: Buyers, details: Partialled) -> Parameters:
         scores = self.normal_scores(own, buyer)

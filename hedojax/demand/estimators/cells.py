@@ -107,4 +107,5 @@ def generalised_inverse(gram: Array) -> tuple[Array, Array]:
 
 
 def _columns(curve: Additive, buyer: Buyers) -> Array:
-    return jnp.concatenate([buyer.x, buyer.inputs, curve.terms(buyer)])
+    """Return her attributes, the slope terms' inputs, the slope terms and her P′."""
+    return jnp.hstack([buyer.x, buyer.inputs, *curve.sides(buyer)])

@@ -11,7 +11,7 @@ from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction, by_row
 from hedojax.core.sums import group_totals, take
-from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
+from hedojax.demand.estimators.additive import AdditiveEstimator, MarketMoments, additive_curve
 from hedojax.demand.estimators.cells import Cells
 from hedojax.demand.estimators.instruments import Bartik
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution
@@ -46,14 +46,10 @@ class ReducedForm(NamedTuple):
     variance: Array  # of ν, which both markets imply
 
 
-class IndirectLeastSquares(AdditiveEstimator[ReducedForm]):
+class IndirectLeastSquares(MarketMoments[ReducedForm]):
     """Regress z on x in each of two markets; the slope makes the implied σ the same in both."""
 
     kind = Kind("indirect least squares", identification=Identification.MOMENTS)
-
-    @classmethod
-    def arrange(cls, problem: Problem) -> Problem:
-        return problem.with_markets_split()
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
@@ -73,16 +69,18 @@ class IndirectLeastSquares(AdditiveEstimator[ReducedForm]):
         parallel = abs(first - second) <= 1e-9 * abs(first)
         if parallel and len(problem.group_names) == 1 and not problem.attribute_names:
             return MeansOnly.build(problem, options)
-        return cls(curve, problem.padded_groups, problem.intercepts)
+        return cls(curve, problem.padded_groups, problem.intercepts, markets)
 
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[ReducedForm] | None = None
     ) -> Solution[ReducedForm]:
-        cells = Cells.of(self.curve, buyers, weights, 2)
+        cells = Cells.of(self.curve, buyers, weights, self.markets)
         coef, _ = cells.regressions()
         residual = buyers.z - jax.vmap(cells.fitted, (None, 0))(coef, buyers)[:, 0]
         totals = jnp.stack([residual**2, buyers.curvature]) * (weights / weights.sum())[None]
-        variance, curvature = group_totals(totals.T, buyers.market, 2).T / cells.mass[None]
+        variance, curvature = (
+            group_totals(totals.T, buyers.market, self.markets).T / cells.mass[None]
+        )
 
         # Solve (P″₁ − slope)·sd₁ = (P″₂ − slope)·sd₂.
         sd = jnp.sqrt(variance)

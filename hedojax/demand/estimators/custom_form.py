@@ -165,8 +165,6 @@ def _has_constant(curve: Custom, problem: Problem) -> bool:
         ) from error
     if not np.isfinite(nu).all():
         raise OptionError("form= gives NaN or infinity for some buyers at its starting values.")
-    if not curve.size:
-        return False
     moves = moves / np.maximum(np.abs(moves).max(axis=0), 1e-300)
     nearest = moves @ np.linalg.lstsq(moves, np.ones(len(nu)))[0]
     return bool(np.abs(nearest - 1).max() < 1e-9)

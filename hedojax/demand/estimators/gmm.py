@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 from scipy import special
 
 from hedojax.core import Status
@@ -17,16 +17,13 @@ from hedojax.core.estimating import Buyers, Parameters, by_row, from_blocks
 from hedojax.core.maximise import Objective, newton
 from hedojax.core.sums import group_totals, take
 from hedojax.demand.equations import Equations
-from hedojax.demand.estimators.additive import (
-    AdditiveEstimator,
-    additive_curve,
-    least_squares_given,
-)
+from hedojax.demand.estimators.additive import MarketMoments, least_squares_given
 from hedojax.demand.estimators.cells import Cells, generalised_inverse
 from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import NotIdentifiedError, argument, routine
+from hedojax.inference.dependence import Dependence
 from hedojax.prices.influence import TwoStageErrors
 
 _MAX_TESTED = 4000  # conditions; their covariance matrix is dense
@@ -78,11 +75,6 @@ class Conditions(eqx.Module):
         n = self.cells.instruments
         return jax.vmap(one_market)(self.cells.gram[:, :n, :n])
 
-    def fit(self, weighting: Array, parameters: Parameters) -> Float[Array, ""]:
-        """Minus half the weighted sum of squares of the `means`."""
-        means = self.means(parameters)
-        return -jnp.einsum("c,ci,cij,cj->", self.cells.mass, means, weighting, means) / 2
-
     def _by_market(
         self, function: Callable[[Parameters, Array], Array], parameters: Parameters
     ) -> Array:
@@ -105,9 +97,10 @@ class Conditions(eqx.Module):
 
 
 class Criterion(Objective):
-    """`Conditions.fit` under one ``weighting``, in parameters shaped like ``template``.
+    """Minus half the sum of squares of the mean conditions, under one ``weighting``.
 
     Attributes:
+        template: parameters of the right shapes.
         mean_slope: the buyers' mean slope of MWTP for each unit of each slope term's coefficient.
     """
 
@@ -117,7 +110,9 @@ class Criterion(Objective):
     mean_slope: Float[Array, " m"]
 
     def value(self, point: Array) -> Array:
-        return self.conditions.fit(self.weighting, self.template.like(point))
+        means = self.conditions.means(self.template.like(point))
+        mass = self.conditions.cells.mass
+        return -jnp.einsum("c,ci,cij,cj->", mass, means, self.weighting, means) / 2
 
     def slope(self, point: Array) -> Array:
         return point[: self.mean_slope.size] @ self.mean_slope
@@ -132,30 +127,17 @@ class Weighting(NamedTuple):
     kept: Bool[Array, "cells conditions"]
 
 
-class _Step(NamedTuple):
-    point: Array
-    status: Array
-    shape: Array  # of the tastes at that point
-    weighting: Array  # that gave it
-    kept: Array
-
-
-class GMM(AdditiveEstimator[Weighting]):
+class GMM(MarketMoments[Weighting]):
     """Conditions are in ν/σ, or a slope near P″ would win just by making ν small.
 
     The second step's weights are efficient if ν is independent of market and attributes.
     """
 
     kind = Kind("GMM (no assumption of normality)", LINEAR, Identification.MOMENTS)
-    markets: int = eqx.field(static=True)
-
-    @classmethod
-    def arrange(cls, problem: Problem) -> Problem:
-        return problem.with_markets_split()
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Estimator:
-        curve = additive_curve(problem, options.form)
+        estimator = super().build(problem, options)
         if len(problem.market_names) < 2:
             raise NotIdentifiedError(
                 "GMM has too few instruments: it compares markets, and there is only one. Use "
@@ -163,7 +145,7 @@ class GMM(AdditiveEstimator[Weighting]):
                 f"pass {argument('market')}.",
                 "too few instruments",
             )
-        return cls(curve, problem.padded_groups, problem.intercepts, len(problem.market_names))
+        return estimator
 
     def conditions(self, cells: Cells, own: Parameters, buyer: Buyers) -> Array:
         """Her u = ν/σ times each instrument, and u² − 1."""
@@ -196,26 +178,28 @@ class GMM(AdditiveEstimator[Weighting]):
         # Equal variances have a second root among the markets' P″, so start well clear of it.
         starts = jax.vmap(candidate)(np.geomspace(0.03, 100, 25))
 
-        def refine(step: Array, last: _Step) -> _Step:
-            weighting, kept = conditions.weighting(last.shape)
+        def refine(last: PyTree, first: Array) -> tuple[PyTree, PyTree]:
+            """Minimise again, under the weighting that suits the last point's shape of tastes."""
+            last_point, last_shape = last
+            weighting, kept = conditions.weighting(last_shape)
             rows = (weights > 0).sum()
             criterion = Criterion(free.flat(), rows, conditions, weighting, template, mean_slope)
             best = starts[jnp.nanargmax(jax.vmap(criterion.value)(starts))]
-            point, status = newton(criterion, jnp.where(step == 0, best, last.point))
+            point, status = newton(criterion, jnp.where(first, best, last_point))
             shape = _shape(by_row(self.taste, template.like(point), buyers), weights)
-            return _Step(point, status, shape, weighting, kept)
+            return (point, shape), (status, weighting, kept)
 
-        blank = jnp.zeros((self.markets, cells.instruments + 1, cells.instruments + 1), unit.dtype)
+        # One loop over both steps compiles the solver once.
         normal = jnp.array(_NORMAL_SHAPE)
-        first = _Step(starts[0], jnp.int32(Status.OK.value), normal, blank, blank[:, 0] > 0)
-        last = jax.lax.fori_loop(0, 2, refine, first)
+        (point, _), steps = jax.lax.scan(refine, (starts[0], normal), jnp.array([True, False]))
+        status, weighting, kept = (each[-1] for each in steps)
 
-        parameters = template.like(last.point)
+        parameters = template.like(point)
         margins = by_market @ jnp.append(-parameters.curve[:m], 1)
-        false_root = (last.status == Status.OK.value) & ~jnp.all((margins > 0) | (cells.mass == 0))
-        status = jnp.where(false_root, Status.NOT_CONVERGED.value, last.status)
+        false_root = (status == Status.OK.value) & ~jnp.all((margins > 0) | (cells.mass == 0))
+        status = jnp.where(false_root, Status.NOT_CONVERGED.value, status)
         jacobian = conditions.jacobians(parameters)
-        details = Weighting(conditions, jacobian, -jacobian.mT @ last.weighting, last.kept)
+        details = Weighting(conditions, jacobian, -jacobian.mT @ weighting, kept)
         return Solution(parameters, free, status, details)
 
     def check(self, problem: Problem, solution: Solution[Weighting]) -> list[str]:
@@ -262,9 +246,7 @@ class GMM(AdditiveEstimator[Weighting]):
         totals = equations.scores().local.sum(axis=0)[kept]
         meat = equations.covariance(errors)[np.ix_(kept, kept)]
         jacobian = _whole_jacobian(solution)[np.ix_(kept, np.asarray(solution.free.flat()))]
-        test = _hansen(totals, meat, jacobian)
-        if test.df > 0 and not errors.dependence.among_buyers.can_reject(int(test.df)):
-            test = Test(np.nan, test.df, np.nan)
+        test = _hansen(totals, meat, jacobian, errors.dependence.among_buyers)
         return {"over-identification": test}
 
 
@@ -286,12 +268,15 @@ def _whole_jacobian(solution: Solution[Weighting]) -> np.ndarray:
     return whole.reshape(details.kept.size, -1)
 
 
-def _hansen(totals: np.ndarray, meat: np.ndarray, jacobian: np.ndarray) -> Test:
+def _hansen(
+    totals: np.ndarray, meat: np.ndarray, jacobian: np.ndarray, dependence: Dependence
+) -> Test:
     """The part of the whitened conditions that no move in the parameters could remove."""
     df = jacobian.shape[0] - jacobian.shape[1]
     size = np.abs(np.diag(meat)) ** -0.5
     values, vectors = np.linalg.eigh(meat * np.outer(size, size))
-    if df < 1 or values[0] < 1e-12:  # exactly identified, or too few clusters
+    # There is no test if the slope is exactly identified, or if the clusters are too few.
+    if df < 1 or values[0] < 1e-12 or not dependence.can_reject(df):
         return Test(np.nan, df, np.nan)
     whiten = (vectors * size[:, None]).T / np.sqrt(values)[:, None]
     whitened = whiten @ totals

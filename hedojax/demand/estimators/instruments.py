@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,9 @@ from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters
 from hedojax.core.partial_out import partial_out
-from hedojax.demand.estimators.additive import AdditiveEstimator, additive_curve
+from hedojax.demand.estimators.additive import MarketMoments
 from hedojax.demand.estimators.cells import Cells
-from hedojax.demand.estimators.interface import Estimator, Identification, Kind, Solution, Test
+from hedojax.demand.estimators.interface import Identification, Kind, Solution, Test
 from hedojax.demand.estimators.options import LINEAR, Options
 from hedojax.demand.problem import Problem
 from hedojax.errors import Caution, IdentificationWarning, NotIdentifiedError, argument
@@ -35,23 +34,12 @@ class FirstStep(NamedTuple):
     total: Array  # and their whole covariance, given the included ones
 
 
-class Bartik(AdditiveEstimator[FirstStep]):
+class Bartik(MarketMoments[FirstStep]):
     """Instruments: market dummies and their products with the attributes (April note 12)."""
 
     kind = Kind("Bartik's instruments (2SLS)", LINEAR, Identification.INSTRUMENTS, regression=True)
     cubic: ClassVar[bool] = False
     sources: ClassVar[str] = "several markets, and either a common intercept or buyer attributes"
-
-    markets: int = eqx.field(static=True)
-
-    @classmethod
-    def arrange(cls, problem: Problem) -> Problem:
-        return problem.with_markets_split()
-
-    @classmethod
-    def build(cls, problem: Problem, options: Options) -> Estimator:
-        curve = additive_curve(problem, options.form)
-        return cls(curve, problem.padded_groups, problem.intercepts, len(problem.market_names))
 
     def estimate(self, problem: Problem, options: Options) -> Solution[FirstStep]:
         solution = super().estimate(problem, options)
@@ -71,8 +59,7 @@ class Bartik(AdditiveEstimator[FirstStep]):
         cells = Cells.of(self.curve, buyers, weights, self.markets, self.cubic)
         coef, kept = cells.regressions()
         fitted = jax.vmap(cells.fitted, (None, 0))(coef, buyers)
-        groups = self.groups if self.intercepts else 0
-        second = partial_out(list(fitted.T), buyers.x, weights, buyers.group, groups)
+        second = partial_out(list(fitted.T), buyers.x, weights, buyers.group, self.intercept_count)
         actual = self.partial_out(buyers, weights)
         status = jnp.where(second.varying().all(), Status.OK.value, Status.FLAT.value)
         details = FirstStep(

@@ -112,8 +112,7 @@ class Test(NamedTuple):
 
 def table_of_tests(tests: Mapping[str, Test]) -> pd.DataFrame:
     """A row for each test."""
-    rows = [tuple(test) for test in tests.values()]
-    return pd.DataFrame(rows, list(tests), ["statistic", "df", "p-value"])
+    return pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df", "p-value"])
 
 
 class Estimator(eqx.Module, Generic[Details]):
@@ -131,6 +130,11 @@ class Estimator(eqx.Module, Generic[Details]):
     curve: Curve
     groups: int = eqx.field(static=True)
     intercepts: bool = eqx.field(static=True)
+
+    @property
+    def intercept_count(self) -> int:
+        """The number of intercepts to partial out, with their padding."""
+        return self.groups if self.intercepts else 0
 
     @classmethod
     def arrange(cls, problem: Problem) -> Problem:

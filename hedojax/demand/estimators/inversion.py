@@ -30,10 +30,7 @@ class Flat(Rosen):
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
         partialled = self.partial_out(buyers, weights)
-        slopes = jnp.zeros_like(partialled.squares[:-1])
-        solution = self._regression(partialled, slopes, Status.OK.value)
-        attributes_only = jnp.concatenate([jnp.zeros(slopes.size, bool), partialled.kept])
-        return solution._replace(free=solution.free._replace(curve=attributes_only))
+        return self._holding(partialled, slopes=jnp.zeros_like(partialled.squares[:-1]))
 
 
 class UnitElasticity(Flat):

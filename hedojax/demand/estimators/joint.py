@@ -115,9 +115,8 @@ class JointLikelihood(Iterative):
 
     def _alone(self, i: int, buyers: Buyers, weights: Array) -> Solution[Array]:
         """Amenity i's own fit and mean margin, with its slope lowered until H − A is definite."""
-        terms = jnp.stack([buyers.z[:, i], buyers.gradient[:, i]], axis=1)
-        groups = self.groups if self.intercepts else 0
-        partialled = partial_out(list(terms.T), buyers.x, weights, buyers.group, groups)
+        terms = [buyers.z[:, i], buyers.gradient[:, i]]
+        partialled = partial_out(terms, buyers.x, weights, buyers.group, self.intercept_count)
         own = buyers.curvature[:, i, i]
         derivatives = jnp.stack([jnp.ones_like(own), own])
         slope, margin, status = starting_slopes(partialled, derivatives, weights)

@@ -29,6 +29,12 @@ class Rosen(AdditiveEstimator[Partialled]):
     def information(self, solution: Solution[Partialled], buyers: Buyers, weights: Array) -> Array:
         return self.normal_information(solution.parameters, solution.details)
 
+    def _holding(self, partialled: Partialled, slopes: Array) -> Solution[Partialled]:
+        """Return the regression in which these ``slopes`` are given, and so have no error."""
+        solution = self._regression(partialled, slopes, Status.OK.value)
+        attributes_only = jnp.concatenate([jnp.zeros(slopes.size, bool), partialled.kept])
+        return solution._replace(free=solution.free._replace(curve=attributes_only))
+
     def _regression(
         self, partialled: Partialled, slopes: Array, status: Array | int
     ) -> Solution[Partialled]:
