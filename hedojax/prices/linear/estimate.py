@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from hedojax.core import FixedEffects
 from hedojax.data.padding import pad, padded_size
@@ -143,9 +144,7 @@ def sandwich(estimates: Estimates, counts: Counts, dependence: Dependence) -> np
 
 def _bread(estimates: Estimates) -> np.ndarray:
     """With a first row and column that pass the sum of the errors through."""
-    bread = np.eye(1 + len(estimates.bread))
-    bread[1:, 1:] = estimates.bread
-    return bread
+    return linalg.block_diag(1.0, estimates.bread)
 
 
 def _kind_of_errors(dependence: Dependence) -> str:

@@ -149,12 +149,10 @@ def instrument_tests(
         single = AndersonRubin(reduced, unit * first[:, 0], quadratic, unit)
 
     df = z.shape[1] - x.shape[1]
-    if not df:
-        return InstrumentTests(f, effective, np.nan, 0, np.nan, estimates.usable, clusters, single)
-    spare = z @ _beyond(first)
-    statistic = wald((weights * residual) @ spare, covariance(spare, residual, corrected=False))
-    if not dependence.can_reject(df):
-        statistic = np.nan
+    statistic = np.nan
+    if df and dependence.can_reject(df):
+        spare = z @ _beyond(first)
+        statistic = wald((weights * residual) @ spare, covariance(spare, residual, corrected=False))
     p_value = float(special.chdtrc(df, statistic))
     return InstrumentTests(f, effective, statistic, df, p_value, estimates.usable, clusters, single)
 

@@ -46,7 +46,11 @@ class Outcome:
         self.estimated = bool(transform and transform["power"] in (None, "None"))
         self.power = None
         if transform:
-            self.power = 0.0 if self.estimated else _checked(float(transform["power"]))
+            self.power = 0.0 if self.estimated else float(transform["power"])
+            if not LOWEST <= self.power <= HIGHEST:
+                raise FormulaError(
+                    f"In boxcox(), lambda must lie between {LOWEST:g} and {HIGHEST:g}."
+                )
         elif len(formula.outcomes) > 1 or "boxcox(" in self.text:
             raise self._not_money()
         left = f"log({transform['price']})" if transform else self.text
@@ -140,9 +144,3 @@ def _looks_logged(values: np.ndarray) -> bool:
     digits = 10 ** (3 + np.unique(values) / np.log(10) % 1)  # four before the point
     whole = digits.round()
     return len(np.unique(whole)) >= 10 and bool(np.mean(np.abs(digits - whole) < 0.02) > 0.5)
-
-
-def _checked(power: float) -> float:
-    if not LOWEST <= power <= HIGHEST:
-        raise FormulaError(f"In boxcox(), lambda must lie between {LOWEST:g} and {HIGHEST:g}.")
-    return power

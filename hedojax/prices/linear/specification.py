@@ -84,9 +84,9 @@ class Specification:
         evaluated = self.design.learn(sample, markets.codes)
         self.design.check_row_wise(sample, markets.codes, evaluated, self.design.factors)
         instruments = self.excluded.values(sample) if self.excluded else []
-        self.effect = None
-        if effect is not None:
-            self.effect = NamedEffect.read(effect, self.design, sample, amenities)
+        self.effect = (
+            None if effect is None else NamedEffect.read(effect, self.design, sample, amenities)
+        )
         self.discrete = tuple(rings) or discrete_among(sample, amenities)
         self.moving = moving_columns(
             self.design, amenities, self.discrete, self.effect, sample.codings
