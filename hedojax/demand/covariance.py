@@ -10,6 +10,7 @@ from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, RowFunction, linearised
 from hedojax.core.maximise import FLAT
+from hedojax.data.padding import pad
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.problem import Problem
@@ -57,7 +58,6 @@ class Sandwich:
     ) -> None:
         self._problem = problem
         self._estimator = estimator
-        self._solution = solution
         common = solution.parameters.common
         local = solution.parameters.intercept.shape[1]
         free = np.asarray(solution.free.flat())
@@ -72,7 +72,7 @@ class Sandwich:
             wanted=np.flatnonzero(np.append(free[:common], np.ones(local, bool))),
         )
         size = self.equations.size
-        self.factor = self._small_sample_factor(clusters)
+        self.factor = self._small_sample_factor(solution.free, clusters)
         self._information = np.asarray(information)[:size, :size]
         singular = estimator.kind.redundant
         self.bread, self.redundant = _inverse(self._information, free[:size], singular, common)
@@ -128,9 +128,8 @@ class Sandwich:
     def influence(self, statistic: Statistic) -> Influence:
         """Each buyer's whole influence on a statistic, and its derivatives in her P′ and P″."""
         problem = self._problem
-        parameters = self._solution.parameters
-        mix = np.zeros(parameters.flat().size)
-        mix[: len(self.bread)] = self.in_equations(statistic)
+        parameters = self.equations.parameters
+        mix = pad(self.in_equations(statistic), parameters.flat().size, 0)
         mixed = jax.tree_util.Partial(_mixed, self.equations.function, parameters.like(mix))
         arguments = (mixed, parameters, problem.buyers, problem.resident_weights)
         influence = statistic.added_to(Influence(*_buyer_influence(*arguments)))
@@ -140,10 +139,10 @@ class Sandwich:
         through_control = Statistic(statistic.in_parameters, through_means)
         return through_control.added_to(influence)._replace(rest=in_rest)
 
-    def _small_sample_factor(self, clusters: Clusters) -> float:
+    def _small_sample_factor(self, free: Parameters, clusters: Clusters) -> float:
         nobs = self._problem.nobs
         intercepts = self.equations.size - self.equations.common
-        k = int(self._solution.free.curve.sum()) + intercepts
+        k = int(free.curve.sum()) + intercepts
         if nobs <= k + 1:
             raise DataError(
                 f"There are too few buyers: {nobs:,} for {k + 1:,} parameters. Use fewer "

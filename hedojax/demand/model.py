@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -72,7 +71,7 @@ class ModelSolution(eqx.Module):
         self, change: Amount = None, *, scale: Amount = None, to: Amount = None, clip: bool = True
     ) -> Float[Array, ""]:
         """The mean of `values` under ``weights``, in money per household and year."""
-        return _mean(self.values(change, scale=scale, to=to, clip=clip), self.weights)
+        return jnp.average(self.values(change, scale=scale, to=to, clip=clip), weights=self.weights)
 
     def _as_array(self, kind: str, amount: object) -> jax.Array:
         if isinstance(amount, str):
@@ -167,35 +166,29 @@ class Model(eqx.Module):
         )
 
 
-class _Entries(NamedTuple):
-    """Which weight each row of the sales' table takes, and the sale of each weight."""
-
-    of_sale: np.ndarray
-    sale_rows: np.ndarray
-
-    @classmethod
-    def of(cls, state: CrossSection, linked: bool) -> "_Entries":
-        sold = sales_rows(state.prices.market_fits)
-        n = len(state.problem.rows)
-        entries = np.full(len(sold), -1)
-        if linked:
-            entries = replace(state.errors.dependence, sales_rows=sold).buyer_of_sale.copy()
-        alone = np.flatnonzero(entries < 0)
-        entries[alone] = n + np.arange(len(alone))
-        of_sale = np.zeros(sold.max(initial=0) + 1, np.int32)
-        of_sale[sold] = entries
-        sale_rows = np.full(n + len(alone), -1)
-        sale_rows[entries] = sold
-        return cls(of_sale, sale_rows)
+def _entries(state: CrossSection, linked: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return which weight each row of the sales' table takes, and the sale of each weight."""
+    sold = sales_rows(state.prices.market_fits)
+    n = len(state.problem.rows)
+    entries = np.full(len(sold), -1)
+    if linked:
+        entries = replace(state.errors.dependence, sales_rows=sold).buyer_of_sale.copy()
+    alone = np.flatnonzero(entries < 0)
+    entries[alone] = n + np.arange(len(alone))
+    entry_of_sale = np.zeros(sold.max(initial=0) + 1, np.int32)
+    entry_of_sale[sold] = entries
+    sale_of_entry = np.full(n + len(alone), -1)
+    sale_of_entry[entries] = sold
+    return entry_of_sale, sale_of_entry
 
 
 def model_of(state: CrossSection, linked: bool = True) -> Model:
     """The fit's model, on the device. Unless ``linked``, no buyer shares a weight with a sale."""
     problem = state.problem
-    entries = _Entries.of(state, linked)
+    entry_of_sale, sale_of_entry = _entries(state, linked)
     prices = None
     if state.priced_markets:
-        prices = PriceModel.of(state.priced_markets, entries.of_sale, state.size)
+        prices = PriceModel.of(state.priced_markets, entry_of_sale, state.size)
     second = _SecondStage(
         estimator=state.estimator,
         start=state.estimator.warm_start(state.solution),
@@ -205,7 +198,7 @@ def model_of(state: CrossSection, linked: bool = True) -> Model:
         order=np.array(state.terms.order),
         lost=state.terms.lost,
     )
-    rows = (np.ones(len(entries.sale_rows)), problem.rows, entries.sale_rows)
+    rows = (np.ones(len(sale_of_entry)), problem.rows, sale_of_entry)
     weights, buyer_rows, sale_rows = jax.device_put(rows)
     prices, second = jax.device_put((prices, second))
     return Model(weights, buyer_rows, sale_rows, prices, second, state.amenities)
@@ -252,11 +245,6 @@ def _values(
     new = jnp.stack(levels, axis=1).reshape(buyers.z.shape)
     direction = direction_of(weights @ buyers.gradient) if clip else None
     return buyer_values(demand, theta, buyers, new, direction)
-
-
-@jax.jit
-def _mean(values: Array, weights: Array) -> Array:
-    return weights @ values / weights.sum()
 
 
 def _require_double_precision() -> None:

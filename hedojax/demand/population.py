@@ -16,7 +16,7 @@ from hedojax.data.wild import check_units, without_codes
 from hedojax.demand.estimates import Estimates
 from hedojax.errors import DataError, OptionError, argument
 from hedojax.prices.interface import FirstStage, count_flags
-from hedojax.prices.market import Derivatives, PricedMarket
+from hedojax.prices.market import PricedMarket
 from hedojax.runtime.markets import for_markets
 
 _FITTED = (
@@ -108,8 +108,9 @@ class Population(EstimatedCurves):
 
     def curves(self) -> BuyerCurves:
         estimates = self._estimates
-        curves = (estimates.curve, estimates.theta, self._buyers)
-        return BuyerCurves(*curves, self._weights, estimates.direction)
+        return BuyerCurves(
+            estimates.curve, estimates.theta, self._buyers, self._weights, estimates.direction
+        )
 
     def households(self) -> Households:
         return self._households
@@ -140,8 +141,7 @@ def _in_numbers(
     found = []
     for statistic in statistics:
         in_gradient = np.asarray(statistic.in_gradient)[priced.rows].reshape(len(priced.rows), -1)
-        in_curvature = np.zeros((*in_gradient.shape, in_gradient.shape[1]))
-        numbers = priced.in_numbers(Derivatives(in_gradient, in_curvature))
+        numbers = priced.in_numbers(in_gradient)
         if statistic.in_functions:
             direct = statistic.in_functions[number].numbers()
             numbers = {name: one + np.asarray(direct[name]) for name, one in numbers.items()}
@@ -159,9 +159,10 @@ def _read_counts(sample: Sample, households: PerRow | None) -> np.ndarray:
                 "many households each row of the population stands for."
             )
         return np.full(len(sample), each)
-    counts = sample.values(households) if isinstance(households, str) else None
-    counts = sample.aligned(households, "households") if counts is None else counts
     name = households if isinstance(households, str) else "households"
+    counts = (
+        sample.values(name) if isinstance(households, str) else sample.aligned(households, name)
+    )
     counts = without_codes(sample, counts, name)
     sample.drop(~np.isfinite(counts), f"missing or infinite {name}")
     if (negative := counts < 0).any():

@@ -208,4 +208,5 @@ class JointDependence:
         """`meat`, if the buyers have no scores of their own."""
         if self.among_buyers.independent:
             return self.among_sales.meat(sales)
-        return self.meat(Scores.zeros(len(self.buyer_rows), like=sales), sales)
+        sold = len(self.buyer_rows) + np.arange(len(self.sales_rows))
+        return summed_meat([groups.of_rows(sold) for groups in self.score_groups()], sales)

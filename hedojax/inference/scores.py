@@ -23,13 +23,6 @@ class Scores:
         return cls(values, sparse.csr_array((len(values), 0)))
 
     @classmethod
-    def zeros(cls, rows: int, like: "Scores") -> "Scores":
-        """With the columns of other scores."""
-        return cls(
-            np.zeros((rows, like.common.shape[1])), sparse.csr_array((rows, like.local.shape[1]))
-        )
-
-    @classmethod
     def grouped(
         cls, common: np.ndarray, local: np.ndarray, columns: np.ndarray, width: int
     ) -> "Scores":

@@ -127,16 +127,19 @@ class Weighting:
             return rows.weighting(exact=True)
         buyers = clusters_of(dependence.among_buyers)
         sales = clusters_of(dependence.among_sales)
-        rows.cluster(buyers, rows.buyers)
-        rows.cluster(sales, rows.sales)
+        linked = dependence.buyer_of_sale >= 0
+        own_buyer = dependence.buyer_of_sale[linked]
+        own_sale = rows.buyers + np.flatnonzero(linked)
+        rows.cluster(buyers, slice(rows.buyers))
+        rows.cluster(sales, slice(rows.buyers, None))
         if not sales:
-            rows.stand_alone(np.arange(len(rows.counts))[rows.sales])
+            rows.stand_alone(np.arange(rows.buyers, len(rows.counts)))
         if buyers and not sales:
-            rows.follow(rows.own_sale, rows.own_buyer)
+            rows.follow(own_sale, own_buyer)
         if not buyers and len(sales) < 2:
-            rows.follow(rows.own_buyer, rows.own_sale)
+            rows.follow(own_buyer, own_sale)
         rows.stand_alone(rows.unplaced())
-        return rows.weighting(exact=not (sales and rows.own_sale.size))
+        return rows.weighting(exact=not (sales and linked.any()))
 
     def draw(self, seed: int, number: int) -> Multipliers:
         """The same for the same ``seed`` and ``number``."""
@@ -172,28 +175,17 @@ class _Rows:
     """Puts each row in a unit of its own, in a cluster, or with its partner.
 
     Attributes:
-        buyers, sales: where each table lies.
-        own_buyer, own_sale: the linked pairs.
+        buyers: their number. The sales come after them.
     """
 
     def __init__(self, dependence: JointDependence) -> None:
-        n = len(dependence.buyer_rows)
-        self.buyers = slice(None, n)
-        self.sales = slice(n, None)
+        self.buyers = len(dependence.buyer_rows)
         self.counts = np.concatenate(dependence.counts_by_table)
         self._dependence = dependence
         self._codes = np.full(len(self.counts), -1, np.int32)
         self._unit_counts = np.zeros(0)
         self._crossed: list[_TwoWays] = []
         self._spare = np.zeros(len(self.counts))
-
-    @property
-    def own_sale(self) -> np.ndarray:
-        return self.sales.start + np.flatnonzero(self._dependence.buyer_of_sale >= 0)
-
-    @property
-    def own_buyer(self) -> np.ndarray:
-        return self._dependence.buyer_of_sale[self._dependence.buyer_of_sale >= 0]
 
     def cluster(self, ways: Sequence[Labels], rows: slice) -> None:
         if len(ways) == 1:
@@ -230,4 +222,4 @@ class _Rows:
         rows = np.flatnonzero(self._spare)
         spare = _Spare(rows, self._spare[rows], self.counts[rows])
         exact &= not self._crossed
-        return Weighting(self.sales.start, exact, single, tuple(self._crossed), spare)
+        return Weighting(self.buyers, exact, single, tuple(self._crossed), spare)

@@ -51,10 +51,6 @@ class Influence(NamedTuple):
         """Its derivatives in each priced row's P′, P″ and rest."""
         return Derivatives(self.gradient, self.curvature, self.rest)
 
-    def in_first_stage(self) -> Cotangent:
-        """What `ResidentSales.scores` takes."""
-        return Cotangent(jax.tree.map(on_device, self.by_row), self.functions)
-
 
 class MarketErrors(NamedTuple):
     """Covariances (markets × markets): through both stages, and from the sales alone."""
@@ -130,7 +126,11 @@ class TwoStageErrors(KeepsDeviceCopies):
 
     def _scores(self, statistics: Sequence[Influence]) -> jax.Array:
         buyers = [on_device(one.buyers) for one in statistics]
-        cotangents = [one.in_first_stage() for one in statistics if self.priced_markets]
+        cotangents = [
+            Cotangent(jax.tree.map(on_device, one.by_row), one.functions)
+            for one in statistics
+            if self.priced_markets
+        ]
         return self.resident_sales.scores(buyers, cotangents)
 
     def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:

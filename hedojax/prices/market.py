@@ -213,9 +213,10 @@ class PricedMarket(KeepsDeviceCopies, Generic[H]):
         """From statistics' derivatives in the houses' P′ and P″ to those in the price function."""
         return _in_function(*self.resident, cotangents)
 
-    def in_numbers(self, cotangent: Derivatives) -> dict[str, np.ndarray]:
-        """`in_function` for one statistic, by the names of the function's `numbers`."""
-        batch = self.batch([cotangent], places_for(max(self.sizes)))
+    def in_numbers(self, in_gradient: Float[Array, "n K"]) -> dict[str, np.ndarray]:
+        """Turn one statistic's derivatives in P′ into those in the function's `numbers`."""
+        no_curvature = np.zeros((*in_gradient.shape, in_gradient.shape[1]))
+        batch = self.batch([Derivatives(in_gradient, no_curvature)], places_for(max(self.sizes)))
         stacked = self.in_function(batch).stacked.numbers()
         return {name: np.asarray(values)[0] for name, values in stacked.items()}
 
@@ -226,12 +227,11 @@ class PricedMarket(KeepsDeviceCopies, Generic[H]):
 
     def batch(self, cotangents: Sequence[Derivatives], places: int) -> Batch[Derivatives]:
         """The cotangents, with the amenities' axes and the houses' padding."""
-        size = self.size
         n = len(cotangents[0].gradient)
         k = cotangents[0].gradient.size // n
 
         def stack(each: Sequence[Array], *axes: int) -> np.ndarray:
-            stacked = empty_aligned((places, size, *axes))
+            stacked = empty_aligned((places, self.size, *axes))
             stacked[: len(each), n:] = 0
             for place, values in zip(stacked, each, strict=False):
                 place[:n] = values.reshape(n, *axes)

@@ -1,6 +1,7 @@
 """Follow statistics back to each sale without leaving the device."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -47,31 +48,33 @@ class _Group:
         self._places = places_for(max(first.sizes))
         self._amenities = len(first.houses.z)
         rows = [pad(priced.rows.astype(np.int32), priced.size, -1) for priced in markets]
-        self._arrays = None
-        if len(markets) > 1:
-            self._arrays = jax.device_put(as_group(list(map(MarketArrays.of, markets))))
-        self._rows = jax.device_put(rows[0] if len(markets) == 1 else as_group(rows))
-        self.size = len(first.fit.weights) * (1 if len(markets) == 1 else len(self._rows))
+        alone = len(markets) == 1
+        self._arrays = (
+            None if alone else jax.device_put(as_group(list(map(MarketArrays.of, markets))))
+        )
+        self._rows = jax.device_put(rows[0] if alone else as_group(rows))
+        self.size = len(first.fit.weights) * (1 if alone else len(self._rows))
 
     def influence(self, cotangents: Sequence[Cotangent]) -> list[Array]:
         """Batches (places × sales), with an axis of markets before those if there are several."""
         starts = range(0, len(cotangents), self._places)
         batches = [cotangents[start : start + self._places] for start in starts]
-        if self._arrays is None:
-            pulled = self._markets[0].fit.pull(self._in_function(batches))
-            return [batch.stacked for batch in pulled]
-        found = []
-        for some in batches:
-            direct = self._direct(some)
-            arguments = (self._arrays, self._dealt(some), as_group(direct) if direct else None)
-            found.append(mapped(market_influence)(arguments, (len(some),)))
-        return found
+        if self._arrays is not None:
+            return list(map(self._pull_together, batches))
+        pulled = self._markets[0].fit.pull(map(self._in_function, batches))
+        return [batch.stacked for batch in pulled]
 
-    def _in_function(self, batches: list[Sequence[Cotangent]]) -> Iterator[Batch[PriceFunction]]:
-        for some in batches:
-            batch = self._markets[0].in_function(Batch(self._dealt(some), len(some)))
-            direct = self._direct(some)
-            yield with_direct(batch, direct[0]) if direct else batch
+    def _pull_together(self, cotangents: Sequence[Cotangent]) -> Array:
+        """Follow one batch back to the sales of several markets, in one call."""
+        direct = self._direct(cotangents)
+        arguments = (self._arrays, self._dealt(cotangents), as_group(direct) if direct else None)
+        return mapped(market_influence)(arguments, (len(cotangents),))
+
+    def _in_function(self, cotangents: Sequence[Cotangent]) -> Batch[PriceFunction]:
+        """Return one batch's derivatives in the only market's price function."""
+        batch = self._markets[0].in_function(Batch(self._dealt(cotangents), len(cotangents)))
+        direct = self._direct(cotangents)
+        return with_direct(batch, direct[0]) if direct else batch
 
     def _dealt(self, cotangents: Sequence[Cotangent]) -> Derivatives:
         return _dealt([one.by_row for one in cotangents], self._rows, self._amenities, self._places)
@@ -105,16 +108,14 @@ class ResidentSales:
             for alike in of_one_shape([MarketArrays.of(priced_markets[m]) for m in numbers]):
                 own = [numbers[i] for i in alike]
                 self._groups.append(_Group(own, [priced_markets[m] for m in own]))
-        self._starts = []
-        start = buyers
+        sizes = [group.size for group in self._groups]
+        *self._starts, end = itertools.accumulate(sizes, initial=buyers)
         positions = [np.zeros(0, int)] * (self._count + 1)
-        for group in self._groups:
+        for start, group in zip(self._starts, self._groups, strict=True):
             for place, m in enumerate(group.numbers):
                 fit = priced_markets[m].fit
                 positions[m] = start + place * len(fit.weights) + np.arange(len(fit.rows))
-            self._starts.append(start)
-            start += group.size
-        self.rows = padded_size(start)
+        self.rows = padded_size(end)
         self.positions = np.concatenate(positions)
 
     def scores(self, buyers: Sequence[Array], cotangents: Sequence[Cotangent]) -> jax.Array:

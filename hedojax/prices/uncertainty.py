@@ -14,13 +14,7 @@ import numpy as np
 from hedojax.core.arrays import Array
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import (
-    Derivatives,
-    EffectErrors,
-    MarketFit,
-    PricedMarket,
-    PriceFunction,
-)
+from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket, PriceFunction
 from hedojax.runtime.markets import for_markets
 
 _EFFECTS = "effects"
@@ -47,10 +41,11 @@ class FunctionErrors(NamedTuple):
 
     def in_factors(self, in_numbers: Mapping[str, Array]) -> np.ndarray:
         """A statistic's derivatives in the factors, from those in the function's numbers."""
-        total = np.zeros(self.factors)
-        for name, moves in self.loadings.items():
-            total += np.tensordot(moves, np.asarray(in_numbers[name]), moves.ndim - 1)
-        return total
+        parts = (
+            np.tensordot(moves, np.asarray(in_numbers[name]), moves.ndim - 1)
+            for name, moves in self.loadings.items()
+        )
+        return sum(parts, np.zeros(self.factors))
 
     def own(self, in_numbers: Mapping[str, Array]) -> np.ndarray:
         """Its error from each effect's own. Their mean is among the factors, so is left out."""
@@ -61,15 +56,11 @@ class FunctionErrors(NamedTuple):
         return (in_effects - share * in_effects[:first].sum()) * np.sqrt(variance)
 
 
-class Factors(NamedTuple):
-    """A function's ``errors``, and each sale's influence on its factors (factors × sales)."""
+def factors_of(prices: FirstStage, at: str | None) -> list[tuple[FunctionErrors, np.ndarray]]:
+    """Return each fit's errors, and each sale's influence on its factors (factors × sales).
 
-    errors: FunctionErrors
-    scores: np.ndarray
-
-
-def factors_of(prices: FirstStage, at: str | None) -> list[Factors]:
-    """Each of its fits' errors, for houses that are priced ``at`` that."""
+    The errors are for houses that are priced ``at`` that.
+    """
     fits = prices.market_fits
     if not (prices.kernel or prices.network):
         return for_markets(lambda fit: _factors(fit, None), fits)
@@ -83,7 +74,7 @@ def factors_of(prices: FirstStage, at: str | None) -> list[Factors]:
     return for_markets(lambda fit: _factors(fit, own_sales.get(id(fit))), fits)
 
 
-def _factors(fit: MarketFit, sold: PricedMarket | None) -> Factors:
+def _factors(fit: MarketFit, sold: PricedMarket | None) -> tuple[FunctionErrors, np.ndarray]:
     """A kernel or a network has too many numbers to follow, so has its houses ``sold`` too."""
     effects = fit.effect_errors()
     random = np.random.default_rng(0)
@@ -96,7 +87,7 @@ def _factors(fit: MarketFit, sold: PricedMarket | None) -> Factors:
         basis = _extended(basis, _of_each_number(fit, draws), _ROUNDING)
     else:
         basis = _spanning_gradients(basis, sold, draws, random)
-    return Factors(FunctionErrors(fit.moves(basis).numbers(), effects), basis)
+    return FunctionErrors(fit.moves(basis).numbers(), effects), basis
 
 
 def _of_each_number(fit: MarketFit, draws: dict[str, Array]) -> np.ndarray:
@@ -123,11 +114,10 @@ def _spanning_gradients(
 
     errors = np.std(list(map(gradients, range(_DRAWS))), axis=0)
     per_error = np.divide(1, errors, out=np.zeros_like(errors), where=errors > 0)
-    no_curvature = np.zeros((*errors.shape, errors.shape[1]))
 
     def random_sum() -> PriceFunction:
         weights = random.normal(size=errors.shape) * per_error
-        numbers = sold.in_numbers(Derivatives(weights, no_curvature))
+        numbers = sold.in_numbers(weights)
         numbers.pop(_EFFECTS, None)
         return _cotangent(function, numbers)
 

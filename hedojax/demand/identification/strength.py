@@ -153,14 +153,10 @@ def share_between_markets(ml: CrossSection) -> float:
         return float(gram[-1, -1] * (1 - coef @ unit[:-1, -1]))
 
     columns = np.vstack([conditions, score])
-    by_market = 0.0
-    overall = np.zeros((len(columns), len(columns)))
-    for rows in rows_by_code(market, market >= 0):
-        own = columns.take(rows, axis=1)
-        gram = own @ own.T
-        by_market += unexplained(gram)
-        overall += gram
-    return float(np.clip(1 - by_market / unexplained(overall), 0, 1))
+    by_market = (columns.take(rows, axis=1) for rows in rows_by_code(market, market >= 0))
+    grams = [own @ own.T for own in by_market]
+    left = sum(map(unexplained, grams)) / unexplained(np.sum(grams, axis=0))
+    return float(np.clip(1 - left, 0, 1))
 
 
 def closest_buyers(ml: CrossSection, count: int = 5) -> tuple[pd.DataFrame, float]:
