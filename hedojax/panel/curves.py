@@ -1,7 +1,5 @@
 """Each household's curve through its dots, and whether it is usable. Pure JAX."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -51,27 +49,14 @@ class HouseholdDemand(Demand):
         return self.slope(theta, buyer) * buyer.z / self.mwtp(theta, buyer, buyer.z)
 
 
-class Connected(NamedTuple):
-    """Households' curves, padded.
-
-    Attributes:
-        theta, status: by household.
-        loadings: by purchase, the derivative of its household's ``theta`` in its P′.
-        slope, mwtp: by purchase, those of its household's curve there.
-    """
-
-    theta: Array
-    status: Array
-    loadings: Array
-    slope: Array
-    mwtp: Array
-
-
 @jax.jit(static_argnums=3)
 def connect(
     demand: HouseholdDemand, purchases: Buyers, weights: Array, households: int
-) -> Connected:
-    """Each purchase's ``group`` is its household. One with no weight is left out."""
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the ``theta``, ``status``, ``loadings``, ``slope`` and ``mwtp`` of `Lines`, padded.
+
+    Each purchase's ``group`` is its household. A purchase with no weight is left out.
+    """
     terms = jax.vmap(demand.terms)(purchases)
     fit = household_curves(terms, purchases.gradient, purchases.group, households, weights)
     own = take(fit.coef, purchases.group)
@@ -90,7 +75,7 @@ def connect(
     }
     status = jnp.select(list(failures.values()), list(failures), OK).astype(jnp.int8)
     mwtp = jax.vmap(demand.mwtp)(own, purchases, purchases.z)
-    return Connected(fit.coef, status, fit.loadings, slope, mwtp)
+    return fit.coef, status, fit.loadings, slope, mwtp
 
 
 @compiled

@@ -24,14 +24,16 @@ from hedojax.panel.curves import (
 from hedojax.panel.purchases import DUPLICATE, Purchases
 from hedojax.panel.regressions import Segmentation
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import PricedMarket, renumbered, without_dropped
 from hedojax.runtime.placement import on_host
 
 
 class Lines(NamedTuple):
-    """`Connected` with final statuses, which are not padded, and the ``dots`` behind it.
+    """Households' curves, and the ``dots`` behind them. All but the ``status`` are padded.
 
-    ``theta`` is NaN for a household that has no curve.
+    Attributes:
+        theta, status: by household. ``theta`` is NaN for a household that has no curve.
+        loadings: by purchase, the derivative of its household's ``theta`` in its P′.
+        slope, mwtp: by purchase, those of its household's curve there.
     """
 
     theta: np.ndarray
@@ -91,27 +93,22 @@ class Dots:
         self._one_schedule = self._faced_one_schedule()
         self._status = self._status_from_records(outside)
 
-    def priced_markets(self) -> list[PricedMarket]:
-        """The first stage's markets, with their rows' positions among the purchases."""
-        position = np.zeros(len(self.priced), int)
-        position[self.purchases.rows] = np.arange(len(self.purchases.rows))
-        return renumbered(without_dropped(self.implicit.priced_markets, self.priced), position)
-
     def connect(self, draw: BootstrapDraw | None = None) -> Lines:
         """Under the first stage's prices, or a draw's prices and household weights."""
         dots = self._dots if draw is None else self._in_draw(draw)
         count = len(self.purchases.ids)
-        found = on_host(connect(self.demand, dots, self._weights, padded_size(count)))
-        of_line = found.status[:count]
+        connected = connect(self.demand, dots, self._weights, padded_size(count))
+        theta, of_line, loadings, slope, mwtp = on_host(connected)
+        of_line = of_line[:count]
         of_line = np.where(self._one_schedule & (of_line != UNMOVED), SAME, of_line)
-        undefined = pad((of_line != OK) & (of_line != BROKEN), len(found.theta), True)
-        theta = np.where(undefined[:, None], np.nan, found.theta)
+        undefined = pad((of_line != OK) & (of_line != BROKEN), len(theta), True)
+        theta = np.where(undefined[:, None], np.nan, theta)
         status = np.where(self._status == OK, of_line, self._status).astype(np.int8)
         if self._trim and (status == OK).any():
-            slope = found.slope[self.purchases.chosen("first")[0]]
-            low, high = np.percentile(slope[status == OK], self._trim)
-            status[(status == OK) & ((slope < low) | (slope > high))] = TRIMMED
-        return Lines(theta, status, found.loadings, found.slope, found.mwtp, dots)
+            first_slope = slope[self.purchases.chosen("first")[0]]
+            low, high = np.percentile(first_slope[status == OK], self._trim)
+            status[(status == OK) & ((first_slope < low) | (first_slope > high))] = TRIMMED
+        return Lines(theta, status, loadings, slope, mwtp, dots)
 
     def _in_draw(self, draw: BootstrapDraw) -> Buyers:
         dots = self._dots

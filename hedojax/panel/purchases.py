@@ -15,6 +15,7 @@ from hedojax.data.sample import Sample
 from hedojax.data.wild import check_identifier, check_wild
 from hedojax.errors import DataError, FormulaError, argument
 from hedojax.prices.interface import FAR, UNDETERMINED, FirstStage, ImplicitPrices
+from hedojax.prices.market import PricedMarket, renumbered, without_dropped
 
 DUPLICATE = "a duplicate record"
 _MAX_TERMS = 6
@@ -37,8 +38,10 @@ class Purchases:
         schedule: which price function each table row faced.
         attributes: Hansen's time-varying attributes, by name, for every table row.
         rows: table positions of the usable purchases, by household and then time.
+        size: their number, with padding.
         household: each such purchase's household.
         count, first: each household's number of them, and where they start among ``rows``.
+        repeated: mask of the usable purchases whose household has another.
         names: the terms that each household has its own coefficient on, slopes first.
         basis, inputs, x: the slope terms, their other inputs, and the remaining terms, padded.
     """
@@ -75,9 +78,11 @@ class Purchases:
             self.schedule = factorize(pd.Series(self.time))
 
         self.rows = self._in_order()
+        self.size = padded_size(len(self.rows))
         self.household = self.owner[self.rows]
         self.count = np.bincount(self.household, minlength=len(self.ids))
         self.first = np.cumsum(self.count) - self.count
+        self.repeated = self.count[self.household] > 1
         self._require_repeat_buyers()
 
         moving = MovingColumns(design, [columns.amenity])
@@ -95,19 +100,15 @@ class Purchases:
         if not self.basis.straight:
             moving.check(self.z, inputs, evaluated, self.rows)
 
-    @property
-    def size(self) -> int:
-        """The number of usable purchases, with padding."""
-        return padded_size(len(self.rows))
-
-    @property
-    def repeated(self) -> np.ndarray:
-        """Mask of the usable purchases whose household has another."""
-        return self.count[self.household] > 1
-
     def padded(self, values: np.ndarray) -> np.ndarray:
         """The usable purchases' entries of a full-length array, in order."""
         return pad(values.take(self.rows), self.size)
+
+    def priced_markets(self, implicit: ImplicitPrices, keep: np.ndarray) -> list[PricedMarket]:
+        """Return the markets that price the rows to ``keep``, numbered as the purchases are."""
+        position = np.zeros(len(self.sample), int)
+        position[self.rows] = np.arange(len(self.rows))
+        return renumbered(without_dropped(implicit.priced_markets, keep), position)
 
     def any_of(self, rows: np.ndarray) -> np.ndarray:
         """Mask of the households that own any of these table rows."""

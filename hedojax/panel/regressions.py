@@ -23,7 +23,8 @@ class Pooled:
     """Least squares with robust errors or, given ``household``, its effects and clusters.
 
     Attributes:
-        coef, kept, covariance: by column. A collinear one has a coefficient of zero.
+        fit: with its rows padded. A collinear column has a coefficient of zero.
+        covariance: of the coefficients.
         loadings: what a unit of each row's ``y`` adds to the coefficients (rows × columns).
     """
 
@@ -44,20 +45,18 @@ class Pooled:
             clusters = Labels(household, pd.RangeIndex(count))
             dependence = Dependence(Vcov("cluster", (("household",),)), (clusters,))
 
-        fit = self.refit(np.ones(n))
-        k = int(fit.kept.sum())
+        self.fit = self.refit(np.ones(n))
+        k = int(self.fit.kept.sum())
         counts = Counts.of(dependence, self._effects, range(n), keep_singletons=True)
         if counts.residual_degrees(k) < 1 or counts.clusters == 1:
             raise DataError(
                 f"There are too few households for {', '.join(columns)}. Use fewer terms."
             )
-        self.kept = np.asarray(fit.kept)
-        self.coef = np.asarray(fit.coef)
-        self.residual = np.asarray(fit.residual)[:n]
-        bread = np.asarray(fit.bread)
-        meat = dependence.meat(Scores.dense(np.asarray(fit.within)[:n] * self.residual[:, None]))
+        within, residual = np.asarray(self.fit.within)[:n], np.asarray(self.fit.residual)[:n]
+        bread = np.asarray(self.fit.bread)
+        meat = dependence.meat(Scores.dense(within * residual[:, None]))
         self.covariance = counts.factor(k) * bread @ meat @ bread
-        self.loadings = np.asarray(fit.within)[:n] @ bread
+        self.loadings = within @ bread
         self._df = counts.degrees_of_freedom(k)
 
     def refit(self, weights: np.ndarray) -> LeastSquares:
@@ -67,8 +66,9 @@ class Pooled:
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         index = pd.Index(self.names, name="term")
-        coef = pd.Series(self.coef, index).where(self.kept)
-        se = pd.Series(standard_errors(np.diag(self.covariance)), index).where(self.kept)
+        kept = np.asarray(self.fit.kept)
+        coef = pd.Series(np.asarray(self.fit.coef), index).where(kept)
+        se = pd.Series(standard_errors(np.diag(self.covariance)), index).where(kept)
         return tables.coefficient_table(coef, se, alpha, self._df)
 
 
@@ -76,11 +76,10 @@ def within_households(
     purchases: Purchases, y: np.ndarray, columns: dict[str, np.ndarray], trend: bool
 ) -> Pooled:
     """Regress on time and then ``columns``, over repeat buyers. Arrays cover the whole table."""
-    repeated = purchases.repeated
-    rows = purchases.rows[repeated]
+    rows = purchases.rows[purchases.repeated]
     time = {purchases.columns.time: purchases.time[rows]} if trend else _periods(purchases, rows)
     own = {name: values[rows] for name, values in columns.items()}
-    return Pooled(y[rows], time | own, purchases.household[repeated])
+    return Pooled(y[rows], time | own, purchases.household[purchases.repeated])
 
 
 def _periods(purchases: Purchases, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -135,7 +134,7 @@ class Segmentation:
         self._later = first != np.arange(len(first))
 
         self.notes: list[str] = []
-        kept = zip(purchases.attributes, self.regression.kept[self._own], strict=True)
+        kept = zip(purchases.attributes, self.regression.fit.kept[self._own], strict=True)
         if lost := [name for name, keep in kept if not keep]:
             self.notes += warn_and_note(
                 f"No adjustment is made for {', '.join(lost)}: it never changes within a "
@@ -148,7 +147,7 @@ class Segmentation:
 
         With ``weights`` for the households, the equation is first fitted again.
         """
-        fit: Pooled | LeastSquares = self.regression
+        fit = self.regression.fit
         if weights is not None:
             fit = self.regression.refit(weights[self._purchases.household[self._repeated]])
         moves = -self.changes @ np.asarray(fit.coef)[self._own]

@@ -35,7 +35,7 @@ from hedojax.panel.regressions import Pooled, within_households
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import PricedMarket, renumbered, sales_rows, without_dropped
+from hedojax.prices.market import PricedMarket, sales_rows
 
 
 class BuyerPanel(FittedState):
@@ -67,7 +67,7 @@ class BuyerPanel(FittedState):
 
     @functools.cached_property
     def priced_markets(self) -> list[PricedMarket]:  # type: ignore[override]
-        return self.dots.priced_markets()
+        return self.purchases.priced_markets(self.dots.implicit, self.dots.priced)
 
     @functools.cached_property
     def errors(self) -> TwoStageErrors:  # type: ignore[override]
@@ -210,11 +210,7 @@ class BuyerPanel(FittedState):
     def from_observed_prices(self, loadings: np.ndarray) -> np.ndarray:
         """Return the first stage's part of the covariance of sums of repeat buyers' observed P′."""
         purchases = self.purchases
-        position = np.zeros(len(purchases.sample), int)
-        position[purchases.rows] = np.arange(len(purchases.rows))
-        priced_markets = renumbered(
-            without_dropped(purchases.implicit.priced_markets, purchases.sample.keep), position
-        )
+        priced_markets = purchases.priced_markets(purchases.implicit, purchases.sample.keep)
         in_gradients = np.zeros((loadings.shape[1], len(purchases.rows)))
         in_gradients[:, purchases.repeated] = loadings.T
         dependence = replace(
