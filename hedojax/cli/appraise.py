@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     @classmethod
     def read(cls, options: argparse.Namespace) -> "Inputs":
         sales, buyers = job.read(options)
-        population = job.read_population(options)
+        population = job.read_optional(options, options.population, options.population_sheet)
         ids = job.read_ids(options, buyers if population is None else population)
         if options.coordinates:  # before the fit, which can take a while
             homes = Sample(buyers if population is None else population, "homes")
@@ -73,23 +73,14 @@ def report(options: argparse.Namespace) -> job.Report:
         published=options.published,
         **job.policy(options),
     )
-    names = (
-        "low",
-        "high",
-        "marginal",
-        "price_change",
-        "nobs",
-        "central",
-        "central_basis",
-        "as_written",
-        "reached",
-        "moving",
-    )
-    record = {name: getattr(appraisal, name) for name in names}
-    record["table"] = appraisal.table.to_dict("index")
-    record["dropped"] = {"sales": prices.dropped, "buyers": appraisal.dropped}
-    record["verdict"] = appraisal.verdict
-    record["notes"] = appraisal.notes()
+    record = {
+        **job.pick(appraisal, "low", "high", "marginal", "price_change", "nobs", "central"),
+        **job.pick(appraisal, "central_basis", "as_written", "reached", "moving"),
+        "table": appraisal.table.to_dict("index"),
+        "dropped": {"sales": prices.dropped, "buyers": appraisal.dropped},
+        "verdict": appraisal.verdict,
+        "notes": appraisal.notes(),
+    }
     if appraisal.reached:
         record["per_reached"] = appraisal.per_reached().to_dict()
     tables: folder.Tables = {

@@ -1,9 +1,18 @@
 """The command line's arguments."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from hedojax import __version__
+
+_PURPOSES = {
+    "appraise": "say what a change in the amenity is worth, as far as the data allow",
+    "benefit-cost": "set the present value of one or more policies beside their costs",
+    "fit": "estimate an MWTP curve from a file of sales",
+    "panel": "estimate a curve for each repeat buyer",
+    "rerun": "repeat the run that wrote a folder, and say whether the data or the results changed",
+}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -13,10 +22,8 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"hedojax {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    purpose = "say what a change in the amenity is worth, as far as the data allow"
-    appraise = _estimating(commands.add_parser, "appraise", purpose)
+    appraise = _estimating(commands.add_parser, "appraise")
     _cross_section(appraise)
-    appraise.add_argument("--mwtp", metavar="FORMULA", help='such as "crime ~ income"')
     appraise.add_argument(
         "--elasticities",
         nargs="+",
@@ -28,19 +35,14 @@ def parser() -> argparse.ArgumentParser:
     _homes(appraise)
     _common(appraise, appraising=True)
 
-    purpose = "set the present value of one or more policies beside their costs"
-    benefits = _estimating(commands.add_parser, "benefit-cost", purpose)
+    benefits = _estimating(commands.add_parser, "benefit-cost")
     _cross_section(benefits)
-    benefits.add_argument("--mwtp", metavar="FORMULA", help='such as "crime ~ income"')
     _homes(benefits)
     _terms(benefits)
     _common(benefits, appraising=True, several=True)
 
-    fit = _estimating(commands.add_parser, "fit", "estimate an MWTP curve from a file of sales")
-    _cross_section(fit)
-    fit.add_argument(
-        "--mwtp", required=True, metavar="FORMULA", help='such as "crime ~ income | year"'
-    )
+    fit = _estimating(commands.add_parser, "fit")
+    _cross_section(fit, needs_mwtp=True)
     fit.add_argument(
         "--method",
         default="ml",
@@ -59,11 +61,14 @@ def parser() -> argparse.ArgumentParser:
         help="independent of the taste for the amenity, or chosen with it (the likelihood's "
         "default)",
     )
-    for name, purpose in {
-        "corrected": "for the first stage's noise",
-        "cluster-markets": "take markets as the clusters",
-    }.items():
-        fit.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=purpose)
+    _alike(
+        fit.add_argument,
+        {
+            "--corrected": "for the first stage's noise",
+            "--cluster-markets": "take markets as the clusters",
+        },
+        action=argparse.BooleanOptionalAction,
+    )
     fit.add_argument(
         "--coordinates", nargs=2, metavar="COL", help="latitude and longitude, for flexible()"
     )
@@ -75,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
             "--published", action="store_true", help="the papers' likelihood, uncorrected"
         )
 
-    panel = _estimating(commands.add_parser, "panel", "estimate a curve for each repeat buyer")
+    panel = _estimating(commands.add_parser, "panel")
     panel.add_argument("--buyer", required=True, metavar="COL", help="the household's id")
     panel.add_argument("--time", required=True, metavar="COL", help="the year or date of sale")
     first = panel.add_mutually_exclusive_group(required=True)
@@ -103,12 +108,19 @@ def parser() -> argparse.ArgumentParser:
     )
     _common(panel)
 
-    purpose = "repeat the run that wrote a folder, and say whether the data or the results changed"
-    rerun = commands.add_parser("rerun", help=purpose, description=purpose, allow_abbrev=False)
+    rerun = commands.add_parser(
+        "rerun", help=_PURPOSES["rerun"], description=_PURPOSES["rerun"], allow_abbrev=False
+    )
     rerun.add_argument("folder", metavar="FOLDER", help="an earlier run's --out")
-    rerun.add_argument("--sales", metavar="FILE", help="where the sales are now, if they moved")
-    rerun.add_argument("--buyers", metavar="FILE", help="the same for the buyers")
-    rerun.add_argument("--population", metavar="FILE", help="the same for the homes valued")
+    _alike(
+        rerun.add_argument,
+        {
+            "--sales": "where the sales are now, if they moved",
+            "--buyers": "the same for the buyers",
+            "--population": "the same for the homes valued",
+        },
+        metavar="FILE",
+    )
     rerun.add_argument(
         "--trust", action="store_true", help="run formulas that are more than plain arithmetic"
     )
@@ -135,11 +147,11 @@ def module_of(command: str) -> str:
     return f"hedojax.cli.{command.replace('-', '_')}"
 
 
-def _estimating(
-    add: Callable[..., argparse.ArgumentParser], name: str, purpose: str
-) -> argparse.ArgumentParser:
+def _estimating(add: Callable[..., argparse.ArgumentParser], name: str) -> argparse.ArgumentParser:
     caution = "Formulas are run as Python code: use only ones that you trust."
-    command = add(name, help=purpose, description=purpose, epilog=caution, allow_abbrev=False)
+    command = add(
+        name, help=_PURPOSES[name], description=_PURPOSES[name], epilog=caution, allow_abbrev=False
+    )
     command.add_argument(
         "sales", metavar="SALES", help="CSV, Excel, Stata, SPSS, SAS, R, Parquet or Feather"
     )
@@ -171,7 +183,7 @@ def _estimating(
     return command
 
 
-def _cross_section(command: argparse.ArgumentParser) -> None:
+def _cross_section(command: argparse.ArgumentParser, needs_mwtp: bool = False) -> None:
     command.add_argument(
         "--prices",
         required=True,
@@ -182,10 +194,22 @@ def _cross_section(command: argparse.ArgumentParser) -> None:
         "--pooled", action=argparse.BooleanOptionalAction, help="whether markets share a regression"
     )
     command.add_argument("--effect", metavar="TERMS", help='the terms to value, such as "km:after"')
-    command.add_argument("--cluster", metavar="COL", help="cluster both stages; a+b for two ways")
-    command.add_argument("--weights", metavar="COL", help="row weights, in both files")
-    command.add_argument("--link", metavar="COL", help="the sale's id in both files")
-    command.add_argument("--id", metavar="COL", help="copy it into --out's values by household")
+    _alike(
+        command.add_argument,
+        {
+            "--cluster": "cluster both stages; a+b for two ways",
+            "--weights": "row weights, in both files",
+            "--link": "the sale's id in both files",
+            "--id": "copy it into --out's values by household",
+        },
+        metavar="COL",
+    )
+    command.add_argument(
+        "--mwtp",
+        required=needs_mwtp,
+        metavar="FORMULA",
+        help='such as "crime ~ income | year"' if needs_mwtp else 'such as "crime ~ income"',
+    )
 
 
 def _homes(command: argparse.ArgumentParser) -> None:
@@ -234,14 +258,18 @@ def _common(
     command: argparse.ArgumentParser, appraising: bool = False, several: bool = False
 ) -> None:
     """With ``several``, each number or column of the change is a scenario."""
-    count = "+" if several else None
     results = command.add_argument_group("results")
     change = results.add_mutually_exclusive_group(required=appraising)
-    change.add_argument(
-        "--change", nargs=count, metavar="X", help="value adding X, a number or column"
+    _alike(
+        change.add_argument,
+        {
+            "--change": "value adding X, a number or column",
+            "--scale": "value multiplying by X",
+            "--to": "value moving to X",
+        },
+        nargs="+" if several else None,
+        metavar="X",
     )
-    change.add_argument("--scale", nargs=count, metavar="X", help="value multiplying by X")
-    change.add_argument("--to", nargs=count, metavar="X", help="value moving to X")
     if not appraising:
         results.add_argument("--bootstrap", type=_whole, default=0, metavar="N", help="add N draws")
     _output(results.add_argument)
@@ -252,11 +280,12 @@ def _common(
     files.add_argument("--encoding", help="such as cp1252")
     files.add_argument("--sep", help="the character between fields")
     files.add_argument("--header", type=_whole, metavar="LINE", help="where the column names are")
-    files.add_argument(
-        "--text", nargs="+", default=[], metavar="COL", help="columns to leave as text"
-    )
-    files.add_argument(
-        "--numeric", nargs="+", default=[], metavar="COL", help="columns to read as numbers"
+    _alike(
+        files.add_argument,
+        {"--text": "columns to leave as text", "--numeric": "columns to read as numbers"},
+        nargs="+",
+        default=[],
+        metavar="COL",
     )
     files.add_argument("--sheet", help="the sales' Excel sheet or R data frame")
     files.add_argument("--buyers-sheet", metavar="SHEET", help="the same for the buyers")
@@ -266,6 +295,12 @@ def _output(add: Callable[..., argparse.Action]) -> None:
     add("--json", action="store_true", help="print one JSON object")
     add("--out", metavar="DIR", help="write tables, figures and the specification")
     add("--force", action="store_true", help="replace an earlier run's files")
+
+
+def _alike(add: Callable[..., argparse.Action], helps: Mapping[str, str], **shared: Any) -> None:
+    """Add options that differ only in their flags and their help."""
+    for flag, text in helps.items():
+        add(flag, help=text, **shared)
 
 
 def _whole(text: str) -> int:

@@ -15,7 +15,8 @@ def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
     ids = job.read_ids(options, buyers)
     prices = stages.fit_prices(options, sales)
-    names = (
+    own = job.pick(
+        options,
         "form",
         "tastes",
         "weights",
@@ -28,7 +29,6 @@ def report(options: argparse.Namespace) -> job.Report:
         "cluster_markets",
         "allow",
     )
-    own = {name: getattr(options, name) for name in names}
     fit = hj.fit_mwtp(
         options.mwtp, buyers, prices, method=method, vcov=stages.of_buyers(options), **own
     )

@@ -136,6 +136,12 @@ def _inputs(options: argparse.Namespace) -> list[str]:
 
 def _specification(options: argparse.Namespace, files: list[str]) -> str:
     inputs = {path: digest(path) for path in _inputs(options) if Path(path).is_file()}
-    seed = getattr(options, "seed", None)
-    record = {"format": FORMAT, "options": vars(options), "seed": seed, "versions": versions()}
-    return json.dumps({**record, "sha256": inputs, "files": files}, indent=2)
+    record = {
+        "format": FORMAT,
+        "options": vars(options),
+        "seed": getattr(options, "seed", None),
+        "versions": versions(),
+        "sha256": inputs,
+        "files": files,
+    }
+    return json.dumps(record, indent=2)

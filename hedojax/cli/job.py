@@ -31,24 +31,30 @@ class Report:
         return json.dumps(_plain(self.record), indent=2)
 
 
+def pick(source: object, *names: str) -> dict[str, Any]:
+    """Return these attributes of the options or of a result, by name."""
+    return {name: getattr(source, name) for name in names}
+
+
 def read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     if options.out is not None:
         folder.check_free(options)
     sales = _read(options, options.sales, options.sheet)
-    if options.buyers is None and options.buyers_sheet is None:
-        return sales, sales
-    return sales, _read(options, options.buyers or options.sales, options.buyers_sheet)
+    buyers = read_optional(options, options.buyers, options.buyers_sheet)
+    return sales, sales if buyers is None else buyers
 
 
-def read_population(options: argparse.Namespace) -> pd.DataFrame | None:
-    if options.population is None and options.population_sheet is None:
+def read_optional(
+    options: argparse.Namespace, path: str | None, sheet: str | None
+) -> pd.DataFrame | None:
+    """Read the table in another file, or on another sheet of the sales' file, if one is named."""
+    if path is None and sheet is None:
         return None
-    return _read(options, options.population or options.sales, options.population_sheet)
+    return _read(options, path or options.sales, sheet)
 
 
 def _read(options: argparse.Namespace, path: str, sheet: str | None) -> pd.DataFrame:
-    names = ("header", "encoding", "sep", "decimal", "dayfirst", "text", "numeric")
-    shared = {name: getattr(options, name) for name in names}
+    shared = pick(options, "header", "encoding", "sep", "decimal", "dayfirst", "text", "numeric")
     if getattr(options, "id", None):  # so that it is written as it was read
         shared["text"] = [*options.text, options.id]
     return hj.read_table(path, sheet=sheet, **shared)
@@ -80,7 +86,7 @@ def number_or_name(text: str) -> float | str:
 
 def changes(options: argparse.Namespace) -> dict[str, Any]:
     """Whichever of ``--change``, ``--scale`` and ``--to`` was given, as it was typed."""
-    given = {kind: getattr(options, kind) for kind in ("change", "scale", "to")}
+    given = pick(options, "change", "scale", "to")
     return {kind: text for kind, text in given.items() if text is not None}
 
 
@@ -101,9 +107,9 @@ def finish(
         value = fit.welfare(**change, allow=options.allow)
         report.text.append(value)
         report.record["welfare"] = {
-            name: getattr(value, name) for name in ("mean", "se", "median", "outside_range")
+            **pick(value, "mean", "se", "median", "outside_range"),
+            "confint": list(value.confint()),
         }
-        report.record["welfare"]["confint"] = list(value.confint())
         report.tables |= {
             "welfare": value.summary,
             "welfare_by_household": lambda: with_ids(value.by_household.to_frame(), ids),
@@ -114,12 +120,10 @@ def finish(
         }
     if options.bootstrap:
         boot = hj.bootstrap(fit, draws=options.bootstrap, seed=options.seed)
-        intervals = boot.confint()
-        ends = dict(zip(intervals.index, intervals.to_numpy().tolist(), strict=True))
         record: dict[str, object] = {
             "status": boot.status.value_counts().to_dict(),
             "se": boot.se().to_dict(),
-            "confint": ends,
+            "confint": boot.confint().T.to_dict("list"),
         }
         report.text.append(boot)
         report.tables["bootstrap"] = lambda: boot.draws.assign(status=boot.status)

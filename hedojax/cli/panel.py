@@ -8,7 +8,7 @@ from hedojax.cli import folder, job
 
 def report(options: argparse.Namespace) -> job.Report:
     sales, buyers = job.read(options)
-    shared = {"amenity": options.amenity, "annualize": options.annualize, "allow": options.allow}
+    shared = job.pick(options, "amenity", "annualize", "allow")
     prices: hj.PriceFit | hj.RepeatSalesFit
     if options.house is None and options.degree not in (None, 1):
         raise hj.OptionError("--degree is for repeat sales. Give --house, or leave it out.")
@@ -22,14 +22,11 @@ def report(options: argparse.Namespace) -> job.Report:
         raise hj.OptionError("Repeat sales are one market over time. Leave out --market.")
     else:
         bandwidth = list(map(job.number_or_name, options.bandwidth))
-        names = {name: getattr(options, name) for name in ("price", "house", "time")}
+        names = job.pick(options, "price", "house", "time")
         names["degree"] = 2 if options.degree is None else options.degree
         given = bandwidth[0] if len(bandwidth) == 1 else bandwidth
         prices = hj.fit_repeat_sales(sales, bandwidth=given, **names, **shared)
-    own = {
-        name: getattr(options, name)
-        for name in ("buyer", "time", "adjust", "terms", "trim", "allow")
-    }
+    own = job.pick(options, "buyer", "time", "adjust", "terms", "trim", "allow")
     fit = hj.connect_the_dots(buyers, prices, **own)
     fit.state.households()  # an error if none has a curve
     record = {

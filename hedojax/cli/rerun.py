@@ -52,9 +52,7 @@ def run(options: argparse.Namespace) -> int:
             setattr(stored, role, path)
 
     # Where results go is for this call to say, and never for the file.
-    stored.out = options.out
-    stored.force = options.force
-    stored.json = options.json
+    vars(stored).update(job.pick(options, "out", "force", "json"))
     if options.out is None and "id" in stored:
         stored.id = None
     guard = contextlib.nullcontext() if options.trust else untrusted(_TRUST)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import hedojax as hj
+from hedojax.cli import job
 from hedojax.data.formula.parse import parse_groups, quote
 from hedojax.data.labels import combine
 from hedojax.data.sample import Sample
@@ -15,7 +16,8 @@ from hedojax.prices.markets import market_columns
 
 
 def fit_prices(options: argparse.Namespace, sales: pd.DataFrame) -> hj.PriceFit:
-    names = (
+    shared = job.pick(
+        options,
         "amenity",
         "market",
         "annualize",
@@ -26,7 +28,6 @@ def fit_prices(options: argparse.Namespace, sales: pd.DataFrame) -> hj.PriceFit:
         "effect",
         "allow",
     )
-    shared = {name: getattr(options, name) for name in names}
     # They may be only the population's, for a map.
     sold = Sample(sales, "sales")
     if options.coordinates and (
