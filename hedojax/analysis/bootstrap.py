@@ -182,8 +182,7 @@ class Bootstrap(tables.Printable):
         valued = by_buyer(values.change.sample.keep)
         if not self._resampler.exact:
             mean = values.mean_over(np.flatnonzero(values.change.sample.keep))
-            for caution in self._resampler.disagreement(mean):
-                warn(caution, InferenceWarning)
+            self._resampler.check_agreement(mean)
 
         def summarise(draw: BootstrapDraw) -> dict[str, float]:
             curves = self._state.curves(draw)

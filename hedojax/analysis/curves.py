@@ -113,9 +113,9 @@ class BuyerCurves:
     ) -> Mean:
         """The mean of `values` under the weights ``share``. ``pool`` is as in `Mean.of`."""
         padded = jax.device_put(pad(share, len(self.buyers.z), 0))
-        curves = (self.demand, self.theta, self.buyers)
-        found = _mean_value(*curves, self._padded(new), padded, self.direction(clip))
-        each, in_theta, in_gradient = found
+        each, in_theta, in_gradient = _mean_value(
+            self.demand, self.theta, self.buyers, self._padded(new), padded, self.direction(clip)
+        )
         in_theta = np.asarray(in_theta)
         if self.individual:  # a buyer with no share may have no curve either
             in_theta = np.where(share[:, None] > 0, in_theta[: len(new)], 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hedojax.analysis.interface import FAILED, BootstrapDraw, FittedState, Refit
 from hedojax.analysis.statistic import Statistic
-from hedojax.errors import InferenceWarning, warn
+from hedojax.errors import InferenceWarning, warn_and_note
 from hedojax.generics import Result
 from hedojax.inference.blocks import MovingBlocks
 from hedojax.inference.dependence import ClusterOption, Vcov, warn_if_few_clusters
@@ -66,25 +66,23 @@ class Resampler:
         if not self.exact:
             scores = self._scores(state.key_statistics())
             self._weighting = self._weighting.tuned(scores)
-            self.cautions += self._disagreement(scores)
-        for caution in self.cautions:
-            warn(caution, InferenceWarning)
+            self.cautions += self._warn_of_disagreement(scores)
         if cluster is not None:
             warn_if_few_clusters(self.vcov, dependence.among_buyers.cluster_count())
         self._repricer = Repricer(self._fits, state.priced_markets, state.size)
         self._bytes = gigabytes * 1e9
         self._at_once = int(self._bytes / 2 / (_BYTES_PER_ROW * (len(sold) + state.size)))
 
-    def disagreement(self, statistic: Statistic) -> list[str]:
-        """A caution, if the draws will not have this statistic's analytic error."""
-        return self._disagreement(self._scores([statistic]))
+    def check_agreement(self, statistic: Statistic) -> None:
+        """Warn if the draws will not have this statistic's analytic error."""
+        self._warn_of_disagreement(self._scores([statistic]))
 
     def _scores(self, statistics: Sequence[Statistic]) -> np.ndarray:
         """Each buyer's and then each sale's influence (rows × statistics)."""
         _, buyers, sales = self.state.scores(statistics)
         return np.vstack([buyers.common, sales.common])
 
-    def _disagreement(self, scores: np.ndarray) -> list[str]:
+    def _warn_of_disagreement(self, scores: np.ndarray) -> list[str]:
         analytic = self._dependence.variances(scores)
         ratios = np.sqrt(self._weighting.variance(scores)[analytic > 0] / analytic[analytic > 0])
         if not (np.maximum(ratios, 1 / ratios) > _AGREEMENT).any():
@@ -93,11 +91,12 @@ class Resampler:
         what = (
             "the Conley window" if isinstance(self._weighting, MovingBlocks) else "these clusters"
         )
-        return [
+        return warn_and_note(
             f"The bootstrap cannot follow {what} for every statistic at once. Here its "
             f"errors will be about {ends} times the analytic ones. Report those, or cluster both "
-            "tables on one column."
-        ]
+            "tables on one column.",
+            InferenceWarning,
+        )
 
     def run(self, numbers: Sequence[int], devices: Sequence[jax.Device]) -> Iterator[DrawResult]:
         """Redo both stages for each of the draws."""

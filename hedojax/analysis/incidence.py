@@ -1,5 +1,7 @@
 """The prices after households have moved, and what tenants and owners each get."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -23,12 +25,13 @@ def incidence(settlement: Settlement, curves: BuyerCurves, clip: bool, anchor: s
         )
     weights = settlement.weights
     n = len(weights)
-    before = Path.of(settlement.ranking.unchanged(), curves.levels[:, 0], weights)
+    in_own_homes = replace(settlement.ranking, homes=settlement.ranking.households)
+    before = Path.of(in_own_homes, curves.levels[:, 0], weights)
     after = Path(*map(np.asarray, settlement.resident_path))
 
     def price_of_homes(path: Path) -> np.ndarray:
-        price = np.asarray(cleared(curves, path, clip).price)
-        return np.bincount(path.home, path.of_home * price, n)
+        _, price = cleared(curves, path, clip)
+        return np.bincount(path.home, path.of_home * np.asarray(price), n)
 
     value = settlement.values(curves, clip)
     owner = price_of_homes(after) - price_of_homes(before)
@@ -49,10 +52,3 @@ def incidence(settlement: Settlement, curves: BuyerCurves, clip: bool, anchor: s
         "value": value,
     }
     return pd.DataFrame(columns)
-
-
-def mean_split(table: pd.DataFrame, weights: np.ndarray) -> tuple[float, float]:
-    """The tenants' and the owners' parts of the mean value, from an `incidence`."""
-    used = weights > 0
-    tenant, owner = np.average(table[["tenant", "owner"]][used], axis=0, weights=weights[used])
-    return float(tenant), float(owner)

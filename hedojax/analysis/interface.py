@@ -10,7 +10,7 @@ import pandas as pd
 
 from hedojax.analysis.change import Change
 from hedojax.analysis.curves import BuyerCurves
-from hedojax.analysis.statistic import Statistic
+from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.data.labels import Labels
 from hedojax.data.sample import Sample
 from hedojax.inference.dependence import standard_errors
@@ -20,6 +20,7 @@ from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage, ImplicitPrices
 from hedojax.prices.market import Derivatives, PricedMarket, sales_rows
+from hedojax.report.tables import critical_value
 
 # How a bootstrap draw can end.
 SOLVED = "ok"
@@ -87,10 +88,6 @@ class Households:
     def by_buyer(self, values: np.ndarray) -> np.ndarray:
         """From an entry for each row of the table to one for each curve."""
         return values if len(values) == len(self.rows) else values[self.rows]
-
-    def levels_after(self, change: Change, curves: BuyerCurves) -> np.ndarray:
-        """Where a change takes each of the ``curves``."""
-        return curves.after(self.by_buyer(change.old), self.by_buyer(change.new))
 
     def by_row(self, values: np.ndarray, fill: float) -> np.ndarray:
         """The reverse of `by_buyer`."""
@@ -168,6 +165,12 @@ class EstimatedCurves(abc.ABC):
     def standard_error(self, statistic: Statistic) -> float:
         """From `covariance`; NaN if that is negative."""
         return float(standard_errors(self.covariance([statistic])).item())
+
+    def interval(self, mean: Mean) -> tuple[float, float]:
+        """Return the symmetric 95% interval of a mean."""
+        critical = float(critical_value(0.05, self.errors_are.df))
+        margin = critical * self.standard_error(mean.statistic)
+        return mean.value - margin, mean.value + margin
 
     def typical_buyer(self, amenity: int, among: np.ndarray) -> int:
         """The position of a buyer to draw, from those that the mask marks.

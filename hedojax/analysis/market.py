@@ -26,7 +26,7 @@ def settle(state: EstimatedCurves, change: Change, moving: bool) -> tuple[Settle
         raise OptionError(f"{argument('moving', moving)} must be True or False.")
     households = state.households()
     curves = state.curves()
-    new = households.levels_after(change, curves)
+    new = curves.after(households.by_buyer(change.old), households.by_buyer(change.new))
     if not moving:
         return Staying(new), []
     if households.markets is None:

@@ -64,10 +64,6 @@ class Ranking:
         pairs = [pair for market in concurrently(rank_market, by_market) for pair in market]
         return cls([households for households, _ in pairs], [homes for _, homes in pairs])
 
-    def unchanged(self) -> "Ranking":
-        """Before the policy, when everybody has her own home."""
-        return Ranking(self.households, self.households)
-
     def moves(self, weights: np.ndarray) -> tuple[Moves, np.ndarray]:
         """The moves under these ``weights``, and how many of them each group has."""
         households = np.concatenate(self.households)

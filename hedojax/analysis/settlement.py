@@ -41,10 +41,6 @@ class Settlement(abc.ABC):
     def mean_value(self, curves: BuyerCurves, share: np.ndarray, clip: bool) -> Mean:
         """The mean of `values` under the weights ``share``."""
 
-    def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
-        """Each household's value of her new level, before prices. It has the mean of `values`."""
-        return self.values(curves, clip)
-
 
 @dataclass(frozen=True)
 class Staying(Settlement):
@@ -142,8 +138,9 @@ class Moving(Settlement, KeepsDeviceCopies):
         return bool(np.abs(gaps).sum() < _ROUNDING)
 
     def worth(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
+        """Each household's value of her new level, before prices. It has the mean of `values`."""
         path = self.resident_path
-        worth = cleared(curves, path, clip).worth
+        worth, _ = cleared(curves, path, clip)
         return np.bincount(path.household, np.asarray(path.of_household * worth), len(self.new))
 
     def _padded_values(self, curves: BuyerCurves, clip: bool) -> Array:
@@ -182,27 +179,19 @@ def grouping_error(settlement: Settlement, curves: BuyerCurves, clip: bool) -> n
     return np.array([min(staying - moving, 0), max(-settlement.gap, 0) * abs(moving)])
 
 
-class Cleared(NamedTuple):
-    """For each move, in money per year.
+def cleared(curves: BuyerCurves, path: Path, clip: bool) -> tuple[Array, Array]:
+    """Return each move's worth and its price, in money per year.
 
-    Attributes:
-        worth: the household's value of her new level, against her old one.
-        price: of that level, up to a constant in each group.
+    The worth is the household's value of her new level, against her old one. The price is that at
+    which the market for the level clears, up to a constant in each group.
     """
-
-    worth: Float[Array, " m"]
-    price: Float[Array, " m"]
-
-
-def cleared(curves: BuyerCurves, path: Path, clip: bool) -> Cleared:
-    """Return what each move is worth to its household, and the price that clears the market."""
     return _along_path(curves.demand, curves.theta, curves.buyers, path, curves.direction(clip))
 
 
 @compiled
 def _along_path(
     demand: Demand, theta: Array, buyers: Buyers, path: Path, direction: Direction
-) -> Cleared:
+) -> tuple[Array, Array]:
     """Each step in price lies midway between what the two households on it would pay for it."""
     movers = jax.tree.map(lambda values: take(values, path.household), buyers)
     below = jnp.where(path.first, path.level, jnp.roll(path.level, 1))
@@ -212,7 +201,7 @@ def _along_path(
         for level in (path.level, below, above)
     )
     step = (worth - at_below + jnp.roll(at_above - worth, 1)) / 2
-    return Cleared(worth, jnp.cumsum(jnp.where(path.first | ~jnp.isfinite(step), 0, step)))
+    return worth, jnp.cumsum(jnp.where(path.first | ~jnp.isfinite(step), 0, step))
 
 
 @compiled
@@ -242,7 +231,7 @@ def _derivatives(
         priced = buyers._replace(gradient=gradient)
         if not whole:
             return share @ _home_values(demand, theta, priced, path, direction)
-        worth = _along_path(demand, theta, priced, path, direction).worth
+        worth, _ = _along_path(demand, theta, priced, path, direction)
         return (take(share, path.household) * path.of_household) @ worth
 
     return jax.grad(mean, (0, 1))(theta, buyers.gradient)

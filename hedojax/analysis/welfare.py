@@ -9,7 +9,7 @@ import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.drawing import draw_buyer
-from hedojax.analysis.incidence import ANCHORS, incidence, mean_split
+from hedojax.analysis.incidence import ANCHORS, incidence
 from hedojax.analysis.interface import EstimatedCurves, Households
 from hedojax.analysis.lopsided import reach_of_interval, values_at_ends
 from hedojax.analysis.mapping import ValueMap
@@ -340,7 +340,9 @@ class Welfare(Overruled, export.Tabular):
             )
         if isinstance(values.settlement, Moving):
             weights = values.weights * values.change.sample.keep
-            tenants, owners = map(tables.number, mean_split(self.incidence(), weights))
+            split = self.incidence().loc[weights > 0, ["tenant", "owner"]]
+            means = np.average(split, axis=0, weights=weights[weights > 0])
+            tenants, owners = map(tables.number, means.tolist())
             facts["Moving"] = (
                 f"households re-sort. Of the mean, tenants get {tenants} and owners {owners}, if "
                 f"{ANCHORS['least taste']}"

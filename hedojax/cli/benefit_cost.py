@@ -16,8 +16,8 @@ def report(options: argparse.Namespace) -> job.Report:
     if len(set(names)) != len(amounts) or len(names) != len(amounts):
         raise hj.OptionError(f"Give each of the {len(amounts)} scenario(s) a name of its own.")
     cost = options.cost[0] if options.cost and len(options.cost) == 1 else options.cost
-    terms = {name: getattr(options, name) for name in Terms._fields}
-    Terms(**terms).checked()  # before the fit, which can take a while
+    terms = job.pick(options, *Terms._fields)
+    Terms(**terms).check()  # before the fit, which can take a while
     read_costs(cost, names)
 
     inputs = Inputs.read(options)

@@ -55,10 +55,12 @@ class _Row:
             try:
                 yield
             except NotIdentifiedError as error:
-                self.values["status"] = error.reason
+                self.values |= {
+                    "status": error.reason,
+                    "rosen slope": error.rosen_slope,
+                    "mean curvature": error.mean_curvature,
+                }
                 self.notes += [str(error)] if error.finding else []
-                self.values["rosen slope"] = error.rosen_slope
-                self.values["mean curvature"] = error.mean_curvature
                 if error.upper_bound is not None:
                     self.values |= {"low": -np.inf, "high": error.upper_bound}
             except NoControlError as error:

@@ -18,14 +18,7 @@ from hedojax.demand.estimators.between import Between
 from hedojax.demand.estimators.methods import Method, check_method, columns_for
 from hedojax.demand.population import Population
 from hedojax.demand.problem import Problem
-from hedojax.errors import (
-    DroppedRowsWarning,
-    OptionError,
-    argument,
-    check_option,
-    held_warnings,
-    warn,
-)
+from hedojax.errors import DroppedRowsWarning, OptionError, argument, held_warnings, warn
 from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.interface import FirstStage, check_first_stage
 from hedojax.refusals import Allow, allowed, overrulable, overruled
@@ -111,12 +104,18 @@ def appraise(
     """
     check_first_stage(prices, rings=True)
     policy = Policy(change, scale, to)
-    options: dict[str, object] = {"mwtp": mwtp, **policy.given()}
-    options |= {"elasticities": elasticities, "vcov": vcov}
-    options |= {"weights": weights, "weights_type": weights_type, "link": link}
-    options |= {"cluster": cluster, "context": mentioned(context, mwtp), "method": method}
-    options |= {"population": None if population is None else Name("homes")}
-    options |= {
+    options = {
+        "mwtp": mwtp,
+        **policy.given(),
+        "elasticities": elasticities,
+        "vcov": vcov,
+        "weights": weights,
+        "weights_type": weights_type,
+        "link": link,
+        "cluster": cluster,
+        "context": mentioned(context, mwtp),
+        "method": method,
+        "population": None if population is None else Name("homes"),
         "households": households,
         "moving": moving,
         "by": by,
@@ -127,16 +126,9 @@ def appraise(
     methods = _methods(method)
     call = written_call(appraise, ["prices"] if buyers is None else ["prices", "buyers"], options)
     sizes = list(dict.fromkeys(map(check_elasticity, np.ravel(elasticities).tolist())))
-    if buyers is None and prices.sales is None:
-        raise OptionError(
-            f"known_prices has no sales to stand for the buyers. Pass {argument('buyers')}."
-        )
-    check_option("weights_type", weights_type or "aweights", ["aweights", "fweights"])
-
     if not isinstance(flexible, bool | np.bool_):
         raise OptionError(f"{argument('flexible', flexible)} must be True or False.")
     columns = [name for one in methods for name in columns_for(one)]
-    formula = _formula(mwtp, prices)
     between = next((one for one in methods if isinstance(one, Between)), Between())
 
     def findings_from(form: FirstStage, written: Findings | None = None) -> Findings:
@@ -152,6 +144,7 @@ def appraise(
 
     with held_warnings() as held:
         weighted = Weighted.read(prices, buyers, weights, weights_type)
+        formula = _formula(mwtp, prices)
         forms = Forms.of(prices, flexible)
         with held_warnings():  # they would repeat those of the main form
             written = None if forms.main is prices else findings_from(prices)

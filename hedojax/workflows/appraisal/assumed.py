@@ -17,7 +17,6 @@ from hedojax.demand.curves import Curve, constant_elasticity_value, line_value
 from hedojax.demand.estimators.assumed import centred_amenities, slope_at
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import Influence, TwoStageErrors
-from hedojax.report.tables import critical_value
 from hedojax.runtime.compiling import compiled
 
 
@@ -117,12 +116,6 @@ class UnitElasticity(SampleCurves):
         more = flat.levels + np.eye(len(self.amenities))[amenity]
         mean = flat.mean_value(more, flat.weights / flat.weights.sum(), True)
         return mean._replace(statistic=mean.statistic._replace(in_parameters=flat.theta))
-
-    def gradient_interval(self, amenity: int) -> tuple[float, float]:
-        """Return the 95% interval of that mean."""
-        mean = self.mean_gradient(amenity)
-        margin = critical_value(0.05, self._df) * self.standard_error(mean.statistic)
-        return mean.value - margin, mean.value + margin
 
     def influence(self, statistic: Statistic) -> Influence:
         problem = self.problem

@@ -115,9 +115,8 @@ class Findings:
         for amenity in scenario.changed:
             estimate = scenario.sample.mean_gradient(amenity).value
             forms = (scenario.sample, self.written.scenario.sample)
-            reaches.append(
-                min(_past_zero(estimate, *one.gradient_interval(amenity)) for one in forms)
-            )
+            intervals = (one.interval(one.mean_gradient(amenity)) for one in forms)
+            reaches.append(min(_past_zero(estimate, low, high) for low, high in intervals))
         return max(reaches)
 
     @functools.cached_property

@@ -8,7 +8,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.sample import PerRow, Sample
 from hedojax.demand.inherited import buyers_vcov, clusters_of_sales
 from hedojax.demand.problem import Problem
-from hedojax.errors import Caution, DataWarning, argument, warn
+from hedojax.errors import Caution, DataWarning, OptionError, argument, check_option, warn
 from hedojax.inference.dependence import (
     FEW_CLUSTERS,
     ClusterOption,
@@ -31,16 +31,20 @@ class Weighted(NamedTuple):
     def read(
         cls, prices: FirstStage, buyers: Table | None, weights: PerRow | None, kind: str | None
     ) -> "Weighted":
-        """Buyers who are sales keep the sales' weights."""
+        """Buyers who are sales keep the sales' weights. ``kind`` is the ``weights_type``."""
         sales = prices.sales
-        if sales is None:
-            assert buyers is not None
+        if buyers is None and sales is None:
+            raise OptionError(
+                f"known_prices has no sales to stand for the buyers. Pass {argument('buyers')}."
+            )
+        check_option("weights_type", kind or "aweights", ["aweights", "fweights"])
+        inherits = weights is None and sales is not None and sales.weights is not None
+        if buyers is not None and not inherits:
             return cls(buyers, weights, kind == "fweights")
+        assert sales is not None
         counted = kind == "fweights" if kind else sales.dependence.counts is not None
         if buyers is None:
             return cls(sales.sample.frame, sales.weights if weights is None else weights, counted)
-        if weights is not None or sales.weights is None:
-            return cls(buyers, weights, kind == "fweights")
         sample = Sample(buyers, "buyers")
         own = _weights_of_sales(sales, sample)
         return cls(sample.frame, own, counted and own is not None)

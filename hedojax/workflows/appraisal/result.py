@@ -125,8 +125,12 @@ class Appraisal(Overruled, tables.Printable, export.Tabular):
             record = {"slope": row.slope, "assumption": row.assumption, "note": " ".join(row.notes)}
             if row.name == BOUNDS:
                 lower, upper = self._findings.ends
-                record |= {"lower": lower.mean, "upper": upper.mean}
-                record |= {"low": self.low, "high": self.high}
+                record |= {
+                    "lower": lower.mean,
+                    "upper": upper.mean,
+                    "low": self.low,
+                    "high": self.high,
+                }
             elif row.value:
                 record |= {"value": row.value.mean, "low": row.value.low, "high": row.value.high}
             records[row.name] = record
@@ -296,13 +300,15 @@ class Appraisal(Overruled, tables.Printable, export.Tabular):
         rows = []
         for row in self._rows:
             value, interval = printed.cells(row, self._findings)
-            texts = {
-                "name": row.name.capitalize(),
-                "assumption": row.assumption,
-                "notes": row.notes,
-            }
             rows.append(
-                {**texts, "value": value, "interval": interval, "headline": row.name == BOUNDS}
+                {
+                    "name": row.name.capitalize(),
+                    "assumption": row.assumption,
+                    "notes": row.notes,
+                    "value": value,
+                    "interval": interval,
+                    "headline": row.name == BOUNDS,
+                }
             )
         estimated = self.prices if isinstance(self.prices, PriceFit | RepeatSalesFit) else None
         facts = self.state.facts()

@@ -66,6 +66,8 @@ class Scenario:
         self.prices = sample.prices
         self.homes = homes
         self.households = homes.households()
+        assert self.households.implicit is not None
+        self._implicit = self.households.implicit
         self.change = change
         by_buyer = self.households.by_buyer
         self.old = by_buyer(change.old)
@@ -82,8 +84,7 @@ class Scenario:
         names = (homes.amenities[i] for i in self.changed)
         self.discrete = [name for name in names if name in self.prices.discrete]
         self.unpriced = self._unpriced()
-        assert self.households.implicit is not None
-        factors = self.prices.smearing(self.households.implicit)
+        factors = self.prices.smearing(self._implicit)
         self.smearing = None if factors is None else by_buyer(factors)
         self.counted: np.ndarray | None = None
         self.found: dict[tuple[Line, bool], MeanValue] = {}
@@ -226,11 +227,10 @@ class Scenario:
     def along_prices(self, part: np.ndarray | float = 1.0) -> Mean | None:
         """The mean of `price_change`, or of some ``part`` of each, and how the data move it."""
         households = self.households
-        assert households.implicit is not None
         end = self.change.new.copy()
         end[households.rows[self.unpriced]] = self.old[self.unpriced]
         share = self.share * part
-        found = self.prices.price_change(households.implicit, end, households.by_row(share, 0.0))
+        found = self.prices.price_change(self._implicit, end, households.by_row(share, 0.0))
         if found is None:
             return None
         rest = self.new - households.by_buyer(end)
@@ -272,9 +272,8 @@ class Scenario:
         return mean if self.counted is None else mean.per(self.share, self.counted)
 
     def _with_interval(self, mean: Mean) -> MeanValue:
-        margin = self.margin(self.homes.standard_error(mean.statistic))
         each = np.asarray(mean.each)[: len(self.share)]
-        return MeanValue(each, mean.value, mean.value - margin, mean.value + margin)
+        return MeanValue(each, mean.value, *self.homes.interval(mean))
 
     def _at_steepest(self, clip: bool) -> MeanValue:
         """Return the limit of the value as the slope falls without bound.
@@ -305,13 +304,11 @@ class Scenario:
     def _unpriced(self) -> np.ndarray:
         sample = self.change.sample
         amenities = self.homes.amenities
-        implicit = self.households.implicit
-        assert implicit is not None
         for name, levels in zip(amenities, self.change.new.T, strict=True):
             sample = sample.moved(name, levels)
         try:
             with held_warnings():  # about the columns, which were read before
-                self.prices.price(sample, amenities, implicit.at)
+                self.prices.price(sample, amenities, self._implicit.at)
         except DataError:  # none has
             return self.share > 0
         return (self.share > 0) & ~self.households.by_buyer(sample.keep)

@@ -11,7 +11,7 @@ from hedojax.workflows.appraisal.assumed import Line, basis
 from hedojax.workflows.appraisal.findings import Findings
 from hedojax.workflows.appraisal.state import AppraisalState
 from hedojax.workflows.benefits.terms import Terms
-from hedojax.workflows.benefits.totals import Homes, Range, Record, Total, weighted_by_income
+from hedojax.workflows.benefits.totals import Homes, Record, Total, weighted_by_income
 
 _SEARCHED = (1e-6, 1e6)  # elasticities, for the break-even one
 
@@ -27,9 +27,15 @@ class AppraisedTotal(Total):
 
     def __init__(self, name: str, state: AppraisalState, terms: Terms, cost: float) -> None:
         scenario = state.findings.scenario
-        prices = scenario.prices
         homes = Homes(scenario.households, scenario.change, scenario.share, scenario.count)
-        record = Record(prices, state.request.call, state.facts(), list(prices.doubts))
+        record = Record(
+            prices=scenario.prices,
+            call=state.request.call,
+            facts=state.facts(),
+            doubts=list(scenario.prices.doubts),
+            cautions=state.cautions(),
+            notes=state.notes(),
+        )
         super().__init__(name, homes, record, terms, cost)
         self.state = state
         self.moving = scenario.moving
@@ -81,17 +87,11 @@ class AppraisedTotal(Total):
             return np.full(len(self.homes.share), np.nan)
         return self.findings.each(self.line)
 
-    def among(self, members: np.ndarray) -> Range:
+    def among(self, members: np.ndarray) -> tuple[float, float, float]:
         findings = self.state.findings
         own = findings.of(findings.scenario.among(members))
         found = own.floored(self.terms.min_elasticity)
-        return Range(own.point(self.line), found.low, found.high)
+        return own.point(self.line), found.low, found.high
 
     def on_map(self, coordinates: CoordinatesOption, unit: str | None) -> ValueMap:
         return self.findings.on_map(self.line, coordinates, unit)
-
-    def cautions(self) -> list[str]:
-        return self.state.cautions()
-
-    def notes(self) -> list[str]:
-        return self.state.notes()

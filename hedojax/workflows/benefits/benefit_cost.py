@@ -70,7 +70,7 @@ def benefit_cost(
     named = _read_scenarios(scenarios)
     heading = next(iter(named)) if len(named) == 1 else "Benefits and costs"
     terms = Terms(years, discount, min_elasticity, income, aversion, currency, title or heading)
-    terms = terms.checked()
+    terms.check()
     costs = read_costs(cost, list(named))
     if unit is not None and coordinates is None:
         raise OptionError(
@@ -87,8 +87,14 @@ def benefit_cost(
         _require_alike(found[first], found[second], f"{first!r} and {second!r}")
 
     totals = [_total(name, one, terms, costs[name]) for name, one in named.items()]
-    options = terms._asdict() | {"title": title, "cost": cost, "rents": rents}
-    options |= {"coordinates": coordinates, "unit": unit}
+    options = {
+        **terms._asdict(),
+        "title": title,
+        "cost": cost,
+        "rents": rents,
+        "coordinates": coordinates,
+        "unit": unit,
+    }
     call = written_call(benefit_cost, ["scenarios"], options)
     return BenefitCost(totals, call, coordinates, unit)
 

@@ -1,7 +1,5 @@
 """One scenario's benefits less another's."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from hedojax.analysis.statistic import Mean
@@ -12,24 +10,17 @@ from hedojax.workflows.benefits.appraised import AppraisedTotal
 from hedojax.workflows.benefits.totals import Total
 
 
-class Difference(NamedTuple):
-    """Of two present values, with its standard error."""
-
-    value: float
-    se: float
-
-
 def difference(first: Total, second: Total) -> dict[str, float]:
     """The ``second`` less the ``first``, as a row of `BenefitCost.differences`."""
-    central = Difference(second.central - first.central, np.nan)
+    central, se = second.central - first.central, np.nan
     low, high = second.low - first.high, second.high - first.low
     if isinstance(first, AppraisedTotal) and isinstance(second, AppraisedTotal):
-        central = Difference(np.nan, np.nan)
+        central = np.nan
         if first.line and first.line == second.line:
-            central = _central(first, second, first.line)
+            central, se = _central(first, second, first.line)
         low, high = _at_one_slope(first, second) or (low, high)
     extra = second.cost - first.cost
-    row = {"low": low, "central": central.value, "high": high, "se": central.se, "cost": extra}
+    row = {"low": low, "central": central, "high": high, "se": se, "cost": extra}
     return row | {f"net_{name}": row[name] - extra for name in ("low", "central", "high")}
 
 
@@ -46,26 +37,29 @@ def _at_one_slope(first: AppraisedTotal, second: AppraisedTotal) -> tuple[float,
         return None
     each = [_on_line(first, second, line) for line in lines]
     margin = findings.scenario.margin
-    ends = [one.value + side * margin(one.se) for one in each for side in (-1, 1)]
+    ends = [value + side * margin(se) for value, se in each for side in (-1, 1)]
     scaled = np.outer(ends, (1, findings.smearing, second.findings.smearing))
     return scaled.min(), scaled.max()
 
 
-def _central(first: AppraisedTotal, second: AppraisedTotal, line: Line) -> Difference:
-    """With the error in the markets' own slope, if the ``line`` has that."""
-    found = _on_line(first, second, line)
+def _central(first: AppraisedTotal, second: AppraisedTotal, line: Line) -> tuple[float, float]:
+    """Return `_on_line`, with the error in the markets' own slope if the ``line`` has that."""
+    value, se = _on_line(first, second, line)
     ratio = first.findings.bounded.between
     if ratio is None or line.slope is None:
-        return found
+        return value, se
     steeper = Line(line.slope - np.sqrt(ratio.variance))
     moved = second.scale * second.findings.point(steeper) - first.scale * first.findings.point(
         steeper
     )
-    return found._replace(se=float(np.hypot(found.se, moved - found.value)))
+    return value, float(np.hypot(se, moved - value))
 
 
-def _on_line(first: AppraisedTotal, second: AppraisedTotal, line: Line) -> Difference:
-    """Both scenarios have the same estimates, so much of their errors cancels."""
+def _on_line(first: AppraisedTotal, second: AppraisedTotal, line: Line) -> tuple[float, float]:
+    """Return the difference of the present values on a line, and its standard error.
+
+    Both scenarios have the same estimates, so much of their errors cancels.
+    """
     means = [_capped(total.findings, line) for total in (first, second)]
     covariance = first.findings.scenario.homes.covariance([one.statistic for one in means])
     contrast = np.array([-first.scale, second.scale])
@@ -73,7 +67,7 @@ def _on_line(first: AppraisedTotal, second: AppraisedTotal, line: Line) -> Diffe
     if abs(variance) < 1e-12 * np.abs(contrast) @ np.abs(covariance) @ np.abs(contrast):
         variance = 0.0  # the scenarios are alike, but for rounding
     value = second.scale * means[1].value - first.scale * means[0].value
-    return Difference(float(value), float(standard_errors(np.asarray(variance))))
+    return float(value), float(standard_errors(np.asarray(variance)))
 
 
 def _capped(findings: Findings, line: Line) -> Mean:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hedojax.analysis.incidence import incidence
 from hedojax.data.labels import show
@@ -12,19 +13,12 @@ from hedojax.workflows.benefits.totals import Total
 _THIRDS = ("Lowest third by income", "Middle third by income", "Highest third by income")
 
 
-class Gain(NamedTuple):
-    """Some households' mean value a year, with its range, and their share of the central total."""
+def gains(total: Total) -> dict[str, pd.DataFrame]:
+    """Return a table for each way in which the households are divided, with a row for each group.
 
-    name: str
-    households: float
-    central: float
-    low: float
-    high: float
-    share: float
-
-
-def gains(total: Total) -> dict[str, list[Gain]]:
-    """By the way in which the households are divided."""
+    The columns are the group's ``central``, ``low`` and ``high`` mean value a year, its
+    ``households``, and its ``share`` of the central total.
+    """
     homes = total.homes
     ways = {"Homes": {"Reached by the policy": homes.reached, "All others": ~homes.reached}}
     if groups := total.groups:
@@ -35,17 +29,17 @@ def gains(total: Total) -> dict[str, list[Gain]]:
         cuts = np.quantile(total.incomes, [1 / 3, 2 / 3], weights=weights, method="inverted_cdf")
         third = np.searchsorted(cuts, total.incomes)
         ways["Households"] = {name: third == number for number, name in enumerate(_THIRDS)}
+    return {way: _by_group(total, masks) for way, masks in ways.items()}
 
-    def gain(name: str, members: np.ndarray) -> Gain:
-        count = homes.number * float(homes.share @ members)
-        return Gain(name, count, *total.among(members), np.nan)
 
-    def with_shares(masks: dict[str, np.ndarray]) -> list[Gain]:
-        each = [gain(name, members) for name, members in masks.items() if homes.share @ members]
-        whole = sum(one.households * one.central for one in each) or np.nan
-        return [one._replace(share=one.households * one.central / whole) for one in each]
-
-    return {way: with_shares(masks) for way, masks in ways.items()}
+def _by_group(total: Total, masks: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return one of the tables of `gains`, without the groups that have no households."""
+    homes = total.homes
+    means = {name: total.among(members) for name, members in masks.items() if homes.share @ members}
+    table = pd.DataFrame(means.values(), list(means), ["central", "low", "high"], dtype=float)
+    table["households"] = [homes.number * (homes.share @ masks[name]) for name in means]
+    yearly = table["households"] * table["central"]
+    return table.assign(share=yearly / (yearly.sum(skipna=False) or np.nan))
 
 
 class Split(NamedTuple):

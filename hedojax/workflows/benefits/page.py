@@ -15,7 +15,7 @@ from hedojax.report.tables import percent
 from hedojax.report.versions import versions
 from hedojax.workflows.benefits import drawing, words
 from hedojax.workflows.benefits.appraised import AppraisedTotal
-from hedojax.workflows.benefits.gains import Gain, gains, split
+from hedojax.workflows.benefits.gains import gains, split
 from hedojax.workflows.benefits.totals import Total
 
 _WIDTH = 4.6  # inches: narrow, so that its text can be read on a phone
@@ -53,14 +53,12 @@ def render(
         "chart": page.picture(draw, (_WIDTH, 1.4 + 0.75 * len(totals))),
         "options": list(map(_option, totals)) if len(totals) > 1 else [],
         "differences": _differences(differences, terms.currency),
-        "gains": {
-            way: [_gain(one, terms.currency) for one in each] for way, each in gains(lead).items()
-        },
+        "gains": {way: _gains(table, terms.currency) for way, table in gains(lead).items()},
         "split": _split(lead),
         "map": value_map and page.picture(value_map.draw, (_WIDTH, 0.85 * _WIDTH)),
         "appraised": any(appraised),
         "realised": not all(appraised),
-        "cautions": len({one for total in totals for one in total.cautions()}),
+        "cautions": len({one for total in totals for one in total.record.cautions}),
         "notes": notes,
         "facts": lead.record.facts,
         "annualize": lead.record.prices.annualize,
@@ -100,16 +98,18 @@ def _differences(table: pd.DataFrame, currency: str | None) -> list[str]:
     return sentences
 
 
-def _gain(gain: Gain, currency: str | None) -> dict[str, str]:
-    central = money(gain.central, gain.low, gain.high, currency)
-    span = money_span((gain.low, gain.high), gain.low, gain.high, currency)
-    return {
-        "name": gain.name,
-        "households": f"{gain.households:,.0f}",
-        "each": central if gain.low <= gain.central <= gain.high else "",
-        "range": "" if gain.low == gain.high else span,
-        "share": percent(round(gain.share, 2) + 0.0) if np.isfinite(gain.share) else "",
-    }
+def _gains(table: pd.DataFrame, currency: str | None) -> list[dict[str, str]]:
+    """Write one of the tables of `gains` as text, a row at a time."""
+    return [
+        {
+            "name": name,
+            "households": f"{households:,.0f}",
+            "each": money(central, low, high, currency) if low <= central <= high else "",
+            "range": "" if low == high else money_span((low, high), low, high, currency),
+            "share": percent(round(share, 2) + 0.0) if np.isfinite(share) else "",
+        }
+        for name, central, low, high, households, share in table.itertuples()
+    ]
 
 
 def _split(total: Total) -> str:

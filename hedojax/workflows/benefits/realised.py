@@ -4,10 +4,8 @@ import numpy as np
 
 from hedojax.analysis.mapping import ValueMap
 from hedojax.data.locations import CoordinatesOption
-from hedojax.report.tables import critical_value
-from hedojax.workflows.appraisal.scenario import ALPHA
 from hedojax.workflows.benefits.terms import Terms
-from hedojax.workflows.benefits.totals import Homes, Range, Record, Total
+from hedojax.workflows.benefits.totals import Homes, Record, Total
 from hedojax.workflows.ex_post.result import RealisedValues
 
 
@@ -19,7 +17,14 @@ class RealisedTotal(Total):
     def __init__(self, name: str, values: RealisedValues, terms: Terms, cost: float) -> None:
         weights = values.households.by_buyer(values.weights)
         homes = Homes(values.households, values.change, weights / weights.sum(), values.count)
-        record = Record(values.state.prices, values.call, values.facts, values.doubts)
+        record = Record(
+            prices=values.state.prices,
+            call=values.call,
+            facts=values.facts,
+            doubts=values.doubts,
+            cautions=values.cautions,
+            notes=values.cautions,
+        )
         super().__init__(name, homes, record, terms, cost)
         self._values = values
         mean = self.among(np.ones(len(weights)) if self.multipliers is None else self.multipliers)
@@ -29,16 +34,11 @@ class RealisedTotal(Total):
     def each(self) -> np.ndarray:
         return self.homes.households.by_buyer(self._values.each)
 
-    def among(self, members: np.ndarray) -> Range:
+    def among(self, members: np.ndarray) -> tuple[float, float, float]:
         state = self._values.state
         weights = self.homes.share * members
         mean = self._values.settlement.mean_value(state.curves(), weights / weights.sum(), False)
-        critical = float(critical_value(ALPHA, state.errors_are.df))
-        margin = critical * state.standard_error(mean.statistic)
-        return Range(mean.value, mean.value - margin, mean.value + margin)
+        return mean.value, *state.interval(mean)
 
     def on_map(self, coordinates: CoordinatesOption, unit: str | None) -> ValueMap:
         return self._values.on_map(coordinates, unit)
-
-    def cautions(self) -> list[str]:
-        return self._values.cautions

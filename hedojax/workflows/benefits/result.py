@@ -86,7 +86,7 @@ class BenefitCost(Overruled, tables.Printable):
     @float64
     def notes(self) -> list[str]:
         """The appraisals' warnings and limits, each once, under the scenarios that it is for."""
-        each = self._each_once([total.notes() for total in self._totals])
+        each = self._each_once([total.record.notes for total in self._totals])
         return [*self.overruled, *each]
 
     @float64
@@ -94,7 +94,7 @@ class BenefitCost(Overruled, tables.Printable):
         """The verdict, each scenario's figures, and the chief cautions."""
         facts = {**self._sentences(), "Homes": words.homes_counted(self._lead)}
         briefs = [
-            [brief(one) for one in total.cautions() if one not in self.verdict]
+            [brief(one) for one in total.record.cautions if one not in self.verdict]
             for total in self._totals
         ]
         notes = [

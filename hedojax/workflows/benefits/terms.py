@@ -26,8 +26,8 @@ class Terms(NamedTuple):
     currency: str | None
     title: str
 
-    def checked(self) -> "Terms":
-        """Raises for any that cannot be meant."""
+    def check(self) -> None:
+        """Raise for any of the terms that cannot be meant."""
         if not (_is_number(self.discount) and self.discount >= 0):
             raise OptionError(
                 f"{argument('discount', self.discount)} must be a yearly rate, such as 0.03."
@@ -59,7 +59,6 @@ class Terms(NamedTuple):
                 raise OptionError(
                     f"{name}= must be text, not {type(getattr(self, name)).__name__}."
                 )
-        return self
 
     @property
     def annuity(self) -> float:

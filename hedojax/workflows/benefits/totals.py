@@ -46,21 +46,21 @@ class Homes(NamedTuple):
         return self.households.by_buyer(np.where(sample.keep, incomes, 1.0))
 
 
-class Range(NamedTuple):
-    """A central figure, and the ends of its 95% range."""
-
-    central: float
-    low: float
-    high: float
-
-
 class Record(NamedTuple):
-    """How a value was found, and what to beware of. ``doubts`` undo its range."""
+    """How a value was found, and what to beware of.
+
+    Attributes:
+        doubts: what undoes its range.
+        cautions: what may make the range wrong.
+        notes: the cautions, and any limits.
+    """
 
     prices: FirstStage
     call: str
     facts: dict[str, str]
     doubts: list[str]
+    cautions: list[str]
+    notes: list[str]
 
 
 def weighted_by_income(homes: Homes, terms: Terms) -> tuple[np.ndarray | None, float]:
@@ -106,20 +106,15 @@ class Total(abc.ABC):
         """Each household's value a year, which adds up to ``central``."""
 
     @abc.abstractmethod
-    def among(self, members: np.ndarray) -> Range:
-        """The mean value a year of those that the mask marks, not weighted by income."""
+    def among(self, members: np.ndarray) -> tuple[float, float, float]:
+        """Return the central, low and high mean value a year of the households in the mask.
+
+        The values are not weighted by income.
+        """
 
     @abc.abstractmethod
     def on_map(self, coordinates: CoordinatesOption, unit: str | None) -> ValueMap:
         """`each`, by where they live."""
-
-    @abc.abstractmethod
-    def cautions(self) -> list[str]:
-        """What may make the range wrong."""
-
-    def notes(self) -> list[str]:
-        """Those, and any limits."""
-        return self.cautions()
 
     @property
     def break_even(self) -> float:

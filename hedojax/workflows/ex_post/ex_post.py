@@ -16,7 +16,7 @@ from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import BEFORE, PerRow
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, OptionError, check_option, held_warnings, warn
+from hedojax.errors import DataError, OptionError, held_warnings, warn
 from hedojax.inference.dependence import ClusterOption, VcovOption
 from hedojax.prices.interface import FirstStage, check_first_stage
 from hedojax.refusals import Allow, overrulable
@@ -72,8 +72,7 @@ def ex_post(
     Raises:
         DataError, OptionError: with the cause and the fix.
     """
-    _check(prices, buyers, households)
-    check_option("weights_type", weights_type or "aweights", ["aweights", "fweights"])
+    _check(prices, households)
     (amenity,) = prices.amenities
     with held_warnings() as held:
         table, own_weights, frequency = Weighted.read(prices, buyers, weights, weights_type)
@@ -124,7 +123,7 @@ def ex_post(
     return ExPost(values)
 
 
-def _check(prices: FirstStage, buyers: Table | None, households: float | None) -> None:
+def _check(prices: FirstStage, households: float | None) -> None:
     check_first_stage(prices)
     if len(prices.amenities) != 1:
         raise OptionError("ex_post ranks households by one amenity. Give the first stage just one.")
@@ -138,8 +137,6 @@ def _check(prices: FirstStage, buyers: Table | None, households: float | None) -
             "ex_post needs each period's own gradient. Fit the first stage with market=, such as "
             "market='year'."
         )
-    if buyers is None and prices.sales is None:
-        raise OptionError("known_prices has no sales to stand for the buyers. Pass buyers=.")
     if not (
         households is None or (isinstance(households, numbers.Real) and 0 < households < np.inf)
     ):
