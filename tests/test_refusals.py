@@ -154,7 +154,7 @@ def test_a_weak_instrument_gets_anderson_and_rubins_interval(instruments):
     sales = pd.DataFrame(random.normal(size=(2000, 4)), columns=["a", "b", "c", "quality"])
     sales["smog"] = (
         6
-        + 0.07 * sales[instruments].sum(axis=1) / len(instruments) ** 0.2
+        + 0.07 * sales[instruments].sum(axis=1) / len(instruments) ** 0.5
         + sales["quality"]
         + random.normal(0, 0.4, 2000)
     )

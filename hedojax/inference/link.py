@@ -11,7 +11,7 @@ from hedojax.errors import DataError, argument
 
 
 class SaleColumns(NamedTuple):
-    """The columns that describe a sale. ``price`` is also among the ``numbers``.
+    """The columns that describe a sale. ``price`` is also the first of the ``numbers``.
 
     ``logged`` says that it holds logs.
     """

@@ -20,8 +20,8 @@ def random_signs(dependence: Dependence, values: Sequence[np.ndarray], seed: int
     """Return relative changes in the sales' weights (draws × sales) that mimic sampling error.
 
     A cluster's sign follows from its label, so it is the same in every market. A single sale's
-    follows from her rank by the ``values`` of her columns, so neither the rows' order nor their
-    units matter, and a frequency weight equals repeated rows.
+    follows from its rank by price, the first of its columns' ``values``; the others break ties. So
+    neither the rows' order nor their units matter, and a frequency weight equals repeated rows.
     """
     if dependence.vcov.window and dependence.places is not None:
         squares = pd.DataFrame(dependence.places // (2 * dependence.vcov.window.cutoff))
@@ -34,7 +34,7 @@ def random_signs(dependence: Dependence, values: Sequence[np.ndarray], seed: int
 
     distances = (np.abs(2 * (one - one.min()) / (np.ptp(one) or 1) - 1) for one in values)
     key = sum((one / np.sqrt(j + 2) for j, one in enumerate(distances)), np.zeros(()))
-    order = np.argsort(key.round(11), kind="stable")
+    order = np.lexsort([key.round(11), values[0]])
     counts = np.ones(len(order)) if dependence.counts is None else dependence.counts[order]
     copies = np.minimum(counts, _MOST_COPIES).astype(int)
     of_copies = _signs(pd.util.hash_array(np.arange(copies.sum()) + (seed << 32)))

@@ -145,5 +145,5 @@ def test_numeric_on_the_command_line(tmp_path, table, capsys):
     formulas = ["--prices", "price ~ z + I(z**2) + area", "--mwtp", "z ~ income"]
     command = ["fit", str(tmp_path / "a.csv"), *formulas, "--amenity", "z", "--market", "year"]
     for flags in ([], ["--numeric", "AREA"]):
-        assert main([*command, *flags]) == 0
+        assert main([*command, "--published", *flags]) == 0
         assert ("like an identifier" in capsys.readouterr().err) == (not flags)

@@ -1,5 +1,6 @@
 """Errors through both stages, against their definition: derivatives in the rows' weights."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,7 +158,8 @@ def test_bad_clusters_and_coordinates(table):
 def test_an_indefinite_covariance_is_repaired(table):
     window = {"conley": {**CONLEY, "cutoff": 70}}
     fit = fit_published("z ~ x", table, KNOWN, vcov=window, allow="wide_window")
-    assert np.linalg.eigvalsh(fit.state.sandwich.covariance(fit.state.errors))[0] < 0
+    with jax.enable_x64(True):
+        assert np.linalg.eigvalsh(fit.state.sandwich.covariance(fit.state.errors))[0] < 0
     assert np.linalg.eigvalsh(fit.vcov())[0] > 0
 
 

@@ -69,7 +69,8 @@ def test_counts_are_repeated_rows(sales):
 
 
 def test_the_order_of_rows_and_other_markets_do_not_matter(sales, value):
-    more = pd.concat([sales, sales[:500].assign(year=2015)]).sample(frac=1, random_state=1)
+    other = designs.greening(np.random.default_rng(1), 400).assign(year=2015)
+    more = pd.concat([sales, other]).sample(frac=1, random_state=1)
     found = hj.ex_post(fit(more), **YEARS)
     assert_allclose([found.mean, found.se], [value.mean, value.se], rtol=1e-7)
 

@@ -282,9 +282,8 @@ def _with_interval(
             margin = findings.scenario.margin(fit.se().iloc[0])
             ends = state.slope - np.array([0, finding.bias])
             slopes += [ends.min() - factor * margin, min(ends.max() + factor * margin, 0.0)]
-    if state.slope_interval:
-        slopes += [min(end, 0.0) for end in state.slope_interval.interval()]
-        notes |= {"unbounded": ""} if np.isinf(min(slopes)) else {}
+    if state.slope_interval and np.isinf(state.slope_interval.interval()[0]):
+        notes["unbounded"] = ""
     if not slopes:
         return value, notes
     if len(state.problem.slope_names) > 1:
