@@ -76,7 +76,12 @@ def study(design: Callable[[int], Case], replications: int) -> pd.DataFrame:
         for column, both in enumerate((True, False)):
             try:
                 fit = hj.fit_mwtp(
-                    case.formula, case.buyers, case.prices, vcov=case.vcov, first_stage_error=both
+                    case.formula,
+                    case.buyers,
+                    case.prices,
+                    vcov=case.vcov,
+                    first_stage_error=both,
+                    published=True,
                 )
             except hj.NotIdentifiedError:
                 continue

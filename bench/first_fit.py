@@ -12,7 +12,7 @@ buyers = hj.simulate.markets(900, count=3).buyers
 fit_prices, fit_mwtp = hj.fit_prices, hj.fit_mwtp
 start = time.process_time()
 prices = fit_prices("log(price) ~ crime + log(size)", buyers, amenity="crime", market="market")
-fit_mwtp("crime ~ income", buyers, prices, tastes=sys.argv[1]).se()
+fit_mwtp("crime ~ income", buyers, prices, tastes=sys.argv[1], published=True).se()
 print(time.process_time() - start)
 """
 

@@ -10,7 +10,9 @@ def run(scale: float) -> None:
     heading(f"Errors through both stages: {len(sales):,} sales and {len(buyers):,} buyers")
 
     def fit(**options: object) -> hj.MWTPFit:
-        return hj.fit_mwtp(workload.MWTP, buyers, workload.fit_prices(sales), **options)
+        return hj.fit_mwtp(
+            workload.MWTP, buyers, workload.fit_prices(sales), published=True, **options
+        )
 
     point = measure(
         "both stages, Hessian errors only", lambda: fit(vcov="iid", first_stage_error=False).se(), 3

@@ -53,7 +53,7 @@ def coverage(design: str, samples: int) -> pd.DataFrame:
                 prices = hj.fit_prices(
                     formula, buyers, amenity="crime", market="market", annualize=0.05
                 )
-                demand = hj.fit_mwtp("crime ~ income", buyers, prices)
+                demand = hj.fit_mwtp("crime ~ income", buyers, prices, published=True)
             if design == "log price":
                 gradient, se = (table["crime"].iloc[0] for table in (prices.coef(), prices.se()))
             else:

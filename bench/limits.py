@@ -75,7 +75,7 @@ def repeated(bandwidths: float) -> hj.RepeatSalesFit:
     table["house"] = table.index // 2
     width = (12**0.5 / bandwidths,) * 2
     return hj.fit_repeat_sales(
-        table, price="price", amenity="z", house="house", time="year", bandwidth=width
+        table, price="price", amenity="z", house="house", time="year", bandwidth=width, degree=1
     )
 
 

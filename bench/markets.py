@@ -36,7 +36,8 @@ def job(scale: float, split: bool, name: str) -> Timing:
     def fit() -> float:
         options = {"amenity": "crime", "market": "market", "annualize": 0.05}
         prices = hj.fit_prices(formula, sales, **options)
-        return hj.fit_mwtp(workload.MWTP, buyers, prices, first_stage_error=both).coef()["crime"]
+        demand = hj.fit_mwtp(workload.MWTP, buyers, prices, first_stage_error=both, published=True)
+        return demand.coef()["crime"]
 
     return measure(f"{sales['market'].nunique()} markets", fit, 3)
 

@@ -52,6 +52,11 @@ if __name__ == "__main__":
         resource.setrlimit(resource.RLIMIT_DATA, (int(CAP * 1e9),) * 2)
         options = {"amenity": "crime", "market": "market", "annualize": 0.05, "scale": 0.7}
         fit = hj.fit_dataset(
-            root / "sales", root / "buyers", prices=workload.PRICES, mwtp=workload.MWTP, **options
+            root / "sales",
+            root / "buyers",
+            prices=workload.PRICES,
+            mwtp=workload.MWTP,
+            published=True,
+            **options,
         )
         print(fit.coef()["crime"], fit.se()["crime"], peak_gigabytes())

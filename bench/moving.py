@@ -88,7 +88,7 @@ def trial(seed: int) -> dict[tuple[str, str], tuple[float, float, float]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hj.HedojaxWarning)
         prices = hj.fit_prices(PRICES, town.sales, **OPTIONS)
-        fit = hj.fit_mwtp("crime ~ income", town.buyers, prices)
+        fit = hj.fit_mwtp("crime ~ income", town.buyers, prices, published=True)
         for name, policy in COVERED.items():
             new = POLICIES[policy](town.buyers).to_numpy()
             own = true_value(town, new, len(new) // MARKETS // 250)
@@ -123,7 +123,7 @@ def coverage(samples: int) -> pd.Series:
 def cost(n: int) -> None:
     town = hj.simulate.markets(n, count=MARKETS)
     prices = hj.fit_prices(PRICES, town.sales, **OPTIONS)
-    fit = hj.fit_mwtp("crime ~ income", town.buyers, prices)
+    fit = hj.fit_mwtp("crime ~ income", town.buyers, prices, published=True)
     homes = town.buyers.assign(new=POLICIES["3% of homes"](town.buyers))
     homes["count"] = 1 + np.arange(len(homes)) % 3
     jobs = {

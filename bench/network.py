@@ -40,7 +40,9 @@ def on_markets(seed: int) -> dict[str, float]:
         found["gradients covered"] = gradients_covered(prices, town.sales, gradient)
         for method in ("gmm", "ml"):
             try:
-                fit = hj.fit_mwtp("crime ~ income", town.buyers, prices, method=method)
+                fit = hj.fit_mwtp(
+                    "crime ~ income", town.buyers, prices, method=method, published=True
+                )
             except (hj.NotIdentifiedError, hj.ConvergenceError):  # which counts as a miss
                 found |= {f"{method} slope covered": False, f"{method} value covered": False}
                 continue

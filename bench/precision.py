@@ -10,7 +10,7 @@ def run(scale: float) -> None:
     def slope(precision: str) -> float:
         prices = workload.fit_prices(sales, precision=precision)
         options = {"vcov": "iid", "first_stage_error": False, "precision": precision}
-        return hj.fit_mwtp(workload.MWTP, sales, prices, **options).coef()["crime"]
+        return hj.fit_mwtp(workload.MWTP, sales, prices, published=True, **options).coef()["crime"]
 
     double, mixed = (measure(p, lambda p=p: slope(p), 1).result for p in ("double", "mixed"))
     verdict(

@@ -38,7 +38,7 @@ def run(scale: float) -> None:
 
     def fit(se: bool, bandwidth: object = BANDWIDTH) -> np.ndarray:
         names = {"price": "price", "amenity": "z", "house": "house", "time": "time"}
-        prices = hj.fit_repeat_sales(sales, bandwidth=bandwidth, **names)
+        prices = hj.fit_repeat_sales(sales, bandwidth=bandwidth, degree=1, **names)
         return prices.gradient(sales, se=se)["gradient"].to_numpy()
 
     warnings.simplefilter("ignore", hj.ExtrapolationWarning)

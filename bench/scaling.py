@@ -22,7 +22,7 @@ def job(folder: str) -> dict[str, object]:
 
     def fit() -> float:
         prices = workload.fit_prices(sales)
-        demand = hj.fit_mwtp(workload.MWTP, buyers, prices)
+        demand = hj.fit_mwtp(workload.MWTP, buyers, prices, published=True)
         return demand.welfare(scale=0.7).mean
 
     timing = measure(f"{len(sales):,} sales and {len(buyers):,} buyers", fit, 1)

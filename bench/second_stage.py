@@ -17,7 +17,9 @@ def run(scale: float) -> None:
     given = hj.known_prices("gradient", "curvature")
 
     def fit(prices: Any) -> tuple[float, float]:
-        demand = hj.fit_mwtp(workload.MWTP, buyers, prices, vcov="iid", first_stage_error=False)
+        demand = hj.fit_mwtp(
+            workload.MWTP, buyers, prices, vcov="iid", first_stage_error=False, published=True
+        )
         return demand.coef()["crime"], demand.se()["crime"]
 
     ours = measure("hedojax, given gradients", lambda: fit(given))

@@ -45,7 +45,7 @@ import hedojax as hj
 def work(i):
     global first, fit
     first = hj.fit_prices(prices[i], sales, amenity=amenity, market="year", annualize=0.05)
-    fit = hj.fit_mwtp(mwtp[i], sales, first)
+    fit = hj.fit_mwtp(mwtp[i], sales, first, published=True)
     str(fit.summary()), str(fit.welfare(scale=0.7))
     return list(zip(first.coef()[amenity], first.se()[amenity]))
 """

@@ -17,7 +17,8 @@ import sys, hedojax as hj
 sales = hj.read_table(sys.argv[1])
 prices = hj.fit_prices({workload.PRICES!r}, sales, amenity="crime", market="year", annualize=0.05)
 buyers = sales[: int(sys.argv[2])]
-fit = hj.fit_mwtp({workload.MWTP!r}, buyers, prices, vcov="iid", first_stage_error=False)
+errors = dict(vcov="iid", first_stage_error=False)
+fit = hj.fit_mwtp({workload.MWTP!r}, buyers, prices, published=True, **errors)
 print(fit.welfare(scale=0.7).mean)
 """
 
@@ -28,7 +29,7 @@ def run(scale: float) -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = [f"{folder}/sales.parquet", f"{folder}/buyers.parquet"]
         sales.to_parquet(files[0]), buyers.to_parquet(files[1])
-        options = "--amenity crime --market year --annualize 0.05 --scale 0.7 --json"
+        options = "--amenity crime --market year --annualize 0.05 --scale 0.7 --published --json"
         command = ["-m", "hedojax", "fit", files[0], "--buyers", files[1], *options.split()]
         command += ["--prices", workload.PRICES, "--mwtp", workload.MWTP]
         cache = {
