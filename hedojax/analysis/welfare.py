@@ -114,6 +114,22 @@ class HouseholdValues:
         share = self.households.by_buyer(share)
         return self._mean(share).statistic
 
+    def at_ends(self, alpha: float) -> np.ndarray:
+        """Return the mean value at each end of the slope's 1 − alpha interval."""
+        state = self.state
+        assert state.slope_interval is not None
+        weights = self.households.by_buyer(self.weights * self.change.sample.keep)
+        slopes = state.slope_interval.interval(alpha)
+        share = weights / weights.sum()
+        return values_at_ends(state.curves(), slopes, state.sign, self.settlement, share, self.clip)
+
+    def parts_of_error(self, statistic: Statistic) -> tuple[float, float]:
+        """Return a statistic's error through the slope alone, and with the parameters known."""
+        assert self.state.theta_covariance is not None
+        through_slope = statistic.in_parameters[0] * np.sqrt(self.state.theta_covariance[0, 0])
+        known = statistic._replace(in_parameters=0 * statistic.in_parameters)
+        return through_slope, self.state.standard_error(known)
+
     def _mean(self, share: np.ndarray) -> Mean:
         return self.settlement.mean_value(self.state.curves(), share, self.clip)
 
@@ -308,11 +324,9 @@ class Welfare(Overruled, export.Tabular):
         df = values.state.errors_are.df
         table = tables.coefficient_table(mean, pd.Series(error, index), alpha, df)
         if values.state.slope_interval:
-            weights = values.households.by_buyer(values.weights * values.change.sample.keep)
-            ends = values_at_ends(values.state, values.settlement, weights, values.clip, alpha)
-            reach = reach_of_interval(
-                values.state, statistic, error, (ends - self.mean) / share, alpha
-            )
+            moves = (values.at_ends(alpha) - self.mean) / share
+            parts = values.parts_of_error(statistic)
+            reach = reach_of_interval(moves, error, *parts, float(tables.critical_value(alpha, df)))
             table[tables.interval_names(alpha)] = mean.item() + reach
         allowance = grouping_error(values.settlement, values.state.curves(), values.clip)
         table[tables.interval_names(alpha)] += allowance / share

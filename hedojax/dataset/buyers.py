@@ -1,6 +1,7 @@
 """The second stage on every process's buyers, with its errors added up a market at a time."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.curves import BuyerCurves, direction_of
+from hedojax.analysis.lopsided import reach_of_interval, values_at_ends
+from hedojax.analysis.settlement import Staying
 from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
@@ -29,9 +32,19 @@ from hedojax.inference.dependence import repaired, warn_if_few_clusters
 from hedojax.inference.ratio import SlopeInterval
 from hedojax.inference.scores import Scores
 from hedojax.prices.known import known_prices
+from hedojax.report.tables import critical_value
 from hedojax.runtime.placement import FIRST, WHOLE, on_host
 
 _GROUP = "_group"
+
+
+class _Value(NamedTuple):
+    """The mean value of a change, and what gives it again at another slope."""
+
+    mean: float
+    statistic: Statistic
+    curves: BuyerCurves
+    staying: Staying
 
 
 class PooledBuyers:
@@ -39,7 +52,6 @@ class PooledBuyers:
 
     Attributes:
         nobs: buyers over all processes.
-        welfare: their mean value of the change; NaN if the policy names none.
         df: Student's degrees of freedom; None if errors are not clustered.
     """
 
@@ -88,14 +100,11 @@ class PooledBuyers:
             self.df = min(self.df or between.df, between.df)
         self._sandwich = Sandwich(problem, estimator, solution, information, clusters)
         self._equations = self._sandwich.equations
-        self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare
+        self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare's own
 
         self._of_buyers = ClusterTotals(request.vcov, len(self._meat))
         self._of_sales = ClusterTotals(request.vcov, len(self._meat))
-        self.welfare = np.nan
-        self._statistic: Statistic | None = None
-        if policy.given():
-            self.welfare, self._statistic = _mean_value(problem, estimator, solution, policy)
+        self._value = _mean_value(problem, estimator, solution, policy) if policy.given() else None
 
     def add_buyers(self, rows: np.ndarray) -> None:
         """Count one market's buyers, at ``rows`` after the examples, with their prices as exact."""
@@ -127,8 +136,13 @@ class PooledBuyers:
         meat = market_meat(own, sales, Links(own_sale[bought], bought))
         self._meat[np.ix_(scores.columns, scores.columns)] += meat
 
-    def errors(self, first_stage: bool, published: bool) -> tuple[Coefficients, float]:
-        """The estimates and mean welfare's error, once every market is counted."""
+    def results(
+        self, first_stage: bool, published: bool
+    ) -> tuple[Coefficients, float, float, tuple[float, float]]:
+        """Return the estimates; and mean welfare, its error and its 95% interval, or else NaN.
+
+        Every market must have been counted.
+        """
         clustered = self._request.vcov.ways
         meat = self._clustered_meat(first_stage) if clustered else processes.summed(self._meat)
         sandwich = self._sandwich
@@ -143,11 +157,25 @@ class PooledBuyers:
             margin = RosenLine.of(problem).mean_curvature - coef.iloc[0]
             error = np.sqrt(vcov.to_numpy()[0, 0])
             interval = slope_limits(coef.iloc[0], error, self.df, float(margin), scatter)
-        of_welfare = np.nan
-        if self._statistic is not None:
-            moves = self._statistic.in_parameters @ unseen[: len(self._statistic.in_parameters)]
-            of_welfare = abs(sandwich.factor * meat[-1, -1]) + moves @ moves
-        return Coefficients(coef, vcov, self.df, interval), float(np.sqrt(of_welfare))
+        coefficients = Coefficients(coef, vcov, self.df, interval)
+        if self._value is None:
+            return coefficients, np.nan, np.nan, (np.nan, np.nan)
+
+        mean, statistic, curves, staying = self._value
+        mix = np.append(sandwich.in_equations(statistic), 1)
+        moves = statistic.in_parameters @ unseen[: len(statistic.in_parameters)]
+        error = np.sqrt(abs(sandwich.factor * mix @ meat @ mix) + moves @ moves)
+        critical = float(critical_value(0.05, self.df))
+        reach = critical * error * np.array([-1, 1])
+        if interval:
+            slopes = interval.interval()
+            ends = values_at_ends(
+                curves, slopes, 1, staying, curves.weights, True, processes.summed
+            )
+            through_slope = statistic.in_parameters[0] * np.sqrt(vcov.to_numpy()[0, 0])
+            direct = np.sqrt(abs(sandwich.factor * meat[-1, -1]))
+            reach = reach_of_interval(ends - mean, error, through_slope, direct, critical)
+        return coefficients, mean, float(error), tuple((mean + reach).tolist())
 
     def _clusters(self, groups: np.ndarray) -> Clusters:
         vcov = self._request.vcov
@@ -175,24 +203,23 @@ class PooledBuyers:
         size = padded_size(len(at))
         members = processes.summed(np.bincount(equations.codes[at], minlength=equations.groups))
         scores = equations.of_market(at, size, np.flatnonzero(members))
-        if self._statistic is None:
+        if self._value is None:
             return scores
-        # Mixed here, a market at a time, since `Sandwich.influence` holds every buyer's scores.
-        mix = self._sandwich.in_equations(self._statistic)[scores.columns]
-        direct = pad(np.asarray(self._statistic.buyers)[at], size, 0)
-        in_gradient = pad(np.asarray(self._statistic.in_gradient)[at], size, 0)
+        statistic = self._value.statistic
+        direct = pad(np.asarray(statistic.buyers)[at], size, 0)
+        in_gradient = pad(np.asarray(statistic.in_gradient)[at], size, 0)
         return MarketScores(
             np.append(scores.columns, equations.size),
-            np.vstack([scores.buyers, mix @ scores.buyers + direct]),
-            np.vstack([scores.gradient, mix @ scores.gradient + in_gradient]),
-            np.vstack([scores.curvature, mix @ scores.curvature]),
-            None if scores.rest is None else np.vstack([scores.rest, mix @ scores.rest]),
+            np.vstack([scores.buyers, direct]),
+            np.vstack([scores.gradient, in_gradient]),
+            np.vstack([scores.curvature, np.zeros(size)]),
+            None if scores.rest is None else np.vstack([scores.rest, np.zeros(size)]),
         )
 
 
 def _mean_value(
     problem: Problem, estimator: Estimator, solution: Solution, policy: Policy
-) -> tuple[float, Statistic]:
+) -> _Value:
     """The mean value of a change over every process's buyers."""
     share = problem.trimmed(problem.weights) / processes.summed(problem.weights.sum())
     theta = np.asarray(solution.parameters.curve)
@@ -202,7 +229,7 @@ def _mean_value(
         curves = BuyerCurves(estimator.curve, theta, problem.buyers, share, np.asarray(direction))
         change.require_values(curves.values(change.new, True), estimator.curve.undefined)
     mean = curves.mean_value(change.new, share, clip=True, pool=processes.summed)
-    return mean.value, on_host(mean.statistic)
+    return _Value(mean.value, on_host(mean.statistic), curves, Staying(change.new))
 
 
 @jax.jit

@@ -50,6 +50,7 @@ class DatasetFit(Overruled, HasCoefficients, tables.Printable):
         prices: first-stage estimates and errors, with a row for each market and term. A market
             that lies within one cluster has no clustered errors.
         welfare, welfare_se: the mean value of the change and its error; NaN if none was given.
+        welfare_interval: its 95% interval, which is lopsided or unbounded where the slope's is.
         nobs: buyers used.
         dropped: the sales and the buyers left out, counted by reason.
     """
@@ -57,6 +58,7 @@ class DatasetFit(Overruled, HasCoefficients, tables.Printable):
     prices: pd.DataFrame
     welfare: float
     welfare_se: float
+    welfare_interval: tuple[float, float]
     nobs: int
     dropped: dict[str, dict[str, int]]
     _coefficients: Coefficients
@@ -75,9 +77,8 @@ class DatasetFit(Overruled, HasCoefficients, tables.Printable):
             for role, d in self.dropped.items()
         }
         if not np.isnan(self.welfare):
-            facts["Mean value"] = (
-                f"{tables.number(self.welfare)} (error {tables.number(self.welfare_se)})"
-            )
+            mean, low, high = map(tables.number, (self.welfare, *self.welfare_interval))
+            facts["Mean value"] = f"{mean}, with a 95% interval of {low} to {high}"
         notes = dict.fromkeys([*self.overruled, *self._notes])
         return tables.summary("MWTP from a data set", facts, [self.tidy().rename_axis(None)], notes)
 
@@ -227,9 +228,9 @@ def fit_dataset(
     first_stage = pd.concat(first.coefficients, names=[market, "term"])
     dropped = {source.role: source.all_dropped() for source in (sold, bought)}
     _warn_of_losses(dropped, first_stage, second.terms.collinear)
-    coefficients, welfare_se = second.errors(first_stage_error, published)
+    coefficients, welfare, error, interval = second.results(first_stage_error, published)
     return DatasetFit(
-        first_stage, second.welfare, welfare_se, second.nobs, dropped, coefficients, facts, notes
+        first_stage, welfare, error, interval, second.nobs, dropped, coefficients, facts, notes
     )
 
 

@@ -68,6 +68,7 @@ def assert_same(ours, fit):
     assert_allclose(ours.prices, prices, rtol=1e-9)
     value = fit.welfare(scale=0.7)
     assert (ours.welfare, ours.welfare_se) == pytest.approx((value.mean, value.se), rel=1e-9)
+    assert ours.welfare_interval == pytest.approx(value.confint(), rel=1e-9)
     assert (ours.nobs, ours.dropped["buyers"]) == (fit.nobs, fit.dropped)
     assert ours.dropped["sales"] == {"undefined log(price)": 2}
 

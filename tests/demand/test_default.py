@@ -174,6 +174,7 @@ def test_a_data_set_gives_the_same(design, options, tmp_path):
     assert_allclose(ours.tidy(), fit.tidy(), rtol=1e-6)
     value = fit.welfare(scale=0.7)
     assert (ours.welfare, ours.welfare_se) == pytest.approx((value.mean, value.se), rel=1e-6)
+    assert ours.welfare_interval == pytest.approx(value.confint(), rel=1e-6)
 
 
 def test_a_noisy_curvature_hands_over_to_the_markets_or_is_refused():
