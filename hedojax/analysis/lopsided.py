@@ -11,11 +11,11 @@ from hedojax.inference.regression import Pool
 
 def values_at_ends(
     curves: BuyerCurves,
-    slopes: tuple[float, float],
     sign: int,
     settlement: Settlement,
     share: np.ndarray,
     clip: bool,
+    slopes: tuple[float, float],
     pool: Pool = np.asarray,
 ) -> np.ndarray:
     """Return the mean value, under the weights ``share``, at each end of the slope's interval.

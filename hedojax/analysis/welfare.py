@@ -114,14 +114,12 @@ class HouseholdValues:
         share = self.households.by_buyer(share)
         return self._mean(share).statistic
 
-    def at_ends(self, alpha: float) -> np.ndarray:
-        """Return the mean value at each end of the slope's 1 − alpha interval."""
+    def at_ends(self, slopes: tuple[float, float]) -> np.ndarray:
+        """Return the mean value at each end of the slope's interval."""
         state = self.state
-        assert state.slope_interval is not None
         weights = self.households.by_buyer(self.weights * self.change.sample.keep)
-        slopes = state.slope_interval.interval(alpha)
         share = weights / weights.sum()
-        return values_at_ends(state.curves(), slopes, state.sign, self.settlement, share, self.clip)
+        return values_at_ends(state.curves(), state.sign, self.settlement, share, self.clip, slopes)
 
     def parts_of_error(self, statistic: Statistic) -> tuple[float, float]:
         """Return a statistic's error through the slope alone, and with the parameters known."""
@@ -323,8 +321,8 @@ class Welfare(Overruled, export.Tabular):
         error = values.state.standard_error(statistic) if error is None else error
         df = values.state.errors_are.df
         table = tables.coefficient_table(mean, pd.Series(error, index), alpha, df)
-        if values.state.slope_interval:
-            moves = (values.at_ends(alpha) - self.mean) / share
+        if slope := values.state.slope_interval:
+            moves = (values.at_ends(slope.interval(alpha)) - self.mean) / share
             parts = values.parts_of_error(statistic)
             reach = reach_of_interval(moves, error, *parts, float(tables.critical_value(alpha, df)))
             table[tables.interval_names(alpha)] = mean.item() + reach

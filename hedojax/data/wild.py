@@ -145,9 +145,9 @@ def _examine(sample: Sample, name: str, logged: bool) -> Caution | None:
         odd = _far(values, ends, logged and ends[0] > 0)
     if not odd.any():
         return None
-    rows = sample.examples(np.flatnonzero(sample.keep)[odd], name)
+    examples = sample.examples(np.flatnonzero(sample.keep)[odd], name)
     rest = f"the rest lie between {values[~odd].min():,.6g} and {values[~odd].max():,.6g}"
-    rows = f"{odd.sum():,} of the {sample.role} ({rows})"
+    rows = f"{odd.sum():,} of the {sample.role} ({examples})"
     if is_code:
         cause = f"{name!r} looks like a code for a missing value in {rows}; {rest}."
         return Caution(cause, _REPLACE, "missing_code", rows=odd.sum())

@@ -1,9 +1,9 @@
 """The second stage on every process's buyers, with its errors added up a market at a time."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,9 +11,7 @@ from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.curves import BuyerCurves, direction_of
 from hedojax.analysis.lopsided import reach_of_interval, values_at_ends
 from hedojax.analysis.settlement import Staying
-from hedojax.analysis.statistic import Statistic
-from hedojax.core.arrays import Array
-from hedojax.core.estimating import Buyers
+from hedojax.analysis.statistic import Mean
 from hedojax.data.padding import pad, padded_size
 from hedojax.dataset import processes
 from hedojax.dataset.clusters import ClusterTotals
@@ -21,7 +19,7 @@ from hedojax.dataset.market import Market
 from hedojax.dataset.request import CURVATURE, GRADIENT, MARKET, REST, ROW, Request
 from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.equations import Links, MarketScores, market_meat
-from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.estimators.interface import Estimator, Solution, information_at
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine
 from hedojax.demand.problem import Problem
@@ -39,12 +37,10 @@ _GROUP = "_group"
 
 
 class _Value(NamedTuple):
-    """The mean value of a change, and what gives it again at another slope."""
+    """The mean value of a change, and the same at the ends of the slope's interval."""
 
-    mean: float
-    statistic: Statistic
-    curves: BuyerCurves
-    staying: Staying
+    mean: Mean
+    at_ends: Callable[[tuple[float, float]], np.ndarray]
 
 
 class PooledBuyers:
@@ -91,7 +87,7 @@ class PooledBuyers:
         whole = solution._replace(details=None) if ratio else solution  # its details are by row
         arguments = (estimator, whole, problem.buyers, problem.weights)
         information = on_host(
-            request.placement.run(_information, arguments, (WHOLE, WHOLE, FIRST, FIRST), WHOLE)
+            request.placement.run(information_at, arguments, (WHOLE, WHOLE, FIRST, FIRST), WHOLE)
         )
         self.terms = Terms(problem, estimator, solution)
         clusters = self._clusters(problem.trimmed(problem.buyers.group)[examples:])
@@ -99,8 +95,8 @@ class PooledBuyers:
         if between := ratio or scatter:
             self.df = min(self.df or between.df, between.df)
         self._sandwich = Sandwich(problem, estimator, solution, information, clusters)
-        self._equations = self._sandwich.equations
-        self._meat = np.zeros((self._equations.size + 1,) * 2)  # the last sum is mean welfare's own
+        # The last sum is mean welfare's own, apart from what passes through the estimates.
+        self._meat = np.zeros((self._sandwich.equations.size + 1,) * 2)
 
         self._of_buyers = ClusterTotals(request.vcov, len(self._meat))
         self._of_sales = ClusterTotals(request.vcov, len(self._meat))
@@ -147,8 +143,7 @@ class PooledBuyers:
         meat = self._clustered_meat(first_stage) if clustered else processes.summed(self._meat)
         sandwich = self._sandwich
         problem, estimator, _, ratio, scatter = self.stage
-        covariance = sandwich.around(meat[:-1, :-1])
-        covariance = repaired(covariance) if self._request.vcov.may_be_indefinite else covariance
+        covariance = repaired(sandwich.around(meat[:-1, :-1]))
         unseen = unseen_errors(sandwich, covariance, ratio, scatter)
         vcov = self.terms.covariance(covariance + unseen @ unseen.T, sandwich.redundant)
         coef = self.terms.estimates()
@@ -161,17 +156,14 @@ class PooledBuyers:
         if self._value is None:
             return coefficients, np.nan, np.nan, (np.nan, np.nan)
 
-        mean, statistic, curves, staying = self._value
+        mean, _, statistic = self._value.mean
         mix = np.append(sandwich.in_equations(statistic), 1)
         moves = statistic.in_parameters @ unseen[: len(statistic.in_parameters)]
         error = np.sqrt(abs(sandwich.factor * mix @ meat @ mix) + moves @ moves)
         critical = float(critical_value(0.05, self.df))
         reach = critical * error * np.array([-1, 1])
         if interval:
-            slopes = interval.interval()
-            ends = values_at_ends(
-                curves, slopes, 1, staying, curves.weights, True, processes.summed
-            )
+            ends = self._value.at_ends(interval.interval())
             through_slope = statistic.in_parameters[0] * np.sqrt(vcov.to_numpy()[0, 0])
             direct = np.sqrt(abs(sandwich.factor * meat[-1, -1]))
             reach = reach_of_interval(ends - mean, error, through_slope, direct, critical)
@@ -198,14 +190,14 @@ class PooledBuyers:
 
     def _scores(self, rows: np.ndarray) -> MarketScores:
         """For the equations that the market touches in any process, and then for mean welfare."""
-        equations = self._equations
+        equations = self._sandwich.equations
         at = rows + self._examples
         size = padded_size(len(at))
         members = processes.summed(np.bincount(equations.codes[at], minlength=equations.groups))
         scores = equations.of_market(at, size, np.flatnonzero(members))
         if self._value is None:
             return scores
-        statistic = self._value.statistic
+        statistic = self._value.mean.statistic
         direct = pad(np.asarray(statistic.buyers)[at], size, 0)
         in_gradient = pad(np.asarray(statistic.in_gradient)[at], size, 0)
         return MarketScores(
@@ -229,9 +221,7 @@ def _mean_value(
         curves = BuyerCurves(estimator.curve, theta, problem.buyers, share, np.asarray(direction))
         change.require_values(curves.values(change.new, True), estimator.curve.undefined)
     mean = curves.mean_value(change.new, share, clip=True, pool=processes.summed)
-    return _Value(mean.value, on_host(mean.statistic), curves, Staying(change.new))
-
-
-@jax.jit
-def _information(estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array) -> Array:
-    return estimator.information(solution, buyers, weights)
+    at_ends = functools.partial(
+        values_at_ends, curves, 1, Staying(change.new), share, True, pool=processes.summed
+    )
+    return _Value(mean._replace(statistic=on_host(mean.statistic)), at_ends)

@@ -147,8 +147,8 @@ def fit_dataset(
     several = jax.process_count() > 1
     placement = Placement(tuple(jax.devices())) if several else Placement.read(devices)
     annualize = check_annualize(annualize)
-    sources = [(sales, "sales"), (sales if buyers is None else buyers, "buyers")]
-    sold, bought = (Source(path, role, market) for path, role in sources)
+    sold = Source(sales, "sales", market)
+    bought = Source(sales if buyers is None else buyers, "buyers", market)
     request = Request(
         prices=parse(prices),
         mwtp=parse(mwtp),
@@ -167,9 +167,8 @@ def fit_dataset(
     first = reader.first_pass(corrections)
     if vcov is None and cluster is None and first.alike:
         request = replace(request, vcov=Vcov("cluster", ((amenity,),)))
-        sold, bought = (Source(path, role, market) for path, role in sources)
         reader = Reader(request, sold, bought, prices, mwtp)
-        first = reader.first_pass(corrections)
+        first = reader.first_pass(corrections, count=False)
         notes.append(say_clustered(amenity))
     if len(first.buyers) and is_discrete(Sample(first.buyers, "buyers").values(amenity)):
         notes += check_continuous([amenity], refusing=not published)
@@ -178,7 +177,6 @@ def fit_dataset(
     table, examples = with_examples(
         first.buyers, [*request.groupings(request.mwtp, bought), by_market]
     )
-    sizes = first.sizes
 
     def solve(problem: Problem) -> Solved:
         markets = (reader.market_with_buyers(sold.markets[m]) for m in problem.markets.levels)
@@ -206,14 +204,13 @@ def fit_dataset(
         notes.append(TOO_FEW_MARKETS)
 
     # The second pass follows each market's sales through to the estimates.
-    start = 0
-    for label, size in sizes.items():
-        rows = np.arange(start, start + size)
-        start += size
+    for label, rows in first.rows.items():
         if first_stage_error:
-            second.add_market(rows, *reader.market_with_buyers(label), linked=buyers is None)
+            second.add_market(
+                np.array(rows, int), *reader.market_with_buyers(label), linked=buyers is None
+            )
         else:
-            second.add_buyers(rows)
+            second.add_buyers(np.array(rows, int))
 
     relation = "the same sales" if buyers is None else "unrelated samples"
     relation = "linked by their clusters" if request.vcov.ways else relation

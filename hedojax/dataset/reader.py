@@ -1,5 +1,6 @@
 """Read a data set a market at a time, and fit each one's prices."""
 
+import itertools
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -28,14 +29,14 @@ class FirstPass(NamedTuple):
     """Each market's price ``coefficients``, and only what the second stage needs of its buyers.
 
     Attributes:
-        buyers: this process's, market by market. ``sizes`` counts them.
+        buyers: this process's, market by market. ``rows`` has each market's.
         errors: draws of the error in each market's buyers' prices, if those are to be corrected.
         alike: whether sales that share a level of the amenity are.
     """
 
     coefficients: dict[Hashable, pd.DataFrame]
     buyers: pd.DataFrame
-    sizes: dict[Hashable, int]
+    rows: dict[Hashable, range]
     errors: list[Derivatives]
     log_price: bool
     alike: bool
@@ -73,19 +74,19 @@ class Reader:
             sold.markets[m]: label for m, label in zip(found, bought.markets, strict=True)
         }
 
-    def first_pass(self, corrections: Corrections) -> FirstPass:
+    def first_pass(self, corrections: Corrections, count: bool = True) -> FirstPass:
         """Fit each market, holding one market's sales at a time."""
         coefficients = {}
         parts = {}
         errors = []
         levels = []
         for number, label in enumerate(self._sold.markets):
-            market = self.market(label, count=True)
+            market = self.market(label, count)
             coefficients[label] = market.coefficients()
             levels.append(market.by_level())
             log_price = market.log_price
             if label in self._buyers_label:
-                buyers = self.buyers(label, market, count=True)
+                buyers = self.buyers(label, market, count)
                 parts[label] = buyers[[*self._kept, *[REST] * market.has_rest]].assign(
                     **{MARKET: number}
                 )
@@ -97,9 +98,10 @@ class Reader:
             .sum()
         )
         alike = not is_discrete(totals.index.to_numpy()) and are_alike(*totals.to_numpy().T)
-        sizes = {label: len(part) for label, part in parts.items()}
+        ends = itertools.pairwise(np.cumsum([0, *map(len, parts.values())]))
+        rows = {label: range(*pair) for label, pair in zip(parts, ends, strict=True)}
         table = pd.concat(parts.values(), ignore_index=True)
-        return FirstPass(coefficients, table, sizes, errors, log_price, alike)
+        return FirstPass(coefficients, table, rows, errors, log_price, alike)
 
     def market(self, label: Hashable, count: bool) -> Market:
         step(f"{self._request.market} {label}")

@@ -110,9 +110,8 @@ class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
         # The checks read the sales again, which first_stage_error=False asks to be spared.
         found = [] if leaves_out_first_stage(state) else self.findings
         for finding in found:
-            if (
-                finding.category is RestOfHouseWarning and corrections.house
-            ):  # a module has no control
+            # A module as the form has no control for the rest of the house.
+            if finding.category is RestOfHouseWarning and corrections.house:
                 refuse(
                     Caution(finding.message, "", "rest_of_house"),
                     finding.category,
@@ -397,9 +396,8 @@ def _check_covariance(state: CrossSection) -> list[str]:
             "Some parameters can move together without changing the fit, so they have no "
             "standard errors. The curve and welfare do not depend on which values they take."
         )
-    sales = (
-        None if state.scatter else state.errors.dependence.sales
-    )  # markets' scatter covers any within them
+    # The markets' scatter covers any dependence within them.
+    sales = None if state.scatter else state.errors.dependence.sales
     if sales and sales.clustered_by_choice and state.errors.dependence.among_buyers.independent:
         notes += warn_and_note(
             f"The first stage's errors are {sales.dependence.vcov}, but the second stage takes "

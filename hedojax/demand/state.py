@@ -27,7 +27,7 @@ from hedojax.data.padding import pad
 from hedojax.demand.control import repriced
 from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.curves import Additive
-from hedojax.demand.estimators.interface import Estimator, Solution
+from hedojax.demand.estimators.interface import Estimator, Solution, information_at
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.problem import Problem
 from hedojax.demand.scatter import MarketScatter, unseen_errors
@@ -53,8 +53,6 @@ class CrossSection(FittedState):
             show.
     """
 
-    standard_errors: pd.Series
-
     def __init__(
         self,
         problem: Problem,
@@ -79,7 +77,7 @@ class CrossSection(FittedState):
         self.size = problem.size
 
         self.terms = Terms(problem, estimator, solution)
-        information = _information(estimator, solution, problem.buyers, problem.resident_weights)
+        information = information_at(estimator, solution, problem.buyers, problem.resident_weights)
         clusters = Clusters.of(
             errors.dependence.among_buyers, problem.trimmed(problem.buyers.group)
         )
@@ -215,11 +213,6 @@ class CrossSection(FittedState):
             coef, intercept, sigma = solution.details.given(theta[:1])
             limits = np.concatenate([theta[:1], coef, [sigma], intercept])
         return Refit(as_limit(self.terms.in_order(limits)), NO_MAXIMUM, theta)
-
-
-@compiled
-def _information(estimator: Estimator, solution: Solution, buyers: Buyers, weights: Array) -> Array:
-    return estimator.information(solution, buyers, weights)
 
 
 @compiled

@@ -120,10 +120,8 @@ class SlopeLimits(NamedTuple):
 
     def describe(self) -> str:
         """Return what its interval is, for a summary."""
-        text = "the slope's is longer on the steep side"
-        return text + ", and is at least as flat as the markets' own line allows" * bool(
-            self.across
-        )
+        flat = ", and is at least as flat as the markets' own line allows" if self.across else ""
+        return f"the slope's is longer on the steep side{flat}"
 
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the 1 − alpha interval, whose lower end may be −∞."""

@@ -144,13 +144,12 @@ def price_functions(
     *left, right = panels(ax, 2)
     curves(right, gradients, rug)
     finish(right, amenity, f"Price gradient ({money(annualize)} per unit of {amenity})", market)
-    if not left:
-        return right
-    curves(left[0], prices, rug)
-    finish(left[0], amenity, price_label, market)
-    if legend := right.get_legend():
-        legend.remove()
-    return np.array([left[0], right])
+    for panel in left:
+        curves(panel, prices, rug)
+        finish(panel, amenity, price_label, market)
+        if legend := right.get_legend():
+            legend.remove()
+    return drawn([*left, right])
 
 
 def price_steps(

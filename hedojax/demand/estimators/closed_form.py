@@ -153,7 +153,7 @@ class KahnLang(Iterative, AdditiveEstimator[Scales]):
 
     def estimate(self, problem: Problem, options: Options) -> Solution[Scales]:
         """Newton's steps need no search before them."""
-        return on_host(self.solved(problem.buyers, problem.weights, None))
+        return on_host(self.solved(problem.buyers, problem.weights))
 
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Scales] | None = None

@@ -225,7 +225,7 @@ class Estimator(eqx.Module, Generic[Details]):
         def solved(buyers: Buyers) -> Solution[Details]:
             weights = problem.weights if placement.devices else problem.resident_weights
             arguments = (self, buyers, weights)
-            return on_host(placement.run(_solved_afresh, arguments, (WHOLE, FIRST, FIRST), WHOLE))
+            return on_host(placement.run(Estimator.solved, arguments, (WHOLE, FIRST, FIRST), WHOLE))
 
         if placement.mixed:
             found = solved(placement.in_precision(problem.buyers))
@@ -236,7 +236,7 @@ class Estimator(eqx.Module, Generic[Details]):
 
     @compiled
     def solved(
-        self, buyers: Buyers, weights: Array, start: Solution[Details] | None
+        self, buyers: Buyers, weights: Array, start: Solution[Details] | None = None
     ) -> Solution[Details]:
         """`solve`, compiled."""
         return self.solve(buyers, weights, start)
@@ -259,11 +259,12 @@ class Estimator(eqx.Module, Generic[Details]):
         return log_likelihood(form, tastes, buyer.z, buyer.gradient, buyer.curvature, buyer.x)
 
 
-def _solved_afresh(
-    estimator: Estimator[Details], buyers: Buyers, weights: Array
-) -> Solution[Details]:
-    """With the weights last, as `Placement.run` needs them."""
-    return estimator.solved(buyers, weights, None)
+@compiled
+def information_at(
+    estimator: Estimator[Details], solution: Solution[Details], buyers: Buyers, weights: Array
+) -> Array:
+    """Return the estimator's `information`, compiled."""
+    return estimator.information(solution, buyers, weights)
 
 
 def _flat_moments(

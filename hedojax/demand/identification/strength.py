@@ -65,7 +65,7 @@ def limits_of(state: CrossSection) -> SlopeLimits | None:
     single = len(state.problem.slope_names) == 1 and isinstance(state.estimator.curve, Additive)
     if not (single and (state.estimator.kind.likelihood or margins.lopsided)):
         return None
-    error = float(state.standard_errors.iloc[0])
+    error = float(np.sqrt(state.vcov.to_numpy()[0, 0]))
     slope = state.sign * state.slope
     return slope_limits(slope, error, state.errors_are.df, margins.errors * error, state.scatter)
 

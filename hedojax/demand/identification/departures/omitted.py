@@ -44,6 +44,12 @@ class _OmittedTerm(Finding):
     amenity: str
     remedy: str
 
+    @classmethod
+    def of(cls, evidence: Evidence, trace: _Trace, remedy: str) -> Finding:
+        """Return the finding that a score test's ``trace`` supports."""
+        amenity = evidence.problem.amenities[0]
+        return cls(bias=-trace.change, statistic=trace.statistic, amenity=amenity, remedy=remedy)
+
     @property
     def effect(self) -> str:
         direction = "steep" if self.too_steep else "flat"
@@ -99,26 +105,15 @@ def check_omitted_terms(evidence: Evidence) -> Finding | None:
             return _of_house(evidence, rival)
     # Tastes that are not normal also set the two kinds of evidence at odds.
     if market and not caution_unless_normal(evidence.state):
-        return _of_markets(evidence, market)
+        return TastesFollowLevels.of(evidence, market, own_intercepts(evidence))
     return _of_house(evidence, house) if house else None
 
 
 def _of_house(evidence: Evidence, trace: _Trace) -> Finding:
-    remedy = f"{argument('rest_of_house', 'chosen')}"
+    remedy = argument("rest_of_house", "chosen")
     if "rest_of_house" not in evidence.state.estimator.kind.options:
         remedy += f" with {argument('form', 'linear')}"
-    amenity = evidence.problem.amenities[0]
-    return HouseIsChosen(
-        bias=-trace.change, statistic=trace.statistic, amenity=amenity, remedy=remedy
-    )
-
-
-def _of_markets(evidence: Evidence, trace: _Trace) -> Finding:
-    amenity = evidence.problem.amenities[0]
-    remedy = own_intercepts(evidence)
-    return TastesFollowLevels(
-        bias=-trace.change, statistic=trace.statistic, amenity=amenity, remedy=remedy
-    )
+    return HouseIsChosen.of(evidence, trace, remedy)
 
 
 class _Scores:
