@@ -223,3 +223,22 @@ def test_houses_that_differ_in_two_ways():
     scattered = gaps.loc[["3% of homes", "a loss to 3%", "the worst tenth"]]
     assert scattered["moving"].max() < 0.05 < scattered["staying"].min()
     assert gaps.loc["every home", "moving"] < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+def test_the_errors_of_groups_of_movers_match_their_spread():
+    tables = []
+    for seed in range(80):
+        buyers = hj.simulate.markets(12_000, seed=seed, count=6).buyers
+        buyers["reached"] = np.random.default_rng(seed).random(len(buyers)) < 0.2
+        buyers["rich"] = buyers["income"] > buyers["income"].median()
+        buyers["new"] = buyers["crime"] * np.where(buyers["reached"], 0.7, 1)
+        options = {"amenity": "crime", "market": "market", "annualize": 0.05}
+        prices = hj.fit_prices("log(price) ~ crime + log(size)", buyers, **options)
+        fit = hj.fit_mwtp("crime ~ income", buyers, prices, published=True)
+        value = fit.welfare(to="new", moving=True)
+        tables.append(np.vstack([value.summary(by)[["mean", "se"]] for by in ("reached", "rich")]))
+    means, errors = np.transpose(tables, (2, 0, 1))
+    # Eighty samples measure a spread to 8%, and this allows three times that.
+    assert_allclose(errors.mean(axis=0), means.std(axis=0, ddof=1), rtol=0.24)

@@ -119,8 +119,14 @@ def test_a_slope_that_noise_makes_many_times_too_steep_is_not_said_to_be_perhaps
 
 @pytest.mark.slow
 def test_many_similar_markets_are_not_taken_for_a_trend_in_tastes():
-    design = departures.CLEAN["papers, 50 markets"]
-    assert sum(departures.trial(design, False, seed)["warned"] for seed in range(12)) <= 2
+    warned = 0
+    for seed in range(12):
+        sample = departures.papers(50, 400, 1, 0.1, seed)
+        prices = hj.fit_prices(data=sample.table, market="market", **sample.prices)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hj.HedojaxWarning)
+            warned += bool(fit_published(sample.formula, sample.table, prices).findings)
+    assert warned <= 2
 
 
 def test_differences_in_taste_that_the_formula_absorbs_are_let_be():

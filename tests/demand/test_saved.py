@@ -93,7 +93,7 @@ def test_every_first_stage(table, path, name):
     )
     homes = table[:400].assign(tract=table["tract"][:400].to_numpy()[::-1])
     homes.loc[3, "crime"] = 1e5
-    assert_round_trip(fit, path, homes, change=-20)
+    assert_round_trip(fit, path, homes, change=-20, allow="outlier")
 
 
 @slow

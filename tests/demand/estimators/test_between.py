@@ -108,7 +108,7 @@ def test_a_shifter_gives_two_stage_least_squares_and_its_interval(noisy):
 
 @pytest.mark.slow
 def test_the_markets_scatter_is_in_every_error(noisy, fit, tmp_path):
-    assert fit.state.unseen > 0.2 * fit.se()["z"] ** 2
+    assert (fit.state.unseen[0] ** 2).sum() > 0.2 * fit.se()["z"] ** 2
     error = fit.se()["z"]
     value = fit.welfare(change=1, clip=False)
     assert fit.standard_error(lambda solved: solved.coef[0]) == pytest.approx(error, rel=1e-6)
