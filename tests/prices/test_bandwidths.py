@@ -115,9 +115,9 @@ def paired_sales(tail, houses=400):
     return pd.DataFrame({"house": np.arange(2 * houses) // 2, "time": time, "z": z, "price": price})
 
 
-def fit_pairs(sales, bandwidth):
+def fit_pairs(sales, bandwidth, **options):
     names = {"price": "price", "amenity": "z", "house": "house", "time": "time"}
-    return hj.fit_repeat_sales(sales, bandwidth=bandwidth, **names)
+    return hj.fit_repeat_sales(sales, bandwidth=bandwidth, **names, **options)
 
 
 def left_out_error(sales, bandwidth):
@@ -142,11 +142,26 @@ PAIRS = [
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rule", ["rule", *SHAPES])
+def test_repeat_sales_with_the_default_degree(rule):
+    sales = paired_sales("short")
+    fit = fit_pairs(sales, (rule, 1.5))
+    years = sales.groupby("time")["z"].quantile([0.01, 0.99]).unstack()
+    for year, low, high in years.itertuples():
+        line = np.linspace((low, year), (high, year), 200)
+        expected = direct.repeat_sales(sales, line, fit.bandwidth, degree=2)
+        found = fit.gradient(pd.DataFrame(line, columns=["z", "time"]), se=False)["gradient"]
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+        if rule in SHAPES:
+            assert has_shape(rule, expected)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("tail", ["short", "long"])
 @pytest.mark.parametrize("pair", PAIRS, ids=str)
 def test_repeat_sales(pair, tail):
     sales = paired_sales(tail)
-    fit = fit_pairs(sales, pair)
+    fit = fit_pairs(sales, pair, degree=1)
     of_z, of_t = said(fit).split("Bandwidths:")[1].split("Kernel:")[0].split(";")
     for_z, for_t = fit.bandwidth
     for choice, h, words in zip(pair, fit.bandwidth, (of_z, of_t), strict=True):

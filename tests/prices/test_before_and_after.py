@@ -212,6 +212,7 @@ def test_instruments_that_are_too_many_or_too_weak():
     assert prices.overidentification()["p-value"].isna().all()
     with pytest.warns(hj.WeakInstrumentWarning):
         prices = hj.fit_prices("log(price) ~ 1 | smog ~ z0", sales, amenity="smog")
-    verdict = hj.appraise(prices, change=-1).verdict
+    with pytest.warns(hj.InferenceWarning, match="overruled"):
+        verdict = hj.appraise(prices, change=-1, allow="weak_instruments").verdict
     assert "instrument" in verdict
     assert "95% confidence" not in verdict

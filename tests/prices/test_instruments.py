@@ -110,7 +110,9 @@ def test_conditional_f_is_sanderson_and_windmeijers(houses):
     fitted = z @ np.linalg.lstsq(z, left)[0]
     expected = (fitted**2).sum() / ((left - fitted) ** 2).sum() * (len(z) - 3)
     assert ours.first_stage_f()["effective F"].iloc[0] == pytest.approx(expected, rel=1e-6)
-    assert str(caught[0].message) in hj.appraise(ours, scale=0.9).notes()
+    with pytest.raises(hj.DataError, match="allow='weak_instruments'") as refusal:
+        hj.appraise(ours, scale=0.9)
+    assert str(caught[0].message) in str(refusal.value)
 
 
 def test_conley_errors_equal_a_double_sum(houses):
