@@ -36,7 +36,7 @@ def are_rounded(z: np.ndarray, market: np.ndarray) -> bool:
         gaps = np.diff(levels)
         even += counts[1:-1] @ (np.abs(np.diff(np.log(gaps))) < np.log(1.25))
         total += counts[1:-1].sum()
-    return total > 0 and even > _EVEN * total
+    return bool(even > _EVEN * total)
 
 
 def are_alike(totals: np.ndarray, squares: np.ndarray) -> bool:
