@@ -147,8 +147,8 @@ def test_a_network(table):
     assert hj.bootstrap(fit, draws=40).welfare(scale=0.7).se == pytest.approx(value.se, rel=0.3)
     assert fit.welfare(scale=0.7, population=table).se == pytest.approx(value.se, rel=0.2)
     assert prices.plot() is not None
-    with pytest.warns(hj.IdentificationWarning, match="in a network is mostly noise"):
-        hj.fit_mwtp(UNTIDY, table, prices)
+    with pytest.warns(hj.NoisyGradientsWarning, match="network's P'' is too noisy"):
+        assert hj.fit_mwtp(UNTIDY, table, prices).method == "between"
 
 
 @slow

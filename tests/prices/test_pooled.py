@@ -40,8 +40,9 @@ def test_a_saturated_pooled_regression_is_one_for_each_market(town, at):
     for options in [
         {"method": "gmm"},
         {"method": "simple"},
-        {"sigma": "market"},
-        {"rest_of_house": "chosen"},
+        # The draws of the first stage's noise differ between the two.
+        {"sigma": "market", "published": True},
+        {"corrected": False},
     ]:
         fits = [hj.fit_mwtp(UNTIDY, town.buyers, prices, **options) for prices in (pooled, apart)]
         assert_allclose(fits[0].tidy().iloc[:, :2], fits[1].tidy().iloc[:, :2], rtol=1e-6)
@@ -173,7 +174,8 @@ def test_errors_through_both_stages_agree_with_the_bootstrap(formula, options):
     buyers["area"] = random.integers(100, size=len(buyers))
     prices = untidy_prices(buyers, formula, **options)
     shared = {name: options[name] for name in ("weights", "cluster") if name in options}
-    demand = hj.fit_mwtp(UNTIDY, buyers, prices, **shared)
+    # Under that formula the corrected slope is unbounded, so that it has no standard error.
+    demand = hj.fit_mwtp(UNTIDY, buyers, prices, published="[size]" in formula, **shared)
     boot = hj.bootstrap(demand, draws=300, seed=0)
     assert boot.se()["crime"] == pytest.approx(demand.se()["crime"], rel=0.15)
     drawn, value = boot.welfare(scale=0.7), demand.welfare(scale=0.7)

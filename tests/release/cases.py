@@ -170,8 +170,10 @@ def kernel():
 @case
 def rival_methods():
     buyers = linear_markets(markets=2)
-    methods = ("gmm", "ils", "nls", "bartik", "ehn", "flat", "unit_elastic")
+    methods = ("gmm", "ils", "nls", "bartik", "ehn", "flat")
     fits = {m: fit_published("z ~ x", buyers, KNOWN, method=m) for m in methods}
+    pole = {"pole": buyers["z"].max(), "allow": "rising_curve"}
+    fits["unit_elastic"] = fit_published("z ~ x", buyers, KNOWN, method="unit_elastic", **pole)
     return {name: second_stage(fit, change=-0.5) for name, fit in fits.items()}
 
 

@@ -305,7 +305,7 @@ def test_several_amenities_and_slope_terms(town, prices):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["all", "tracts", study.DOZEN])
+@pytest.mark.parametrize("name", ["all at 1", "tracts at 1", study.DOZEN])
 def test_the_range_covers(name):
     """`python -m bench appraisal` measures coverage in 200 samples of every design."""
     trials = pd.DataFrame(study.trial(study.DESIGNS[name], seed) for seed in range(1000, 1005))

@@ -51,7 +51,8 @@ def test_a_populations_rows_are_each_fits_welfare(town, prices, moving):
     assert appraisal.reached == pytest.approx(homes["n"] @ homes["hit"])
     assert appraisal.bounds.confint() == hj.bound_slope(UNTIDY, town.buyers, prices).confint()
     fits = {
-        "likelihood, as published": hj.fit_mwtp(UNTIDY, town.buyers, prices),
+        "likelihood, house chosen": hj.fit_mwtp(UNTIDY, town.buyers, prices),
+        "likelihood, as published": hj.fit_mwtp(UNTIDY, town.buyers, prices, published=True),
         "elasticity 0.5": hj.fit_mwtp(
             UNTIDY, town.buyers, prices, method="assumed", elasticity=0.5
         ),
