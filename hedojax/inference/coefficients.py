@@ -61,6 +61,8 @@ class HasCoefficients:
         table = tables.coefficient_table(coef, self.se(), alpha, df)
         if slope is not None:
             ends = sorted(sign * end for end in slope.interval(alpha))
+            if np.isinf(ends).any():  # every other estimate moves with the slope
+                table.loc[self.se() > 0, tables.interval_names(alpha)] = [-np.inf, np.inf]
             table.loc[coef.index[0], tables.interval_names(alpha)] = ends
         return table
 
@@ -68,6 +70,6 @@ class HasCoefficients:
         """1 − alpha intervals: normal, or Student's t on the number of clusters less one.
 
         A single slope's is lopsided for the default likelihood and for `Between`, and may be
-        unbounded.
+        unbounded. So then are all the others.
         """
         return self.tidy(alpha)[tables.interval_names(alpha)]

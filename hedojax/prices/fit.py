@@ -183,8 +183,9 @@ def fit_prices(
         regressions = regress(spec, sample, row_weights, dependence, placement)
     final = not (smooth or architecture)
     by_default = vcov is None and cluster is None
-    shared = amenity_to_cluster_on(spec, regressions, sample, final) if by_default else None
-    level, rounded = shared or (None, False)
+    level, rounded = (
+        amenity_to_cluster_on(spec, regressions, sample, final) if by_default else (None, False)
+    )
     if level:
         dependence = Vcov("cluster", ((level,),)).read(sample, dependence.counts)
         regressions = regress(spec, sample, row_weights, dependence, placement)

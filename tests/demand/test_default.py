@@ -210,6 +210,7 @@ def test_an_unbounded_slope_leaves_a_loss_unbounded_but_not_a_gain():
     table = hj.simulate.markets(6000, count=12, spread=0).buyers
     with pytest.warns(hj.IdentificationWarning, match="unbounded"):
         fit = hj.fit_mwtp(UNTIDY, table, untidy_prices(table), method="between")
+    assert np.isinf(fit.confint().loc["Intercept"]).all()
     assert fit.welfare(change=20).confint()[0] == -np.inf
     assert np.isfinite(fit.welfare(change=-20).confint()).all()
     draws = hj.bootstrap(fit, draws=5)

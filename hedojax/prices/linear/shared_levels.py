@@ -24,8 +24,8 @@ def by_level(z: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> pd.Da
 
 def amenity_to_cluster_on(
     spec: Specification, fits: Sequence[LinearRegression], sample: Sample, final: bool
-) -> tuple[str, bool] | None:
-    """Return an amenity whose levels' sales are alike, and whether those levels are only rounded.
+) -> tuple[str | None, bool]:
+    """Return any amenity whose levels' sales are alike, and whether those levels are only rounded.
 
     Unless they are ``final``, the ``fits`` are straight lines, whose residuals hold any curve. That
     says nothing of a rounded amenity.
@@ -45,7 +45,7 @@ def amenity_to_cluster_on(
         noisy = sum(fit.squares for fit in fits) > 1e-18 * sum(fit.within_squares for fit in fits)
         if noisy and are_alike(*levels.to_numpy().T) and (final or not rounded):
             return name, rounded
-    return None
+    return None, False
 
 
 def say_clustered(amenity: str) -> Caution:

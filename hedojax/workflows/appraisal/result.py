@@ -202,7 +202,6 @@ class Appraisal(Overruled, tables.Printable, export.Tabular):
     def summary(self) -> tables.Summary:
         """The verdict, the sample, the table or the groups, and the chief cautions: 36 lines."""
         facts = {"Verdict": self._range_in_words, **self._other_forms, **self.state.facts()}
-        facts["Errors"] = facts["Errors"].split(". ")[0]
         more = worded(
             "notes() has every caution, and table each row's assumption.",
             "--json has every caution, and each row's assumption.",
