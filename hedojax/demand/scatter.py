@@ -11,6 +11,7 @@ from hedojax.demand.estimators.options import Options
 from hedojax.demand.markets.bounding import Lines
 from hedojax.demand.problem import Problem
 from hedojax.inference.ratio import SlopeLimits, SlopeRatio
+from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import on_host
 
 FEWEST_DIFFERENCES = 3  # as among four markets with one intercept
@@ -48,9 +49,10 @@ class MarketScatter:
                 return estimator.estimate(problem.reweighted(weights), options)
             return on_host(estimator.solved(problem.buyers, weights, solution))
 
-        count = len(lines.z)
-        left_out = range(count if count <= _MOST_LEFT_OUT else 0)
-        return cls(problem, lines, list(map(without, left_out)))
+        left_out = range(len(lines.z) if len(lines.z) <= _MOST_LEFT_OUT else 0)
+        # Devices that share the rows must all make the same refit at the same time.
+        threads = 1 if options.placement.devices else 4
+        return cls(problem, lines, list(concurrently(without, left_out, most=threads)))
 
     @property
     def df(self) -> int:

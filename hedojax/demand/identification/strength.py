@@ -142,7 +142,6 @@ def share_between_markets(ml: CrossSection) -> float:
     score = ml.influence_by_row(FIRST_SLOPE).buyers / root
     nu = ml.tastes()
     u = nu / np.sqrt(problem.mean(nu**2))
-    conditions = np.vstack([u**2 - 1, u, u * problem.attributes.T]) * root
     market = problem.trimmed(problem.buyers.market)
 
     def unexplained(gram: np.ndarray) -> float:
@@ -152,9 +151,10 @@ def share_between_markets(ml: CrossSection) -> float:
         coef = np.linalg.lstsq(unit[:-1, :-1], unit[:-1, -1], 1e-13)[0]
         return float(gram[-1, -1] * (1 - coef @ unit[:-1, -1]))
 
-    columns = np.vstack([conditions, score])
-    by_market = (columns.take(rows, axis=1) for rows in rows_by_code(market, market >= 0))
-    grams = [own @ own.T for own in by_market]
+    moment = (u * root)[:, None]
+    columns = np.column_stack([(u**2 - 1) * root, moment, moment * problem.attributes, score])
+    by_market = (columns[rows] for rows in rows_by_code(market, market >= 0))
+    grams = [own.T @ own for own in by_market]
     left = sum(map(unexplained, grams)) / unexplained(np.sum(grams, axis=0))
     return float(np.clip(1 - left, 0, 1))
 
