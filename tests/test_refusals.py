@@ -2,6 +2,8 @@
 
 import pickle
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyfixest as pf
@@ -236,3 +238,18 @@ def test_regressions_on_the_dots_count_the_first_stage():
     estimates, errors = np.array(rows).T
     assert (np.median(errors, axis=1) > 0.7 * estimates.std(axis=1)).all()
     assert np.median(errors[0]) < 1.5 * estimates[0].std()
+
+
+def test_a_code_among_a_decompositions_attributes_is_refused():
+    panel = hj.simulate.panel(300, houses=1500)
+    names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}
+    buyers = panel.buyers.assign(income=panel.buyers["income"].mask(lambda x: x.index < 9, 999999))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hj.HedojaxWarning)
+        prices = hj.fit_repeat_sales(panel.sales, bandwidth=1.5, **names)
+        dots = hj.connect_the_dots(buyers, prices, buyer="household", time="year")
+        assert dots.decompose("C(race)").notna().all(axis=None)
+    with pytest.raises(hj.DataError, match="'income' looks like a code"):
+        dots.decompose("income")
+    with pytest.warns(hj.DataWarning, match="overruled"):
+        dots.decompose("income", allow="missing_code")

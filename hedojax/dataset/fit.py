@@ -144,8 +144,9 @@ def fit_dataset(
     check_option("weights_type", weights_type, ["aweights", "fweights"])
     check_option("rest_of_house", rest_of_house or "chosen", ["independent", "chosen"])
     corrections = Corrections.read(method, published, rest_of_house, corrected, cluster_markets)
-    several = jax.process_count() > 1
-    placement = Placement(tuple(jax.devices())) if several else Placement.read(devices)
+    placement = (
+        Placement.read(devices) if jax.process_count() == 1 else Placement(tuple(jax.devices()))
+    )
     annualize = check_annualize(annualize)
     sold = Source(sales, "sales", market)
     bought = Source(sales if buyers is None else buyers, "buyers", market)

@@ -12,6 +12,7 @@ from hedojax.analysis.statistic import Statistic
 from hedojax.analysis.welfare import HouseholdValues, Welfare
 from hedojax.arguments import explains_calls
 from hedojax.data.labels import match
+from hedojax.data.wild import check_wild
 from hedojax.errors import DataError, OptionError, check_option, routine
 from hedojax.inference.dependence import standard_errors
 from hedojax.panel.curves import OK, STATUSES
@@ -91,15 +92,17 @@ class DotsFit(Overruled, tables.Printable):
             notes += segmentation.notes
         return tables.summary(f"MWTP for {amenity}: connect the dots", facts, parts, notes)
 
+    @overrulable
     @float64
-    def decompose(self, terms: str, alpha: float = 0.05) -> pd.DataFrame:
+    def decompose(self, terms: str, alpha: float = 0.05, *, allow: Allow = ()) -> pd.DataFrame:
         """Regress households' intercepts, and slopes, on attributes such as ``"C(race)"``.
 
         Attributes are read at the first (or last) purchase. Errors are robust, and count the first
-        stage and any segmentation equation.
+        stage and any segmentation equation. ``allow`` is as in `connect_the_dots`.
         """
         sample = self.state.households().sample
         columns = {"Intercept": np.ones(len(sample)), **named_columns(terms, sample)}
+        check_wild(sample, decisive=())
         sample.warn_of_dropped()
         columns = {name: values[sample.keep] for name, values in columns.items()}
         curves = self.state.by_household()[sample.keep]
