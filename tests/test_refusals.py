@@ -1,7 +1,6 @@
 """Numbers that are known to be wrong are refused by name, and default errors follow the data."""
 
 import pickle
-
 import warnings
 
 import numpy as np
