@@ -3,8 +3,10 @@
 import functools
 import inspect
 import numbers
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import get_args
 
@@ -37,6 +39,8 @@ _KINDS = {
 def explains_calls(function: Callable[P, Result]) -> Callable[P, Result]:
     """If a call fails with one of Python's own errors, name the argument that caused it."""
     signature = inspect.signature(function)
+    parameters = signature.parameters.values()
+    flags = {one.name for one in parameters if one.annotation in (bool, bool | None)}
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Result:
@@ -45,6 +49,9 @@ def explains_calls(function: Callable[P, Result]) -> Callable[P, Result]:
         except TypeError as error:
             message = _misnamed(signature, args, kwargs) or f"{str(error).capitalize()}."
             raise CallError(f"{function.__name__}: {message}") from None
+        for name in flags.intersection(given):
+            if isinstance(given[name], str):  # "no" would count as true
+                raise CallError(f"{function.__name__}: {name}= must be True or False, not text.")
         try:
             return function(*args, **kwargs)
         except (TypeError, ValueError) as error:
@@ -95,3 +102,10 @@ def _misnamed(
     if by_name and len(args) > len(names) - len(by_name):
         return f"Give {by_name[0]} and what follows it by name, as in {by_name[0]}=..."
     return None
+
+
+def as_path(path: object) -> Path:
+    """Return the user's name for a file, with any ~ expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise CallError(f"path must be a file's name, not a {type(path).__name__}.")
+    return Path(path).expanduser()

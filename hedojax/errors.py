@@ -56,17 +56,37 @@ class Caution(str):
         remedy: what follows from that, and what to do.
         kind: the name by which ``allow=`` overrules it, if it is a refusal.
         numbers: the figures behind it, by name.
+        with_rows: the cause as a warning or an error gives it, with the labels and values of some
+            rows. Notes go into files and pages that are sent, so its own text never has those.
     """
 
     cause: str
     remedy: str
     kind: str
     numbers: Mapping[str, float]
+    with_rows: str
 
-    def __new__(cls, cause: str, remedy: str = "", kind: str = "", **numbers: float) -> Self:
+    def __new__(
+        cls, cause: str, remedy: str = "", kind: str = "", with_rows: str = "", **numbers: float
+    ) -> Self:
         caution = super().__new__(cls, f"{cause} {remedy}".rstrip())
         vars(caution).update(cause=cause, remedy=remedy, kind=kind, numbers=numbers)
+        caution.with_rows = with_rows or cause
         return caution
+
+    @classmethod
+    def naming(
+        cls, cause: str, examples: str, remedy: str = "", kind: str = "", **numbers: float
+    ) -> Self:
+        """Return one whose warning or error has these ``examples`` in brackets, after the cause."""
+        return cls(f"{cause}.", remedy, kind, f"{cause} ({examples}).", **numbers)
+
+
+def _in_full(raised: BaseException) -> str:
+    """Return an error's or a warning's text for the user's own console."""
+    text = raised.args[0] if raised.args else ""
+    full = f"{text.with_rows} {text.remedy}".rstrip() if isinstance(text, Caution) else str(text)
+    return printable(full)
 
 
 def brief(note: str) -> str:
@@ -80,10 +100,15 @@ class HedojaxError(Exception):
     @property
     def finding(self) -> Caution | None:
         """The record behind a refusal that ``allow=`` can overrule; otherwise None."""
-        return next((one for one in self.args if isinstance(one, Caution)), None)
+        return next((one for one in self.args if isinstance(one, Caution) and one.kind), None)
+
+    @property
+    def note(self) -> str:
+        """Its text for a summary or a page, which names no row."""
+        return str(self.args[0])
 
     def __str__(self) -> str:
-        return printable(super().__str__())
+        return _in_full(self)
 
 
 class DataError(HedojaxError, ValueError):
@@ -145,7 +170,7 @@ class HedojaxWarning(UserWarning):
     """Base class of every hedojax warning."""
 
     def __str__(self) -> str:
-        return printable(super().__str__())
+        return _in_full(self)
 
 
 class DataWarning(HedojaxWarning):

@@ -30,12 +30,17 @@ KINDS = (
     "wide_window",
     "weak_instruments",
     "partly_instrumented",
+    "old_gap",
+    "moved_gradient",
+    "staggered",
+    "far_geocodes",
     "discrete_amenity",
     "picked_buyers",
     "noisy_gradients",
     "rest_of_house",
     "skewed_tastes",
     "rising_curve",
+    "small_groups",
 )
 
 # What a user passes as ``allow``: one of the kinds, or a list of them.
@@ -62,8 +67,10 @@ def refuse(
     allow = argument("allow", kind)
     if kind not in call.allowed:
         remedy = f"{remedy} To go on anyway, pass {allow}.".lstrip()
-        raise error(Caution(cause, remedy, kind, **finding.numbers))
-    caution = Caution(f"{cause} That is overruled by {allow}.", remedy, kind, **finding.numbers)
+        raise error(Caution(cause, remedy, kind, finding.with_rows, **finding.numbers))
+    said = f"That is overruled by {allow}."
+    with_rows = f"{finding.with_rows} {said}"
+    caution = Caution(f"{cause} {said}", remedy, kind, with_rows, **finding.numbers)
     call.overruled.append(caution)
     warn(caution, category)
     return [caution]

@@ -125,7 +125,7 @@ def test_slips_are_refused_wherever_they_can_be_made(town, tmp_path):
         )
     panel = hj.simulate.panel(200, houses=100).buyers
     panel.loc[::10, "household"] = -1
-    with pytest.raises(hj.DataError, match="'household' is -1"):
+    with pytest.raises(hj.DataError, match="'household' is the same.*it is -1"):
         hj.connect_the_dots(
             panel,
             hj.known_prices("gradient", "curvature", "year", amenity="ozone"),

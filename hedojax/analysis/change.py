@@ -11,7 +11,7 @@ from hedojax.core.arrays import Array
 from hedojax.data.discrete import has_rings, yes_or_no
 from hedojax.data.sample import PerRow, Sample
 from hedojax.data.wild import without_codes
-from hedojax.errors import DataError, OptionError, argument
+from hedojax.errors import Caution, DataError, OptionError, argument
 from hedojax.prices.interface import amenity_number
 
 # A number, a column's name or a number for each row; or a dict of those by amenity.
@@ -106,8 +106,11 @@ class Change:
         """Raise if a row in use has no finite value."""
         if (undefined := self.sample.keep & ~np.isfinite(values)).any():
             raise DataError(
-                f"There is no value of {self.description} for {undefined.sum():,} "
-                f"{self.sample.role} ({self.sample.examples(undefined)}): {why_not}."
+                Caution.naming(
+                    f"There is no value of {self.description} for {undefined.sum():,} "
+                    f"{self.sample.role}: {why_not}",
+                    self.sample.examples(undefined),
+                )
             )
 
 

@@ -6,7 +6,29 @@ import numpy as np
 
 from hedojax.analysis.curves import STEEP, BuyerCurves, as_limit
 from hedojax.analysis.settlement import Settlement
+from hedojax.errors import Caution, IdentificationWarning, routine, warn_and_note
+from hedojax.inference.ratio import SlopeInterval, SlopeRatio
 from hedojax.inference.regression import Pool
+from hedojax.refusals import allowed
+
+
+def without_rise(curves: BuyerCurves, slope: SlopeInterval | None) -> tuple[BuyerCurves, list[str]]:
+    """Return the curves to value, and notes. A slope between markets may have come out positive.
+
+    If the markets leave it unbounded, its sign is chance. The nearest curve that does not rise is
+    then flat, and the value's interval still covers every slope below that.
+    """
+    if not (isinstance(slope, SlopeRatio) and slope.slope > 0):
+        return curves, []
+    if np.isfinite(slope.interval()[0]) or "rising_curve" in allowed():
+        return curves, slope.refuse_if_rising()
+    caution = Caution(
+        "The markets differ too little to give a slope, and its estimate is positive, so the value "
+        "is that of a flat MWTP, which is the most that it can be.",
+        f"Only its interval holds. {routine('appraise')} gives a range.",
+    )
+    flat = replace(curves, theta=np.append(0.0, curves.theta[1:]))
+    return flat, warn_and_note(caution, IdentificationWarning)
 
 
 def values_at_ends(

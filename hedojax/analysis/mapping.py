@@ -6,6 +6,7 @@ import numpy as np
 
 from hedojax.data.locations import Coordinates, CoordinatesOption, drop_failed_geocodes
 from hedojax.data.sample import Sample
+from hedojax.data.stored.disclosure import FEWEST
 from hedojax.report import figures, maps
 
 
@@ -39,3 +40,7 @@ class ValueMap(NamedTuple):
 
     def draw(self, ax: figures.Canvas) -> figures.Drawn:
         return maps.draw(figures.panels(ax)[0], self.homes, self.label)
+
+    def draw_for_sending(self, ax: figures.Canvas) -> figures.Drawn:
+        """Draw only means over several homes, so that none can be picked out."""
+        return maps.draw(figures.panels(ax)[0], self.homes, self.label, FEWEST)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from hedojax.runtime.compiling import compiled, compiled_for
 from hedojax.runtime.placement import KeepsDeviceCopies
 
 _ROUNDING = 1e-9
+_REMEMBERED = 2**21  # values, over all curves
 _SHIFT = 0.25  # of a group's weights, for a difference that is not all sampling noise
 
 
@@ -114,8 +116,13 @@ class Moving(Settlement, KeepsDeviceCopies):
         return jax.device_put(Path.of(self.ranking, self.new[:, 0], self.weights))
 
     @functools.cached_property
-    def resident_values(self) -> dict[tuple[bytes, bool], Array]:
-        """The latest, by their parameters and ``clip``. A mean and its error both need them."""
+    def resident_values(self) -> dict[Hashable, Array]:
+        """The latest few, by their curves and ``clip``. Every group's mean and error need them."""
+        return {}
+
+    @functools.cached_property
+    def resident_shifts(self) -> dict[bytes, list[Path]]:
+        """The paths with more and fewer of the latest group's households, for all its curves."""
         return {}
 
     def values(self, curves: BuyerCurves, clip: bool) -> np.ndarray:
@@ -144,9 +151,10 @@ class Moving(Settlement, KeepsDeviceCopies):
         return np.bincount(path.household, np.asarray(path.of_household * worth), len(self.new))
 
     def _padded_values(self, curves: BuyerCurves, clip: bool) -> Array:
-        key = (curves.theta.tobytes(), clip)
+        key = (type(curves.demand), curves.theta.tobytes(), clip)
         if key not in self.resident_values:
-            self.resident_values.clear()
+            if len(self.resident_values) * len(self.new) > _REMEMBERED:
+                self.resident_values.clear()
             arguments = (curves.demand, curves.theta, curves.buyers, self.resident_path)
             self.resident_values[key] = _home_values(*arguments, curves.direction(clip))
         return self.resident_values[key]
@@ -159,10 +167,13 @@ class Moving(Settlement, KeepsDeviceCopies):
         """
         relative = np.divide(share, self.weights, out=np.zeros(len(share)), where=share > 0)
         step = _SHIFT / relative.max()
-        paths = (
-            Path.of(self.ranking, self.new[:, 0], self.weights + sign * step * share)
-            for sign in (1, -1)
-        )
+        key = share.tobytes()
+        if key not in self.resident_shifts:
+            self.resident_shifts.clear()
+            shifted = (self.weights + sign * step * share for sign in (1, -1))
+            paths = [Path.of(self.ranking, self.new[:, 0], weights) for weights in shifted]
+            self.resident_shifts[key] = jax.device_put(paths)
+        paths = self.resident_shifts[key]
         arguments = (curves.demand, curves.theta, curves.buyers)
         more, fewer = (
             np.asarray(_home_values(*arguments, path, curves.direction(clip))) for path in paths

@@ -2,16 +2,17 @@
 
 import functools
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
+from hedojax.analysis.curves import BuyerCurves
 from hedojax.analysis.drawing import draw_buyer
 from hedojax.analysis.incidence import ANCHORS, incidence
 from hedojax.analysis.interface import EstimatedCurves, Households
-from hedojax.analysis.lopsided import reach_of_interval, values_at_ends
+from hedojax.analysis.lopsided import reach_of_interval, values_at_ends, without_rise
 from hedojax.analysis.mapping import ValueMap
 from hedojax.analysis.market import settle
 from hedojax.analysis.settlement import Moving, Settlement, grouping_error
@@ -20,7 +21,6 @@ from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.data.labels import rows_by_code
 from hedojax.data.locations import DEGREES, CoordinatesOption
 from hedojax.errors import DataError, DataWarning, OptionError, argument, check_option, warn
-from hedojax.inference.ratio import SlopeRatio
 from hedojax.prices.interface import amenity_number, check_continuous
 from hedojax.refusals import Overruled
 from hedojax.report import export, figures, tables
@@ -37,10 +37,12 @@ class HouseholdValues:
     Attributes:
         each: in money per year; NaN for a row that is not valued.
         weights: the fit's; zero for a row that is not in it.
+        theta: the curves' parameters.
         cautions: what was warned of.
     """
 
     state: EstimatedCurves
+    theta: np.ndarray
     households: Households
     change: Change
     settlement: Settlement
@@ -55,10 +57,8 @@ class HouseholdValues:
         cls, state: EstimatedCurves, policy: Policy, clip: bool, moving: bool = False
     ) -> "HouseholdValues":
         """Raises if some household's value does not exist."""
-        if isinstance(state.slope_interval, SlopeRatio):
-            state.slope_interval.refuse_if_rising()
         households = state.households()
-        curves = state.curves()
+        curves, of_slope = without_rise(state.curves(), state.slope_interval)
         change = Change.read(policy, households.sample, state.amenities, households.levels)
         settlement, of_market = settle(state, change, moving)
         each = households.by_row(settlement.values(curves, bool(clip)), np.nan)
@@ -69,8 +69,15 @@ class HouseholdValues:
         for caution in cautions:
             warn(caution, DataWarning)
         cautions += check_continuous(state.prices.discrete, refusing=False) + of_market
-        cautions += state.prices.doubts
-        return cls(state, households, change, settlement, bool(clip), each, weights, cautions)
+        cautions += [*of_slope, *state.prices.doubts]
+        return cls(
+            state, curves.theta, households, change, settlement, bool(clip), each, weights, cautions
+        )
+
+    @property
+    def curves(self) -> BuyerCurves:
+        """The households' curves, as they are valued."""
+        return replace(self.state.curves(), theta=self.theta)
 
     @property
     def unit(self) -> str:
@@ -119,7 +126,7 @@ class HouseholdValues:
         state = self.state
         weights = self.households.by_buyer(self.weights * self.change.sample.keep)
         share = weights / weights.sum()
-        return values_at_ends(state.curves(), state.sign, self.settlement, share, self.clip, slopes)
+        return values_at_ends(self.curves, state.sign, self.settlement, share, self.clip, slopes)
 
     def parts_of_error(self, statistic: Statistic) -> tuple[float, float]:
         """Return a statistic's error through the slope alone, and with the parameters known."""
@@ -129,7 +136,7 @@ class HouseholdValues:
         return through_slope, self.state.standard_error(known)
 
     def _mean(self, share: np.ndarray) -> Mean:
-        return self.settlement.mean_value(self.state.curves(), share, self.clip)
+        return self.settlement.mean_value(self.curves, share, self.clip)
 
     @float64
     @shows_progress("Finding the error")
@@ -143,7 +150,7 @@ class HouseholdValues:
     @float64
     def incidence(self, anchor: str) -> pd.DataFrame:
         """`incidence`, for each row of the table."""
-        table = incidence(self.settlement, self.state.curves(), self.clip, anchor)
+        table = incidence(self.settlement, self.curves, self.clip, anchor)
         return self.households.on_table(table, self.change.sample.keep)
 
     @float64
@@ -326,7 +333,7 @@ class Welfare(Overruled, export.Tabular):
             parts = values.parts_of_error(statistic)
             reach = reach_of_interval(moves, error, *parts, float(tables.critical_value(alpha, df)))
             table[tables.interval_names(alpha)] = mean.item() + reach
-        allowance = grouping_error(values.settlement, values.state.curves(), values.clip)
+        allowance = grouping_error(values.settlement, values.curves, values.clip)
         table[tables.interval_names(alpha)] += allowance / share
         return table
 

@@ -20,22 +20,24 @@ class Inputs(NamedTuple):
     prices: hj.PriceFit
     buyers: pd.DataFrame | None
     population: pd.DataFrame | None
+    valued: pd.DataFrame
     ids: pd.Series | None
 
     @classmethod
     def read(cls, options: argparse.Namespace) -> "Inputs":
         sales, buyers = job.read(options)
         population = job.read_optional(options, options.population, options.population_sheet)
-        ids = job.read_ids(options, buyers if population is None else population)
+        valued = buyers if population is None else population
+        ids = job.read_ids(options, valued)
         if options.coordinates:  # before the fit, which can take a while
-            homes = Sample(buyers if population is None else population, "homes")
+            homes = Sample(valued, "homes")
             Coordinates.of(options.coordinates, options.unit).read(homes)
         prices = stages.fit_prices(options, sales)
-        return cls(prices, None if buyers is sales else buyers, population, ids)
+        return cls(prices, None if buyers is sales else buyers, population, valued, ids)
 
     def appraise(self, options: argparse.Namespace, **own: Any) -> hj.Appraisal:
         """With the change, and any other arguments of its ``own``."""
-        households = options.households
+        households = options.households and job.number_or_name(options.households, self.valued)
         return hj.appraise(
             self.prices,
             self.buyers,
@@ -45,7 +47,7 @@ class Inputs(NamedTuple):
             weights=options.weights,
             link=options.link,
             population=self.population,
-            households=None if households is None else job.number_or_name(households),
+            households=households,
             moving=options.moving,
             by=options.by,
             flexible=options.flexible,
@@ -71,7 +73,7 @@ def report(options: argparse.Namespace) -> job.Report:
         options,
         elasticities=options.elasticities,
         published=options.published,
-        **job.policy(options),
+        **job.policy(options, inputs.valued),
     )
     record = {
         **job.pick(appraisal, "low", "high", "marginal", "price_change", "nobs", "central"),

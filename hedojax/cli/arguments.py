@@ -282,7 +282,11 @@ def _common(
     files.add_argument("--header", type=_whole, metavar="LINE", help="where the column names are")
     _alike(
         files.add_argument,
-        {"--text": "columns to leave as text", "--numeric": "columns to read as numbers"},
+        {
+            "--columns": "the columns' names, if the file has none",
+            "--text": "columns to leave as text",
+            "--numeric": "columns to read as numbers",
+        },
         nargs="+",
         default=[],
         metavar="COL",

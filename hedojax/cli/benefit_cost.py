@@ -22,7 +22,7 @@ def report(options: argparse.Namespace) -> job.Report:
 
     inputs = Inputs.read(options)
     appraisals = {
-        name: inputs.appraise(options, **{kind: job.number_or_name(amount)})
+        name: inputs.appraise(options, **{kind: job.number_or_name(amount, inputs.valued)})
         for name, amount in zip(names, amounts, strict=True)
     }
     result = hj.benefit_cost(

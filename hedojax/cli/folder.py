@@ -3,7 +3,6 @@
 import argparse
 import hashlib
 import json
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from hedojax.report import fonts
 from hedojax.report.export import spreadsheet_csv
 from hedojax.report.figures import offscreen
 from hedojax.report.versions import versions
+from hedojax.runtime.writing import replacing_files, scratch_beside
 
 # By file name. They are made only if they are to be written; a figure is given its axes.
 Tables = dict[str, Callable[[], pd.DataFrame]]
@@ -51,7 +51,7 @@ def check_free(options: argparse.Namespace) -> None:
     if folder.exists() and not folder.is_dir():
         raise OptionError(f"--out {folder} is a file. Name a folder.")
     try:
-        with tempfile.TemporaryDirectory(prefix=".hedojax-", dir=_nearest(folder)):
+        with scratch_beside(folder):
             pass
     except OSError as error:
         raise OptionError(
@@ -84,9 +84,8 @@ def write(
     figures: Figures,
 ) -> None:
     folder = Path(options.out).resolve()
-    with tempfile.TemporaryDirectory(prefix=".hedojax-", dir=_nearest(folder)) as scratch:
-        aside = Path(scratch) / "results"
-        aside.mkdir()
+    # An earlier run's other files would pass for this run's.
+    with replacing_files(folder, stale=_written_before(folder)) as aside:
         for name, text in texts.items():
             (aside / name).write_text(text + "\n", "utf-8")
         for name, table in tables.items():
@@ -99,21 +98,6 @@ def write(
         files = sorted(path.name for path in aside.iterdir())
         (aside / "specification.json").write_text(_specification(options, files) + "\n", "utf-8")
         check_free(options)
-        if not folder.exists():
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            aside.rename(folder)
-            return
-        stale = _written_before(folder) - set(files)
-        for path in list(aside.iterdir()):
-            path.replace(folder / path.name)
-        for name in stale:  # they would pass for this run's
-            (folder / name).unlink(missing_ok=True)
-
-
-def _nearest(folder: Path) -> Path:
-    """The folder, or the first above it that exists."""
-    folder = folder.resolve()
-    return next(path for path in (folder, *folder.parents) if path.exists())
 
 
 def _written_before(folder: Path) -> set[str]:

@@ -57,7 +57,7 @@ def _read(options: argparse.Namespace, path: str, sheet: str | None) -> pd.DataF
     shared = pick(options, "header", "encoding", "sep", "decimal", "dayfirst", "text", "numeric")
     if getattr(options, "id", None):  # so that it is written as it was read
         shared["text"] = [*options.text, options.id]
-    return hj.read_table(path, sheet=sheet, **shared)
+    return hj.read_table(path, sheet=sheet, names=options.columns, **shared)
 
 
 def read_ids(options: argparse.Namespace, valued: pd.DataFrame) -> pd.Series | None:
@@ -77,11 +77,18 @@ def with_ids(by_household: pd.DataFrame, ids: pd.Series | None) -> pd.DataFrame:
     return by_household if ids is None else pd.concat([ids, by_household], axis=1)
 
 
-def number_or_name(text: str) -> float | str:
+def number_or_name(text: str, valued: pd.DataFrame | None = None) -> float | str:
+    """Return a change as it was typed. A column that is named like a number needs backticks."""
     try:
-        return float(text)
+        number = float(text)
     except ValueError:
         return text
+    if valued is not None and text in map(str, valued.columns):
+        raise hj.OptionError(
+            f"{text} could be a number, or the column of that name. Write '`{text}`' for the "
+            f"column, or +{text} for the number."
+        )
+    return number
 
 
 def changes(options: argparse.Namespace) -> dict[str, Any]:
@@ -90,9 +97,9 @@ def changes(options: argparse.Namespace) -> dict[str, Any]:
     return {kind: text for kind, text in given.items() if text is not None}
 
 
-def policy(options: argparse.Namespace) -> dict[str, Any]:
+def policy(options: argparse.Namespace, valued: pd.DataFrame) -> dict[str, Any]:
     """The change, if there is one, as arguments."""
-    return {kind: number_or_name(text) for kind, text in changes(options).items()}
+    return {kind: number_or_name(text, valued) for kind, text in changes(options).items()}
 
 
 def finish(
@@ -102,7 +109,7 @@ def finish(
     ids: pd.Series | None = None,
 ) -> Report:
     """The report, with any welfare and bootstrap added."""
-    change = policy(options)
+    change = policy(options, fit.state.households().sample.frame)
     if change:
         value = fit.welfare(**change, allow=options.allow)
         report.text.append(value)

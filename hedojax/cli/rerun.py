@@ -34,6 +34,7 @@ _EARLIER_DEFAULTS = {
     "vcov": "hetero",
     "allow": list(KINDS),
 }
+_LISTS = {"cost", "names", "elasticities", "bandwidth", "allow", "columns", "text", "numeric"}
 _TRUST = "If you trust whoever made the folder, add --trust."
 _SAME = 1e-6  # relative difference
 
@@ -77,6 +78,9 @@ def _read(path: Path) -> tuple[argparse.Namespace, dict[str, str]]:
             raise hj.DataError(f"{path} has an option {unknown[0]!r}, from a newer hedojax.")
         earlier = {name: value for name, value in _EARLIER_DEFAULTS.items() if name in options}
         vars(options).update(earlier | given)
+        for name in _LISTS.union(["change", "scale", "to"] * (command == "benefit-cost")):
+            if not isinstance(getattr(options, name, None), list | None):  # as edited by hand
+                setattr(options, name, [getattr(options, name)])
         paths = [getattr(options, role, None) for role in folder.ROLES]
         if not (isinstance(given["sales"], str) and all(isinstance(p, str | None) for p in paths)):
             raise TypeError("its files are not named")

@@ -29,37 +29,42 @@ def independent_columns(
     floor = max(1e-12, 100 * eps) * jnp.diag(gram) + max(1e-20, (20 * eps) ** 2) * raw
     if raw.size == 1:  # as for one slope; a loop is slow to compile
         return jnp.diag(gram) > floor
-    # Nearly dependent columns magnify rounding in later pivots, and this margin with it.
-    gram = gram - 30 * jnp.finfo(gram.dtype).eps * jnp.diag(jnp.diag(gram))
+    # Nearly dependent columns magnify rounding in later pivots. A twin with a slightly larger
+    # diagonal shows by how much, so a column is kept only if its pivot is alike in both.
+    nudge = max(1e-13, 30 * float(jnp.finfo(gram.dtype).eps))
+    twins = jnp.stack([gram, gram + nudge * jnp.diag(jnp.diag(gram))])
     k = raw.size
     if k <= 2 * _PANEL:
-        return _eliminated(gram, floor, 0)[0]
+        return _eliminated(twins, floor, 0)[0]
 
     def panel(left: jax.Array, start: jax.Array) -> tuple[jax.Array, Array]:
         """Most of the work is then one matrix product, and not a pass for each column."""
-        rows, floors = (jax.lax.dynamic_slice_in_dim(a, start, _PANEL) for a in (left, padded))
+        rows = jax.lax.dynamic_slice_in_dim(left, start, _PANEL, axis=1)
+        floors = jax.lax.dynamic_slice_in_dim(padded, start, _PANEL)
         keep, columns, multipliers = _eliminated(rows, floors, start)
-        return left - columns.T @ multipliers, keep
+        return left - jnp.einsum("jta,jtb->tab", columns, multipliers), keep
 
     padded = jnp.pad(floor, (0, -k % _PANEL))
-    square = jnp.pad(gram, (0, -k % _PANEL))
+    square = jnp.pad(twins, [(0, 0), (0, -k % _PANEL), (0, -k % _PANEL)])
     return jax.lax.scan(panel, square, jnp.arange(0, k, _PANEL))[1].ravel()[:k]
 
 
 def _eliminated(rows: Array, floor: Array, start: Array | int) -> tuple[Array, Array, Array]:
-    """Gauss's steps on some rows, from the diagonal at ``start``, but for pivots under ``floor``.
+    """Take Gauss's steps on some rows of both twins, from the diagonal at ``start``.
 
     It returns which were kept, and each one's row at its turn, before and after its division.
     """
+    count = rows.shape[1]
 
     def step(left: jax.Array, j: jax.Array) -> tuple[jax.Array, tuple[Array, Array, Array]]:
-        keep = left[j, start + j] > floor[j]
-        column = jnp.where(keep, left[j], 0)
-        multipliers = divide(column, column[start + j])
-        own = jax.lax.dynamic_slice_in_dim(column, start, len(left))
-        return left - jnp.outer(own, multipliers), (keep, column, multipliers)
+        pivots = left[:, j, start + j]
+        keep = (pivots[0] > floor[j]) & (pivots[1] < 2 * pivots[0])
+        column = jnp.where(keep, left[:, j], 0)
+        multipliers = divide(column, column[:, start + j, None])
+        own = jax.lax.dynamic_slice_in_dim(column, start, count, axis=1)
+        return left - own[:, :, None] * multipliers[:, None], (keep, column, multipliers)
 
-    return jax.lax.scan(step, jnp.asarray(rows), jnp.arange(len(rows)))[1]
+    return jax.lax.scan(step, jnp.asarray(rows), jnp.arange(count))[1]
 
 
 def masked_inverse(matrix: Float[Array, "k k"], kept: Bool[Array, " k"]) -> Float[Array, "k k"]:

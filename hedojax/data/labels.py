@@ -80,8 +80,9 @@ def _warn_of_merged(name: Hashable, levels: pd.Index, first: np.ndarray) -> None
     for i in np.flatnonzero((first >= 0) & (first != np.arange(len(first)))).tolist():
         one, other = levels[int(first[i])], levels[i]
         if isinstance(one, str) and isinstance(other, str) and one.strip() != other.strip():
-            message = f"Column {name!r} has both {one!r} and {other!r}, which count as one level."
-            return warn(f"{message} If they differ, put a letter before each.", DataWarning)
+            cause = f"Column {name!r} has two spellings of a number, which count as one level"
+            remedy = "If they differ, put a letter before each."
+            return warn(Caution.naming(cause, f"both {one!r} and {other!r}", remedy), DataWarning)
 
 
 def lost_digits(column: pd.Series) -> bool:
@@ -110,8 +111,10 @@ def warn_of_spellings(name: str, levels: pd.Index) -> None:
                 unicodedata.normalize("NFKC", level).casefold().rstrip(".,;"), level
             )
             if first is not level:
-                message = f"Column {name!r} has both {first!r} and {level!r}, and they stay apart."
-                return warn(f"{message} If they are the same, spell them alike.", DataWarning)
+                cause = f"Column {name!r} has labels that look the same, and they stay apart"
+                examples = f"both {first!r} and {level!r}"
+                remedy = "If they are the same, spell them alike."
+                return warn(Caution.naming(cause, examples, remedy), DataWarning)
 
 
 def _by_counting(column: pd.Series) -> Labels | None:
@@ -197,6 +200,14 @@ def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     example = np.zeros(inner.max(initial=0) + 1, outer.dtype)
     example[inner] = outer
     return np.array_equal(example[inner], outer)
+
+
+def variance_within(values: np.ndarray, codes: np.ndarray) -> float:
+    """Return the values' variance about the mean for each code; infinite if no code repeats."""
+    counts = np.bincount(codes)
+    left = values - (np.bincount(codes, values) / np.maximum(counts, 1))[codes]
+    degrees = len(values) - int(np.count_nonzero(counts))
+    return float(left @ left) / degrees if degrees else np.inf
 
 
 def even_spread(count: int, most: int) -> np.ndarray:

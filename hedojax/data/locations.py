@@ -19,6 +19,7 @@ from hedojax.errors import (
     check_option,
     warn,
 )
+from hedojax.refusals import allowed
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -31,6 +32,7 @@ DEGREES = ("lat", "lon")
 FAR = 100  # km
 _KM_IN = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 3.048e-4, "us-ft": 1.2 / 3937}
 _WIDEST = 20_000  # km: half way round the Earth
+_BEYOND = 5  # times the radius that holds nine in ten of the rows
 _PROBES = 1000  # rows that show where a table lies
 
 
@@ -215,7 +217,7 @@ def _in_degrees(x: np.ndarray, y: np.ndarray, crs: "CRS") -> Locations:
 def drop_failed_geocodes(sample: Sample, own: Locations, others: Locations | None = None) -> None:
     """Leave out rows at (0, 0), if the rest and any ``others`` lie together, far from there."""
     at_zero = (own.x == 0) & (own.y == 0)
-    rest = sample.keep & ~at_zero
+    rest = sample.keep & ~at_zero & np.isfinite(own.x + own.y)
     if not (at_zero.any() and rest.any()):
         return
     tables = [own.at(rest)] if others is None else [own.at(rest), others]
@@ -225,6 +227,31 @@ def drop_failed_geocodes(sample: Sample, own: Locations, others: Locations | Non
     gaps = np.linalg.norm(positions - zero, axis=1)
     if gaps[gaps > 0].min() > max(FAR, spread):
         sample.drop(at_zero, "coordinates of (0, 0), as from a failed geocode")
+
+
+def drop_far_geocodes(sample: Sample, own: Locations, places: Locations) -> None:
+    """Leave out a few rows that lie far from the rest and from all ``places``, with few between.
+
+    A geocoder puts such a sale in a namesake street of another city.
+    """
+    from scipy.spatial import KDTree
+
+    rows = np.flatnonzero(sample.keep)
+    positions = own.at(rows).positions()
+    some = positions[:: len(rows) // _PROBES + 1]
+    radius = np.linalg.norm(positions - np.median(some, axis=0), axis=1)
+    limit = max(FAR / 2, _BEYOND * np.quantile(radius, 0.9, method="higher"))
+    beyond = np.flatnonzero(radius > limit)
+    # A region's own sales thin out gradually, so many lie half way out.
+    between = np.count_nonzero(radius > limit / 2) - len(beyond)
+    if not beyond.size or 2 * between > len(beyond) or "far_geocodes" in allowed():
+        return
+    stray = rows[beyond[KDTree(places.positions()).query(positions[beyond])[0] > limit / 2]]
+    reason = (
+        f"coordinates over {limit:,.0f} km from the rest, as from a wrong geocode "
+        f"({argument('allow', 'far_geocodes')} keeps them)"
+    )
+    sample.drop(np.isin(np.arange(len(sample)), stray), reason)
 
 
 def check_together(houses: Locations, sites: Locations, names: tuple[str, str]) -> None:

@@ -9,6 +9,7 @@ FROM_FILE = "hedojax.from_file"  # match column names loosely
 CODES = "hedojax.codes"  # the numbers behind value labels, and behind Stata's periods
 DIGITS = "hedojax.digits"  # an example of text such as 007, which can serve as numbers too
 LOST = "hedojax.lost"  # a word such as NA among labels, which was read as missing
+MIXED = "hedojax.mixed"  # the units of numbers that were left as text, as they differ
 PERIODS = "hedojax.periods"  # how each period was typed, by its first day
 
 

@@ -1,4 +1,7 @@
-"""Which columns say when a house sold. No argument names them, so this goes by name and content."""
+"""Which columns say when a house sold, and in what order.
+
+A name can raise a doubt, but only content settles which rows are later.
+"""
 
 import itertools
 import re
@@ -7,6 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from hedojax.data.discrete import yes_or_no
 from hedojax.data.formula.basis import probe
 from hedojax.data.labels import Labels, show
 from hedojax.data.sample import Sample
@@ -14,24 +18,98 @@ from hedojax.data.sample import Sample
 _CALENDAR = r"years?|yr|fy|date|period|time|t|wave|quarter|qtr|month|mo|week|yq|ym|yearqtr"
 _RELATIVE = r"after|post|before|pre|elapsed|event|rel|relative|y\d\d(\d\d)?"
 _OF_THE_HOUSE = r"buil|blt|constr|remod|renov|birth|born|age|old|travel|commut|driv|walk|code|zip"
+_STAGES = ("before|pre|prior|early|earlier|baseline", "during|interim", "after|post|late|later")
+_NUMBER = r"(?:^-)?\d+"
+_APART = 0.15  # between mean ranks in time; before and after one date are 0.5 apart
+_ERRORS = 2  # of each mean, which must not explain that
+_ENOUGH = 20_000  # rows
 _YEARS = (1900, 2100)
 _SEASONS = 12
 _MOST_COLUMNS = 200
-_SPELLINGS = 16  # more than the two values of a dummy could have
+_MOST_STAGES = len(_STAGES)
 
 
 def is_period(sample: Sample, name: str) -> bool:
     """Whether a column holds dates, periods, or a dummy for some of them."""
-    if _is_calendar(sample, name) or _has_word(name, _RELATIVE):
+    if _is_calendar(sample, name):
+        return not _is_season(name, sample.labels(name, drop=False).levels)
+    if _has_word(name, _RELATIVE):
         return True
-    some = sample.column(name).iloc[_probe(sample)]
-    values = set(map(show, some.dropna().unique()[:_SPELLINGS]))
-    if len(values) != 2:
+    if not _has_few_values(sample, name):
         return False
-    if all(_has_word(value, _RELATIVE) for value in values):
+    labels = sample.labels(name, drop=False)
+    said = len(labels.levels) > 1 and _by_words(labels.levels) is not None
+    return said or _by_dates(sample, labels, name) is not None
+
+
+def may_be_period(sample: Sample, name: str) -> bool:
+    """Whether it is one, or has two values that could be, in a table with no dates to tell."""
+    if is_period(sample, name):
         return True
-    dates = (_in_order(sample, other).codes for other in _calendar_columns(sample))
-    return any(_splits(codes[_probe(sample)], (some == some.iloc[0]).to_numpy()) for codes in dates)
+    if not _has_few_values(sample, name) or sale_period(sample, ()) is not None:
+        return False
+    levels = sample.labels(name, drop=False).levels
+    unnamed = levels.dtype.kind != "O" or None not in map(yes_or_no, levels)
+    return len(levels) == 2 and unnamed
+
+
+def in_time_order(sample: Sample, labels: Labels, name: str) -> np.ndarray | None:
+    """Return the positions of the levels from the earliest on, if anything shows that.
+
+    They are made from the column ``name``. Numbers, dates and ordered categories are in order.
+    """
+    levels = labels.levels
+    if (order := _by_words(levels)) is not None:
+        return order
+    if levels.dtype.kind != "O" or isinstance(levels, pd.PeriodIndex | pd.IntervalIndex):
+        is_code = len(levels) == 2 and levels[0] != 0
+        return np.array([1, 0]) if is_code and is_reversed(sample, labels) else levels.argsort()
+    if (order := _by_dates(sample, labels, name)) is not None:
+        return order
+    if getattr(sample.column(name).dtype, "ordered", False):
+        return np.arange(len(levels))
+    if None not in (answers := list(map(yes_or_no, levels))):
+        return np.argsort(np.array(answers))
+    # Labels such as "wave 2" and "2019Q3" differ only in their numbers.
+    if len({re.sub(_NUMBER, "", show(level)) for level in levels}) > 1:
+        return None
+    numbers = [sorted(re.findall(_NUMBER, show(one)), key=lambda n: len(n) != 4) for one in levels]
+    return np.lexsort(np.array(numbers, float).T[::-1])
+
+
+def is_reversed(sample: Sample, labels: Labels) -> bool:
+    """Whether the table's dates show that the second of two levels is the earlier."""
+    order = _by_dates(sample, labels, "")
+    return order is not None and bool(order[0])
+
+
+def _has_few_values(sample: Sample, name: str) -> bool:
+    return sample.column(name).iloc[_probe(sample)].nunique() <= _MOST_STAGES
+
+
+def _by_words(levels: pd.Index) -> np.ndarray | None:
+    """Return the order of labels such as "pre", "during" and "post"."""
+    if levels.dtype.kind != "O" or len(levels) > len(_STAGES):
+        return None
+    stages = [
+        [i for i, words in enumerate(_STAGES) if _has_word(show(level), words)] for level in levels
+    ]
+    known = all(len(one) == 1 for one in stages) and len(set(np.ravel(stages))) == len(levels)
+    return np.argsort(np.ravel(stages)) if known else None
+
+
+def _by_dates(sample: Sample, labels: Labels, name: str) -> np.ndarray | None:
+    """Return the order of the levels' mean dates, if those differ far more than by chance."""
+    rows = np.flatnonzero(sample.keep & (labels.codes >= 0))
+    rows = rows[:: len(rows) // _ENOUGH + 1]
+    for other in _calendar_columns(sample):
+        dates = pd.Series(_in_order(sample, other).codes[rows])
+        ranks = dates.where(dates >= 0).rank(pct=True).groupby(labels.codes[rows])
+        means = ranks.mean().reindex(range(len(labels.levels)))
+        chance = _ERRORS * ranks.count().clip(lower=1) ** -0.5 / np.sqrt(12)
+        if other != name and (means - chance).max() - (means + chance).min() > _APART:
+            return np.argsort(means.to_numpy())
+    return None
 
 
 def sale_period(sample: Sample, preferred: Iterable[str]) -> tuple[str, Labels] | None:
@@ -95,14 +173,6 @@ def _in_order(sample: Sample, name: str) -> Labels:
     if len(labels.levels) == 2 and _has_word(show(labels.levels[0]), "after|post"):
         return Labels(np.where(labels.codes < 0, -1, 1 - labels.codes), labels.levels[::-1])
     return labels
-
-
-def _splits(dates: np.ndarray, marked: np.ndarray) -> bool:
-    """Whether the ``marked`` rows all come before the others, or all after."""
-    first, second = dates[marked], dates[~marked]
-    if not (first.size and second.size):
-        return False
-    return bool(first.max() < second.min() or second.max() < first.min())
 
 
 def _probe(sample: Sample) -> np.ndarray:

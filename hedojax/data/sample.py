@@ -13,7 +13,7 @@ from hedojax.data.calendar import DatePart, as_years, recoded
 from hedojax.data.discrete import Codings, yes_or_no
 from hedojax.data.files.table import Table, as_frame
 from hedojax.data.labels import Labels, combine, factorize, lost_digits, show, warn_of_spellings
-from hedojax.data.names import CODES, DIGITS, FROM_FILE, LOST, PERIODS, among
+from hedojax.data.names import CODES, DIGITS, FROM_FILE, LOST, MIXED, PERIODS, among
 from hedojax.data.rings import Threshold
 from hedojax.errors import (
     Caution,
@@ -97,7 +97,7 @@ class Sample:
         return tuple(map(self.spelled, names))
 
     def _noted(self, key: str, name: str) -> str | None:
-        """The example that the reader noted of a column, under `DIGITS` or `LOST`."""
+        """What the reader noted of a column, under `DIGITS`, `LOST` or `MIXED`."""
         return self.frame.attrs.get(key, {}).get(self._stored_as(name))
 
     def _meanings(self, key: str, name: str) -> Mapping[str, object]:
@@ -223,14 +223,24 @@ class Sample:
             yield
         except (DataError, FormulaError) as error:
             if self._reasons and self.keep.any():
-                error.args = (f"{error.args[0]} The cause may be the {self._count_of_dropped()}",)
+                error.args = (self._with_dropped(error.args[0]),)
             raise
 
-    def _count_of_dropped(self) -> str:
-        return (
-            f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out: "
-            f"{self._account()}. {self._lost_label() or ''}"
-        ).rstrip()
+    def _with_dropped(self, message: str) -> Caution:
+        found = message if isinstance(message, Caution) else Caution(message)
+        count = self._count_of_dropped()
+        cause, with_rows = (
+            f"{text} The cause may be the {dropped}"
+            for text, dropped in [(found.cause, count.cause), (found.with_rows, count.with_rows)]
+        )
+        remedy = f"{found.remedy} {count.remedy}".strip()
+        return Caution(cause, remedy, found.kind, with_rows, **found.numbers)
+
+    def _count_of_dropped(self) -> Caution:
+        count = f"{sum(self.dropped.values()):,} of {len(self):,} {self.role} left out"
+        reasons = "; ".join(f"{rows:,} with {reason}" for reason, rows in self.dropped.items())
+        with_rows = f"{count}: {self._account()}."
+        return Caution(f"{count}: {reasons}.", self._lost_label() or "", with_rows=with_rows)
 
     def _lost_label(self) -> Caution | None:
         """Return a finding, if rows were dropped for a word that could be a label."""
@@ -314,7 +324,7 @@ class Sample:
         column = self.column(name)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return True
-        if column.dtype.kind != "O":
+        if column.dtype.kind != "O" or self._noted(MIXED, name):
             return False
         labels = self.labels(name, drop=False)
         if not len(labels.levels):
@@ -341,6 +351,10 @@ class Sample:
             raise DataError(
                 f"Column {name!r} of the {self.role} holds {column.dtype} values, not numbers. "
                 f"{fix}"
+            )
+        if mixed := self._noted(MIXED, name):
+            raise DataError(
+                f"Column {name!r} of the {self.role} mixes {mixed}. Put its values in one unit."
             )
         column = column.astype(object)
         numbers = pd.to_numeric(column, errors="coerce")
@@ -374,9 +388,9 @@ class Sample:
         example = self.column(name).dtype.kind == "O" and self._noted(DIGITS, name)
         if example and self._stored_as(name) not in self._numbers:
             warn(
-                Caution(
-                    f"Column {name!r} has values such as {example!r}, like an identifier, but "
-                    "enters as a number.",
+                Caution.naming(
+                    f"Column {name!r} enters as a number, but is written like an identifier",
+                    f"it has values such as {example!r}",
                     f"For categories, write C({name}). If it is a number, read the file with "
                     f"{argument('numeric', [name])}.",
                 ),

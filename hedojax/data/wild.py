@@ -62,15 +62,13 @@ def without_codes(sample: Sample, values: np.ndarray, name: str) -> np.ndarray:
     coded = rows[_codes(values[rows]) & (values[rows] != -9)] if rows.size else rows
     if not coded.size:
         return values
-    cause = (
-        f"{name!r} looks like a code for a missing value in {coded.size:,} of the {sample.role} "
-        f"({sample.examples(coded)}), where it is {values[coded[0]]:,.10g}."
-    )
+    cause = f"{name!r} looks like a code for a missing value in {coded.size:,} of the {sample.role}"
+    examples = f"{sample.examples(coded)}, where it is {values[coded[0]]:,.10g}"
     if coded.size > max(_STRAY * rows.size, 1) or "missing_code" in allowed():
-        refuse(Caution(cause, _REPLACE, "missing_code", rows=coded.size))
+        refuse(Caution.naming(cause, examples, _REPLACE, "missing_code", rows=coded.size))
         return values
     remedy = f"To count it as a number, pass {argument('allow', 'missing_code')}."
-    warn(Caution(f"{cause} It is taken as missing.", remedy), DataWarning)
+    warn(Caution.naming(f"{cause}, and is taken as missing", examples, remedy), DataWarning)
     return np.where(np.isin(np.arange(len(values)), coded), np.nan, values)
 
 
@@ -83,10 +81,11 @@ def check_identifier(sample: Sample, name: str) -> None:
     usual = np.quantile(others[others > 0], 0.95) if others.any() else np.inf
     if counts.max() > (usual + 1 if _PLACEHOLDER.fullmatch(label) else max(5 * usual, 20)):
         refuse(
-            Caution(
-                f"{name!r} is {label} in {counts.max():,} of the {sample.role}, where other "
+            Caution.naming(
+                f"{name!r} is the same in {counts.max():,} of the {sample.role}, where other "
                 f"values have {usual:.0f} or fewer, so it looks like a placeholder for an unknown "
-                "identifier.",
+                "identifier",
+                f"it is {label}",
                 "Replace it with NaN, or leave those rows out.",
                 "placeholder_id",
                 rows=counts.max(),
@@ -98,9 +97,10 @@ def check_prices_paid(sample: Sample, name: str) -> None:
     """Refuse a price of zero among prices in levels. Under a log, such rows drop out."""
     if (free := sample.keep & (sample.values(name) == 0)).any():
         refuse(
-            Caution(
-                f"{name!r} is zero in {free.sum():,} of the {sample.role} "
-                f"({sample.examples(free)}), which are transfers or missing prices, and no sales.",
+            Caution.naming(
+                f"{name!r} is zero in {free.sum():,} of the {sample.role}, which are transfers or "
+                "missing prices, and no sales",
+                sample.examples(free),
                 "Leave those rows out.",
                 "zero_price",
                 rows=free.sum(),
@@ -147,20 +147,17 @@ def _examine(sample: Sample, name: str, logged: bool) -> Caution | None:
         return None
     examples = sample.examples(np.flatnonzero(sample.keep)[odd], name)
     rest = f"the rest lie between {values[~odd].min():,.6g} and {values[~odd].max():,.6g}"
-    rows = f"{odd.sum():,} of the {sample.role} ({examples})"
+    examples = f"{examples}; {rest}"
+    rows = f"{odd.sum():,} of the {sample.role}"
     if is_code:
-        cause = f"{name!r} looks like a code for a missing value in {rows}; {rest}."
-        return Caution(cause, _REPLACE, "missing_code", rows=odd.sum())
+        cause = f"{name!r} looks like a code for a missing value in {rows}"
+        return Caution.naming(cause, examples, _REPLACE, "missing_code", rows=odd.sum())
     remedy = (
         "That is most of its variance, and can decide the result. Correct it, leave it out, or "
         "take the column's log."
     )
-    return Caution(
-        f"{name!r} has an extreme outlier in {rows}; {rest}.",
-        remedy,
-        "outlier",
-        rows=odd.sum(),
-    )
+    cause = f"{name!r} has an extreme outlier in {rows}"
+    return Caution.naming(cause, examples, remedy, "outlier", rows=odd.sum())
 
 
 def _codes(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hedojax.analysis.change import Change, Policy
 from hedojax.analysis.curves import BuyerCurves, direction_of
-from hedojax.analysis.lopsided import reach_of_interval, values_at_ends
+from hedojax.analysis.lopsided import reach_of_interval, values_at_ends, without_rise
 from hedojax.analysis.settlement import Staying
 from hedojax.analysis.statistic import Mean
 from hedojax.data.padding import pad, padded_size
@@ -19,7 +19,7 @@ from hedojax.dataset.market import Market
 from hedojax.dataset.request import CURVATURE, GRADIENT, MARKET, REST, ROW, Request
 from hedojax.demand.covariance import Clusters, Sandwich
 from hedojax.demand.equations import Links, MarketScores, market_meat
-from hedojax.demand.estimators.interface import Estimator, Solution, information_at
+from hedojax.demand.estimators.interface import information_at
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine
 from hedojax.demand.problem import Problem
@@ -100,7 +100,7 @@ class PooledBuyers:
 
         self._of_buyers = ClusterTotals(request.vcov, len(self._meat))
         self._of_sales = ClusterTotals(request.vcov, len(self._meat))
-        self._value = _mean_value(problem, estimator, solution, policy) if policy.given() else None
+        self._value = _mean_value(self.stage, policy) if policy.given() else None
 
     def add_buyers(self, rows: np.ndarray) -> None:
         """Count one market's buyers, at ``rows`` after the examples, with their prices as exact."""
@@ -209,16 +209,16 @@ class PooledBuyers:
         )
 
 
-def _mean_value(
-    problem: Problem, estimator: Estimator, solution: Solution, policy: Policy
-) -> _Value:
+def _mean_value(stage: Solved, policy: Policy) -> _Value:
     """The mean value of a change over every process's buyers."""
+    problem, estimator, solution, *_ = stage
     share = problem.trimmed(problem.weights) / processes.summed(problem.weights.sum())
     theta = np.asarray(solution.parameters.curve)
     direction = direction_of(processes.summed(share @ problem.trimmed(problem.buyers.gradient)))
     with processes.together():
         change = Change.read(policy, problem.sample, problem.amenities, problem.implicit.z)
         curves = BuyerCurves(estimator.curve, theta, problem.buyers, share, np.asarray(direction))
+        curves = without_rise(curves, stage.ratio)[0]
         change.require_values(curves.values(change.new, True), estimator.curve.undefined)
     mean = curves.mean_value(change.new, share, clip=True, pool=processes.summed)
     at_ends = functools.partial(

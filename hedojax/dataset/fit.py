@@ -196,7 +196,6 @@ def fit_dataset(
     if second.stage.ratio:
         name = "between"
         notes += check_ratio(second.stage.ratio)
-        notes += second.stage.ratio.refuse_if_rising() if policy.given() else []
     elif published:
         notes.append(
             "None of fit_mwtp's checks has run. Use it on a subsample, and see its diagnose()."

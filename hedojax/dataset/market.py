@@ -125,7 +125,7 @@ class Market:
         by_row = self._fit.dependence
         counts = Counts.of(by_row, self._fit.sales.effects, self._rows, pool=processes.summed)
         which = " in this process" if jax.process_count() > 1 else ""
-        check_regression(spec, estimates, counts, self._where, which)
+        check_regression(spec, estimates, counts, self._where + which)
         if not estimates.kept[len(spec.controls) :].all():
             raise gradient_not_identified(spec, self._request.amenity, estimates.kept, self._where)
         self._small_sample = counts.factor(int(estimates.kept.sum()))

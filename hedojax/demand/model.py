@@ -132,7 +132,9 @@ class Model(eqx.Module):
                 f"weights has shape {np.shape(weights)}, but model.weights has "
                 f"{self.weights.shape}. For several sets of them, use jax.vmap(model.solve)."
             )
-        return self._solve(weights)
+        return self._solve(
+            weights if isinstance(weights, jax.Array) else np.asarray(weights, float)
+        )
 
     @jax.jit
     def _solve(self, multipliers: Array, shift: Array | float = 0.0) -> ModelSolution:

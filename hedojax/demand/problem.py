@@ -94,6 +94,8 @@ class Problem(KeepsDeviceCopies):
         # Drop the rows that lack a term, and then those that have no price.
         for name in columns:
             sample.numeric(name)
+        if prices.sales:  # whose window the buyers inherit
+            prices.sales.dependence.vcov.drop_unlocated(sample)
         groups = sample.groups(self.absorbed)
         design = Design(_terms(parsed, self.amenities), self.intercepts, sample, parsed.context)
         pooled = np.zeros(len(sample), np.int32)

@@ -17,6 +17,7 @@ from hedojax.arguments import explains_calls
 from hedojax.core.arrays import Array
 from hedojax.core.likelihood import Form
 from hedojax.data.files.table import Table
+from hedojax.data.formula.design import warn_of_collinear
 from hedojax.data.sample import PerRow
 from hedojax.data.stored.archive import check_destination, write_archive
 from hedojax.data.stored.tables import table_record
@@ -42,11 +43,11 @@ from hedojax.demand.population import Population
 from hedojax.demand.problem import Problem
 from hedojax.demand.saved.estimates import estimates_record
 from hedojax.demand.saved.result import first_stage_record, ratio_record
+from hedojax.demand.saved.withheld import withhold_small_groups
 from hedojax.demand.state import CrossSection
 from hedojax.errors import (
     Caution,
     ClusteringWarning,
-    CollinearityWarning,
     MarketTastesWarning,
     NoisyGradientsWarning,
     NotIdentifiedError,
@@ -58,7 +59,7 @@ from hedojax.errors import (
 )
 from hedojax.inference.coefficients import HasCoefficients
 from hedojax.prices.interface import amenity_number
-from hedojax.refusals import Allow, Overruled, overrulable, refuse
+from hedojax.refusals import Allow, Overruled, allowed, overrulable, refuse
 from hedojax.report import export, figures, tables
 from hedojax.report.versions import versions
 from hedojax.runtime.precision import float64
@@ -209,6 +210,9 @@ class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
     @shows_progress("Summarising")
     def summary(self) -> tables.Summary:
         """The model, the sample, what the errors include, the estimates and any cautions."""
+        return self._summary(self.coef().index)
+
+    def _summary(self, terms: pd.Index) -> tables.Summary:
         state = self.state
         facts = {
             "Model": self.formula,
@@ -224,7 +228,7 @@ class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
             facts["Flagged"] = tables.describe_dropped(state.problem.flags)
         if not np.isnan(self.loglik):
             facts["Log-lik."] = f"{self.loglik:,.2f}"
-        parts = [self.tidy().rename_axis(None)]
+        parts = [self.tidy().loc[terms].rename_axis(None)]
         if not self.tests.empty:
             parts.append(self.tests)
         title = f"{self._outcome()}: {state.estimator.title}"
@@ -272,14 +276,20 @@ class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
         return Welfare(HouseholdValues.of(curves, Policy(change, scale, to), clip, moving))
 
     @explains_calls
+    @overrulable
     @float64
     @shows_progress("Saving")
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, allow: Allow = ()) -> None:
         """Write the estimates, their joint errors and the tables to one file, for `load`.
 
-        It holds no buyer and no sale. A file that is already there stays whole if this fails.
+        It holds no buyer and no sale, and nothing that rests on fewer than five. With
+        ``allow="small_groups"`` it keeps every effect and category, and is not for sending. A file
+        that is already there stays whole if this fails.
         """
         check_destination(path)
+        whole = "small_groups" in allowed()
+        estimates = estimates_record(self._estimates)
+        sent = self._coefficients if whole else withhold_small_groups(self.state, estimates)
         record = {
             "versions": versions(),
             "formula": self.formula,
@@ -287,14 +297,14 @@ class MWTPFit(HasCoefficients, Overruled, tables.Printable, export.Tabular):
             "nobs": self.nobs,
             "dropped": list(self.dropped.items()),
             "loglik": np.asarray(self.loglik),
-            "coef": self.coef().to_numpy(),
-            "vcov": table_record(self.vcov()),
+            "coef": sent.coef.to_numpy(),
+            "vcov": table_record(sent.vcov),
             "tests": table_record(self.tests),
-            "summary": self.summary(),
+            "summary": self._summary(sent.coef.index),
             "notes": self.notes(),
             "ratio": ratio_record(self._coefficients),
-            "first stage": first_stage_record(self.prices),
-            "estimates": estimates_record(self._estimates),
+            "first stage": first_stage_record(self.prices, whole),
+            "estimates": estimates,
         }
         write_archive(path, record)
 
@@ -387,10 +397,7 @@ def _check_covariance(state: CrossSection) -> list[str]:
     """Warn of missing estimates and doubtful errors, and return notes for the summary."""
     notes = []
     if lost := state.terms.collinear:
-        notes += warn_and_note(
-            f"Dropped as collinear with other terms or the intercepts: {', '.join(lost)}.",
-            CollinearityWarning,
-        )
+        notes += warn_of_collinear(lost, "the intercepts")
     if state.sandwich.redundant.any():
         notes.append(
             "Some parameters can move together without changing the fit, so they have no "

@@ -84,7 +84,9 @@ def solve_or_compare_markets(
     try:
         solved = between()
     except (NotIdentifiedError, FormulaError, OptionError) as error:
-        remedy = f"Nor can comparing markets stand in for it: {error} Or try {prices.smoother()}."
+        remedy = (
+            f"Nor can comparing markets stand in for it: {error.note} Or try {prices.smoother()}."
+        )
         finding = Caution(cause, remedy, "noisy_gradients")
         notes = refuse(finding, NoisyGradientsWarning, NotIdentifiedError)
         return solve(method, problem, options, corrections), notes

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.geography import EARTH_RADIUS, on_sphere, read_degrees
+from hedojax.data.locations import Locations, drop_failed_geocodes
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError, check_option
 from hedojax.inference.scores import Scores
@@ -45,6 +46,12 @@ class Window:
     def __str__(self) -> str:
         return f"Conley, {self.kernel} within {self.cutoff:g} km"
 
+    def drop_failed_geocodes(self, sample: Sample) -> None:
+        """Leave out the rows at (0, 0), if the others lie far from there."""
+        first, second = map(sample.values, self.columns)
+        x, y = (second, first) if self.degrees else (first, second)
+        drop_failed_geocodes(sample, Locations(x, y, self.degrees))
+
     def read(self, sample: Sample) -> np.ndarray:
         """Each row's place, in km."""
         for name in self.columns:
@@ -53,6 +60,14 @@ class Window:
                     f"The coordinate {name!r} is missing in {sample.examples(missing)} of the "
                     f"{sample.role}. Fill it in, or remove those rows."
                 )
+        located = sample.branch()
+        self.drop_failed_geocodes(located)
+        if located.dropped:
+            raise DataError(
+                f"The coordinates are (0, 0), as from a failed geocode, in "
+                f"{sample.examples(sample.keep & ~located.keep)} of the {sample.role}. Fill them "
+                "in, or remove those rows."
+            )
         if self.degrees:
             places = EARTH_RADIUS * on_sphere(*read_degrees(sample, *self.columns))
         else:

@@ -115,6 +115,11 @@ class Vcov:
             return "clustered by " + " and ".join("^".join(way) for way in self.ways)
         return {"iid": "iid", "hetero": "heteroskedasticity-robust"}[self.kind]
 
+    def drop_unlocated(self, sample: Sample) -> None:
+        """Leave out rows at (0, 0), which a Conley window would take as each other's neighbours."""
+        if self.window and all(name in sample for name in self.columns):
+            self.window.drop_failed_geocodes(sample)
+
     def read(self, sample: Sample, counts: np.ndarray | None = None) -> "Dependence":
         """Look the columns up. Call it last: rows that are already dropped may lack them."""
         if self.window:

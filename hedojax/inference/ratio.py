@@ -66,12 +66,11 @@ class SlopeRatio:
         """Refuse to take it as a slope of MWTP if it is positive. Returns notes for a summary."""
         if not self.slope > 0:
             return []
-        why = "Markets differ in something that the controls leave out."
-        if np.isinf(self.interval()[0]):
-            why = "The markets differ too little to tell, and its interval is unbounded."
-        cause = "Buyers take more where the amenity is dearer, so this is no slope of MWTP."
         finding = Caution(
-            cause, f"{why} Use {routine('appraise')}.", "rising_curve", slope=self.slope
+            "Buyers take more where the amenity is dearer, so this is no slope of MWTP.",
+            f"Markets differ in something that the controls leave out. Use {routine('appraise')}.",
+            "rising_curve",
+            slope=self.slope,
         )
         return refuse(finding, IdentificationWarning, NotIdentifiedError)
 

@@ -14,10 +14,12 @@ from hedojax.data.locations import (
     Locations,
     check_together,
     drop_failed_geocodes,
+    drop_far_geocodes,
 )
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
+from hedojax.refusals import Allow, overrulable
 from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
@@ -26,6 +28,7 @@ _ROWS = 2**14
 _mean = jax.jit(inverse_distance_mean, static_argnums=(4, 5))
 
 
+@overrulable
 @float64
 @shows_progress("Interpolating")
 def interpolate(
@@ -42,6 +45,7 @@ def interpolate(
     years: int = 1,
     coordinates: CoordinatesOption | None = None,
     unit: str | None = None,
+    allow: Allow = (),
 ) -> pd.Series:
     """Average readings at each house, weighting by inverse distance.
 
@@ -56,6 +60,7 @@ def interpolate(
         min_coverage: readings with less are not used. Give it in that column's units.
         years: average the house's period and those before it, this many in all.
         coordinates, unit: in place of ``lat`` and ``lon``, as in `distance`.
+        allow: ``"far_geocodes"`` keeps houses that lie far from the rest and from every site.
 
     Returns:
         A series on the houses' index, in the readings' units. A house with no coordinates, or no
@@ -76,6 +81,7 @@ def interpolate(
     monitors = system.read(readings)
     drop_failed_geocodes(homes, located, monitors.at(readings.keep))
     drop_failed_geocodes(readings, monitors, located.at(homes.keep))
+    drop_far_geocodes(homes, located, monitors.at(readings.keep))
     level = readings.numeric(value)
     if coverage is not None:
         share = readings.numeric(coverage)

@@ -18,11 +18,13 @@ from hedojax.data.locations import (
     Locations,
     check_together,
     drop_failed_geocodes,
+    drop_far_geocodes,
 )
 from hedojax.data.rings import read_edges, ring_names
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, OptionError
 from hedojax.prepare._places import Places, PlacesOption, as_table
+from hedojax.refusals import Allow, overrulable
 from hedojax.runtime.parallel import cores
 from hedojax.runtime.progress import shows_progress
 
@@ -43,6 +45,7 @@ class _Nearest(NamedTuple):
 
 
 @explains_calls
+@overrulable
 @shows_progress("Measuring")
 def distance(
     sales: Table,
@@ -53,6 +56,7 @@ def distance(
     which: bool | str = False,
     signed: bool = False,
     segment: float | None = None,
+    allow: Allow = (),
 ) -> pd.Series | pd.DataFrame:
     """Km from each sale to the nearest point, line or polygon. Inside a polygon it is zero.
 
@@ -64,8 +68,10 @@ def distance(
             GeoDataFrame's geometry and CRS take their place.
         unit: of projected coordinates: ``"m"``, ``"km"``, ``"ft"``, ``"us-ft"`` or ``"mi"``.
         which: also name the nearest place, by its index or by this column of the places.
+            Polygons with one name are one zone, with no boundary between them.
         signed: measure to the boundary, with a minus inside a polygon or on the left of a line.
         segment: cut the boundaries into stretches of about this many km, and number the nearest.
+        allow: ``"far_geocodes"`` keeps sales that lie far from the rest and from every place.
 
     Returns:
         A series on the sales' index. With ``which`` or ``segment``, a frame of ``km`` and
@@ -77,9 +83,12 @@ def distance(
     table = as_table(places, Coordinates.of(coordinates, unit).columns)
     system = Coordinates.of(coordinates, unit, sample.frame, table)
     located = system.read(sample)
-    sites = Places.read(table, system, located.at(sample.keep))
-    names = sites.sample.column(which) if isinstance(which, str) else table.index.to_series()
+    is_named = isinstance(which, str)
+    names = Sample(table, "places").column(str(which)) if is_named else table.index.to_series()
+    zones = _zones(names, is_named) if signed or segment else None
+    sites = Places.read(table, system, located.at(sample.keep), zones)
     drop_failed_geocodes(sample, located, sites.corners)
+    drop_far_geocodes(sample, located, sites.corners)
     located = located.at(sample.keep)
 
     if signed or segment:
@@ -106,6 +115,13 @@ def distance(
     return result if len(columns) > 1 else result["km"]
 
 
+def _zones(names: pd.Series, is_named: bool) -> np.ndarray:
+    """Return, for each place, the row of the first one that has its name."""
+    rows = pd.Series(np.arange(len(names)))
+    first = rows.groupby(names.to_numpy()).transform("min") if is_named else rows
+    return first.fillna(rows).to_numpy(int)
+
+
 def _to_points(sales: Locations, places: Places) -> _Nearest:
     from scipy.spatial import KDTree
 
@@ -130,7 +146,7 @@ def _to_outlines(
     found = _Nearest(km, place, bool(inside.any()))
     if segment is None:
         return found
-    borders = outlines.borders()
+    borders = outlines.borders(segment)
     return found._replace(segment=borders.stretch(borders.nearest(sales), segment))
 
 

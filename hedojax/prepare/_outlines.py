@@ -14,15 +14,19 @@ from hedojax.data.labels import rows_by_code
 from hedojax.data.locations import Coordinates, Locations, km_in
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError
+from hedojax.prepare import _repair
+from hedojax.prepare._repair import POLYGON
 from hedojax.runtime.parallel import concurrently
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-_POLYGON = 2  # its dimension
 _REGION = 400  # km across: its own map then ranks distances to within 0.1%
 _LONGEST_KM = 0.5  # an edge this short is straight on every map, to about a centimetre
 _LONGEST_DEGREES = 0.01
+_SEAM_KM = 0.001  # half the width of a sliver inside a zone
+_APART_KM = 0.03  # lines nearer than this are one border, traced twice or with a street between
+_KM_IN_A_DEGREE = 111.2
 _ROWS = 2**16
 _LEAVES = 4  # in a node of the tree; shapely's default of 10 takes half as long again
 
@@ -41,6 +45,7 @@ class Edges:
     start: Locations
     end: Locations
     owner: np.ndarray
+    line: np.ndarray
 
     @classmethod
     def of(cls, lines: np.ndarray, owner: np.ndarray, degrees: bool) -> "Edges":
@@ -49,7 +54,8 @@ class Edges:
         is_point = np.bincount(line)[line] == 1
         first = np.flatnonzero(np.append(line[:-1] == line[1:], False) | is_point)
         corners = Locations(vertices[:, 0], vertices[:, 1], degrees)
-        return cls(corners.at(first), corners.at(first + ~is_point[first]), owner[line[first]])
+        last = first + ~is_point[first]
+        return cls(corners.at(first), corners.at(last), owner[line[first]], line[first])
 
     def corners(self) -> Locations:
         """The starts, and then the ends."""
@@ -82,7 +88,7 @@ class Edges:
         corners = self.corners()
         x = corners.x % 360 if corners.degrees else corners.x
         nodes = pd.factorize(x.round(9) + 1j * corners.y.round(9))[0].reshape(2, -1)
-        self._require_one_direction(nodes, np.abs(along).sum(axis=1) > 0)
+        self._require_one_direction(nodes, along)
         # Beyond a sharp corner its two edges disagree. Their mean direction is right.
         through = np.zeros((nodes.max() + 1, 2))
         np.add.at(through, nodes.ravel(), np.tile(along, (2, 1)))
@@ -121,15 +127,33 @@ class Edges:
             ends = np.stack([azimuthal(one[near], centre) for one in (start, end)], 1)
             yield rows, azimuthal(points[rows], centre), near, ends
 
-    def _require_one_direction(self, nodes: np.ndarray, has_length: np.ndarray) -> None:
-        leaving, arriving = (np.bincount(one[has_length], None, nodes.max() + 1) for one in nodes)
-        clash = np.flatnonzero((leaving + arriving == 2) & (leaving != 1))
-        if clash.size:
-            corner = self.corners().at(np.flatnonzero(nodes.ravel() == clash[0])[:1])
+    def _require_one_direction(self, nodes: np.ndarray, along: np.ndarray) -> None:
+        """Raise if two lines meet, or nearly do, head to head; or one runs back along another."""
+        has_length = np.tile(np.abs(along).sum(axis=1) > 0, 2)
+        counts = [np.bincount(one[has_length[: len(one)]], None, nodes.max() + 1) for one in nodes]
+        is_loose = (counts[0] != counts[1]) & (counts[0] + counts[1] <= 2)
+        ends = np.flatnonzero(has_length & is_loose[nodes.ravel()])
+        if len(ends) < 2:
+            return
+        positions = self.corners().at(ends).positions()
+        size = np.linalg.norm(np.ptp(self.corners().positions(), axis=0))
+        gaps, nearest = KDTree(positions).query(positions, 3)
+        other = np.where(nearest[:, 0] == np.arange(len(ends)), nearest[:, 1], nearest[:, 0])
+        # Where three meet, there is a junction and no way to tell.
+        meet = (gaps[:, 1] < max(_APART_KM, size / 50)) & (gaps[:, 2] > gaps[:, 1] + _APART_KM)
+        heading = along[ends % len(along)]
+        cosine = (heading * heading[other]).sum(axis=1)
+        is_start = ends < len(along)
+        opposed = np.where(is_start == is_start[other], cosine < 0.9, cosine < -0.99)
+        opposed |= (is_start == is_start[other]) & (gaps[:, 1] == 0) & (cosine < 1 - 1e-9)
+        # The two ends of one line may lie close, as round a bay.
+        apart = self.line[ends % len(along)] != self.line[ends[other] % len(along)]
+        if (clash := ends[meet & opposed & apart]).size:
+            corner = self.corners().at(clash[:1])
             raise DataError(
                 f"Two lines that meet at ({corner.x[0]:g}, {corner.y[0]:g}) are drawn in opposite "
-                "directions, so the boundary has no one left side. Reverse one, or join them with "
-                "shapely.line_merge."
+                "directions, so the boundary has no one left side. Reverse one with "
+                "shapely.reverse, or give the zones as polygons."
             )
 
 
@@ -149,13 +173,25 @@ class Outlines:
 
     @classmethod
     def read(
-        cls, shapes: np.ndarray, crs: "CRS | None", coordinates: Coordinates, sample: Sample
+        cls,
+        shapes: np.ndarray,
+        crs: "CRS | None",
+        coordinates: Coordinates,
+        sample: Sample,
+        zones: np.ndarray | None,
     ) -> "Outlines":
-        """One shape for each row of the ``sample``. Rows that have none are dropped."""
+        """Read one shape for each row of the ``sample``. Rows that have none are dropped.
+
+        For a boundary, ``zones`` has the row that each one's polygons are merged into.
+        """
         sample.drop(~np.isfinite(shapely.bounds(shapes)).all(axis=1), "no geometry")
-        parts, owner = _single_parts(np.where(sample.keep, shapes, np.array(None)))
-        parts = _converted(parts, crs, coordinates)
-        is_polygon = shapely.get_dimensions(parts) == _POLYGON
+        parts, owner = _repair.single_parts(np.where(sample.keep, shapes, np.array(None)))
+        parts, whole = _converted(parts, crs, coordinates, collapsed=zones is None)
+        owner = owner[whole]
+        if zones is not None and (shapely.get_dimensions(parts) == POLYGON).all():
+            seam = _SEAM_KM / _km_in_a_unit(coordinates.degrees)
+            parts, owner = _repair.without_seams(parts, zones[owner], seam)
+        is_polygon = shapely.get_dimensions(parts) == POLYGON
         rings, polygon = shapely.get_rings(parts, return_index=True)
         lines = np.append(parts[~is_polygon], rings)
         edges = Edges.of(lines, np.append(owner[~is_polygon], owner[polygon]), coordinates.degrees)
@@ -169,7 +205,7 @@ class Outlines:
     def containing(self, sales: Locations) -> np.ndarray:
         """For each sale, the row of a polygon that holds it, or −1."""
         found = np.full(len(sales.x), -1)
-        polygons = np.flatnonzero(self.dimensions == _POLYGON)
+        polygons = np.flatnonzero(self.dimensions == POLYGON)
         if not polygons.size:
             return found
         shapes = self.parts[polygons]
@@ -186,24 +222,25 @@ class Outlines:
                 found[sale[inside]] = self.owner[polygons[shape[inside]]]
         return found
 
-    def borders(self) -> Edges:
-        """From junction to junction. One that two polygons share is there once."""
-        lines = shapely.get_parts(shapely.line_merge(shapely.union_all(self.lines, grid_size=1e-8)))
-        return Edges.of(lines, np.arange(len(lines)), self.edges.start.degrees)
+    def borders(self, segment: float) -> Edges:
+        """Return them from junction to junction, to be cut into stretches of ``segment`` km."""
+        degrees = self.edges.start.degrees
+        lines = _repair.borders(self.lines, min(_APART_KM, segment / 8) / _km_in_a_unit(degrees))
+        return Edges.of(lines, np.arange(len(lines)), degrees)
 
 
-def _single_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Collections can hold collections. Returns each part's position in ``shapes`` too."""
-    parts, owner = shapely.get_parts(shapes, return_index=True)
-    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
-        parts, whole = shapely.get_parts(parts, return_index=True)
-        owner = owner[whole]
-    filled = ~shapely.is_empty(parts)
-    return shapely.force_2d(parts[filled]), owner[filled]
+def _km_in_a_unit(degrees: bool) -> float:
+    return _KM_IN_A_DEGREE if degrees else 1.0
 
 
-def _converted(parts: np.ndarray, crs: "CRS | None", coordinates: Coordinates) -> np.ndarray:
-    """An edge is straight in the shape's own coordinates, so long ones are cut up first."""
+def _converted(
+    parts: np.ndarray, crs: "CRS | None", coordinates: Coordinates, collapsed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return them as `valid_parts` does, in the coordinates of `Locations`.
+
+    An edge is straight in the shape's own coordinates, so long ones are cut up first. Cutting loses
+    pieces of a polygon that is not valid.
+    """
 
     def convert(vertices: np.ndarray) -> np.ndarray:
         x, y, _ = coordinates.of_shapes(vertices[:, 0], vertices[:, 1], crs)
@@ -211,12 +248,14 @@ def _converted(parts: np.ndarray, crs: "CRS | None", coordinates: Coordinates) -
 
     converted = shapely.transform(parts, convert)  # which refuses absurd ones, before they are cut
     if not coordinates.degrees:
-        return converted
+        return _repair.valid_parts(converted, collapsed)
     system = crs or coordinates.crs
     if system is None or system.is_geographic:
-        return shapely.segmentize(_unwrapped(converted), _LONGEST_DEGREES)
+        parts, whole = _repair.valid_parts(_unwrapped(converted), collapsed)
+        return shapely.segmentize(parts, _LONGEST_DEGREES), whole
+    parts, whole = _repair.valid_parts(parts, collapsed)
     short = shapely.segmentize(parts, _LONGEST_KM / km_in(system))
-    return _unwrapped(shapely.transform(short, convert))
+    return _unwrapped(shapely.transform(short, convert)), whole
 
 
 def _unwrapped(parts: np.ndarray) -> np.ndarray:

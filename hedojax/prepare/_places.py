@@ -48,8 +48,17 @@ class Places:
     outlines: "Outlines | None" = None
 
     @classmethod
-    def read(cls, table: pd.DataFrame, coordinates: Coordinates, sales: Locations) -> "Places":
-        """Of a table from `as_table`. Rows that have no location are dropped."""
+    def read(
+        cls,
+        table: pd.DataFrame,
+        coordinates: Coordinates,
+        sales: Locations,
+        zones: np.ndarray | None,
+    ) -> "Places":
+        """Of a table from `as_table`. Rows with no location are dropped.
+
+        ``zones`` are as in `Outlines.read`.
+        """
         sample = Sample(table, "places")
         geometry = geometry_of(table)
         if geometry is not None:
@@ -65,7 +74,7 @@ class Places:
         from hedojax.prepare._outlines import Outlines  # it imports shapely
 
         crs = None if geometry is None else geometry.crs
-        outlines = Outlines.read(shapes, crs, coordinates, sample)
+        outlines = Outlines.read(shapes, crs, coordinates, sample, zones)
         edges = outlines.edges
         if not outlines.dimensions.any():
             drop_failed_geocodes(sample, edges.first_of_each(len(sample)), sales)
@@ -89,6 +98,7 @@ class Places:
         limit = max(FAR, float(np.linalg.norm(np.ptp(positions, axis=0))))
         near = KDTree(positions).query(self.corners.positions())[0] <= limit
         stray = self.sample.keep.copy()
+        stray &= np.isin(np.arange(len(stray)), self.owner)  # the rest are merged into these
         stray[self.owner[near]] = False
         stray[nearest] = False
         if 0 < 2 * stray.sum() <= self.sample.keep.sum():

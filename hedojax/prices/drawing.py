@@ -10,6 +10,7 @@ import pandas as pd
 from hedojax.data.formula.design import Column
 from hedojax.data.labels import Labels, combine, even_spread, show
 from hedojax.data.sample import Sample
+from hedojax.data.stored.disclosure import FEWEST
 from hedojax.errors import OptionError
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.gradient_errors import RowPairs
@@ -72,7 +73,8 @@ class Curves:
                 yield show(market), fit, sold
                 continue
             codes = groups.codes[fit.rows]
-            for code in np.unique(codes):
+            # The curve for a few sales would show their prices.
+            for code in np.flatnonzero(np.bincount(codes) >= FEWEST).tolist():
                 label = (market, groups.levels[code]) if spec.split_by else groups.levels[code]
                 yield show(label), fit.typical_of(codes == code), sold[:, codes == code]
 

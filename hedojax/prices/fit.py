@@ -13,7 +13,7 @@ from hedojax.data.locations import CoordinatesOption, geometry_of
 from hedojax.data.rings import Threshold
 from hedojax.data.sample import PerRow, Sample
 from hedojax.errors import FormulaError, OptionError, argument, check_option
-from hedojax.inference.dependence import ClusterOption, Vcov, VcovOption
+from hedojax.inference.dependence import ClusterOption, Dependence, Vcov, VcovOption
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.design.checks import check_design
 from hedojax.prices.flexible.fit import FlexibleFit, split_flexible
@@ -24,11 +24,12 @@ from hedojax.prices.kernel.smoothing import Smoothing
 from hedojax.prices.kernel.term import split_smooth
 from hedojax.prices.linear.checks import check_formula
 from hedojax.prices.linear.estimate import regress
-from hedojax.prices.linear.named_effect import warn_of_earlier_gap
+from hedojax.prices.linear.named_effect import find_old_gap
 from hedojax.prices.linear.outcome import default_at
+from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.shared_levels import amenity_to_cluster_on, say_clustered
 from hedojax.prices.linear.specification import Specification
-from hedojax.prices.markets import MarketOption, market_columns
+from hedojax.prices.markets import MarketOption, market_columns, without_thin_markets
 from hedojax.prices.module.function import Architecture, PriceModule
 from hedojax.prices.module.result import ModuleFit, train
 from hedojax.prices.module.training import Training
@@ -172,7 +173,9 @@ def fit_prices(
     sample.code_in_order(amenities)
     price_at = at or default_at(parsed)
     smeared = price_at == "smeared"
-    with sample.explaining_errors():
+    errors.drop_unlocated(sample)
+
+    def fit_markets() -> tuple[Specification, Dependence, list[LinearRegression]]:
         spec = Specification(
             parsed, sample, amenities, markets, pooled, outcome, padded, smeared, effect
         )
@@ -180,7 +183,10 @@ def fit_prices(
         _check_typical(spec, price_at)
         dependence = errors.read(sample, row_weights if frequency else None)
         check_formula(spec, sample)
-        regressions = regress(spec, sample, row_weights, dependence, placement)
+        return spec, dependence, regress(spec, row_weights, dependence, placement)
+
+    with sample.explaining_errors():
+        spec, dependence, regressions = without_thin_markets(fit_markets, sample)
     final = not (smooth or architecture)
     by_default = vcov is None and cluster is None
     level, rounded = (
@@ -188,11 +194,12 @@ def fit_prices(
     )
     if level:
         dependence = Vcov("cluster", ((level,),)).read(sample, dependence.counts)
-        regressions = regress(spec, sample, row_weights, dependence, placement)
+        regressions = regress(spec, row_weights, dependence, placement)
         spec.cautions.append(say_clustered(level))
     sample.warn_of_dropped()
     if effect is None and not pooled:
-        spec.doubts += warn_of_earlier_gap(spec.design, sample, amenities)
+        cross_sections = len(spec.markets) > 1 and not spec.discrete
+        spec.unfit += filter(None, [find_old_gap(spec.design, sample, amenities, cross_sections)])
     check_design(spec, regressions, sample, final, by_level=bool(level))
     weighted_by = weights if isinstance(weights, str) else row_weights
     sales = SalesTable(
@@ -256,7 +263,7 @@ def _as_in_formulas(amenity: str) -> str:
 
 
 def _check_typical(spec: Specification, at: str) -> None:
-    periods = spec.effect.periods if spec.effect else ()
+    periods = spec.after.periods if spec.after else ()
     columns = {name for text in periods for name in spec.design.factors[text].columns}
     if at == "typical" and spec.outcome.log and not columns <= {*spec.pooled_by, *spec.split_by}:
         raise OptionError(

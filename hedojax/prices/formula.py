@@ -86,7 +86,7 @@ class FormulaPrices(FirstStage):
             if support := self.support(m):
                 checked.append((rows, support.check(levels)))
         implicit.flags[OUTSIDE] = outside
-        if self.reader.effect:
+        if self.reader.after:
             implicit.flags[BEFORE] = self.reader.before_effect(sample)
         if self.kernel:
             drop_unsupported(sample, implicit, checked)

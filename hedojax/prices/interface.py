@@ -341,8 +341,9 @@ def count_flags(
         counts[reason] = int(np.count_nonzero(rows))
         if prices.warns_outside and reason != BEFORE:
             warn(
-                Caution(
-                    f"{counts[reason]:,} {sample.role} have {reason} ({sample.examples(rows)}).",
+                Caution.naming(
+                    f"{counts[reason]:,} {sample.role} have {reason}",
+                    sample.examples(rows),
                     "Their gradients are unreliable; gradient(data, status=True) marks them.",
                 ),
                 ExtrapolationWarning,

@@ -1,6 +1,6 @@
 """Which columns define markets, and which market each row is in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -10,11 +10,42 @@ from hedojax.data.formula.parse import parse_groups
 from hedojax.data.labels import Labels, show
 from hedojax.data.sample import Sample
 from hedojax.errors import Caution, DataError, DataWarning, OptionError, argument, warn
+from hedojax.generics import Result
 
 # What a user passes as ``market``: a column, or several whose combinations are the markets.
 MarketOption: TypeAlias = str | Sequence[str] | None
 
+THIN_MARKET = "too few sales in their market"  # why rows are left out
+
 _MANY = 200  # markets
+_MOST_LOST = 0.2  # of the sales
+
+
+class ThinMarketsError(DataError):
+    """Some markets have too few sales for a price function. It is not public.
+
+    Attributes:
+        rows: the positions of their sales.
+    """
+
+    def __init__(self, message: str, rows: Sequence[int] | np.ndarray = ()) -> None:
+        super().__init__(message)
+        self.rows = np.asarray(rows, int)
+
+
+def without_thin_markets(fit: Callable[[], Result], sample: Sample) -> Result:
+    """Return ``fit()``, after leaving out of the ``sample`` any markets that are too thin for it.
+
+    If they hold much of the sales, the formula or the markets are at fault, and the error stands.
+    """
+    while True:
+        try:
+            return fit()
+        except ThinMarketsError as error:
+            lost = len(error.rows) + len(sample.left_out(THIN_MARKET))
+            if lost > _MOST_LOST * len(sample):
+                raise DataError(error.note) from None
+            sample.drop(np.isin(np.arange(len(sample)), error.rows), THIN_MARKET)
 
 
 def market_columns(market: MarketOption, sample: Sample | None = None) -> tuple[str, ...]:

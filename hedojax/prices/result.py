@@ -1,5 +1,8 @@
 """The result of `fit_prices`."""
 
+import copy
+import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar, cast
 
@@ -11,6 +14,7 @@ from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import Sample
+from hedojax.data.stored.disclosure import ThinDirections
 from hedojax.errors import OptionError, worded
 from hedojax.inference.dependence import repaired, standard_errors
 from hedojax.inference.joint import SalesTable
@@ -56,6 +60,7 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
     bandwidth: float | None = None
     place: Place | None = None  # where the sales are, if they say
     by_design = False  # whether its form is part of a design, and so must stay as written
+    withholds_thin = False  # in its tables; see `for_sending`
 
     def __init__(
         self,
@@ -104,7 +109,29 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         """Whether it is a least-squares regression whose form is no part of a design."""
         spec = self.spec
         linear = isinstance(self.market_fits[0], LinearRegression)
-        return linear and not (self.by_design or self.rings or spec.effect or spec.endogenous)
+        # Flexible terms would give a gradient to a base that has none by construction.
+        omitted = itertools.compress(spec.columns, self.market_fits[0].omitted if linear else ())
+        bases = {column.name for column in spec.moving.columns if column.base}
+        timed = spec.effect or spec.after or any(column.name in bases for column in omitted)
+        return linear and not (self.by_design or self.rings or timed or spec.endogenous)
+
+    @functools.cached_property
+    def thin_directions(self) -> list[ThinDirections]:
+        """For each regression, the moves in its coefficients that only a few sales determine."""
+        spec = self.spec
+        evaluated = spec.evaluated(self.sales.sample.branch())
+        return [
+            ThinDirections.find(
+                spec.design, evaluated, fit.rows[fit.counts.counted], spec.columns, fit.kept
+            )
+            for fit in self.market_fits
+        ]
+
+    def for_sending(self) -> "PriceFit":
+        """Return a copy whose tables leave out the coefficients that rest on a few sales."""
+        twin = copy.copy(self)
+        twin.withholds_thin = True
+        return twin
 
     def coef(self) -> pd.DataFrame:
         """Coefficients: a row a market, a column a term. NaN marks a collinear term."""
@@ -455,7 +482,8 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
 
     def _by_term(self, rows: list[np.ndarray]) -> pd.DataFrame:
         kept = np.array([fit.kept for fit in self.market_fits])
-        return self.spec.by_term(np.array(rows), kept).set_axis(self._market_index())
+        thin = self.thin_directions if self.withholds_thin else None
+        return self.spec.by_term(np.array(rows), kept, thin).set_axis(self._market_index())
 
 
 def _stacked(table: pd.DataFrame) -> pd.Series:

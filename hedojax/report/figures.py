@@ -106,7 +106,7 @@ def curves(ax: "Axes", lines: Mapping[str, pd.DataFrame], rug: np.ndarray | None
         if "low" in line:
             ax.fill_between(line["x"], line["low"], line["high"], color=colour, alpha=0.15, lw=0)
     if rug is not None:
-        marks = np.quantile(rug, np.linspace(0.01, 0.99, min(len(rug), 200)), method="nearest")
+        marks = np.quantile(rug, np.linspace(0.01, 0.99, min(len(rug) // 5, 200)))
         along = ax.get_xaxis_transform()
         ax.plot(marks, np.full(len(marks), 0.015), "|", color="0.3", alpha=0.4, transform=along)
 

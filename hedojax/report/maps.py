@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_DOTS = 5000  # more would hide each other
 _CELLS = (60, 240)  # along the longer side: the fewest and the most
+_UNSEEN = 0.1  # of the homes, at most, lie in squares with too few to show
 _KM_IN_A_DEGREE = 111.2
 _LOSS_TO_GAIN = ("#7A2E00", figures.ORANGE, "#DDDDDD", figures.BLUE, "#00304D")
 
@@ -39,18 +40,21 @@ def flattened(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return _KM_IN_A_DEGREE * shrink * east, _KM_IN_A_DEGREE * (lat - parallel)
 
 
-def draw(ax: "Axes", homes: Homes, label: str) -> "Axes":
-    """A dot for each home, or for many homes the mean in each square."""
+def draw(ax: "Axes", homes: Homes, label: str, fewest: int = 1) -> "Axes":
+    """Draw a dot for each home, or the mean in each square that has at least ``fewest`` homes."""
     near = _near(homes.x) & _near(homes.y)
     shown = homes.at(near)
     side = max(np.ptp(shown.x), np.ptp(shown.y)) or 1.0
-    if len(shown.x) <= _MOST_DOTS:
+    if len(shown.x) <= _MOST_DOTS and fewest == 1:
         drawn, extend = _dots(ax, shown)
         caption = "Each dot is a home."
     else:
         cell = side / np.clip(math.sqrt(len(shown.x)) / 3, *_CELLS)
-        drawn, extend = _squares(ax, shown, cell)
-        caption = f"Means over squares of {cell:.2g} km."
+        while cell <= side and _share_in_small_squares(shown, cell, fewest) > _UNSEEN:
+            cell *= 1.2
+        drawn, extend = _squares(ax, shown, cell, fewest)
+        caption = f"Means over squares of {cell:.2g} km"
+        caption += f" with {fewest} homes or more." if fewest > 1 else "."
     if not near.all():
         caption += f" {np.count_nonzero(~near):,} far from the rest are not shown."
     ax.figure.colorbar(drawn, ax=ax, shrink=0.8, extend=extend, label=figures.literal(label))
@@ -78,11 +82,11 @@ def _colours(values: np.ndarray) -> tuple["Colormap", float, float, str]:
 
     sizes = np.abs(values[values != 0])
     most = float(np.quantile(sizes, 0.99, method="higher")) if sizes.size else 1.0
-    low = float(np.clip(values.min(), -most, 0))
+    low = float(np.clip(values.min(initial=0), -most, 0))
     high = float(np.clip(values.max(), 0, most)) if sizes.size else most
     whole = LinearSegmentedColormap.from_list("", _LOSS_TO_GAIN, 511)
     part = ListedColormap(whole((np.linspace(low, high, 255) / most + 1) / 2))
-    clipped = int(values.min() < low) + 2 * int(values.max() > high)
+    clipped = int((values < low).any()) + 2 * int((values > high).any())
     return part, low, high, ("neither", "min", "max", "both")[clipped]
 
 
@@ -94,13 +98,23 @@ def _dots(ax: "Axes", homes: Homes) -> tuple["ScalarMappable", str]:
     return drawn, extend
 
 
-def _squares(ax: "Axes", homes: Homes, cell: float) -> tuple["ScalarMappable", str]:
+def _squares_of(homes: Homes, cell: float) -> tuple[np.ndarray, int, int]:
+    """Return each home's square, and how many rows and columns of squares there are."""
+    column = ((homes.x - homes.x.min()) / cell).astype(int)
+    row = ((homes.y - homes.y.min()) / cell).astype(int)
+    return row * (column.max() + 1) + column, row.max() + 1, column.max() + 1
+
+
+def _share_in_small_squares(homes: Homes, cell: float, fewest: int) -> float:
+    square = _squares_of(homes, cell)[0]
+    return float(np.mean(np.bincount(square)[square] < fewest))
+
+
+def _squares(ax: "Axes", homes: Homes, cell: float, fewest: int) -> tuple["ScalarMappable", str]:
     west, south = homes.x.min(), homes.y.min()
-    column = ((homes.x - west) / cell).astype(int)
-    row = ((homes.y - south) / cell).astype(int)
-    rows, columns = row.max() + 1, column.max() + 1
-    square = row * columns + column
+    square, rows, columns = _squares_of(homes, cell)
     mass = np.bincount(square, homes.weights, rows * columns)
+    mass[np.bincount(square, minlength=rows * columns) < fewest] = 0
     total = np.bincount(square, homes.weights * homes.values, rows * columns)
     means = total / np.where(mass > 0, mass, np.nan)
     cmap, low, high, extend = _colours(means[mass > 0])

@@ -4,10 +4,11 @@ import base64
 import io
 import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 
+from hedojax.arguments import as_path
 from hedojax.errors import OptionError
 from hedojax.report import figures, fonts
+from hedojax.runtime.writing import replacing_file
 
 
 def picture(draw: Callable[..., object], size: tuple[float, float] | None = None) -> str:
@@ -37,11 +38,12 @@ def deliver(make: Callable[[], str], path: str | os.PathLike[str] | None) -> str
     """Write the page to ``path``, or without one return it."""
     if path is None:
         return make()
-    path = Path(path)
+    path = as_path(path)
     # A slip in the name must not cost the user her data.
     if path.exists() and (path.is_dir() or path.suffix.lower() not in (".html", ".htm")):
         raise OptionError(f"{path} exists, and is not a page. Give a name that ends in .html.")
     if not path.parent.is_dir():
         raise OptionError(f"There is no folder {path.parent}. Create it, or give another path.")
-    path.write_text(make(), "utf-8")
+    with replacing_file(path) as aside:
+        aside.write_text(make(), "utf-8")
     return None

@@ -35,6 +35,13 @@ class _Constant:
     value: object
 
 
+class _Key(eqx.Module):
+    """A random key, which NumPy cannot hold, as its bits and the name of its generator."""
+
+    bits: np.ndarray
+    generator: str = eqx.field(static=True)
+
+
 class Flattened(eqx.Module, Generic[Module]):
     """Each leaf that is a float, or declared one, is a parameter. ``start`` has their values."""
 
@@ -51,13 +58,13 @@ class Flattened(eqx.Module, Generic[Module]):
         def hollow(path: jax.tree_util.KeyPath, leaf: np.ndarray) -> object:
             name = jax.tree_util.keystr(path).lstrip(".")
             if fixed or not _is_parameter(leaf, name, _annotation(module, path)):
-                return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
+                return _as_fixed(leaf)
             slot = _Slot(len(values), np.shape(leaf))
             values.extend(np.ravel(leaf).tolist())
             names.extend(name + (str(list(i)) if i else "") for i in np.ndindex(slot.shape))
             return slot
 
-        skeleton = jax.tree.map_with_path(hollow, module)
+        skeleton = jax.tree.map_with_path(hollow, module, is_leaf=_is_dropout)
         return Flattened(np.array(values, float), skeleton, tuple(names))
 
     def filled(self, theta: Float[Array, " p"]) -> Module:
@@ -66,9 +73,25 @@ class Flattened(eqx.Module, Generic[Module]):
         def fill(leaf: object) -> object:
             if isinstance(leaf, _Slot):
                 return theta[leaf.start : leaf.start + math.prod(leaf.shape)].reshape(leaf.shape)
+            if isinstance(leaf, _Key):
+                return jax.random.wrap_key_data(jnp.asarray(leaf.bits), impl=leaf.generator)
             return leaf.value if isinstance(leaf, _Constant) else leaf
 
-        return jax.tree.map(fill, self.skeleton, is_leaf=lambda x: isinstance(x, _Slot | _Constant))
+        ours = _Slot | _Constant | _Key
+        return jax.tree.map(fill, self.skeleton, is_leaf=lambda node: isinstance(node, ours))
+
+
+def _is_dropout(node: object) -> bool:
+    return isinstance(node, eqx.nn.Dropout)
+
+
+def _as_fixed(leaf: object) -> object:
+    """Return a leaf that is not estimated, in a form that a compiled function can take."""
+    if _is_dropout(leaf):  # a price function is not random, and the rate is no parameter
+        return _Constant(eqx.nn.Identity())
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return _Key(np.asarray(jax.random.key_data(leaf)), str(jax.random.key_impl(leaf)))
+    return np.asarray(leaf) if eqx.is_array(leaf) else _Constant(leaf)
 
 
 def _is_parameter(leaf: np.ndarray, name: str, annotation: str) -> bool:

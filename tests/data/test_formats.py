@@ -289,8 +289,8 @@ def test_a_pound_sign_alone_is_western(tmp_path):
     assert table["price"].tolist() == [250_000.5, 310]
 
 
-def test_the_warning_shows_other_code_pages(tmp_path):
-    with pytest.warns(hj.DataWarning, match=r"'Łódź'.*Other candidates.*cp1252 \('£ódŸ'\)"):
+def test_the_warning_shows_what_was_read(tmp_path):
+    with pytest.warns(hj.DataWarning, match="as cp1250, giving 'Łódź'.*encoding="):
         read(tmp_path, "n,town\n1,Łódź\n".encode("cp1250"))
 
 

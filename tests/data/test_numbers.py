@@ -1,7 +1,5 @@
 """Text becomes numbers without merging values, or guessing a sign or a scale, in silence."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,6 +71,15 @@ def test_random_prices_in_each_convention(tmp_path, pattern, between, point):
         (["1e+05", "2.5E3", "-0.0", "0.0"], [100_000, 2500, 0, 0]),
         (["12E3", "120E2", "31E415", "77123"], ["12E3", "120E2", "31E415", "77123"]),
         (["12.34.567", "1.234.567"], ["12.34.567", "1.234.567"]),
+        (["12.1", "12.10", "12.2"], ["12.1", "12.10", "12.2"]),
+        (["12,1", "12,10"], ["12.1", "12.10"]),
+        (["1e3", "1000"], ["1e3", "1000"]),
+        (["2", "2.0", ".5", "0.5"], [2, 2, 0.5, 0.5]),
+        (["$1.5", "$1.50"], [1.5, 1.5]),
+        (["120 m²", "85,5 m2", "60m²", "70"], [120, 85.5, 60, 70]),
+        (["1,250.5 sq ft", "900 sqft"], [1250.5, 900]),
+        (["1Story", "2Story"], ["1Story", "2Story"]),
+        (["1.2m", "3m"], ["1.2m", "3m"]),
         (["250k", "1.2M"], ["250k", "1.2M"]),
         (["\u0662\u0665", "\u0663"], ["\u0662\u0665", "\u0663"]),
     ],
@@ -84,18 +91,15 @@ def test_what_needs_no_guess(tmp_path, cells, expected):
 @pytest.mark.parametrize(
     ("cells", "message", "expected"),
     [
-        (["250.000", "315.500"], "'v' is ambiguous.*read as 250\\. .*decimal=", [250, 315.5]),
         (["$250.000", "$315.500"], "read as 250000.*decimal=", [250_000, 315_500]),
-        (["12.1", "12.10", "12.2"], "both 12.1 and 12.10.*text=", [12.1, 12.1, 12.2]),
-        (["12,1", "12,10"], "both 12.1 and 12.10", [12.1, 12.1]),
-        (["1e3", "1000"], "both 1e3 and 1000", [1000, 1000]),
         (["250-", "30"], "'250-' was read as negative", [-250, 30]),
         (["(1)", "(2)"], "was read as negative", [-1, -2]),
-        (["5%", "7"], "divided by 100", [0.05, 7]),
-        (["$100", "€200"], "one currency", [100, 200]),
+        (["5%", "7"], "per cent sign and without", ["5%", "7"]),
+        (["$100", "€200"], r"currencies \$ and EUR", ["$100", "€200"]),
+        (["120 m²", "900 sq ft"], "square metres and square feet", ["120 m²", "900 sq ft"]),
     ],
 )
-def test_a_guess_or_a_merger_is_announced(tmp_path, cells, message, expected):
+def test_a_guess_or_a_mixture_of_units_is_announced(tmp_path, cells, message, expected):
     with pytest.warns(hj.DataWarning, match=message):
         assert column(tmp_path, *cells) == expected
     assert column(tmp_path, *cells, text="V") == cells
@@ -108,20 +112,36 @@ def test_the_decimal_mark_that_is_given_or_shown_elsewhere(tmp_path):
         column(tmp_path, "€ 250.000,-", decimal=".")
     assert read(tmp_path, "a,b\n1.25,1.234\n2.5,7.651\n")["b"][0] == 1.234
     assert read(tmp_path, "a;b\n€ 250.000,-;1.234\n€ 9.500,-;7.651\n")["b"][0] == 1234
-    with pytest.warns(hj.DataWarning, match="'price' is ambiguous"):
-        read(tmp_path, "lat,price\n52.3702,250.000\n52.09,315.500\n")
+    for content in ("lat,price\n52.3702,250.000\n52.09,315.500\n", "n,price\n3,250.125\n"):
+        with pytest.raises(hj.DataError, match="'price' is ambiguous.*decimal="):
+            read(tmp_path, content)
+    fixed = pd.DataFrame({"price": [250_000.0, 315_500], "area": [120.0, 85.5]})
+    pd.testing.assert_frame_equal(
+        read(tmp_path, fixed.to_csv(index=False, float_format="%.3f")), fixed
+    )
 
 
-def test_random_identifiers_never_merge_in_silence(tmp_path):
+def test_columns_in_mixed_units_are_no_numbers_and_no_categories(tmp_path):
+    with pytest.warns(hj.DataWarning, match="left as text"):
+        sales = read(tmp_path, "price,z,lot\n1,1,5 ha\n3,2,2 acres\n2,4,1 ha\n5,3,7 acres\n")
+    with pytest.raises(hj.DataError, match="'lot'.* mixes hectares and acres"):
+        hj.fit_prices("price ~ z + lot", sales, amenity="z")
+    with pytest.raises(hj.DataError, match="one unit"):
+        column(tmp_path, "$5", "¥500", numeric="v")
+    assert column(tmp_path, "3 rooms", "1 room", numeric="v") == [3, 1]
+
+
+def test_random_identifiers_never_merge(tmp_path):
     random = np.random.default_rng(0)
     shapes = ["{}.{}", "{}.{}0", "{}E{}", "{}0E{}", "0{}{}", "{}{}", "{}e-{}", "{},{}", "{}.{}00"]
     for _ in range(150):
         chosen = random.choice(shapes, 2)
         cells = [random.choice(chosen).format(*random.integers(1, 3, 2)) for _ in range(12)]
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
+        try:
             found = column(tmp_path, *cells)
-        assert len(set(found)) == len(set(cells)) or "one number" in str(said[-1].message)
+        except hj.DataError:  # 2.200 could be in thousands
+            found = column(tmp_path, *cells, decimal=".")
+        assert len(set(found)) == len(set(cells))
 
 
 def test_identifiers_that_stata_or_excel_stored_as_text(tmp_path):
@@ -136,10 +156,7 @@ def test_identifiers_that_stata_or_excel_stored_as_text(tmp_path):
     for row in [["price", "Block No"], [1, 12.1], [2, "12.10"]]:
         book.active.append(row)
     book.save(tmp_path / "b.xlsx")
-    with pytest.warns(hj.DataWarning, match="both 12.1 and 12.10"):
-        hj.read_table(tmp_path / "b.xlsx")
-    kept = hj.read_table(tmp_path / "b.xlsx", text="block_no")
-    assert kept["Block No"].tolist() == ["12.1", "12.10"]
+    assert hj.read_table(tmp_path / "b.xlsx")["Block No"].tolist() == ["12.1", "12.10"]
 
 
 @pytest.mark.filterwarnings("ignore:.*rests on about 3 sales")

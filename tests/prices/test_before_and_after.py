@@ -1,6 +1,7 @@
 """Before-and-after designs value the change alone, and say when their assumptions fail."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -46,12 +47,15 @@ def test_only_the_named_effect_is_valued(kiel, effect):
 
 
 @pytest.mark.parametrize("period", ["y81", "C(year)", "I(year > 1980)", "stage"])
-def test_an_unnamed_effect_warns_with_what_to_write(kiel, period):
+def test_an_unnamed_effect_is_refused_with_what_to_write(kiel, period):
     sales = kiel.assign(stage=np.where(kiel["y81"], "rumoured", "unknown"))
     formula = f"log(rprice) ~ log(mi)*{period}"
     with pytest.warns(hj.IdentificationWarning, match="already there") as caught:
         prices = hj.fit_prices(formula, sales, amenity="mi")
-    assert "do not rely" in hj.appraise(prices, change=1).verdict
+    with pytest.raises(hj.DataError, match="effect=.*allow='old_gap'"):
+        hj.appraise(prices, change=1)
+    with pytest.warns(hj.HedojaxWarning, match="overruled"):
+        assert "do not rely" in hj.appraise(prices, change=1, allow="old_gap").verdict
     for effect in re.findall(r"effect='(.*?)'", str(caught[0].message)):
         assert not hj.fit_prices(formula, sales, amenity="mi", effect=effect).doubts
     hj.fit_prices("log(rprice) ~ log(mi)*rooms", sales, amenity="mi")
@@ -96,7 +100,7 @@ def test_every_kind_of_ring_is_an_amenity(kiel, term, amenity, to):
 
 
 @pytest.mark.parametrize("later", [-0.003, -0.006])
-def test_a_gradient_that_moved_is_in_the_verdict_with_its_remedy(later):
+def test_a_gradient_that_moved_is_refused_with_its_remedy(later):
     sales = tracts(count=200, years=(2010, 2012))
     after = sales["year"] == 2011
     sales["z"] = np.where(after, 0.7 * sales["level"] + sales["tract"] % 7, sales["level"])
@@ -108,7 +112,10 @@ def test_a_gradient_that_moved_is_in_the_verdict_with_its_remedy(later):
         return
     with pytest.warns(hj.IdentificationWarning, match="moved over time"):
         prices = hj.fit_prices("log(price) ~ z | tract + year", sales, **options, annualize=0.05)
-    appraisal = hj.appraise(prices, change=-1)
+    with pytest.raises(hj.DataError, match="moved over time"):
+        hj.appraise(prices, change=-1)
+    with pytest.warns(hj.HedojaxWarning, match="overruled"):
+        appraisal = hj.appraise(prices, change=-1, allow="moved_gradient")
     assert "moved over time" in hj.benefit_cost({"a": appraisal}, years=5, discount=0).verdict
     remedy = hj.fit_prices(re.search("fit '(.*?)'", appraisal.verdict)[1], sales, **options)
     estimate, error = remedy.tidy().iloc[-1, :2]
@@ -132,7 +139,7 @@ def test_changes_in_a_gradient_are_not_valued(term):
 
 
 @pytest.mark.parametrize("formula", ["treated", "near:after", "i(elapsed, near, ref=-1)"])
-def test_staggered_dates_name_a_package(formula):
+def test_staggered_dates_are_refused(formula):
     def fit(start):
         sales = tracts()
         sales["elapsed"] = (sales["year"] - start(sales["tract"])).where(sales["near"] == 1, -1)
@@ -142,7 +149,7 @@ def test_staggered_dates_name_a_package(formula):
         hj.fit_prices(f"log(price) ~ {formula} | tract + year", sales, amenity=amenity)
 
     fit(lambda tract: 2013)
-    with pytest.warns(hj.IdentificationWarning, match="did2s"):
+    with pytest.raises(hj.DataError, match="did2s.*allow='staggered'"):
         fit(lambda tract: 2012 + tract % 3)
 
 
@@ -190,7 +197,7 @@ def test_an_effect_that_rests_on_few_clusters(treated):
 @pytest.mark.parametrize(("cutoff", "message"), [(2000, "of all pairs"), (0.002, "no neighbours")])
 def test_conley_windows_that_hold_everything_or_nothing(cutoff, message):
     sales = tracts(n=800)
-    sales.loc[0, ["lat", "lon"]] = 0.0
+    sales.loc[0, ["lat", "lon"]] = 1.0
     window = {"conley": {"lat": "lat", "lon": "lon", "cutoff": cutoff}}
     with pytest.warns(hj.InferenceWarning, match=message):
         hj.fit_prices("log(price) ~ level", sales, amenity="level", vcov=window)
@@ -216,3 +223,172 @@ def test_instruments_that_are_too_many_or_too_weak():
         verdict = hj.appraise(prices, change=-1, allow="weak_instruments").verdict
     assert "instrument" in verdict
     assert "95% confidence" not in verdict
+
+
+def opening(seed=0):
+    """A site that was already 5% cheaper, and loses a further 10%. The table has no dates."""
+    rng = np.random.default_rng(seed)
+    sales = pd.DataFrame({"tract": rng.integers(40, size=3000), "post": rng.integers(2, size=3000)})
+    sales["km"] = (sales["tract"] + 0.5) / 10
+    sales["near"] = 1 * (sales["km"] < 1)
+    effect = -0.05 * sales["near"] + 0.02 * sales["post"] - 0.1 * sales["near"] * sales["post"]
+    return sales.assign(price=np.exp(12 + effect + rng.normal(0, 0.03, 3000)))
+
+
+def removal(prices, **options):
+    found = hj.appraise(prices, **{"to": 0, **options})
+    return found.price_change, found.reached, found.nobs
+
+
+CODINGS = [
+    ("before", "after"),
+    ("Pre", "Post"),
+    ("no", "yes"),
+    ("wave 9", "wave 10"),
+    (1, 2),
+    (1978, 1981),
+    (-1, 1),
+    (False, True),
+    tuple(pd.to_datetime(["2010", "2020"])),
+]
+
+
+@pytest.mark.parametrize("coding", CODINGS, ids=str)
+@pytest.mark.parametrize(
+    ("right", "effect"),
+    [
+        ("near * {}", "near:{}"),
+        ("near:{0} | tract + stage", "near:{}"),
+        ("near:{0} | tract + stage", None),
+    ],
+)
+def test_any_coding_of_two_periods_gives_the_value_of_zero_and_one(coding, right, effect, tmp_path):
+    def fit(values, factor):
+        sales = opening().assign(stage=lambda table: pd.Series(values)[table["post"]].to_numpy())
+        formula = f"log(price) ~ {right.format(factor)}"
+        named = effect and effect.format(factor)
+        return sales, hj.fit_prices(formula, sales, amenity="near", effect=named)
+
+    expected = removal(fit((0, 1), "stage")[1])
+    later = opening().query("post == 1")
+    assert expected[1:] == (pytest.approx(later["near"].sum()), len(later))
+    paid = later.query("near == 1")["price"].mean()
+    assert expected[0] * len(later) / expected[1] == pytest.approx(paid * np.expm1(0.1), rel=0.08)
+    sales, prices = fit(coding, "C(stage)" if isinstance(coding[0], pd.Timestamp) else "stage")
+    assert_allclose(removal(prices), expected, rtol=1e-7)
+    if coding in [("before", "after"), (1978, 1981)]:
+        with warnings.catch_warnings(action="ignore"):
+            fit = hj.fit_mwtp("near ~ 1", sales, prices, method="flat", allow="discrete_amenity")
+            fit.save(tmp_path / "fit")
+            loaded = hj.load(tmp_path / "fit").welfare(to=0, population=sales)
+            assert loaded.mean == pytest.approx(fit.welfare(to=0).mean)
+
+
+@pytest.mark.parametrize("coding", [("vorher", "nachher"), (2, 1)], ids=str)
+def test_dates_put_other_labels_in_order(coding):
+    sales = opening()
+    sales["stage"] = np.array(coding)[sales["post"]]
+    call = ("log(price) ~ near * stage",)
+    options = {"amenity": "near", "effect": "near:stage"}
+    right = removal(hj.fit_prices(*call, sales.assign(stage=sales["post"]), **options))
+    dated = sales.assign(year=2000 + 3 * sales["post"] + sales.index % 3)
+    assert_allclose(removal(hj.fit_prices(*call, dated, **options)), right)
+    if isinstance(coding[0], str):
+        with pytest.warns(hj.IdentificationWarning, match="which of its categories is first"):
+            prices = hj.fit_prices(*call, sales, **options)
+        with pytest.raises(hj.DataError, match="0 before and 1 after"):
+            removal(prices)
+
+
+@pytest.mark.parametrize("name", ["opened", "Sold After", "x1"])
+def test_the_name_of_the_period_never_matters(name):
+    sales = opening()
+    renamed = sales.rename(columns={"post": name})
+    for amenity in ("near", "km"):
+        with pytest.warns(hj.IdentificationWarning, match="already there"):
+            prices = hj.fit_prices(f"price ~ {amenity} * `{name}`", renamed, amenity=amenity)
+        with pytest.raises(hj.DataError, match="effect="):
+            removal(prices)
+    options = {"distance": "km", "edges": [1, 2]}
+    right = hj.fit_rings("log(price) ~ 1", sales, after="post", **options)
+    for table in (renamed, renamed.replace({name: {0: "before", 1: "after"}})):
+        rings = hj.fit_rings("log(price) ~ 1", table, after=name, **options)
+        assert_allclose(rings.tidy(), right.tidy())
+        assert_allclose(removal(rings.prices, to=4), removal(right.prices, to=4))
+
+
+def test_dates_show_that_an_attribute_is_no_period():
+    sales = (
+        opening()
+        .assign(year=lambda table: 2000 + table.index % 5)
+        .rename(columns={"post": "garage"})
+    )
+    assert (
+        hj.appraise(hj.fit_prices("price ~ near * garage", sales, amenity="near"), to=0).nobs
+        == 3000
+    )
+
+
+@pytest.mark.parametrize("right", ["near * year", "near * i(year, ref=2015)"])
+def test_an_effect_with_no_sales_before_it_is_not_valued(right):
+    with pytest.warns(hj.IdentificationWarning):
+        prices = hj.fit_prices(
+            f"price ~ {right}", tracts(), amenity="near", effect=right.replace(" * ", ":")
+        )
+    with pytest.raises(hj.DataError, match="allow='old_gap'"):
+        removal(prices)
+
+
+@pytest.mark.parametrize(
+    ("right", "effect"),
+    [
+        ("i(year, near, ref=2012) | tract + year", None),
+        ("C(year, Treatment(2012)):near | tract + year", None),
+        ("i(year, near, ref=2012) + C(tract) + C(year)", None),
+        ("i(elapsed, near, ref=[-1, 1000]) | tract + year", None),
+        ("near + i(year, near, ref=2012) | year", "i(year, near, ref=2012)"),
+    ],
+)
+def test_an_event_study_values_only_the_sales_after_its_base(right, effect):
+    sales = tracts()
+    sales["elapsed"] = (sales["year"] - 2013).where(sales["near"] == 1, 1000)
+    hit = (sales["near"] == 1) & (sales["year"] > 2012)
+    loss = 0.1 * sales["price"][hit]
+    sales.loc[hit, "price"] -= loss
+    prices = hj.fit_prices(f"log(price) ~ {right}", sales, amenity="near", effect=effect)
+    value, reached, homes = removal(prices)
+    assert reached == pytest.approx(hit.sum())
+    assert value * homes / reached == pytest.approx(loss.mean(), rel=0.15 if effect else 0.06)
+
+
+@pytest.mark.parametrize(
+    "right", ["| tract + t", "+ C(tract) + C(t)", "| tract + jahr", ":C(t) | tract + t"]
+)
+def test_the_formula_that_a_staggered_refusal_gives_is_right(right):
+    sales = tracts(n=8000, years=(1, 9)).rename(
+        columns={"year": "jahr" if "jahr" in right else "t"}
+    )
+    period = sales.iloc[:, 1]
+    sales["start"] = np.array([0, 3, 5, 7])[sales["tract"] % 4]
+    sales["park"] = 1 * ((sales["start"] > 0) & (period >= sales["start"]))
+    effect = 0.03 * sales["park"] * (period - sales["start"] + 1)
+    gain = sales["price"] * np.expm1(effect)
+    sales["price"] += gain
+    with pytest.raises(hj.DataError, match="different dates") as caught:
+        hj.fit_prices(f"log(price) ~ park {right}", sales, amenity="park")
+    formula = re.search("fit '(.*?)'", str(caught.value))[1]
+    with pytest.warns(hj.CollinearityWarning):
+        prices = hj.fit_prices(formula, sales, amenity="park")
+    treated = sales["park"] == 1
+    value = hj.appraise(prices, sales[treated], to=0)
+    assert (value.nobs, -value.price_change) == (
+        treated.sum(),
+        pytest.approx(gain[treated].mean(), rel=0.05),
+    )
+
+
+def test_a_gradient_by_season_is_neither_staggered_nor_a_study():
+    sales = tracts().assign(quarter=lambda table: 1 + table.index % 4, z=lambda table: table["lat"])
+    assert not hj.fit_prices(
+        "log(price) ~ z * C(quarter) | tract + year", sales, amenity="z"
+    ).doubts

@@ -49,7 +49,7 @@ def test_a_chosen_base_is_the_one_omitted(houses, amenity):
             homes = houses.query("year == 2001 and treated == 1")
             value = hj.appraise(prices, homes, to=0, flexible=False)
             assert value.price_change == pytest.approx(-prices.coef().iloc[0, -1])
-            assert any("zero at the omitted base" in note for note in value.notes())
+            assert "year is later than 1999" in prices.summary()
 
 
 def test_a_base_is_kept_where_the_data_determine_it(houses):
@@ -58,8 +58,10 @@ def test_a_base_is_kept_where_the_data_determine_it(houses):
     constant = houses.assign(crime=houses["crime"].mask(houses["year"] == 1999, 10))
     with pytest.raises(hj.DataError, match="not identified"):
         hj.fit_prices(formula, constant, amenity="crime")
+    event = hj.fit_prices("price ~ i(year, crime, ref=1999) | year", houses, amenity="crime")
+    assert hj.appraise(event, change=1).nobs == (houses["year"] > 1999).sum()
     with pytest.warns(hj.IdentificationWarning, match="zero at the omitted base"):
-        hj.fit_prices("price ~ i(year, crime, ref=1999) | year", houses, amenity="crime")
+        hj.fit_prices("price ~ i(city, crime, ref='west') | city", houses, amenity="crime")
 
 
 def test_the_textbooks_incinerator(kielmc):

@@ -48,7 +48,7 @@ def test_a_saturated_pooled_regression_is_one_for_each_market(town, at):
         assert_allclose(fits[0].tidy().iloc[:, :2], fits[1].tidy().iloc[:, :2], rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Values include the term crime")
+@pytest.mark.filterwarnings("ignore:Values would include the term crime")
 @pytest.mark.parametrize(
     ("right", "options", "count"),
     [

@@ -3,6 +3,7 @@
 import warnings
 
 import equinox as eqx
+import formulaic
 import jax
 import numpy as np
 import pandas as pd
@@ -128,7 +129,9 @@ def test_a_wild_sale_is_named(sales, column, value, words):
         prices = untidy_prices(table, allow=caught.value.finding.kind)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert "row 7" in hj.appraise(prices, scale=0.7).verdict
+        verdict = hj.appraise(prices, scale=0.7).verdict
+    assert words in verdict
+    assert "row 7" not in verdict
 
 
 def test_wild_buyers_and_homes_are_named(sales):
@@ -173,3 +176,13 @@ def test_starting_values_that_are_typed_as_whole_numbers():
     }
     with pytest.warns(hj.HedojaxWarning, match="other holds whole numbers, so it stays fixed"):
         Flattened.of(Form(1.0, [], 3, np.array([0, 0])))
+
+
+@pytest.mark.slow
+def test_splines_with_more_knots_than_their_values_can_bear():
+    sales = hj.simulate.markets(25_000).buyers
+    with pytest.warns(hj.CollinearityWarning, match=r"bs\(income"):
+        prices = hj.fit_prices("log(price) ~ crime + bs(income, df=1500)", sales, amenity="crime")
+    columns = np.asarray(formulaic.model_matrix("crime + bs(income, df=1500)", sales))
+    right = np.linalg.lstsq(columns, np.log(sales["price"]), rcond=1e-9)[0][1]
+    assert abs(prices.coef()["crime"].item() - right) < 0.05 * prices.se()["crime"].item()

@@ -96,7 +96,7 @@ def test_one_mistyped_price_does_not_decide_the_factor(n, zeros):
     slope = 0.05 * prices.coef()["crime"].item()
     factor = prices.gradient(sales, se=False)["gradient"] / (slope * np.exp(prices.predict()))
     assert_allclose(factor, np.exp(prices.resid().drop(7)).mean())
-    with pytest.warns(hj.DataWarning, match="row 7 of the sales, as if mistyped"):
+    with pytest.warns(hj.DataWarning, match=r"as if mistyped \(row 7\)"):
         hj.appraise(prices, change=-2)
 
 

@@ -215,7 +215,8 @@ def test_dropped_rows_are_counted_and_left_blank(town, prices):
     values = appraisal.by_household
     assert values.index[values.isna().any(axis=1)].tolist() == ["h1", "h2", "h3"]
     assert values[PAPERS].mean() == pytest.approx(appraisal.table.loc[PAPERS, "value"])
-    assert "row h1" in appraisal.to_html()
+    assert "1 with missing income" in appraisal.to_html()
+    assert "row h1" not in appraisal.to_html()
     assert repickled(appraisal).summary() == appraisal.summary()
 
 

@@ -150,3 +150,81 @@ def test_intervals_cover_the_truth(name):
     found = pd.Series(designs.study(name))
     assert found["coverage"] >= 0.9
     assert abs(found["mean"] - found["truth"]) < 3 * found["sd"] / designs.SAMPLES**0.5
+
+
+def noisy_border(seed, jump, segments, mixed):
+    """The amenity varies from home to home with unseen quality, and its true effect is 0.05."""
+    rng = np.random.default_rng(seed)
+    sales = pd.DataFrame(
+        {"km": rng.uniform(-1, 1, 12_000), "segment": rng.integers(segments, size=12_000)}
+    )
+    high = rng.choice([1, -1 if mixed else 1], segments)[sales["segment"]] * sales["km"] > 0
+    unseen = rng.normal(size=12_000)
+    sales["score"] = 5 + jump * high + unseen
+    rest = 0.04 * sales["km"] + 0.05 * unseen + rng.normal(0, 0.03, 12_000)
+    return sales.assign(
+        price=np.exp(12 + 0.05 * sales["score"] + rest), y=lambda table: np.log(table["price"])
+    )
+
+
+def at_the_border(sales, **options):
+    return hj.fit_boundary("log(price) ~ score", sales, **BOUNDARY | {"width": 1} | options)
+
+
+def test_one_high_side_gives_two_stage_least_squares_on_the_sign():
+    sales = noisy_border(0, 0.3, 800, mixed=False)
+    ours = at_the_border(sales).prices.tidy().loc["all", "score"]
+    sales = sales.assign(high=1.0 * (sales["km"] > 0), up=sales["km"].clip(lower=0))
+    peer = (
+        pf.feols("y ~ km + up | segment | score ~ high", sales, {"CRV1": "segment"})
+        .tidy()
+        .loc["score"]
+    )
+    assert_allclose(ours.iloc[:2], peer.iloc[:2], rtol=0.05)
+
+
+@pytest.mark.parametrize(("jump", "segments"), [(1, 400), (0.5, 60)])
+def test_high_sides_that_differ_by_segment_are_not_picked_by_noise(jump, segments):
+    fits = [at_the_border(noisy_border(seed, jump, segments, mixed=True)) for seed in range(8)]
+    estimates, errors = np.transpose(
+        [fit.prices.tidy().loc["all", "score"].iloc[:2] for fit in fits]
+    )
+    assert abs(estimates.mean() - 0.05) < 3 * errors.mean() / 8**0.5 < 0.01
+
+
+@pytest.mark.parametrize("segments", [800, 4000])
+def test_a_placebo_line_finds_nothing(segments):
+    with pytest.warns(hj.WeakInstrumentWarning):
+        fit = at_the_border(noisy_border(0, 0, segments, mixed=False))
+    low, high = fit.prices.confint().loc["all", "score"]
+    assert low < 0.05 < high
+
+
+def test_few_sales_on_one_side():
+    sales = noisy_border(0, 3, 20, mixed=False)
+    fit = at_the_border(sales[(sales["km"] > 0) | (sales.index % 30 == 0)])
+    assert fit.prices.coef()["score"].item() == pytest.approx(0.05, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::hedojax.DataWarning")
+@pytest.mark.parametrize("side", [None, "zone"])
+def test_a_boundary_values_a_population_and_survives_saving(schools, tmp_path, side):
+    sales = schools.assign(zone=np.where(schools["km"] > 0, "N", "S"))
+    prices = hj.fit_boundary(SCORE, sales, **BOUNDARY, side=side).prices
+    own, given = (hj.appraise(prices, change=1, population=one) for one in (None, sales))
+    assert (given.price_change, given.nobs) == (pytest.approx(own.price_change), own.nobs)
+    fit = hj.fit_mwtp("score ~ 1", sales, prices, method="flat")
+    fit.save(tmp_path / "fit")
+    loaded = hj.load(tmp_path / "fit").welfare(change=1, population=sales)
+    assert loaded.mean == pytest.approx(own.marginal)
+
+
+def test_slips_around_places(schools, plant):
+    fit = hj.fit_boundary(SCORE, schools, **BOUNDARY)
+    assert fit.balance(["w"]).index.tolist() == ["size", "w"]
+    with pytest.raises(hj.OptionError, match="at least one"):
+        fit.by_width([])
+    with pytest.raises(hj.OptionError, match="trend= must be True or False"):
+        hj.fit_boundary(SCORE, schools, **BOUNDARY, trend="no")
+    with pytest.raises(hj.FormulaError, match="needs an intercept"):
+        hj.fit_rings("log(price) ~ size - 1", plant, **RINGS)

@@ -15,15 +15,14 @@ FORMATS = ("Parquet", "Feather", "Arrow stream")
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
-def read_arrow(file: Path, kind: str) -> pd.DataFrame:
-    """``kind`` is one of `FORMATS`."""
+def read_arrow(file: Path, kind: str) -> pa.Table:
+    """Return the file's table. ``kind`` is one of `FORMATS`."""
     from pyarrow import feather, parquet
 
     if kind == "Parquet":
         limits.check_columns(len(parquet.ParquetDataset(file).schema))
         # Arrow's dataset reader takes far more memory for each column than one file's does.
-        table = parquet.read_table(file) if file.is_dir() else parquet.ParquetFile(file).read()
-        return from_arrow(table)
+        return parquet.read_table(file) if file.is_dir() else parquet.ParquetFile(file).read()
     with pa.OSFile(str(file)) as stream:
         table = (
             feather.read_table(stream)
@@ -31,7 +30,7 @@ def read_arrow(file: Path, kind: str) -> pd.DataFrame:
             else pa.ipc.open_stream(stream).read_all()
         )
     limits.check_columns(table.num_columns)
-    return from_arrow(table)
+    return table
 
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:

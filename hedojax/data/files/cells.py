@@ -10,8 +10,8 @@ import pandas as pd
 
 from hedojax.data.calendar import period_starts
 from hedojax.data.files.dates import as_dates
-from hedojax.data.files.numbers import NO_NUMBER, Numbers, merged_pair, warn_of_merging
-from hedojax.data.names import CODES, DIGITS, LOST, PERIODS, loosely, tidy
+from hedojax.data.files.numbers import NO_NUMBER, Numbers, merges_values
+from hedojax.data.names import CODES, DIGITS, LOST, MIXED, PERIODS, loosely, tidy
 from hedojax.errors import DataError, DataWarning, argument, warn
 
 _MISSING = r"(?i)|\.|\.[a-z]|n/?a|nan|null|<na>|\\N|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
@@ -20,19 +20,12 @@ _COULD_BE_A_LABEL = r"(?i)n/?a|nan|null"
 
 @dataclass(frozen=True)
 class Style:
-    """The arguments of `read_table` that bear on cells, and what the file's format suggests.
-
-    Attributes:
-        german: whether a decimal comma is likely.
-        stored_as_text: whether the format could have held these cells as numbers.
-    """
+    """The arguments of `read_table` that bear on cells."""
 
     decimal: str | None
     dayfirst: bool | None
     text: tuple[str, ...]
     numeric: tuple[str, ...] = ()
-    german: bool = False
-    stored_as_text: bool = False
 
     def keeps(self, name: str) -> bool:
         """Whether the user wants this column left as text."""
@@ -83,10 +76,12 @@ def convert(cells: list[pd.Series], names: list[str], style: Style) -> pd.DataFr
     """Text columns, indexed by line number, as a typed frame. One column can settle another."""
     columns = [_Column(one, name, style) for one, name in zip(cells, names, strict=True)]
     marks = collections.Counter(column.settles for column in columns)
+    settling = [column.numbers for column in columns if column.settles]
+    padded = all(numbers and numbers.has_three_decimals for numbers in settling)
     typed = []
     for column in columns:
         by_others = marks - collections.Counter([column.settles])
-        typed.append(column.by_row(_typed(column, style, set(filter(None, by_others)))))
+        typed.append(column.by_row(_typed(column, style, set(filter(None, by_others)), padded)))
     _warn_of_lost_labels(columns)
     frame = pd.concat(typed, axis=1)
     for column in columns:
@@ -110,10 +105,10 @@ def with_numeric(frame: pd.DataFrame, style: Style) -> pd.DataFrame:
     return frame
 
 
-def _typed(column: _Column, style: Style, settled: set[str]) -> pd.Series:
+def _typed(column: _Column, style: Style, settled: set[str], padded: bool) -> pd.Series:
     if style.keeps(column.name):
         return column.values
-    if (numbers := _as_numbers(column, style, settled)) is not None:
+    if (numbers := _as_numbers(column, style, settled, padded)) is not None:
         return numbers
     if (others := _as_dates_or_truth(column, style)) is not None:
         return others
@@ -148,18 +143,25 @@ def _tidied(values: pd.Series) -> pd.Series:
     return values.mask(odd, values[odd].map(lambda value: re.sub(guarded, r"\1\2", tidy(value))))
 
 
-def _as_numbers(column: _Column, style: Style, settled: set[str]) -> pd.Series | None:
+def _as_numbers(column: _Column, style: Style, settled: set[str], padded: bool) -> pd.Series | None:
     found = column.numbers
     if found is None:
         return None
-    mark = found.decimal_mark(column.name, style.decimal, settled, style.german)
+    mark = found.decimal_mark(column.name, style.decimal, settled, padded)
     plain = found.plain(mark)
     numbers = found.read(plain)
+    if mixed := found.mixed_units(numbers):
+        cause = f"Column {column.name!r} mixes {mixed}, so it is not one column of numbers."
+        if style.insists(column.name):
+            raise DataError(f"{cause} Put its values in one unit.")
+        warn(f"{cause} It is left as text until you put its values in one unit.", DataWarning)
+        column.notes[MIXED] = mixed
+        return None
     if not style.insists(column.name):
-        if pair := merged_pair(plain, numbers):
-            if style.stored_as_text and plain.equals(found.text):
-                return None
-            warn_of_merging(column.name, pair)
+        # Money and measures are never identifiers.
+        if not found.has_units and merges_values(plain, numbers):
+            column.notes[DIGITS] = plain.iloc[0]
+            return plain
         found.warn_of_guesses(column.name, numbers)
     whole = len(numbers) == len(column.values) and found.is_whole(plain)
     return numbers.astype(np.int64) if whole else numbers

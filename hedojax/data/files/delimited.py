@@ -6,8 +6,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,8 @@ from hedojax.data.files import layout, limits
 from hedojax.data.files.cells import Style, convert
 from hedojax.data.files.encodings import decoded
 from hedojax.errors import DataError, DataWarning, OptionError, argument, warn
+
+_STRAY = 0.01  # of the lines
 
 
 @contextlib.contextmanager
@@ -34,7 +35,12 @@ def _long_fields() -> Iterator[None]:
 
 @_long_fields()
 def read_delimited(
-    file: Path, header: int | None, encoding: str | None, sep: str | None, style: Style
+    file: Path,
+    header: int | None,
+    given: Sequence[str],
+    encoding: str | None,
+    sep: str | None,
+    style: Style,
 ) -> pd.DataFrame:
     size = file.stat().st_size
     limits.check_size(size, size)
@@ -44,21 +50,20 @@ def read_delimited(
     if hint := re.match(r'"?sep=(.)"?.*\n', text):  # Excel's own way of naming the separator
         sep = sep or hint[1]
         text = "\n" + text[hint.end() :]
-    sep = _separator(text[: 2**22]) if sep is None else sep.replace("\\t", "\t")
+    sep = _separator(text[: 2**22], len(given)) if sep is None else sep.replace("\\t", "\t")
     if len(sep) != 1:
         raise OptionError(f"{argument('sep', sep)} must be one character.")
-    text = _with_header_ended(text, sep)
+    text = text if given else _with_header_ended(text, sep)
     reader = _reader(text[: 2**22], sep)
     rows = [
         (row, reader.line_num)
         for row in itertools.islice(reader, max(layout.LOOK_AHEAD, header or 0))
     ]
-    at = layout.find_header([row for row, _ in rows], header)
-    names = layout.column_names(rows[at][0])
-    lines = rows[at][1]
+    at, names = layout.find_names([row for row, _ in rows], header, given)
+    lines = rows[at][1] if at >= 0 else 0
     body = "".join(text.split("\n", lines)[lines:])
     columns = _regular(body, sep, len(names), lines) or _ragged(body, sep, names, lines)
-    return convert(*layout.trimmed(columns, names), replace(style, german=sep == ";"))
+    return convert(*layout.trimmed(columns, names), style)
 
 
 def _with_header_ended(text: str, sep: str) -> str:
@@ -85,13 +90,18 @@ def _reader(text: str, sep: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=sep != "\t")
 
 
-def _separator(head: str) -> str:
-    """The character that splits most rows, and a row of names among them, into equal parts."""
+def _separator(head: str, columns: int) -> str:
+    """Return the character that splits most rows into equal parts.
+
+    A row of names must be among them, unless they all split alike, or into known ``columns``.
+    """
 
     def evidence(sep: str) -> tuple[bool, float, bool, int]:
         rows = [row for row in itertools.islice(_reader(head, sep), layout.LOOK_AHEAD) if any(row)]
         width, count = (collections.Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
         named = any(len(row) >= width - 1 and sum(map(_is_word, row)) > 1 for row in rows[:20])
+        # Only a comma could be a decimal mark in every row of a single column.
+        named = width == columns if columns else named or (sep != "," and count == len(rows))
         return width > 1 and named, round(count / max(len(rows), 1), 1), sep != ",", width
 
     scores = {sep: evidence(sep) for sep in ",;\t|"}
@@ -124,7 +134,7 @@ def _regular(body: str, sep: str, width: int, line: int) -> list[pd.Series] | No
 
 
 def _ragged(body: str, sep: str, names: list[str], line: int) -> list[pd.Series]:
-    """Short rows are filled with blanks. R leaves row labels without a name, so that is added."""
+    """Read lines of unequal length. R leaves row labels without a name, so that is added."""
     reader = _reader(body + "\n\x00", sep)
     rows = {}
     for row in reader:
@@ -152,13 +162,38 @@ def _ragged(body: str, sep: str, names: list[str], line: int) -> list[pd.Series]
             f"({len(long):,} such lines). Put quotes around values that contain {sep!r}, or give "
             f"{argument('sep')}."
         )
-    needed = max((j + 1 for j, name in enumerate(names) if name), default=0)
-    if short := [at for at, row in full.items() if len(row) < needed and any(row)]:
-        warn(
-            f"{len(short):,} lines have fewer fields than there are names (line {short[0]}, say). "
-            "Their last columns are taken as missing.",
-            DataWarning,
-        )
+    for at in _shifted(rows, names):
+        del rows[at]
     cells = [row[: len(names)] + [""] * (len(names) - len(row)) for row in rows.values()]
     table = pd.DataFrame(cells, list(rows), range(len(names)), dtype="str")
     return [table[j] for j in table]
+
+
+def _shifted(rows: dict[int, list[str]], names: list[str]) -> list[int]:
+    """Return the short lines whose values may lie in the wrong columns. Many are refused.
+
+    Some programs leave out the blank fields that end a line. That is certain only if the last field
+    cannot belong to the last column: it is a number where that has words, or the reverse.
+    """
+    needed = max((j + 1 for j, name in enumerate(names) if name), default=0)
+    last = [row[needed - 1] for row in rows.values() if len(row) >= needed > 0]
+    kinds = {layout.is_value(cell) for cell in set(last) if cell}
+    table = itertools.dropwhile(lambda at: layout.is_below_the_table(rows[at]), reversed(rows))
+    end = next(table, 0)
+    short = {
+        at: row for at, row in rows.items() if at <= end and 1 < len(row) < needed and any(row[1:])
+    }
+    doubtful = [at for at, row in short.items() if not row[-1] or layout.is_value(row[-1]) in kinds]
+    if not doubtful:
+        return []
+    cause = (
+        f"Line {doubtful[0]} has {len(rows[doubtful[0]])} fields for {needed} column names "
+        f"({len(doubtful):,} such lines), so nothing says which columns its values belong to."
+    )
+    if len(doubtful) > _STRAY * len(rows):
+        raise DataError(
+            f"{cause} Give every line all its fields. If only the last ones are blank, open the "
+            "file in a spreadsheet and save it as a workbook."
+        )
+    warn(f"{cause} Those lines were left out.", DataWarning)
+    return doubtful

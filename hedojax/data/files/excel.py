@@ -3,7 +3,7 @@
 import datetime
 import re
 import zipfile
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,15 @@ import pandas as pd
 
 from hedojax.data.files import layout, limits
 from hedojax.data.files.cells import Style, convert
-from hedojax.data.files.numbers import merged_pair, warn_of_merging
+from hedojax.data.files.numbers import merges_values
+from hedojax.data.names import DIGITS
 from hedojax.errors import DataError, argument, did_you_mean
+
+_DECIMAL = r"-?\d+(\.\d+)?"
 
 
 def read_excel(
-    file: Path, sheet: str | int | None, header: int | None, style: Style
+    file: Path, sheet: str | int | None, header: int | None, given: Sequence[str], style: Style
 ) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
@@ -25,8 +28,7 @@ def read_excel(
     with file.open("rb") as stream:
         book = CalamineWorkbook.from_filelike(stream)
         rows = _pick(book, sheet).to_python(skip_empty_area=False)
-    at = layout.find_header(rows[: max(layout.LOOK_AHEAD, header or 0)], header)
-    names = layout.column_names(rows[at])
+    at, names = layout.find_names(rows[: max(layout.LOOK_AHEAD, header or 0)], header, given)
     lines = [i + 1 for i in range(at + 1, len(rows)) if rows[i].count("") < len(names)]
     table = pd.DataFrame([rows[line - 1] for line in lines], lines, range(len(names)), object)
     cells = [
@@ -35,10 +37,14 @@ def read_excel(
     columns, names = layout.trimmed(cells, names)
     is_text = [column.map(lambda v: isinstance(v, str)).to_numpy(bool) for column in columns]
     texts = [c.where(mask, "").astype("str") for c, mask in zip(columns, is_text, strict=True)]
-    read = convert(texts, names, replace(style, stored_as_text=True))
+    read = convert(texts, names, style)
     parts = [_merged(c, is_text[j], read.iloc[:, j], style) for j, c in enumerate(columns)]
     frame = pd.concat(parts, axis=1)
     frame.attrs = read.attrs
+    for part, as_read in zip(parts, read.dtypes, strict=True):
+        # Its text cells alone were numbers, so it is text only to keep identifiers apart.
+        if part.dtype.kind == "O" and as_read.kind in "if" and _are_decimals(part):
+            frame.attrs.setdefault(DIGITS, {})[part.name] = part.dropna().iloc[0]
     return frame
 
 
@@ -56,18 +62,18 @@ def _merged(column: pd.Series, is_text: np.ndarray, read: pd.Series, style: Styl
         # Before pandas 3, astype writes a missing value out as "nan".
         return merged.map(_written, "ignore").astype("str").where(merged.notna())
     numbers = merged.astype(float)
+    # Excel makes a number of the identifier 12.1, while 12.10 must be typed as text.
     if read.notna().any() and not style.insists(name):
-        _warn_if_text_joins_a_number(cells, is_text, numbers)
+        plain = cells.map(_written).where(merged.notna())
+        rows = ~is_text | plain.str.fullmatch(_DECIMAL, na=False)
+        if merges_values(plain[rows], numbers[rows]):
+            return plain.astype("str").where(merged.notna())
     whole = ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()
     return numbers.astype(bool if kind == "boolean" else np.int64) if whole else numbers
 
 
-def _warn_if_text_joins_a_number(cells: pd.Series, is_text: np.ndarray, numbers: pd.Series) -> None:
-    """Excel makes a number of the identifier 12.1, while 12.10 must be typed as text."""
-    plain = cells.map(_written)
-    rows = ~is_text | plain.str.fullmatch(r"-?\d+\.\d+")
-    if pair := merged_pair(plain[rows], numbers[rows]):
-        warn_of_merging(str(cells.name), pair)
+def _are_decimals(texts: pd.Series) -> bool:
+    return bool(texts.count() and texts.dropna().str.fullmatch(_DECIMAL).all())
 
 
 def _written(value: object) -> str:
@@ -84,11 +90,11 @@ def _pick(book: Any, sheet: str | int | None) -> Any:
             raise DataError(
                 f"There is no sheet {sheet!r}.{did_you_mean(sheet, names)} It has {names}."
             )
-        return book.get_sheet_by_name(name)
+        return book.get_sheet_by_name(name, load_merged_cells=False)
     shown = [
         about.name for about in book.sheets_metadata if str(about.visible).endswith(".Visible")
     ]
-    sheets = [book.get_sheet_by_name(name) for name in shown or names]
+    sheets = [book.get_sheet_by_name(name, load_merged_cells=False) for name in shown or names]
     tables = [s for s in sheets if s.width > 1 and s.height > 1] or sheets[:1]
     if len(tables) > 1:
         raise DataError(

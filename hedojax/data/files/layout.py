@@ -10,7 +10,7 @@ import pandas as pd
 from hedojax.data.files.limits import check_columns
 from hedojax.data.files.numbers import MONEY, WHOLE
 from hedojax.data.names import tidy
-from hedojax.errors import DataError, DataWarning, argument, warn
+from hedojax.errors import DataError, DataWarning, argument, warn, worded
 
 LOOK_AHEAD = 200  # rows
 _VALUE = re.compile(
@@ -20,11 +20,35 @@ _NOTE = r"(?i)(sources?|notes?)\b.*|.*:"
 _TOTAL = r"(?i)(grand )?(totals?|sum|average|mean):?"
 
 
+def is_value(cell: str) -> bool:
+    """Whether a cell holds a number or a date, and not words."""
+    return bool(_VALUE.fullmatch(cell))
+
+
 def _filled(row: Sequence[object]) -> list[str]:
     return [text for cell in row if (text := str(cell).strip())]
 
 
-def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
+def find_names(
+    rows: Sequence[Sequence[object]], header: int | None, given: Sequence[str]
+) -> tuple[int, list[str]]:
+    """Return the position of the last row above the data, or −1, and the columns' names.
+
+    Any that are ``given`` are for a file with none, or take the place of those at ``header``.
+    """
+    if not given:
+        at = _find_header(rows, header)
+        return at, _column_names(rows[at])
+    width = max((j + 1 for row in rows for j, cell in enumerate(row) if cell != ""), default=0)
+    if not width <= len(given) <= max(map(len, rows), default=0):
+        raise DataError(
+            f"{worded('names=', '--columns')} has {len(given)} names, but the rows have {width} "
+            "fields."
+        )
+    return -1 if header is None else _find_header(rows, header), _column_names(given)
+
+
+def _find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
     """The position of the row of names: the fullest of the all-text rows above the data."""
     if given is not None:
         if given > len(rows):
@@ -52,18 +76,19 @@ def find_header(rows: Sequence[Sequence[object]], given: int | None) -> int:
     if not years or values(first) == len(cells[first]):
         examples = [cell for cell in cells[first] if _VALUE.fullmatch(cell)][:3]
         raise DataError(
-            f"Row {first + 1} holds values such as {examples}, not column names. Add a row of "
-            f"names, or give its number as {argument('header')}."
+            f"Row {first + 1} holds values such as {examples}, not column names. Give the row "
+            f"that has them as {argument('header')}, or if none does, give them as "
+            f"{worded('names=', '--columns')}."
         )
     return first
 
 
-def column_names(row: Sequence[object]) -> list[str]:
+def _column_names(row: Sequence[object]) -> list[str]:
     check_columns(len(row), f"Check {argument('sep')}, or save only those that you need.")
     return [tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) for cell in row]
 
 
-def _is_below_the_table(row: Sequence[object]) -> bool:
+def is_below_the_table(row: Sequence[object]) -> bool:
     """Whether one of the last rows is a total or a note, in whatever column it starts."""
     cells = _filled(row)
     if not cells or re.fullmatch(_TOTAL, cells[0]):
@@ -94,7 +119,7 @@ def trimmed(columns: list[pd.Series], names: list[str]) -> tuple[list[pd.Series]
         words = [mask[0] and all(under) for mask, *under in zip(filled, *below, strict=True)]
         other[0] |= not any(top) and sum(words) > 1
     for i in np.flatnonzero(count)[::-1][:LOOK_AHEAD]:
-        if not _is_below_the_table([column.iloc[i] for column in columns]):
+        if not is_below_the_table([column.iloc[i] for column in columns]):
             break
         other[i] = True
     if other.any():

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from hedojax.errors import DataError, DataWarning, argument, warn
@@ -24,6 +24,22 @@ WHOLE = r"(?:[,.:] ?[-–—]{1,2}|,=)"  # as in 250.000,- for no cents
 
 _PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:[+-]?inf(inity)?)"
 _IDENTIFIER = r"0\d+|[+-]?\d{16,}|\d{2,}[eE]\d+|\d[eE](0\d+|\d{3,})"
+# Measures that may follow every number in a column, each with its spellings.
+_MEASURES = {
+    "square metres": r"m2|m\^2|sq\.? ?m\.?|qm|kvm|mq",
+    "square feet": r"ft2|ft\^2|sq\.? ?f(?:ee)?t\.?|sf",
+    "acres": "acres?",
+    "hectares": "ha",
+    "kilometres": "km",
+    "metres": "m",
+    "miles": "mi|miles?",
+    "feet": "ft|feet",
+    "minutes": "mins?|minutes?",
+    "years": "yrs?|years?",
+    "decibels": r"db(?:\(?a\)?)?",
+    "a concentration": r"[\u03bcu]g/m3",
+}
+_LEAST_THOUSANDS = 20  # in a price; 2.500 beside other decimals is two and a half
 _DUTCH_COSTS = r" ?(?:k\.k\.|v\.o\.n\.)$"  # who pays the notary
 
 
@@ -45,6 +61,33 @@ def _has_words(value: str) -> bool:
     return any(map(str.isalpha, rest))
 
 
+def without_measures(values: pd.Series, insist: bool) -> tuple[pd.Series, list[str]]:
+    """Return the values without the measure that follows them, as in "120 m²", and those measures.
+
+    Any words are a measure if we ``insist``, and otherwise only the usual ones. A glued "m" could
+    be millions, so it is none.
+    """
+    known = values.dropna()
+    if not all(
+        re.match(r"[-+]?[\d.,]", value) or re.fullmatch(NO_NUMBER, value)
+        for value in known.iloc[:3]
+    ):
+        return values, []
+    if not known.str.contains("[^\\d.,eE+-]").any():
+        return values, []
+    parts = known.str.normalize("NFKC").str.extract(r"^([-+]?[\d.,' ]*\d)(?![mM]$) ?([^\W\d].*)$")
+    measures: dict[str, None] = {}
+    for suffix in parts[1].dropna().unique():
+        usual = [name for name, same in _MEASURES.items() if re.fullmatch(same, suffix, re.I)]
+        scales = re.fullmatch(
+            rf"{MONEY}|[eE][-+]?\d+|(?i:k|mn|mio\.?|mln|million|bn|thousand)", suffix
+        )
+        if scales or not (usual or insist):
+            return values, []
+        measures[usual[0] if usual else suffix.casefold().removesuffix("s")] = None
+    return values.mask(parts[1].reindex(values.index).notna(), parts[0]), list(measures)
+
+
 @dataclass(frozen=True)
 class Numbers:
     """A column's distinct values, if they are all numbers.
@@ -54,17 +97,19 @@ class Numbers:
         digits: without currency or per cent, and with any sign in front.
         marks: the decimal marks under which all of them are numbers.
         money: whether any has a currency, or a dash for its cents.
+        measures: any that followed them.
     """
 
     text: pd.Series
     digits: pd.Series
     marks: set[str]
     money: bool = False
+    measures: Sequence[str] = ()
 
     @classmethod
     def of(cls, values: pd.Series, insist: bool = False) -> "Numbers | None":
         """None for words, and unless we ``insist``, for identifiers such as 007 and 12E3."""
-        values = values.dropna()
+        values, measures = without_measures(values.dropna(), insist)
         if any(map(_has_words, values.iloc[:3])):  # most columns of text need no second look
             return None
         # Versions of pandas differ on whether \d finds full-width digits.
@@ -75,7 +120,7 @@ class Numbers:
             return None
         if text.str.fullmatch(_PLAIN).all():
             commas = text.str.fullmatch(_written(",")).all()
-            return cls(text, text, {".", ","} if commas else {"."})
+            return cls(text, text, {".", ","} if commas else {"."}, measures=measures)
         if not text.str.contains("[0-9]").all():
             return None
         text = text.str.replace("[’‘´`ʼ]", "'", regex=True).str.normalize("NFKC")
@@ -90,7 +135,7 @@ class Numbers:
         digits = digits.str.replace("^([+-]) ", r"\1", regex=True)
         marks = {mark for mark in ".," if digits.str.fullmatch(_written(mark)).all()}
         marks = {mark for mark in marks if not digits[whole].str.contains(mark, regex=False).any()}
-        return cls(text, digits, marks, bool((bare != text).any())) if marks else None
+        return cls(text, digits, marks, bool((bare != text).any()), measures) if marks else None
 
     @property
     def settles(self) -> str | None:
@@ -100,6 +145,26 @@ class Numbers:
         if not self.money or self._doubtful.empty:
             return None
         return "." if self._doubtful.str.contains(",").any() else ","  # no price has 3 decimals
+
+    @property
+    def has_units(self) -> bool:
+        """Whether any has a currency, a measure or a per cent sign."""
+        return bool(self.money or self.measures or self._per_cent.any())
+
+    @property
+    def has_three_decimals(self) -> bool:
+        """Whether every value ends in a mark and three digits."""
+        return bool(self.digits.str.contains(r"[.,]\d{3}$").all())
+
+    def mixed_units(self, numbers: pd.Series) -> str:
+        """Return the different units that these ``numbers`` are in, in words, if there are any."""
+        signs = self.text.str.extract(f"({MONEY})")[0].dropna() if self.money else self.text[:0]
+        currencies = sorted({_currency(sign) for sign in signs.unique()})
+        if len(currencies) > 1:
+            return f"the currencies {' and '.join(currencies)}"
+        if self._per_cent.any() and (~self._per_cent & (numbers != 0)).any():
+            return "values with a per cent sign and without one"
+        return " and ".join(self.measures) if len(self.measures) > 1 else ""
 
     def plain(self, mark: str) -> pd.Series:
         """The digits as Python would write them."""
@@ -116,13 +181,13 @@ class Numbers:
         short = plain.str.fullmatch(r"-?0*\d{1,15}")
         return bool(short.all() and not self._per_cent.any())
 
-    def decimal_mark(self, name: str, given: str | None, settled: set[str], german: bool) -> str:
+    def decimal_mark(self, name: str, given: str | None, settled: set[str], padded: bool) -> str:
         """The mark that starts the decimals of column ``name``.
 
         Args:
             given: by the user.
             settled: the marks that the file's other columns show.
-            german: whether semicolons make a decimal comma likely.
+            padded: whether those always have three decimals, as a fixed format writes them.
         """
         if len(self.marks) == 1:
             mark = next(iter(self.marks))
@@ -151,9 +216,10 @@ class Numbers:
         elif len(settled) == 1:
             mark = next(iter(settled))
             decimals = doubtful.str.contains(mark, regex=False)
-            sure = (decimals & doubtful.str.endswith("00")).mean() < 0.5  # or they look like prices
-        elif points and not settled and not german:
-            mark, sure = ".", False
+            like_prices = (decimals & doubtful.str.endswith("00")).mean() >= 0.5 and not padded
+            if like_prices and self.read(self.plain(mark)).abs().median() >= _LEAST_THOUSANDS:
+                raise DataError(f"{ambiguity}. {remedy}")
+            sure = not like_prices
         else:
             raise DataError(f"{ambiguity}. {remedy}")
         if not sure:
@@ -164,7 +230,7 @@ class Numbers:
     def warn_of_guesses(self, name: str, numbers: pd.Series) -> None:
         """Say so wherever these ``numbers`` may not be what the text meant."""
         if self.text is not self.digits:
-            self._warn_of_signs_and_units(name, numbers)
+            self._warn_of_signs(name, numbers)
         rounded = self.digits.str.fullmatch(r"\d[.,]\d{1,5}E\+[1-9]\d")
         if len(rounded) and rounded.all() and numbers.min() >= 1e10:
             warn(
@@ -174,25 +240,16 @@ class Numbers:
                 DataWarning,
             )
 
-    def _warn_of_signs_and_units(self, name: str, numbers: pd.Series) -> None:
+    def _warn_of_signs(self, name: str, numbers: pd.Series) -> None:
         negative = numbers < 0
         bracketed = self.text.str.contains("(", regex=False)
         unusual = (
             negative & ~self.text.str.contains(r"^\D*-") & (~bracketed | bool(bracketed.all()))
         )
-        units = self.text.str.extract(f"({MONEY})")[0].dropna() if self.money else self.text[:0]
-        currencies = sorted({_currency(unit) for unit in units.unique()})
-        guesses = []
         if unusual.any():
-            guesses.append(f"{self.text[unusual].iloc[0]!r} was read as negative")
-        if self._per_cent.any() and (~self._per_cent & (numbers != 0)).any():
-            guesses.append("only the values with a per cent sign were divided by 100")
-        if len(currencies) > 1:
-            guesses.append(f"{' and '.join(currencies)} were taken as one currency")
-        for guess in guesses:
             warn(
-                f"In column {name!r}, {guess}. If that is wrong, correct the file, or keep the "
-                f"column with {argument('text', [name])}.",
+                f"In column {name!r}, {self.text[unusual].iloc[0]!r} was read as negative. If that "
+                f"is wrong, correct the file, or keep the column with {argument('text', [name])}.",
                 DataWarning,
             )
 
@@ -220,21 +277,11 @@ def _currency(unit: str) -> str:
     )
 
 
-def merged_pair(plain: pd.Series, numbers: pd.Series) -> tuple[str, str] | None:
-    """Two values whose digits differ, such as 12.1 and 12.10, though their ``numbers`` do not."""
+def merges_values(plain: pd.Series, numbers: pd.Series) -> bool:
+    """Whether values that could be two identifiers, such as 12.1 and 12.10, share their number."""
     shared = numbers.duplicated(keep=False).to_numpy()
     if not shared.any():
-        return None
-    unsigned = plain[shared].str.lstrip("-")  # -0.0 is 0.0
-    table = pd.DataFrame({"number": np.asarray(numbers)[shared], "digits": np.asarray(unsigned)})
-    table = table.drop_duplicates()
-    clashes = table[table["number"].duplicated(keep=False)].sort_values("number", kind="stable")
-    return (clashes["digits"].iloc[0], clashes["digits"].iloc[1]) if len(clashes) else None
-
-
-def warn_of_merging(name: str, pair: tuple[str, str]) -> None:
-    warn(
-        f"Column {name!r} has both {pair[0]} and {pair[1]}, which were read as one number. If they "
-        f"are different identifiers, keep the column with {argument('text', [name])}.",
-        DataWarning,
-    )
+        return False
+    # These are the same as identifiers too: .5 and 0.5, 12 and 12.0, and -0 and 0.
+    written = plain[shared].str.replace(r"\.0*$", "", regex=True).str.lstrip("-0")
+    return bool(written.nunique() > numbers[shared].abs().nunique())

@@ -1,41 +1,60 @@
 """The data frames in R's .rds and .RData files. Types are kept as they are stored."""
 
+import re
+import zoneinfo
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from hedojax.data.files import limits
+from hedojax.data.files.cells import Style
 from hedojax.data.files.clocks import after
-from hedojax.data.files.encodings import code_pages, warn_of_guess
-from hedojax.data.files.r_objects import LATIN1, NA_INTEGER, UTF8, Kind, RObject, Word, parse
+from hedojax.data.files.encodings import encoding_of
+from hedojax.data.files.geo import can_hold_geometry
+from hedojax.data.files.r_compact import expanded
+from hedojax.data.files.r_geometry import geometry_of, with_geometry
+from hedojax.data.files.r_objects import LATIN1, UTF8, Kind, RObject, Word, parse
+from hedojax.data.files.value_labels import without_missing_codes
 from hedojax.data.names import tidy
 from hedojax.errors import DataError, DataWarning, argument, did_you_mean, warn
 
+_FURTHEST_EAST = pd.Timedelta(hours=13)  # New Zealand in summer
+_CLOCKS_CHANGE = 2  # hours, with summer time, and a change of zone
 
-def read_r(file: Path, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
+
+def read_r(file: Path, sheet: str | int | None, encoding: str | None, style: Style) -> pd.DataFrame:
     """The file's data frame, or the one that ``sheet`` names."""
     root, stated = parse(file.read_bytes())
     text = _Text(encoding or stated or "utf-8", forced=bool(encoding))
-    frame = _expanded(_pick(root, sheet, text))
+    frame = expanded(_pick(root, sheet, text))
     limits.check_columns(len(frame.items))
     if not frame.items:
         return pd.DataFrame()
     text.adapt_to(frame)
     names = [tidy(str(name)) for name in text(frame.attributes["names"].words)]
+    shapes = {
+        j for j, one in enumerate(frame.items) if one.has_class("sfc") and can_hold_geometry()
+    }
     columns = [
-        _column(one, text).rename(name) for name, one in zip(names, frame.items, strict=True)
+        geometry_of(one).rename(name)
+        if j in shapes
+        else _column(one, name, text, style).rename(name)
+        for j, (name, one) in enumerate(zip(names, frame.items, strict=True))
     ]
     if all(column.empty for column in columns):
         raise DataError("The table is empty.")
     if nested := [str(column.name) for column in columns if column.empty]:
         warn(f"Columns of lists or matrices were left out: {', '.join(nested)}.", DataWarning)
-    row_names = pd.Series(text(frame.attributes["row.names"].words), name="rownames")
-    if "rownames" not in names and not all(str(name).isdigit() for name in row_names):
-        columns.append(row_names)
-    return pd.concat([column for column in columns if not column.empty], axis=1)
+    row_names = text(frame.attributes["row.names"].words)
+    if "rownames" not in names and row_names != [str(j + 1) for j in range(len(row_names))]:
+        columns.append(pd.Series(row_names, name="rownames"))
+    table = pd.concat([column for column in columns if not column.empty], axis=1)
+    if not shapes:
+        return table
+    active = frame.attributes.get("sf_column")
+    return with_geometry(table, str(text(active.words)[0]) if active else names[min(shapes)])
 
 
 class _Text:
@@ -53,9 +72,7 @@ class _Text:
             return
         if not self._marks:  # the user forced the encoding
             raise DataError(f"Its text is not {self._encoding}. Give its {argument('encoding')}.")
-        candidates = code_pages(words)
-        warn_of_guess(candidates, words)
-        self._encoding = candidates[0]
+        self._encoding = encoding_of(words)
 
     def __call__(self, words: Sequence[Word]) -> list[str | None]:
         distinct = {word: self._decoded(*word) for word in set(words)}
@@ -75,18 +92,12 @@ def _words(found: RObject) -> Iterator[Word]:
         yield from _words(part)
 
 
-def _is(found: RObject, name: str) -> bool:
-    """Whether it has that class."""
-    classes = found.attributes.get("class")
-    return classes is not None and any(word == name.encode() for _, word in classes.words)
-
-
 def _pick(root: RObject, sheet: str | int | None, text: _Text) -> RObject:
-    if _is(root, "data.frame"):
+    if root.has_class("data.frame"):
         return root
-    tags = root.attributes["names"].words if "names" in root.attributes else root.tags
+    tags = expanded(root.attributes["names"]).words if "names" in root.attributes else root.tags
     objects = zip(text(tags), root.items, strict=False)
-    frames = {str(name): one for name, one in objects if _is(one, "data.frame")}
+    frames = {str(name): one for name, one in objects if one.has_class("data.frame")}
     names = list(frames)
     if not names:
         raise DataError("It holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
@@ -103,58 +114,18 @@ def _pick(root: RObject, sheet: str | int | None, text: _Text) -> RObject:
     return frames[str(sheet)]
 
 
-def _expanded(found: RObject, depth: int = 2) -> RObject:
-    """With plain vectors for its compact columns, and for its and their attributes."""
-    if found.kind == Kind.COMPACT:
-        found = replace(_from_compact(found), attributes=found.attributes)
-    if not depth:
-        return found
-    items = [_expanded(one, depth - 1) for one in found.items]
-    attributes = {name: _expanded(one, 0) for name, one in found.attributes.items()}
-    return replace(found, items=items, attributes=attributes)
-
-
-def _from_compact(found: RObject) -> RObject:
-    """R stores 1:n, as.character(numbers) and sorted vectors in forms of their own."""
-    about, state = found.items
-    form = (about.items[0].words[0][1] or b"").decode()
-    if form in ("compact_intseq", "compact_realseq"):
-        count, first, step = state.numbers
-        limits.check_size(int(count), 0)  # a few bytes can stand for any number of rows
-        numbers = first + step * np.arange(count)
-        if form == "compact_intseq":
-            return RObject(Kind.INTEGER, numbers.astype(np.int32))
-        return RObject(Kind.DOUBLE, numbers)
-    if form == "deferred_string":
-        inner = _expanded(state.items[0], 0)
-        whole = inner.kind == Kind.INTEGER
-        return RObject(Kind.TEXT, words=[(0, _written(x, whole)) for x in _numbers(inner)])
-    if form.startswith("wrap_"):
-        return _expanded(state.items[0], 0)
-    raise DataError(f"It has a column stored as {form}, which only R can read. Save it as CSV.")
-
-
-def _written(number: float, whole: bool) -> bytes | None:
-    """As R writes it: to 15 digits, and a double as 1e+05 where that is shorter."""
-    if np.isnan(number):
-        return None
-    plain = np.format_float_positional(number, 15, fractional=False, trim="-")
-    scientific = np.format_float_scientific(number, 14, trim="-")
-    return (plain if whole else min(plain, scientific, key=len)).encode()
-
-
-def _column(found: RObject, text: _Text) -> pd.Series:
+def _column(found: RObject, name: str, text: _Text, style: Style) -> pd.Series:
     """Empty, unless there is one value a row. scale() gives a matrix of one column."""
     shape = found.attributes.get("dim")
     if found.items or (shape is not None and shape.numbers[1:].prod() != 1):
         return pd.Series()
-    if _is(found, "factor"):
+    if found.has_class("factor"):
         return _factor(found, text)
-    if _is(found, "Date"):
-        return after("1970-01-01", _numbers(found) * 86_400)
-    if _is(found, "POSIXct"):
-        return _times(found, text)
-    if _is(found, "integer64"):
+    if found.has_class("Date"):
+        return after("1970-01-01", found.as_numbers() * 86_400)
+    if found.has_class("POSIXct"):
+        return _times(found, name, text)
+    if found.has_class("integer64"):
         return _long_integers(found)
     values = _plain(found, text)
     missing = np.zeros(len(values), bool)  # as haven keeps SPSS's declarations
@@ -162,7 +133,14 @@ def _column(found: RObject, text: _Text) -> pd.Series:
         missing |= values.isin(_plain(codes, text))
     if ends := found.attributes.get("na_range"):
         missing |= values.between(*_plain(ends, text))
-    return values.mask(missing) if missing.any() else values
+    values = values.mask(missing) if missing.any() else values
+    labels = found.attributes.get("labels")
+    if labels and "names" in labels.attributes and labels.numbers.size and not style.insists(name):
+        texts = map(str, text(labels.attributes["names"].words))
+        return without_missing_codes(
+            values.rename(name), dict(zip(labels.as_numbers(), texts, strict=True))
+        )
+    return values
 
 
 def _plain(found: RObject, text: _Text) -> pd.Series:
@@ -170,31 +148,44 @@ def _plain(found: RObject, text: _Text) -> pd.Series:
         return pd.Series(text(found.words))
     if found.kind == Kind.COMPLEX:
         return pd.Series(found.numbers)
-    numbers = _numbers(found)
+    numbers = found.as_numbers()
     if found.kind == Kind.DOUBLE or numbers.hasnans:
         return numbers
     return pd.Series(found.numbers.astype(bool) if found.kind == Kind.LOGICAL else found.numbers)
 
 
-def _numbers(found: RObject) -> pd.Series:
-    """R's NA is a NaN that would raise a warning in arithmetic."""
-    numbers = found.numbers
-    missing = np.isnan(numbers) if numbers.dtype.kind == "f" else numbers == NA_INTEGER
-    return pd.Series(np.where(missing, np.nan, numbers))
-
-
 def _factor(found: RObject, text: _Text) -> pd.Series:
     levels = pd.Series(text(found.attributes["levels"].words))
-    values = levels.reindex(_numbers(found) - 1).reset_index(drop=True)
+    values = levels.reindex(found.as_numbers() - 1).reset_index(drop=True)
     distinct = levels.dropna().drop_duplicates()
-    return values.astype(pd.CategoricalDtype(distinct, ordered=_is(found, "ordered")))
+    return values.astype(pd.CategoricalDtype(distinct, ordered=found.has_class("ordered")))
 
 
-def _times(found: RObject, text: _Text) -> pd.Series:
-    """On the clock of their own time zone, or UTC's if they name none."""
-    zones = text(found.attributes["tzone"].words) if "tzone" in found.attributes else [None]
-    times = after("1970-01-01", _numbers(found)).dt.tz_localize("UTC")
-    return times.dt.tz_convert(zones[0] or "UTC").dt.tz_localize(None)
+def _times(found: RObject, name: str, text: _Text) -> pd.Series:
+    """Return them on the clock of their own time zone, or of the computer that saved them."""
+    zone = text(found.attributes["tzone"].words)[0] if "tzone" in found.attributes else None
+    times = after("1970-01-01", found.as_numbers())
+    if zone in zoneinfo.available_timezones():
+        return times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+    # R reads "GMT+1" as POSIX does, an hour west of Greenwich, and a name that it lacks as UTC.
+    if zone and (fixed := re.fullmatch(r"[A-Za-z]+(?:([-+]?)(\d+)(?::(\d\d))?)?", zone)):
+        west = pd.Timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))
+        return times + west if fixed[1] == "-" else times - west
+    # The file does not record that computer's zone. Dates show it, as they are all its midnights.
+    dates = (times + _FURTHEST_EAST).dt.floor("D")
+    hours = (dates - times).dt.total_seconds().dropna() / 3600
+    if not hours.any():
+        return times
+    midnights = not (4 * hours % 1).any() and hours.max() - hours.min() <= _CLOCKS_CHANGE
+    reading = "on UTC's clock, where some may fall on another day"
+    if midnights:
+        reading = f"as the dates that begin then at UTC{hours.min():+g}"
+    warn(
+        f"Column {name!r} names no time zone, so its times were read {reading}. If that is wrong, "
+        "set the zone in R, or save the column as Date.",
+        DataWarning,
+    )
+    return dates if midnights else times
 
 
 def _long_integers(found: RObject) -> pd.Series:

@@ -11,6 +11,7 @@ import struct
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 NA_INTEGER = -(2**31)
 UTF8 = 8 << 12  # among a string's flags
@@ -62,7 +63,7 @@ _CODE = {Kind.PAIRS, Kind.CALL, Kind.REPEAT, Kind.REPEATED, *_CODE_WITH_ATTRIBUT
 
 @dataclass
 class RObject:
-    """It holds ``numbers``, ``words`` or ``items``. A list of pairs has a tag for each item."""
+    """It holds ``numbers``, ``words`` or ``items``. A list of pairs has tags, and a tail."""
 
     kind: int
     numbers: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -70,6 +71,18 @@ class RObject:
     items: list["RObject"] = field(default_factory=list)
     tags: list[Word] = field(default_factory=list)
     attributes: dict[str, "RObject"] = field(default_factory=dict)
+    tail: "RObject | None" = None
+
+    def has_class(self, name: str) -> bool:
+        """Whether that is among its classes."""
+        classes = self.attributes.get("class")
+        return classes is not None and any(word == name.encode() for _, word in classes.words)
+
+    def as_numbers(self) -> pd.Series:
+        """Return its numbers with NaN for R's NA, which would raise a warning in arithmetic."""
+        numbers = self.numbers
+        missing = np.isnan(numbers) if numbers.dtype.kind == "f" else numbers == NA_INTEGER
+        return pd.Series(np.where(missing, np.nan, numbers))
 
 
 def parse(content: bytes) -> tuple[RObject, str | None]:
@@ -239,7 +252,7 @@ class _Reader:
             found.tags.append(tag[0] if tag else (0, None))
             found.items.append(self.object())
             flags = self._source.integer()
-        self.object(flags)
+        found.tail = self.object(flags)
         return found
 
     def _skip_bytecode(self) -> None:

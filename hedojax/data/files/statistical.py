@@ -3,7 +3,6 @@
 import collections
 import functools
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,8 @@ import pyreadstat
 from hedojax.data.files import clocks, limits
 from hedojax.data.files.arrow import check_single_precision
 from hedojax.data.files.cells import Style, convert
-from hedojax.data.files.encodings import WESTERN, code_pages, warn_of_guess
+from hedojax.data.files.encodings import encoding_of
+from hedojax.data.files.value_labels import without_missing_codes
 from hedojax.data.names import CODES, tidy
 from hedojax.errors import DataError, argument
 
@@ -39,12 +39,14 @@ def read_statistical(file: Path, program: str, encoding: str | None, style: Styl
         column = frame[name] = pd.to_numeric(frame[name])
         display = about.original_variable_types.get(name) or ""
         labels = about.variable_value_labels.get(name)
+        if labels and not style.insists(name):
+            column = frame[name] = without_missing_codes(column, labels)
         if (dates := clocks.as_dates(column.astype(float), program, display)) is not None:
             frame[name] = dates
             if re.match("%-?t[wmqh]", display):  # Stata's weeks to half-years can still be a trend
                 counts = column.groupby(dates).first()
                 codes[name] = {str(date): float(count) for date, count in counts.items()}
-        # A variable with only a few labelled values, such as 99 for "refused", is a number.
+        # A variable with only a few labelled values, such as the ends of a scale, is a number.
         elif labels and column.dropna().isin(list(labels)).all():
             frame[name], codes[name] = _labelled(column, labels)
         elif types[name] == "float":
@@ -53,7 +55,7 @@ def read_statistical(file: Path, program: str, encoding: str | None, style: Styl
     if strings and len(frame):
         cells = [frame[name].fillna("").astype("str").str.strip() for name in strings]
         by_line = [column.set_axis(frame.index + 1) for column in cells]
-        read = convert(by_line, strings, replace(style, stored_as_text=True))
+        read = convert(by_line, strings, style)
         frame[strings] = read
         frame.attrs = read.attrs
     frame.attrs[CODES] = codes
@@ -97,17 +99,7 @@ def _decoded(file: Path, program: str, encoding: str | None) -> _Stored:
             ) from None
     stored = read(encoding="ISO-8859-1")  # every byte is a character
     words = [text.encode("latin-1") for text in _texts(stored) if not text.isascii()]
-    if not words:
-        return stored
-    if "\ufffd" not in b" ".join(words).decode("utf-8", "replace"):
-        return read(encoding="utf-8")
-    candidates = code_pages(words)
-    if unstated and candidates[0] == WESTERN:
-        return read()
-    if unstated:  # most such files are Western all the same
-        candidates = list(dict.fromkeys([WESTERN, *candidates]))
-    warn_of_guess(candidates, words)
-    return _decoded(file, program, candidates[0])
+    return _decoded(file, program, encoding_of(words)) if words else stored
 
 
 def _texts(stored: _Stored) -> list[str]:

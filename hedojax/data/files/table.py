@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from hedojax.arguments import explains_calls
+from hedojax.arguments import as_path, explains_calls
 from hedojax.data.names import FROM_FILE
 from hedojax.errors import DataError, HedojaxError, OptionError, argument, did_you_mean, first_line
 from hedojax.runtime.progress import shows_progress
@@ -26,6 +26,7 @@ def read_table(
     *,
     sheet: str | int | None = None,
     header: int | None = None,
+    names: Sequence[str] = (),
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -35,7 +36,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, Excel, Stata, SPSS, SAS, R, Parquet or Feather, however it was saved.
 
-    With the ``geo`` extra, it reads GeoJSON, GeoPackage and shapefiles as GeoDataFrames.
+    With the ``geo`` extra, it reads GeoJSON, GeoPackage, shapefiles, GeoParquet and R's sf tables
+    as GeoDataFrames.
 
     The format, any compression and every option are worked out from the file's content. Where that
     cannot settle an option, an error or a warning names it. hedojax finds the result's columns
@@ -46,6 +48,8 @@ def read_table(
         sheet: an Excel sheet, a data frame in an .RData file or a GeoPackage's layer: its name, or
             its position from 0.
         header: the line or row that holds the column names, from 1.
+        names: the columns' names, for text or a sheet that has none. With ``header``, they take
+            the place of the file's own.
         encoding: of the file's text, such as ``"cp1252"``.
         sep: the character between fields.
         decimal: ``"."`` or ``","``.
@@ -70,12 +74,12 @@ def read_table(
         raise OptionError(
             f"{both[0]!r} is in both {argument('text')} and {argument('numeric')}. Choose one."
         )
-    file = Path(path).expanduser()
+    file = as_path(path)
     kind = None
     try:
         with formats.unpacked(file) as content:
             kind = formats.format_of(content)
-            frame = _read(content, kind, sheet, header, encoding, sep, style)
+            frame = _read(content, kind, sheet, header, _names(names), encoding, sep, style)
             frame = cells.with_numeric(frame, style)
     except HedojaxError as error:
         raise type(error)(f"{file.name}: {error}") from None
@@ -99,6 +103,7 @@ def _read(
     kind: str,
     sheet: str | int | None,
     header: int | None,
+    names: Sequence[str],
     encoding: str | None,
     sep: str | None,
     style: "Style",
@@ -107,17 +112,20 @@ def _read(
     from hedojax.data.files import arrow, delimited, excel, formats, geo
 
     if kind == formats.TEXT:
-        return delimited.read_delimited(file, header, encoding, sep, style)
+        return delimited.read_delimited(file, header, names, encoding, sep, style)
     if kind == "Excel":
-        return excel.read_excel(file, sheet, header, style)
+        return excel.read_excel(file, sheet, header, names, style)
+    if names:
+        raise OptionError(f"It is {kind}, whose columns have names. Rename them after reading.")
     if kind in arrow.FORMATS:
-        return arrow.read_arrow(file, kind)
+        table = arrow.read_arrow(file, kind)
+        return geo.with_stated_geometry(arrow.from_arrow(table), table)
     if kind in geo.FORMATS:
         return geo.read_geo(file, kind, sheet, encoding)
     if kind == "R":
         from hedojax.data.files.r import read_r
 
-        return read_r(file, sheet, encoding)
+        return read_r(file, sheet, encoding, style)
     from hedojax.data.files.statistical import read_statistical
 
     return read_statistical(file, kind, encoding, style)

@@ -4,19 +4,20 @@ import functools
 import itertools
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hedojax.data.formula.coding import code
 from hedojax.data.formula.expression import Categories, Expression, Indicators, numeric_columns
 from hedojax.data.formula.limits import check_columns
 from hedojax.data.formula.parse import Term
 from hedojax.data.sample import Sample
-from hedojax.errors import DataError, FormulaError
+from hedojax.errors import Caution, CollinearityWarning, DataError, FormulaError, warn_and_note
 
 # A factor's float64 columns by suffix or, under the suffix "", each row's category code.
 Factor: TypeAlias = dict[str, np.ndarray]
@@ -24,18 +25,26 @@ Evaluated: TypeAlias = dict[str, Factor]  # by the factor's text
 _Raw: TypeAlias = Factor | Categories  # before categories are matched to the design's levels
 _Ranked: TypeAlias = tuple[frozenset[str], list[tuple[str, bool]]]
 
+_LISTED = 20  # columns in a warning
+
 
 @dataclass(frozen=True)
 class Part:
-    """One factor's share of a column: a numeric column's suffix, or a number for each category."""
+    """One factor's share of a column: a numeric column's suffix, or a number for each category.
+
+    A numeric column is counted from its ``origin``.
+    """
 
     factor: str
     pick: str | np.ndarray
+    origin: float = 0.0
 
     def values(self, evaluated: Evaluated) -> np.ndarray:
         """A number for each row."""
         factor = evaluated[self.factor]
-        return factor[self.pick] if isinstance(self.pick, str) else self.pick.take(factor[""])
+        if not isinstance(self.pick, str):
+            return self.pick.take(factor[""])
+        return factor[self.pick] - self.origin if self.origin else factor[self.pick]
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,22 @@ def product(parts: Iterable[Part], evaluated: Evaluated) -> np.ndarray:
     return functools.reduce(np.multiply, (part.values(evaluated) for part in parts))
 
 
+def without_levels(name: str) -> str:
+    """Return a column's name for a note, without its category's label, which may name one row."""
+    return re.sub(r"\[(?!\d{1,2}\]$).*\]", "[...]", re.sub(r"::.*", "::...", name))
+
+
+def warn_of_collinear(names: Sequence[str], others: str) -> list[str]:
+    """Warn of these columns, which were left out, and return the note for a summary."""
+    start = f"Dropped as collinear with other terms or {others}"
+    terms = "; ".join(dict.fromkeys(map(without_levels, names)))
+    listed = "; ".join(names[:_LISTED])
+    if len(names) > _LISTED:
+        listed += f"; and {len(names) - _LISTED:,} more"
+    caution = Caution(f"{start}: {terms}.", with_rows=f"{start}: {listed}.")
+    return warn_and_note(caution, CollinearityWarning)
+
+
 class Design:
     """A formula's terms as named columns, without the intercept.
 
@@ -72,6 +97,7 @@ class Design:
     Attributes:
         levels: of each factor that is made of categories.
         suffixes: those of each other factor's columns, as in `Factor`.
+        bases: the base of any such factor, unless the formula chooses one.
     """
 
     def __init__(
@@ -89,6 +115,7 @@ class Design:
         self.factors = {text: Expression(text, sample, context) for term in terms for text in term}
         self.levels: dict[str, pd.Index] = {}
         self.suffixes: dict[str, list[str]] = {}
+        self.bases: dict[str, object] = {}
         self.columns: list[Column] = []
 
     def uses(self, names: Iterable[str]) -> list[str]:
@@ -126,6 +153,13 @@ class Design:
     def apply(self, sample: Sample, markets: np.ndarray, factors: Iterable[str]) -> Evaluated:
         """Evaluate some factors on other rows, as they were learned."""
         return {t: self._encode(t, self._evaluate(t, sample, markets), sample) for t in factors}
+
+    def count_from(self, text: str, origin: float, terms: Container[frozenset[str]]) -> None:
+        """In the columns of these ``terms``, count a numeric factor from ``origin``."""
+        for j, column in enumerate(self.columns):
+            if column.term in terms:
+                parts = (replace(p, origin=origin) if p.factor == text else p for p in column.parts)
+                self.columns[j] = replace(column, parts=tuple(parts))
 
     def check_row_wise(
         self, sample: Sample, markets: np.ndarray, evaluated: Evaluated, factors: Iterable[str]
@@ -236,7 +270,10 @@ class Design:
         label = text.strip("`") if self.factors[text].source == "_c0" else text
         if not isinstance(value, Categories):
             return [(label + suffix, Part(text, suffix), False) for suffix in value]
-        coded = code(label, self.levels[text], value.contrasts, reduced)
+        contrasts = value.contrasts
+        if contrasts is None and text in self.bases:
+            contrasts = TreatmentContrasts(self.bases[text])
+        coded = code(label, self.levels[text], contrasts, reduced)
         return [(one.name, Part(text, one.values), one.base) for one in coded]
 
 

@@ -70,8 +70,8 @@ class Learned:
     def __call__(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The transform's columns. This is the only use of formulaic's private ``_state``."""
         args, kwargs = self.options
-        if self.name == "bs":  # rows beyond the knots are flagged, not refused
-            kwargs = {"extrapolation": "extend", **kwargs}
+        if self.name == "bs" and kwargs.get("extrapolation", "raise") == "raise":
+            kwargs = kwargs | {"extrapolation": "extend"}  # rows beyond the knots are flagged
         return numeric_columns(TRANSFORMS[self.name](values, *args, **kwargs, _state=self._state))
 
 
@@ -117,7 +117,7 @@ class Expression:
         self.text = text
         rewriter = Rewriter(text, sample, context or {})
         self.source = rewriter.source
-        check_if_untrusted(text, self.source)
+        self._numbers_only = check_if_untrusted(text, self.source)
         self.constants = rewriter.constants
         self.function_names = rewriter.function_names
         self.functions = tuple(rewriter.functions)
@@ -180,7 +180,7 @@ class Expression:
         if re.match(rf"C\(_c{i}[,)]", source):  # identifiers stay as stored, not as float64
             labels = sample.labels(name)
             return Labels(labels.codes[rows], labels.levels)
-        if not sample.is_category(name):
+        if f"_c{i}" in self._numbers_only or not sample.is_category(name):
             if source == "_c0":
                 sample.warn_if_identifier(name)
             return pd.Series(sample.numeric(name)[rows], copy=False)

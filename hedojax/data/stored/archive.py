@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,7 +13,9 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from hedojax.arguments import as_path
 from hedojax.errors import DataError, HedojaxError, OptionError
+from hedojax.runtime.writing import replacing_file
 
 FORMAT = 2  # it only adds entries to format 1, which readers take as absent
 # JSON with arrays among its leaves. Nothing is known of a file's types until it has been read.
@@ -30,8 +31,8 @@ _NONSENSE = (LookupError, TypeError, ValueError, AttributeError)
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:
-    """A slip in the name must not cost the user her data."""
-    path = Path(path)
+    """Raise unless a fit may go there. A slip in the name must not cost the user her data."""
+    path = as_path(path)
     if not path.parent.is_dir():
         raise OptionError(f"There is no folder {path.parent}. Create it, or give another path.")
     if not path.exists():
@@ -43,7 +44,7 @@ def check_destination(path: str | os.PathLike[str]) -> None:
 
 
 def write_archive(path: str | os.PathLike[str], record: Record) -> None:
-    """Write it aside first, and then put it in place in one step."""
+    """Write the record to ``path``. An earlier file there stays whole if that fails."""
     arrays: list[np.ndarray] = []
 
     def set_aside(value: object) -> object:
@@ -55,27 +56,19 @@ def write_archive(path: str | os.PathLike[str], record: Record) -> None:
         return {_ARRAY: len(arrays) - 1}
 
     text = json.dumps({"format": FORMAT, **record}, default=set_aside)
-    target = Path(path).resolve()
-    aside = target.with_name(f".{uuid.uuid4().hex}{_SUFFIX}")
-    try:
-        with aside.open("xb") as stream:
-            with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(_RECORD, text)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            aside.chmod(target.stat().st_mode)
-        os.replace(aside, target)
-    finally:
-        aside.unlink(missing_ok=True)
+    with (
+        replacing_file(as_path(path)) as aside,
+        zipfile.ZipFile(aside, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
+        archive.writestr(_RECORD, text)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read_archive(path: str | os.PathLike[str]) -> Record:
     """The record, with its arrays in place. Nothing in the file is run."""
-    path = Path(path)
+    path = as_path(path)
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}.")
     with path.open("rb") as stream, reported_as_damage(path), zipfile.ZipFile(stream) as archive:

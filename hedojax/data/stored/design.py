@@ -1,7 +1,7 @@
 """What a formula's terms learned from a table, as a record, and back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -11,10 +11,12 @@ from hedojax.core.arrays import Array
 from hedojax.data.formula.basis import Piecewise
 from hedojax.data.formula.design import Column, Design, Part
 from hedojax.data.formula.expression import Expression, Learned
+from hedojax.data.formula.plain import check_functions_if_untrusted
 from hedojax.data.names import FROM_FILE
 from hedojax.data.padding import pad, padded_size
 from hedojax.data.sample import Sample
 from hedojax.data.stored.archive import Record
+from hedojax.data.stored.disclosure import widened
 from hedojax.data.stored.tables import labels_from, labels_record
 from hedojax.errors import OptionError
 from hedojax.runtime.compiling import compiled
@@ -49,7 +51,7 @@ def design_record(design: Design) -> Record:
         "columns": [
             {
                 "name": column.name,
-                "parts": [[part.factor, part.pick] for part in column.parts],
+                "parts": [[part.factor, part.pick, part.origin] for part in column.parts],
                 "term": sorted(column.term),
                 "base": column.base,
             }
@@ -64,9 +66,11 @@ def design_from(record: Record, context: Mapping[str, object]) -> Design:
     if missing := [name for one in factors for name in one["functions"] if name not in context]:
         raise OptionError(
             f"The formula calls your own {missing[0]}, and a saved fit holds no code. Pass it, as "
-            f"in hedojax.load(path, context={{{missing[0]!r}: {missing[0]}}})."
+            f"in hedojax.load(path, context={{{missing[0]!r}: {missing[0]}}}). Unless you trust "
+            "the file, each function must be named in that way."
         )
     names = {name: context[name] for one in factors for name in one["functions"]}
+    check_functions_if_untrusted(names)
     names |= {name: value for one in factors for name, value in one["constants"]}
     sample = stand_in([name for one in factors for name in one["columns"]])
     design = Design(list(map(tuple, record["terms"])), record["intercept"], sample, names)
@@ -80,8 +84,8 @@ def design_from(record: Record, context: Mapping[str, object]) -> Design:
             design.factors[text].learned[learned["slot"], learned["market"]] = _tabulated(learned)
     for one in record["columns"]:
         parts = tuple(
-            Part(text, pick if isinstance(pick, str) else np.asarray(pick, float))
-            for text, pick in one["parts"]
+            Part(text, pick if isinstance(pick, str) else np.asarray(pick, float), *origin)
+            for text, pick, *origin in one["parts"]
         )
         design.columns.append(Column(one["name"], parts, frozenset(one["term"]), one["base"]))
     return design
@@ -113,6 +117,8 @@ def _factor_record(design: Design, factor: Expression) -> Record:
 
 
 def _learned_record(learned: Learned) -> Record:
+    if learned.knots is None:  # a polynomial is the same on any span
+        learned = replace(learned, span=tuple(widened(np.array(learned.span))))
     polynomials = Piecewise.copy_of(learned)
     return {
         "name": learned.name,

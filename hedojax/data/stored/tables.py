@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import re
 
 import numpy as np
 import pandas as pd
@@ -49,8 +50,8 @@ def _label_record(label: object) -> object:
     if isinstance(label, str | int | float):
         return label
     if isinstance(label, datetime.datetime):
-        zone = label.tzinfo
-        return {"time": label.isoformat(), "zone": None if zone is None else str(zone)}
+        zone = None if label.tzinfo is None else _zone_name(label.tzinfo)
+        return {"time": label.isoformat(), "zone": zone}
     if isinstance(label, datetime.date):
         return {"date": label.isoformat()}
     if isinstance(label, pd.Period):
@@ -66,12 +67,18 @@ def _label_record(label: object) -> object:
     )
 
 
+def _zone_name(zone: datetime.tzinfo | str) -> str:
+    """Return a name that pandas reads. A zone with none becomes UTC, which keeps the instant."""
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))  # dateutil's
+    return name if re.fullmatch(r"\w[\w/+:-]*", name) else "UTC"
+
+
 def _label_from(record: Record | str | float) -> object:
     if not isinstance(record, dict):
         return record
     if "time" in record:
         time = pd.DatetimeIndex([record["time"]])
-        return (time if record["zone"] is None else time.tz_convert(record["zone"]))[0]
+        return (time if record["zone"] is None else time.tz_convert(_zone_name(record["zone"])))[0]
     if "date" in record:
         return datetime.date.fromisoformat(record["date"])
     if "period" in record:

@@ -14,7 +14,7 @@ from hedojax.demand.curves import Additive, Multiplicative, as_columns
 from hedojax.demand.estimators.interface import Details, Estimator, Solution
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
-from hedojax.errors import DataError, FormulaError, OptionError, argument
+from hedojax.errors import Caution, DataError, FormulaError, OptionError, argument
 from hedojax.generics import Item
 
 
@@ -117,17 +117,23 @@ def _sign_of_gradients(problem: Problem) -> int:
         )
     if (low := problem.trimmed(problem.buyers.z) <= 0).any():
         raise DataError(
-            f"The multiplicative form needs a positive amenity, but {name!r} is zero or negative "
-            f"for {low.sum():,} buyers ({sample.examples(problem.rows[low], name)}). Use "
-            f"{argument('form', 'linear')}, or a positive measure of it."
+            Caution.naming(
+                f"The multiplicative form needs a positive amenity, but {name!r} is zero or "
+                f"negative for {low.sum():,} buyers",
+                sample.examples(problem.rows[low], name),
+                f"Use {argument('form', 'linear')}, or a positive measure of it.",
+            )
         )
     signs = np.sign(problem.trimmed(problem.buyers.gradient))
     sign = 1 if signs.sum() > 0 else -1
     if (other := signs != sign).any():
         raise DataError(
-            "The multiplicative form needs gradients of one sign, but they have mixed signs: "
-            f"{other.sum():,} of {other.size:,} differ ({sample.examples(problem.rows[other])}). "
-            f"Use {argument('form', 'linear')}, or a smoother first stage such as "
-            f"{argument('bandwidth', 'one-sign')}."
+            Caution.naming(
+                "The multiplicative form needs gradients of one sign, but they have mixed signs: "
+                f"{other.sum():,} of {other.size:,} differ",
+                sample.examples(problem.rows[other]),
+                f"Use {argument('form', 'linear')}, or a smoother first stage such as "
+                f"{argument('bandwidth', 'one-sign')}.",
+            )
         )
     return sign

@@ -23,7 +23,14 @@ from hedojax.demand.estimators.joint import JointLikelihood
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.interval import profile_of
 from hedojax.demand.problem import Problem
-from hedojax.errors import ConvergenceError, DataError, NotIdentifiedError, argument, routine
+from hedojax.errors import (
+    Caution,
+    ConvergenceError,
+    DataError,
+    NotIdentifiedError,
+    argument,
+    routine,
+)
 from hedojax.inference.dependence import standard_errors
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE
@@ -121,9 +128,13 @@ def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Soluti
     line = RosenLine.of(problem)
     if not line.varies:
         raise DataError(
-            f"The amenity {problem.amenities[0]!r} is constant among the buyers, or absorbed by "
-            f"the MWTP formula's intercepts and attributes ({problem.sample.examples(problem.rows)}"
-            "). Remove what duplicates it, or check that the table has more buyers than parameters."
+            Caution.naming(
+                f"The amenity {problem.amenities[0]!r} is constant among the buyers, or absorbed "
+                "by the MWTP formula's intercepts and attributes",
+                problem.sample.examples(problem.rows),
+                "Remove what duplicates it, or check that the table has more buyers than "
+                "parameters.",
+            )
         )
     bound = None
     if status is Status.FLAT:

@@ -9,6 +9,7 @@ from hedojax.core.likelihood import Form
 from hedojax.data.formula.basis import Basis, MovingColumns
 from hedojax.data.stored.archive import Record
 from hedojax.data.stored.design import design_from, design_record
+from hedojax.data.stored.disclosure import widened
 from hedojax.data.stored.tables import labels_from, labels_record
 from hedojax.demand.curves import (
     Additive,
@@ -38,6 +39,7 @@ class _LoadedEstimates(Estimates):
 def estimates_record(estimates: Estimates) -> Record:
     """All that valuing a population needs."""
     covariance, functions = estimates.uncertainty
+    by_market = "market" in estimates.curve.reads  # or their labels are not needed
     return {
         "prices": prices_record(estimates.prices),
         "amenities": list(estimates.amenities),
@@ -46,8 +48,8 @@ def estimates_record(estimates: Estimates) -> Record:
         "theta": estimates.theta,
         "design": design_record(estimates.terms.design),
         "market columns": list(estimates.market_columns),
-        "markets": labels_record(estimates.markets),
-        "span": estimates.span,
+        "markets": labels_record(estimates.markets[: None if by_market else 0]),
+        "span": widened(estimates.span),
         "direction": estimates.direction,
         "errors": estimates.errors_are._asdict(),
         "covariance": covariance,

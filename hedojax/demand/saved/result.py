@@ -43,6 +43,7 @@ def load(
     Args:
         context: your own code, which a file never holds, if you want values: any functions in the
             formulas by their names, and your ``"model"``, ``"form"`` or ``"function"``.
+            Without ``trust``, it must be a dict that names each, and no module in it is used.
         trust: let ``welfare`` run formulas that are more than columns, arithmetic and the usual
             functions. They are Python code, so set this only if you trust the file's author.
 
@@ -51,12 +52,16 @@ def load(
     """
     record = read_archive(path)
     names = read_context(context)
+    if trust is not True and (isinstance(context, int) or "__builtins__" in names):
+        names = {}  # a whole namespace, from which the file could pick any function
     with reported_as_damage(path):
         return SavedFit(os.fspath(path), record, names, trust is True)
 
 
-def first_stage_record(prices: FirstStage) -> Record:
-    """What `SavedPrices` shows."""
+def first_stage_record(prices: FirstStage, whole: bool) -> Record:
+    """Return what `SavedPrices` shows. Unless it is ``whole``, it is fit to be sent."""
+    if isinstance(prices, PriceFit) and not whole:
+        prices = prices.for_sending()
     summary = prices.summary() if isinstance(prices, tables.Printable) else prices.describe()
     found = {}
     if isinstance(prices, PriceFit):

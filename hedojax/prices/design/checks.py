@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from hedojax.data.sample import Sample
+from hedojax.errors import Caution, IdentificationWarning
 from hedojax.prices.design import event_study, few_clusters, staggered
 from hedojax.prices.design.stability import check_stability
 from hedojax.prices.design.timing import Timing
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.specification import Specification
+from hedojax.refusals import refuse
 
 
 def check_design(
@@ -25,7 +27,7 @@ def check_design(
     if changes := event_study.changes_only(spec, fits):
         spec.doubts.append(changes.text)
         spec.refusal = changes.text if changes.periods > 1 else ""
-    else:
+    elif not spec.after:  # or the base's rows are in no value
         spec.cautions += event_study.warn_of_base(spec, fits)
 
     if thin := few_clusters.check_enough_behind(spec, fits, refusing=not by_level):
@@ -34,8 +36,10 @@ def check_design(
     timing = Timing.of(spec, sample)
     if timing is None:
         return
-    if cautions := staggered.warn_if_staggered(spec, fits, sample, timing):
-        spec.cautions += cautions
+    if finding := staggered.find_staggered(spec, fits, sample, timing):
+        spec.doubts += refuse(finding, IdentificationWarning)
     elif final and (stability := check_stability(spec, fits, sample, timing)):
-        by_finding = {"moved": spec.doubts, "untested": spec.cautions, "stable": spec.notes}
-        by_finding[stability.finding].append(stability.text)
+        if isinstance(stability.text, Caution):
+            spec.unfit.append(stability.text)
+        else:
+            (spec.notes if stability.tested else spec.cautions).append(stability.text)

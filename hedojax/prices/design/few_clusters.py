@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hedojax.data.formula.design import without_levels
 from hedojax.data.padding import pad, padded_size
 from hedojax.errors import Caution, InferenceWarning, warn_and_note
 from hedojax.prices.linear.regression import LinearRegression
@@ -48,22 +49,22 @@ def check_enough_behind(
     fix = "Add more treated places, or judge it against the same estimate for untreated ones."
     if vcov.kind == "hetero":
         fix = "Merge that level with another, or add sales."
-    cause = (
-        f"The coefficient on {spec.moving.columns[j].name}{spec.where(m)}{others} rests on about "
-        f"{count} {unit}{'s' * (count > 1)}, so its error can be many times too small."
+    name = spec.moving.columns[j].name
+    cause, with_rows = (
+        f"The coefficient on {one}{spec.where(m)}{others} rests on about {count} "
+        f"{unit}{'s' * (count > 1)}, so its error can be many times too small."
+        for one in (without_levels(name), name)
     )
     remedy = f"Any other shock there passes for the effect. {fix}"
     most = bool(2 * few.sum() >= np.isfinite(worth).sum())
     # A count's rarest levels are always thin, and leave the others standing.
     decisive = few.sum() == np.isfinite(worth).sum() if vcov.kind == "hetero" else most
     if decisive and refusing:
-        return FewBehind(
-            refuse(Caution(cause, remedy, "few_clusters", clusters=worth[m, j]), InferenceWarning)[
-                0
-            ],
-            most,
-        )
-    return FewBehind(warn_and_note(Caution(cause, remedy), InferenceWarning)[0], most)
+        finding = Caution(cause, remedy, "few_clusters", with_rows, clusters=worth[m, j])
+        return FewBehind(refuse(finding, InferenceWarning)[0], most)
+    return FewBehind(
+        warn_and_note(Caution(cause, remedy, "", with_rows), InferenceWarning)[0], most
+    )
 
 
 def clusters_behind(spec: Specification, fit: LinearRegression) -> np.ndarray:

@@ -6,19 +6,19 @@ hold that move times the earlier level. So this gives each span of periods its o
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from hedojax.data.formula.parse import Term, quote, written
-from hedojax.data.labels import combine, show
+from hedojax.data.labels import show
 from hedojax.data.padding import pad
 from hedojax.data.sample import Sample
-from hedojax.errors import Caution, IdentificationWarning, warn
+from hedojax.errors import Caution
 from hedojax.inference.wald import wald
 from hedojax.prices.design.few_clusters import clusters_behind
-from hedojax.prices.design.timing import Timing
+from hedojax.prices.design.timing import Timing, share_within_periods
 from hedojax.prices.linear.auxiliary import regress_on
 from hedojax.prices.linear.named_effect import period_factors
 from hedojax.prices.linear.regression import LinearRegression
@@ -32,9 +32,9 @@ _ENOUGH = 50_000  # sales, to see how the amenity varies
 
 
 class Stability(NamedTuple):
-    """What the test found, and the same in words."""
+    """Whether it could be ``tested``, and the finding: a `Caution` if the gradient moved."""
 
-    finding: Literal["moved", "stable", "untested"]
+    tested: bool
     text: str
 
 
@@ -59,7 +59,7 @@ def check_stability(
     p_values = np.array([test.p_value for test in tests])
     if np.isnan(p_values).all():
         return Stability(
-            "untested",
+            False,
             f"The gradient in {name} is assumed to have stayed put over time, which these sales "
             "cannot test. If it moved, the estimate mixes that move with the gradient.",
         )
@@ -67,14 +67,15 @@ def check_stability(
     p_value = min(p_values[m] * np.isfinite(p_values).sum(), 1)
     if p_value >= _LEVEL:
         text = f"A test finds no sign that the gradient in {name} moved over time"
-        return Stability("stable", f"{text} (p = {p_value:.2g}).")
+        return Stability(True, f"{text} (p = {p_value:.2g}).")
     note = Caution(
         f"The gradient in {name} moved over time{spec.where(m)} ({tests[m].ends}p = "
         f"{p_value:.1g}), so one coefficient for all periods is not the later gradient.",
         f"For that, fit {_with_periods(spec, timing.name)!r}, and value the later sales.",
+        "moved_gradient",
+        p=p_value,
     )
-    warn(note, IdentificationWarning)
-    return Stability("moved", note)
+    return Stability(True, note)
 
 
 def _changes_over_time(amenity: str, sample: Sample, timing: Timing) -> bool:
@@ -83,16 +84,7 @@ def _changes_over_time(amenity: str, sample: Sample, timing: Timing) -> bool:
     stride = min(len(sample) // _ENOUGH, len(timing.areas.levels) // 20) + 1
     rows = np.flatnonzero(sample.keep & (timing.areas.codes % stride == 0))
     areas, periods = (replace(one, codes=one.codes[rows]) for one in (timing.areas, timing.periods))
-    z = sample.values(amenity)[rows]
-
-    def variance_within(codes: np.ndarray) -> float:
-        counts = np.bincount(codes)
-        left = z - (np.bincount(codes, z) / np.maximum(counts, 1))[codes]
-        return float(left @ left) / max(len(z) - int(np.count_nonzero(counts)), 1)
-
-    in_areas = variance_within(areas.codes)
-    varies = in_areas > 1e-12 * z.var()
-    return bool(varies and variance_within(combine([areas, periods]).codes) < _MOSTLY * in_areas)
+    return share_within_periods(sample.values(amenity)[rows], areas, periods) < _MOSTLY
 
 
 def _test(spec: Specification, fit: LinearRegression, timing: Timing) -> _Test:

@@ -2,10 +2,16 @@
 
 from typing import NamedTuple
 
-from hedojax.data.labels import Labels
+import numpy as np
+
+from hedojax.data.formula.parse import Grouping
+from hedojax.data.labels import Labels, combine, variance_within
 from hedojax.data.periods import is_period, sale_period
 from hedojax.data.sample import Sample
 from hedojax.prices.linear.specification import Specification
+
+_FEWEST_AREAS = 8  # categories in a control, for it to stand for places
+_FIXED_IN_CELLS = 0.05  # of the amenity's variance in an area, at most, is left within its periods
 
 
 class Timing(NamedTuple):
@@ -17,15 +23,47 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, spec: Specification, sample: Sample) -> "Timing | None":
-        """None unless the regressions have fixed effects, and sales from several periods."""
-        if not spec.absorbs or any(is_period(sample, name) for name in spec.split_by):
+        """None unless the regressions have effects for places, and sales from several periods."""
+        if any(is_period(sample, name) for name in spec.split_by):
             return None
-        absorbed = [name for names in spec.effects for name in names]
-        own = set(spec.design.uses(spec.amenities))
-        controls = [one.columns[0] for text, one in spec.design.factors.items() if text not in own]
-        period = sale_period(sample, [*absorbed, *controls])
-        if period is None:
+        design = spec.design
+        own = set(design.uses(spec.amenities))
+        controls = {text: one.columns[0] for text, one in design.factors.items() if text not in own}
+        sizes = {
+            controls[text]: len(design.levels[text]) for text in controls if text in design.levels
+        }
+        dummies = sorted(sizes, key=lambda name: -sizes[name])
+        sets = [names for names in spec.effects if names]
+        dated = any(is_period(sample, name) for name in (*dummies, *sum(sets, ())))
+        if dated:
+            sets += [(name,) for name in dummies if sizes[name] >= _FEWEST_AREAS]
+        if not sets:
             return None
-        timeless = (names for names in spec.effects if not any(is_period(sample, n) for n in names))
-        areas = next(timeless, None)
-        return cls(*period, None if areas is None else sample.groups(areas))
+        timeless = [names for names in sets if not any(is_period(sample, one) for one in names)]
+        areas = sample.groups(timeless[0]) if timeless else None
+        period = sale_period(sample, [*sum(sets, ()), *controls.values()])
+        if period is None and areas is not None:
+            period = _unnamed_period(sample, spec.amenities[0], areas, timeless[1:])
+        return period and cls(*period, areas)
+
+
+def _unnamed_period(
+    sample: Sample, amenity: str, areas: Labels, others: list[Grouping]
+) -> tuple[str, Labels] | None:
+    """Return other numbered effects that, with the area, fix the amenity, as periods would."""
+    keep = sample.keep
+    for name, *crossed in others:
+        periods = sample.labels(name).used(keep)
+        if not crossed and (periods.levels.dtype.kind != "O" or len(periods.levels) == 2):
+            kept = (Labels(one.codes[keep], one.levels) for one in (areas, periods))
+            if share_within_periods(sample.values(amenity)[keep], *kept) < _FIXED_IN_CELLS:
+                return name, periods
+    return None
+
+
+def share_within_periods(amenity: np.ndarray, areas: Labels, periods: Labels) -> float:
+    """Return how much of its variance in an area is left within periods; one if it has none."""
+    in_areas = variance_within(amenity, areas.codes)
+    if in_areas <= 1e-12 * amenity.var():
+        return 1.0
+    return variance_within(amenity, combine([areas, periods]).codes) / in_areas

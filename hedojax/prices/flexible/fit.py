@@ -8,12 +8,13 @@ import numpy as np
 
 from hedojax.data.formula.parse import ParsedFormula, quote
 from hedojax.data.sample import Sample
-from hedojax.errors import FormulaError, argument, held_warnings
+from hedojax.errors import FormulaError, held_warnings
 from hedojax.inference.dependence import Vcov
 from hedojax.prices.flexible.learning import with_flexible_terms
 from hedojax.prices.flexible.neighbourhoods import NEIGHBOURHOOD, Neighbourhoods, Place
 from hedojax.prices.linear.estimate import regress
 from hedojax.prices.linear.specification import Specification
+from hedojax.prices.markets import find_markets
 from hedojax.prices.result import PriceFit
 from hedojax.runtime.placement import Placement
 
@@ -49,7 +50,7 @@ class FlexibleFit(PriceFit):
         """The amenities in ``flexible`` get the terms, and a ``place`` gives neighbourhoods."""
         if not written.can_be_flexible:
             raise FormulaError(
-                f"flexible() is not supported with smooth(), model=, {argument('effect')}, rings "
+                "flexible() is not supported with smooth(), model=, before and after, rings "
                 "or instruments. For a curve in the amenity, use bs() or poly()."
             )
         spec = written.spec
@@ -72,7 +73,7 @@ class FlexibleFit(PriceFit):
                     # Only the sales: which neighbourhoods a policy reaches is no matter of chance.
                     sales = replace(sales, dependence=clustered, inherent=True)
             spec = with_flexible_terms(spec, flexible, weights, sales.dependence)
-            regressions = regress(spec, sales.sample, weights, sales.dependence, Placement())
+            regressions = regress(spec, weights, sales.dependence, Placement())
             settings = (written.market, written.annualize, written.at)
             super().__init__(written.formula, spec, sales, regressions, *settings)
         self.written = written
@@ -82,6 +83,7 @@ class FlexibleFit(PriceFit):
         self.dropped = written.sales.sample.dropped | self.dropped
         self.overruled = written.overruled
         self.doubts = written.doubts
+        self.unfit_for_values = written.unfit_for_values
         self.cautions = written.cautions
         self.summary_notes = [*written.summary_notes, _NAMES]
 
@@ -110,7 +112,7 @@ def _with_neighbourhoods(
     spec: Specification, sample: Sample, found: Neighbourhoods, smeared: bool
 ) -> Specification:
     """Return the same formula with their effects, and label the ``sample``."""
-    found.label(sample, sample.groups(spec.split_by).codes)
+    found.label(sample, find_markets(sample, spec.split_by, spec.markets).codes)
     located = Specification(
         replace(spec.formula, effects=(*spec.formula.effects, (NEIGHBOURHOOD,))),
         sample,

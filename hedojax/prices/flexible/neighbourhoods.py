@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hedojax.data.labels import rows_by_code
-from hedojax.data.locations import Coordinates, CoordinatesOption
+from hedojax.data.locations import Coordinates, CoordinatesOption, drop_failed_geocodes
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError, argument
 
@@ -27,6 +27,7 @@ class Place(NamedTuple):
         """Return each row's position in km (rows × 2 or 3), or NaN. No row is dropped."""
         located = sample.branch()
         locations = Coordinates.of(self.coordinates, self.unit, sample.frame).read(located)
+        drop_failed_geocodes(located, locations)
         return np.where(located.keep[:, None], locations.positions(), np.nan)
 
 
@@ -61,7 +62,9 @@ class Neighbourhoods(NamedTuple):
             ) from None
         labels = -1 - markets.astype(np.int64)
         starts = np.cumsum([0, *map(len, self.centres)])
-        for m, rows in enumerate(rows_by_code(markets, np.isfinite(positions[:, 0]))):
+        for m, rows in enumerate(
+            rows_by_code(markets, np.isfinite(positions[:, 0]) & (markets >= 0))
+        ):
             labels[rows] = starts[m] + KDTree(self.centres[m]).query(positions[rows])[1]
         sample.frame = sample.frame.assign(**{NEIGHBOURHOOD: labels})
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hedojax.data.formula.design import warn_of_collinear
 from hedojax.errors import (
     Caution,
-    CollinearityWarning,
+    HedojaxWarning,
+    IdentificationWarning,
     InferenceWarning,
     WeakInstrumentWarning,
     warn,
@@ -23,19 +25,21 @@ _LEVEL = 0.05  # of the tests of over-identification, over all markets together
 
 
 def doubts_of(spec: Specification, fits: Sequence[Regression]) -> list[Caution]:
-    """Return what undoes the errors: weak instruments, and a Conley window that cannot be meant.
+    """Return what undoes any value: a design that fails, weak instruments, or a Conley window.
 
     The coefficients still stand, so these only warn here. Values refuse those that have a kind.
     """
     windows = (fit.dependence.fault_of_window(spec.where(m)) for m, fit in enumerate(fits))
     weak = _weakness(spec, fits) if spec.endogenous else None
-    each = {WeakInstrumentWarning: weak, InferenceWarning: next(filter(None, windows), None)}
-    for category, finding in each.items():
+    each: list[tuple[Caution | None, type[HedojaxWarning]]]
+    each = [(weak, WeakInstrumentWarning), (next(filter(None, windows), None), InferenceWarning)]
+    each += [(finding, IdentificationWarning) for finding in spec.unfit]
+    for finding, category in each:
         if finding and finding.kind in allowed():
             refuse(finding, category)
         elif finding:
             warn(finding, category)
-    return list(filter(None, each.values()))
+    return [finding for finding, _ in each if finding]
 
 
 def warn_of_instruments(spec: Specification, fits: Sequence[Regression]) -> list[str]:
@@ -76,10 +80,7 @@ def _warn_of_collinear(spec: Specification, fits: Sequence[Regression]) -> list[
     ]
     if not lost:
         return []
-    return warn_and_note(
-        f"Dropped as collinear with other terms or the fixed effects: {'; '.join(lost)}.",
-        CollinearityWarning,
-    )
+    return warn_of_collinear(lost, "the fixed effects")
 
 
 def _weakness(spec: Specification, fits: Sequence[Regression]) -> Caution | None:

@@ -103,18 +103,13 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:4]) + (", ..." if len(names) > 4 else "")
 
 
-def check_regression(
-    spec: Specification, estimates: Estimates, counts: Counts, where: str, which: str
-) -> None:
-    """Raise if a market has more parameters than sales, or its effects were not absorbed.
-
-    ``which`` follows the number of sales in the message, to say which they are.
-    """
+def check_regression(spec: Specification, estimates: Estimates, counts: Counts, where: str) -> None:
+    """Raise if a market has more parameters than sales, or its effects were not absorbed."""
     kept = estimates.kept
     wanted = kept if (kept | spec.optional)[len(spec.controls) :].all() else kept | ~spec.optional
     needed = counts.levels + int(wanted.sum())
     if counts.nobs <= needed:
-        sales = f"{len(counts.counted):,}{which}"
+        sales = f"{len(counts.counted):,}"
         alone = np.count_nonzero(~counts.counted)
         if alone and spec.absorbs:
             sales += f", of which {alone:,} are alone in their fixed effect,"
@@ -145,7 +140,6 @@ def omitted_bases(spec: Specification, m: int, weights: np.ndarray, kept: np.nda
 
 def check_identified(
     spec: Specification,
-    sample: Sample,
     m: int,
     weights: np.ndarray,
     kept: np.ndarray,
@@ -172,7 +166,7 @@ def check_identified(
     i = int(np.argmax(moves))
     name = spec.amenities[i]
     level = z[i, :n]
-    where = f"{spec.where(m)} ({sample.examples(spec.rows[m])})"
+    where = spec.where(m)
     if np.ptp(level) == 0:
         raise DataError(
             f"The amenity {name!r} is constant{where}: it is always {level[0]:g}, so it has no "

@@ -48,6 +48,7 @@ class EffectCoding:
         present: for each market and set, the positions in ``levels`` of those that it has.
         sizes: for each set, a bound on any market's number of levels.
         centres: for each market and slope, its variable's mean in each level.
+        fewest: sales that a level needs to be known. It is more than one in a saved fit.
     """
 
     names: tuple[Grouping, ...]
@@ -57,6 +58,7 @@ class EffectCoding:
     sizes: tuple[int, ...]
     slopes: tuple[Slope, ...]
     centres: list[list[np.ndarray]]
+    fewest: int = 1
 
     @classmethod
     def learn(
@@ -91,7 +93,7 @@ class EffectCoding:
         """Some rows of market ``m``, as ``size`` rows, from their levels and slopes' variables."""
         if not codes:
             return None
-        owners = self._owners()
+        owners = self.owners
         each = zip(variables, self.centres[m], owners, strict=True)
         slopes = tuple(pad(x - centres[codes[i]], size) for x, centres, i in each)
         own = [pad(levels.astype(np.int32, copy=False), size) for levels in codes]
@@ -106,11 +108,12 @@ class EffectCoding:
         pooled = [sample.groups(crossed).recode(levels) for crossed, levels in sets]
         by_market = rows_by_code(markets, sample.keep)
         found = []
+        lack = "no sale" if self.fewest == 1 else f"fewer than {self.fewest} sales"
         for i, crossed in enumerate(self.names):
             local = np.zeros(len(sample), np.int32)
             for present, rows in zip(self.present, by_market, strict=False):
                 local[rows] = present[i].get_indexer(pd.Index(pooled[i][rows], copy=False))
-            sample.drop(local < 0, f"a {'^'.join(crossed)} that has no sale in the market")
+            sample.drop(local < 0, f"a {'^'.join(crossed)} that has {lack} in the market")
             found.append(local)
         return found
 
@@ -118,7 +121,7 @@ class EffectCoding:
         """Market ``m``'s, by level. The first set written takes the constant and ``shift``."""
         if not any(self.names):
             return {}
-        owners = self._owners()
+        owners = self.owners
         sets = [*range(len(self.names)), *owners]
         starts = np.cumsum([0, *(self.sizes[i] for i in sets)])
         found = [values[starts[j] :][: len(self.present[m][i])].copy() for j, i in enumerate(sets)]
@@ -142,7 +145,8 @@ class EffectCoding:
             series[titles[j]] = pd.Series(found[j][order], index, name=titles[j])
         return series
 
-    def _owners(self) -> list[int]:
+    @property
+    def owners(self) -> list[int]:
         """Each slope's set."""
         return [self.names.index(slope.groups) for slope in self.slopes]
 

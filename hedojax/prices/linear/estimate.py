@@ -1,14 +1,14 @@
 """Run a specification's regressions, and check each."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
 
 from hedojax.core import FixedEffects
 from hedojax.data.padding import pad, padded_size
-from hedojax.data.sample import Sample
+from hedojax.errors import DataError
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
 from hedojax.inference.scores import Scores
@@ -25,9 +25,12 @@ from hedojax.prices.linear.instruments import instrument_tests
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import Estimates, Job, estimate_each
 from hedojax.prices.linear.specification import Specification
+from hedojax.prices.markets import ThinMarketsError
 from hedojax.runtime.markets import for_groups
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.progress import step
+
+_THIN = 30  # spare sales; if a market with fewer fails, its size is to blame
 
 
 class _Market(NamedTuple):
@@ -39,7 +42,6 @@ class _Market(NamedTuple):
 
 def regress(
     spec: Specification,
-    sample: Sample,
     weights: np.ndarray | None,
     dependence: Dependence,
     placement: Placement,
@@ -61,23 +63,36 @@ def regress(
             clusters = FixedEffects((codes,), (min(most_clusters, sales.size),))
         return _Market(m, Job(sales, clusters, pad(own, sales.size, 0)), among, counts)
 
-    def some_markets(group: list[int]) -> list[LinearRegression]:
+    def checked(
+        market: _Market, function: HedonicFunction, estimates: Estimates
+    ) -> LinearRegression | DataError:
+        try:
+            return _checked(spec, market, function, estimates)
+        except DataError as error:
+            degrees = market.counts.residual_degrees(len(estimates.kept))
+            if not spec.split_by or degrees >= _THIN:
+                raise
+            return error
+
+    def some_markets(group: list[int]) -> list[LinearRegression | DataError]:
         step(f"market {group[0] + 1} of {len(spec.rows)}")
         markets = list(map(set_up, group))
         jobs = [market.job for market in markets]
         found = estimate_each(jobs, placement, _kind_of_errors(dependence))
-        return [
-            _checked(spec, sample, market, *own) for market, own in zip(markets, found, strict=True)
-        ]
+        return [checked(market, *own) for market, own in zip(markets, found, strict=True)]
 
     if placement.devices:  # collectives must be launched in one order, so one market at a time
-        return [some_markets([m])[0] for m in range(len(spec.rows))]
-    return for_groups(some_markets, [(sales.size,) for sales in spec.sales])
+        fits = [some_markets([m])[0] for m in range(len(spec.rows))]
+    else:
+        fits = for_groups(some_markets, [(sales.size,) for sales in spec.sales])
+    if failed := {m: fit for m, fit in enumerate(fits) if isinstance(fit, DataError)}:
+        rows = np.concatenate([spec.rows[m] for m in failed])
+        raise ThinMarketsError(failed[min(failed)].note, rows)
+    return cast(list[LinearRegression], fits)
 
 
 def _checked(
     spec: Specification,
-    sample: Sample,
     market: _Market,
     function: HedonicFunction,
     estimates: Estimates,
@@ -90,10 +105,10 @@ def _checked(
         check_price_varies(spec, m, own, function, estimates)
         if spec.outcome.estimated:
             check_power(function.power, spec.where(m))
-    check_regression(spec, estimates, counts, spec.where(m), f" ({sample.examples(rows)})")
+    check_regression(spec, estimates, counts, spec.where(m))
     check_instruments(spec, estimates, counts, spec.where(m))
     omitted = omitted_bases(spec, m, padded, estimates.kept) | (spec.optional & ~estimates.kept)
-    check_identified(spec, sample, m, padded, estimates.kept, omitted)
+    check_identified(spec, m, padded, estimates.kept, omitted)
     if counts.clusters is not None and counts.clusters < 2:
         among[counts.counted].require_clusters(spec.where(m))
 

@@ -18,11 +18,13 @@ from hedojax.data.sample import Sample
 from hedojax.errors import DataError, argument
 from hedojax.prices.flexible.neighbourhoods import Neighbourhoods
 from hedojax.prices.flexible.terms import FlexibleTerms
+from hedojax.prices.linear.across import Across
+from hedojax.prices.linear.after import After
 from hedojax.prices.linear.effects import EffectCoding
 from hedojax.prices.linear.function import Houses
 from hedojax.prices.linear.named_effect import NamedEffect
 from hedojax.prices.linear.outcome import Outcome
-from hedojax.prices.markets import find_markets
+from hedojax.prices.markets import THIN_MARKET, find_markets
 
 
 class MarketHouses(NamedTuple):
@@ -53,7 +55,9 @@ class HouseReader:
         spare: as in `LinearSales`.
         interacts: whether the gradient may depend on any control, as a user's module's does. The
             controls are then the houses' ``inputs`` too.
+        after: in a before-and-after study, which rows have the effect.
         flexible: each regression's added terms, if the formula has its flexible form.
+        lacks_markets: whether some were left out, so that a house in one is no slip.
     """
 
     amenities: tuple[str, ...]
@@ -69,8 +73,11 @@ class HouseReader:
     spare: int = 0
     interacts: bool = False
     effect: NamedEffect | None = None
+    after: After | None = None
     flexible: Sequence[FlexibleTerms] = ()
     neighbourhoods: Neighbourhoods | None = None
+    across: Across | None = None
+    lacks_markets: bool = False
 
     def basis(self, m: int) -> Basis:
         """Return regression ``m``'s moving columns, as a function."""
@@ -119,7 +126,11 @@ class HouseReader:
     ) -> tuple[Labels, dict[int, MarketHouses]]:
         sample.code_names(self.codings)
         sample.code_yes_no(self.amenities)
+        if self.lacks_markets:
+            sample.drop(sample.groups(self.split_by).recode(self.markets) < 0, THIN_MARKET)
         split = find_markets(sample, self.split_by, self.markets)
+        if self.across and at == "fitted":
+            self.across.label(sample)
         if self.neighbourhoods and at == "fitted":
             self.neighbourhoods.label(sample, split.codes)
         z = [sample.numeric(name) for name in self.amenities]
@@ -169,12 +180,12 @@ class HouseReader:
         return markets, found
 
     def before_effect(self, sample: Sample) -> np.ndarray:
-        """Mask of the rows from a period in which the named effect is zero."""
-        if self.effect is None or not self.effect.periods:
+        """Return a mask of the rows from before the change, if there is one."""
+        if self.after is None:
             return np.zeros(len(sample), bool)
         markets = find_markets(sample, self.split_by, self.markets)
-        evaluated = self.design.apply(sample, markets.codes, self.effect.periods)
-        return sample.keep & self.effect.is_absent(self.design, evaluated)
+        evaluated = self.design.apply(sample, markets.codes, self.after.periods)
+        return sample.keep & self.after.is_before(self.design, evaluated)
 
     def controls(self, evaluated: Evaluated, rows: int) -> list[np.ndarray]:
         """The columns that do not move with the amenities, after any spare ones."""

@@ -1,13 +1,13 @@
 """``effect=``: which of the amenity's terms are its effect. The others are then controls."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hedojax.data.formula.design import Column, Design, Evaluated, product
+from hedojax.data.formula.design import Column, Design
 from hedojax.data.formula.parse import Term, parse_terms, quote, written_term
-from hedojax.data.periods import is_period
+from hedojax.data.periods import is_period, may_be_period
 from hedojax.data.sample import Sample
 from hedojax.errors import (
     Caution,
@@ -20,15 +20,14 @@ from hedojax.errors import (
 
 
 class NamedEffect(NamedTuple):
-    """The terms as the user wrote them, their ``columns`` by name, and the ``periods`` in those."""
+    """The terms as the user wrote them, and their ``columns`` by name."""
 
     written: tuple[str, ...]
     columns: tuple[str, ...]
-    periods: tuple[str, ...]
 
     @classmethod
     def read(
-        cls, effect: str | Sequence[str], design: Design, sample: Sample, amenities: Sequence[str]
+        cls, effect: str | Sequence[str], design: Design, amenities: Sequence[str]
     ) -> "NamedEffect":
         """Each entry is some of the formula's terms, or a coefficient's name."""
         written = tuple(effect) if isinstance(effect, list | tuple) else (effect,)
@@ -44,60 +43,79 @@ class NamedEffect(NamedTuple):
                 raise FormulaError(
                     f"{argument('effect')} has no term in the amenity {name!r}. Add one."
                 )
-        periods = [text for text in period_factors(design, sample, amenities) if text in factors]
-        return cls(texts, tuple(dict.fromkeys(one.name for one in columns)), tuple(periods))
-
-    def is_absent(self, design: Design, evaluated: Evaluated) -> np.ndarray | bool:
-        """Mask of the rows whose period makes all of its columns zero."""
-        absent: np.ndarray | bool = True
-        for column in design.columns:
-            if column.name in self.columns:
-                timed = [part for part in column.parts if part.factor in self.periods]
-                absent = absent & (product(timed, evaluated) == 0 if timed else False)
-        return absent
+        return cls(texts, tuple(dict.fromkeys(one.name for one in columns)))
 
 
-def period_factors(design: Design, sample: Sample, amenities: Sequence[str]) -> list[str]:
-    """The factors that multiply an amenity, and are made from a period."""
+def multipliers(design: Design, amenities: Sequence[str]) -> list[str]:
+    """Return the factors that multiply an amenity in some term."""
     own = set(design.uses(amenities))
     partners = (text for term in _terms_in(design, amenities) for text in term if text not in own)
+    return list(dict.fromkeys(partners))
+
+
+def period_factors(
+    design: Design,
+    sample: Sample,
+    amenities: Sequence[str],
+    test: Callable[[Sample, str], bool] = is_period,
+) -> list[str]:
+    """Return those `multipliers` that are made from a period, by this ``test`` of a column."""
     return [
         text
-        for text in dict.fromkeys(partners)
-        if any(is_period(sample, name) for name in design.factors[text].columns)
+        for text in multipliers(design, amenities)
+        if any(test(sample, name) for name in design.factors[text].columns)
     ]
 
 
-def warn_of_earlier_gap(design: Design, sample: Sample, amenities: Sequence[str]) -> list[str]:
-    """For a formula with no ``effect``, in which an amenity is both alone and times a period."""
-    periods = set(period_factors(design, sample, amenities))
+def find_old_gap(
+    design: Design, sample: Sample, amenities: Sequence[str], cross_sections: bool
+) -> Caution | None:
+    """Return a finding if, with no ``effect``, an amenity is both alone and times a period.
+
+    In a table with no dates, any 0/1 column could be that period. In ``cross_sections``, which are
+    several markets with a continuous amenity, it is taken as an attribute of the house.
+    """
+    test = is_period if cross_sections else may_be_period
+    periods = set(period_factors(design, sample, amenities, test))
     for name in amenities:
         terms = _terms_in(design, [name])
         timed = [written_term(term) for term in terms if periods & set(term)]
         alone = [written_term(term) for term in terms if not periods & set(term)]
-        if timed and alone:
+        if alone and any(
+            not _is_each_period(design, term, periods) for term in terms if periods & set(term)
+        ):
             others = [written_term(t) for t in _terms_in(design, amenities) if t not in terms]
-            return warn_and_note(
-                Caution(
-                    f"Values include the term {alone[0]}, which in a before-and-after study is "
-                    "the gap that was already there.",
-                    "To value only the change, pass "
-                    f"{argument('effect', ' + '.join(timed + others))}. If every term is the "
-                    f"effect of {name}, as when each period is a market, pass "
-                    f"{argument('effect', ' + '.join(alone + timed + others))}.",
-                ),
-                IdentificationWarning,
+            return Caution(
+                f"Values would include the term {alone[0]}, which in a before-and-after study is "
+                "the gap that was already there.",
+                f"To value only the change, pass {argument('effect', ' + '.join(timed + others))}. "
+                f"If every term is the effect of {name}, as when {min(periods)} marks a market or "
+                f"a kind of house, pass {argument('effect', ' + '.join(alone + timed + others))}.",
+                "old_gap",
             )
-    return []
+    return None
 
 
-def warn_of_unnamed(effect: NamedEffect, design: Design, amenities: Sequence[str]) -> list[str]:
-    """Of a term in the amenity and the same period that the ``effect`` leaves out."""
+def _is_each_period(design: Design, term: Term, periods: set[str]) -> bool:
+    """Whether the term has a column for every period, so that none is the others' base."""
+    parts = [part for one in design.columns if one.term == frozenset(term) for part in one.parts]
+    for text in periods.intersection(term):
+        picks = np.array([part.pick for part in parts if part.factor == text])
+        if text not in design.levels or not np.any(picks, axis=0).all():
+            return False
+    return True
+
+
+def warn_of_unnamed(
+    effect: NamedEffect, periods: Sequence[str], design: Design, amenities: Sequence[str]
+) -> list[str]:
+    """Warn of a term in the amenity and all of those ``periods`` that the ``effect`` leaves out."""
     named = {column.term for column in design.columns if column.name in effect.columns}
+    switches = {text for text in periods if all(text in term for term in named)}
     left = [
         written_term(term)
         for term in _terms_in(design, amenities)
-        if set(effect.periods) & set(term) and frozenset(term) not in named
+        if switches and switches <= set(term) and frozenset(term) not in named
     ]
     if not left:
         return []

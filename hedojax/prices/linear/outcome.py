@@ -109,9 +109,9 @@ def refuse_if_logged(sample: Sample, name: str, takes_log: bool = False, remedy:
     if named or _looks_logged(values):
         effect = "its log is taken again" if takes_log else "is treated as a price in levels"
         refuse(
-            Caution(
-                f"{name!r} looks like a log price (its values run from about {values.min():.3g} to "
-                f"{values.max():.3g}), but {effect}, so gradients are not in money.",
+            Caution.naming(
+                f"{name!r} looks like a log price, but {effect}, so gradients are not in money",
+                f"its values run from about {values.min():.3g} to {values.max():.3g}",
                 remedy
                 or (
                     f"If it holds natural logs, put {name} alone on the left and pass "

@@ -7,26 +7,28 @@ import numpy as np
 import pandas as pd
 
 from hedojax.data.discrete import has_rings
-from hedojax.data.formula.design import Design
+from hedojax.data.formula.design import Design, Evaluated
 from hedojax.data.formula.parse import ParsedFormula
 from hedojax.data.labels import Labels, factorize, rows_by_code, show
 from hedojax.data.padding import gather, pad, shared_sizes, spare_columns
 from hedojax.data.sample import Sample
+from hedojax.data.stored.disclosure import ThinDirections
 from hedojax.data.wild import check_prices_paid, check_wild
 from hedojax.errors import DataError, FormulaError, argument, routine
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.link import SaleColumns
 from hedojax.inference.regression import Counts
 from hedojax.prices.interface import discrete_among
+from hedojax.prices.linear.after import Study
 from hedojax.prices.linear.effects import EffectCoding, Groups
 from hedojax.prices.linear.function import PooledMarkets
 from hedojax.prices.linear.houses import HouseReader, moving_columns
 from hedojax.prices.linear.instruments import Excluded, refuse_if_exogenous
-from hedojax.prices.linear.named_effect import NamedEffect, warn_of_unnamed
+from hedojax.prices.linear.named_effect import warn_of_unnamed
 from hedojax.prices.linear.outcome import Outcome, logged_columns
 from hedojax.prices.linear.pooling import crossed_factors, implied_markets
 from hedojax.prices.linear.sales import Instruments, LinearSales
-from hedojax.prices.markets import find_markets, refuse_identifier
+from hedojax.prices.markets import ThinMarketsError, find_markets, refuse_identifier
 
 _CONTROLS_AT_A_TIME = 16
 
@@ -48,6 +50,7 @@ class Specification:
         effects: the columns that each set of fixed effects crosses. An intercept crosses none.
         rows, sales: each regression's positions in the table, and its arrays.
         cautions, doubts, refusal: as in `FirstStage`; the checks of the design add to them.
+        unfit: findings that leave the coefficients standing, but no value.
         notes: for the regression's summary alone.
         wild: what looks like a mistake among the sales' values, by column.
     """
@@ -75,18 +78,20 @@ class Specification:
         self._check_amenities(formula, sample, market)
 
         refuse_identifier(sample, market)
-        markets = sample.groups(self.split_by)
+        every_market = sample.groups(self.split_by)
+        markets = every_market.used(sample.keep)
         left = self.outcome.values(sample)
         log_size = self.outcome.log_size(sample)
         z = [_levels_of(name, sample) for name in amenities]
         groups = Groups.read(formula, sample)
         self.excluded = Excluded(formula, sample, markets.codes) if formula.instruments else None
-        evaluated = self.design.learn(sample, markets.codes)
+        areas = [labels for names, labels in groups.labels.items() if names]
+        study = Study(self.design, sample, markets.codes, amenities, areas, effect)
+        evaluated = study.evaluated
         self.design.check_row_wise(sample, markets.codes, evaluated, self.design.factors)
         instruments = self.excluded.values(sample) if self.excluded else []
-        self.effect = (
-            None if effect is None else NamedEffect.read(effect, self.design, sample, amenities)
-        )
+        self.effect = study.effect
+        self.after = study.after
         self.discrete = tuple(rings) or discrete_among(sample, amenities)
         self.moving = moving_columns(
             self.design, amenities, self.discrete, self.effect, sample.codings
@@ -99,8 +104,13 @@ class Specification:
         self.controls = self.moving.others
         self.columns = self.controls + self.moving.columns
         self.optional = np.zeros(len(self.columns), bool)
-        self.cautions = warn_of_unnamed(self.effect, self.design, amenities) if self.effect else []
+        self.cautions: list[str] = []
+        if self.effect and self.after:
+            self.cautions += warn_of_unnamed(
+                self.effect, self.after.periods, self.design, amenities
+            )
         self.doubts: list[str] = []
+        self.unfit = study.unfit
         decisive = (*amenities, self.outcome.column)
         self.wild = check_wild(sample, decisive, logged_columns(self.design, self.outcome))
         for name, wild in self.wild.items():
@@ -108,7 +118,7 @@ class Specification:
             (self.doubts if grave else self.cautions).append(wild)
         if not self.outcome.log:
             check_prices_paid(sample, self.outcome.column)
-        self.notes: list[str] = []
+        self.notes = study.notes
         self.refusal = ""
         self.endogenous = self._instrumented(formula)
         self.pooled_by = self._pooled_columns(formula, market, pooled)
@@ -134,6 +144,8 @@ class Specification:
             spare=spare,
             codings=sample.codings,
             effect=self.effect,
+            after=self.after,
+            lacks_markets=len(markets.levels) < len(every_market.levels),
         )
         endogenous = tuple(spare + j for j in self.endogenous)
         columns = [
@@ -193,23 +205,40 @@ class Specification:
         """Regression ``m``'s values of the `columns` (columns × padded rows)."""
         return self.sales[m].trimmed(self.sales[m].columns)[:-1]
 
+    def evaluated(self, sample: Sample) -> Evaluated:
+        """Return every factor of the formula, for the sales' own ``sample``."""
+        markets = find_markets(sample, self.split_by, self.markets)
+        return self.design.apply(sample, markets.codes, self.design.factors)
+
     def counts(self, m: int, dependence: Dependence, keep_singletons: bool = False) -> Counts:
         """For regression ``m``, with the ``dependence`` among its rows."""
         rows = range(len(self.rows[m]))
         effects = self.sales[m].effects
         return Counts.of(dependence, effects, rows, keep_singletons, redundant=self._redundant)
 
-    def by_term(self, values: np.ndarray, kept: np.ndarray) -> pd.DataFrame:
+    def by_term(
+        self, values: np.ndarray, kept: np.ndarray, thin: Sequence[ThinDirections] | None = None
+    ) -> pd.DataFrame:
         """Rows of values for any intercept and then `columns`, named and in the formula's order.
 
-        The value of a column that was not ``kept``, a mask with as many rows, becomes NaN.
+        The value of a column that was not ``kept``, a mask with as many rows, becomes NaN. So does
+        one that moves along a row's ``thin`` directions, and a category with none is not named.
         """
         intercept = ["Intercept"] if values.shape[1] > len(self.columns) else []
-        known = np.hstack([np.ones((len(kept), len(intercept)), bool), kept])
+        known = np.hstack([np.ones((len(kept), 1), bool), kept])
+        unnamed = set()
+        if thin is not None:
+            known &= ~np.array([[one.moves_constant, *one.columns] for one in thin])
+            each = zip(self.columns, map(np.any, known.T[1:]), strict=True)
+            unnamed = {
+                one.name for one, shown in each if not shown and one.term & {*self.design.levels}
+            }
         names = pd.Index(intercept + [column.name for column in self.columns], name="term")
-        table = pd.DataFrame(np.where(known, values, np.nan), columns=names)
+        table = pd.DataFrame(
+            np.where(known[:, 1 - len(intercept) :], values, np.nan), columns=names
+        )
         used = names[len(intercept) :][self.optional & kept.any(axis=0)]
-        written = [column.name for column in self.design.columns]
+        written = [column.name for column in self.design.columns if column.name not in unnamed]
         return table[_distinct([*intercept, *written, *used])]
 
     def split_tidy(self, tidy: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -231,9 +260,7 @@ class Specification:
         for text in texts:
             name = " and ".join(design.factors[text].columns)
             found.setdefault(name, Labels(evaluated[text][""], design.levels[text]))
-        dummies = [
-            text for text in (self.effect.periods if self.effect else ()) if text not in texts
-        ]
+        dummies = [text for text in (self.after.periods if self.after else ()) if text not in texts]
         for text, values in design.apply(sample, markets.codes, dummies).items():
             labels = factorize(pd.Series(next(iter(values.values()))))
             if len(labels.levels) == 2:  # before and after
@@ -248,6 +275,7 @@ class Specification:
         labels = [name for names in self.effects for name in names]
         labels += [*self.split_by, *self.pooled_by]
         labels += [name for name in used if sample.is_category(name)]
+        labels += [name for name in used if sample.column(name).dtype.kind == "M"]
         price = self.outcome.column
         numbers = [
             name for name in (price, self.outcome.size, *used) if name and name not in labels
@@ -275,6 +303,8 @@ class Specification:
         if market or pooled is False:
             return market if pooled else ()
         crossed = crossed_factors(self.design, self.moving, self.amenities)
+        if self.after and not pooled:  # two labels are then the same as 0 and 1
+            crossed = [text for text in crossed if len(self.design.levels[text]) > 2]
         found = implied_markets(formula, self.design, crossed, insist=bool(pooled))
         if pooled and not found:
             raise FormulaError(
@@ -320,10 +350,9 @@ class Specification:
             m = int(np.argmin(left))
             lost = markets.codes == m
             reasons = ", ".join(pd.unique(sample.reasons()[lost]))
-            raise DataError(
-                f"There are too few sales in {self.name(markets.levels[m])}: all "
-                f"{lost.sum():,} ({sample.examples(lost)}) have {reasons}. Correct them, or leave "
-                "that market out."
+            raise ThinMarketsError(
+                f"There are too few sales in {self.name(markets.levels[m])}: all {lost.sum():,} "
+                f"have {reasons}. Correct them, or leave that market out."
             )
 
 

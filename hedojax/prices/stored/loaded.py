@@ -19,6 +19,8 @@ from hedojax.prices.interface import FirstStage
 from hedojax.prices.kernel.robinson import KernelShape
 from hedojax.prices.kernel.support import Support
 from hedojax.prices.known import Prices, known_prices
+from hedojax.prices.linear.across import Across
+from hedojax.prices.linear.after import After
 from hedojax.prices.linear.effects import EffectCoding
 from hedojax.prices.linear.function import HedonicFunction, Typical
 from hedojax.prices.linear.houses import HouseReader, moving_columns
@@ -120,8 +122,11 @@ class _LoadedFormula(_Loaded, FormulaPrices):
         left = record["outcome"]
         formula = ParsedFormula((left["text"],), (), True, ())
         named = record.get("effect")
+        across = record.get("across")
         located = record.get("neighbourhoods")
         effect = named and NamedEffect(*(tuple(named[key]) for key in NamedEffect._fields))
+        timed = record.get("after", named)  # format 1 has the periods in its effect
+        after = timed and After(*(tuple(timed[key]) for key in After._fields))
         return HouseReader(
             amenities=self.amenities,
             split_by=tuple(record["split by"]),
@@ -135,8 +140,11 @@ class _LoadedFormula(_Loaded, FormulaPrices):
             codings=self.codings,
             interacts="module" in self._regressions[0],
             effect=effect,
+            after=after,
             flexible=[_flexible(one["flexible"]) for one in self._regressions if "flexible" in one],
             neighbourhoods=located and Neighbourhoods(Place(*located[0]), located[1]),
+            across=across and Across(**across | {"cells": labels_from(across["cells"])}),
+            lacks_markets=record.get("lacks markets", False),
         )
 
     def _function(self, m: int, context: Mapping[str, object]) -> HedonicFunction:
@@ -177,6 +185,7 @@ def _coding(record: Record) -> EffectCoding:
         sizes=tuple(record["sizes"]),
         slopes=tuple(Slope(tuple(one["set"]), one["column"]) for one in record["slopes"]),
         centres=record["centres"],
+        fewest=record.get("fewest", 1),
     )
 
 

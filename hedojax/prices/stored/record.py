@@ -5,12 +5,14 @@ import numpy as np
 from hedojax.core.kernel import Interpolant
 from hedojax.data.stored.archive import Record
 from hedojax.data.stored.design import design_record
+from hedojax.data.stored.disclosure import widened
 from hedojax.data.stored.tables import labels_record
 from hedojax.prices.formula import FormulaPrices
 from hedojax.prices.interface import FirstStage
 from hedojax.prices.kernel.robinson import KernelShape
 from hedojax.prices.kernel.support import Support
 from hedojax.prices.known import KnownPrices
+from hedojax.prices.linear.across import Across
 from hedojax.prices.linear.effects import EffectCoding
 from hedojax.prices.linear.function import HedonicFunction
 from hedojax.prices.linear.houses import HouseReader
@@ -65,11 +67,19 @@ def _formula_record(prices: FormulaPrices) -> Record:
         "pooled": None if reader.pooled is None else labels_record(reader.pooled),
         "design": design_record(reader.design),
         "effect": reader.effect and reader.effect._asdict(),
+        "after": reader.after and reader.after._asdict(),
         "effects": _coding_record(reader.coding),
         "neighbourhoods": reader.neighbourhoods,
+        "across": reader.across and across_record(reader.across),
+        "lacks markets": reader.lacks_markets,
         "columns sold": prices.columns_sold,
         "regressions": [_regression_record(prices, reader, m) for m in range(len(reader.markets))],
     }
+
+
+def across_record(across: Across) -> Record:
+    """Return a boundary's sides as a record."""
+    return across._asdict() | {"cells": labels_record(across.cells)}
 
 
 def _coding_record(coding: EffectCoding) -> Record:
@@ -114,7 +124,7 @@ def _surface_record(prices: SurfacePrices) -> Record:
         "kind": "repeat sales",
         "time": prices.market,
         "sd": prices.reach.sd,
-        "sold": prices.reach.sold,
+        "sold": widened(prices.reach.sold),
         "support": _support_record(prices.reach.support),
         "grid": _grid_record(surface.slope),
         "numbers": surface.numbers(),

@@ -8,7 +8,7 @@ import numpy as np
 from hedojax.analysis.change import Amount, Change, Policy
 from hedojax.analysis.interface import EstimatedCurves
 from hedojax.arguments import explains_calls
-from hedojax.data.files.table import Table
+from hedojax.data.files.table import Table, as_frame
 from hedojax.data.formula.context import ContextOption, mentioned
 from hedojax.data.formula.parse import quote
 from hedojax.data.sample import PerRow
@@ -142,6 +142,9 @@ def appraise(
         scenario = Scenario(sample, homes, across_rings(change, form), moving)
         return Findings(scenario, Bounded(problem, sample.errors, between), written)
 
+    # A reader's warnings quote cells, so they must not become notes.
+    buyers = None if buyers is None else as_frame(buyers, "buyers")
+    population = None if population is None else as_frame(population, "homes")
     with held_warnings() as held:
         weighted = Weighted.read(prices, buyers, weights, weights_type)
         formula = _formula(mwtp, prices)

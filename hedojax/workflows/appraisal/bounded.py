@@ -38,7 +38,7 @@ class Bounded:
                 self._points = MarketPoints(problem)
                 self.bounds = SlopeBounds(self._points, errors, Comparing())
             except ConvergenceError as error:
-                self.note = f"{error} Until then any slope is allowed."
+                self.note = f"{error.note} Until then any slope is allowed."
         self.slopes = self.bounds.confint() if self.bounds else (-np.inf, 0.0)
         informative = self.bounds is not None and self.slopes != (-np.inf, 0)
         self.sign = _sign_for_logs(self._points) if informative else None

@@ -144,9 +144,10 @@ def _warn_of_mistyped_prices(prices: PriceFit) -> None:
         mistyped[fit.rows] = is_mistyped(residuals, share @ np.abs(residuals), share)
     if mistyped.any():
         warn(
-            Caution(
-                "The price is many times its fitted value in "
-                f"{prices.sales.sample.examples(mistyped)} of the sales, as if mistyped.",
+            Caution.naming(
+                f"The price is many times its fitted value in {mistyped.sum():,} of the sales, as "
+                "if mistyped",
+                prices.sales.sample.examples(mistyped),
                 "That widens the range, so correct it or leave it out.",
             ),
             DataWarning,
@@ -160,10 +161,10 @@ def _warn_of_unsold_levels(scenario: Scenario, name: str) -> None:
     new = scenario.new[:, scenario.homes.amenities.index(name)]
     if share := scenario.share @ ~np.isin(new, sold):
         warn(
-            Caution(
+            Caution.naming(
                 f"For {percent(share)} of households the new {name} is a level that no house in "
-                f"the sales has (they run from {sold[0]:g} to {sold[-1]:g}), so only the formula "
-                "prices it.",
+                "the sales has, so only the formula prices it",
+                f"they run from {sold[0]:g} to {sold[-1]:g}",
                 f"To give everybody one level, use {argument('to')}.",
             ),
             ExtrapolationWarning,

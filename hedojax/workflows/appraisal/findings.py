@@ -270,11 +270,23 @@ class Findings:
             flat,
         ]
 
+    def values_for_range(self) -> list[tuple[Scenario, Line]]:
+        """Return those that the `range` will ask for first, so that they can be found together."""
+        scenario = self.scenario
+        if scenario.discrete:
+            return []
+        lines = self._extremes(self._straight(*map(Line, self.slopes)))
+        lines += self._extremes(self.bounded.curved) if self.spans_both else []
+        return [(scenario.staying(), FLAT), *((scenario, line) for line in lines)]
+
+    def _extremes(self, lines: Sequence[Line]) -> list[Line]:
+        """Return the lines of least and of most value."""
+        ordered = lines if self.scenario.prices_cancel else sorted(lines, key=self.scenario.point)
+        return [ordered[0], ordered[-1]]
+
     def _range(self, lines: Sequence[Line]) -> Range:
         """Over ``lines`` from steep to flat. Value rises along them, but for some of the movers."""
-        least, *_, most = lines
-        if not self.scenario.prices_cancel:
-            least, *_, most = sorted(lines, key=self.scenario.point)
+        least, most = self._extremes(lines)
         upper = self._upper(most)
         usable, lower = self._lower(least)
         refuted = lower is not self.scenario.value(least)

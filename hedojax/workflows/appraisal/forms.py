@@ -41,7 +41,7 @@ class Forms(NamedTuple):
             except (DataError, ConvergenceError) as error:
                 lacking = "effects for neighbourhoods" if located else "flexible form"
                 cautions.append(
-                    Caution(f"The prices have no {lacking}, which cannot be fitted.", f"{error}")
+                    Caution(f"The prices have no {lacking}, which cannot be fitted.", error.note)
                 )
                 continue
             confounded = located and _share_within_neighbourhoods(main) < _LEFT_WITHIN

@@ -245,7 +245,8 @@ class Appraisal(Overruled, tables.Printable, export.Tabular):
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write the whole appraisal as one page that needs no other file.
 
-        It has no table of households. Without a ``path``, the page is returned as text.
+        It names no sale or home, and has no figure that rests on fewer than five.
+        Without a ``path``, the page is returned as text.
         """
         return page.deliver(self._page, path)
 
@@ -320,7 +321,12 @@ class Appraisal(Overruled, tables.Printable, export.Tabular):
         )
         of_rows = [note for row in self._rows for note in row.notes]
         notes = [note for note in self.state.notes() if note not in [*of_rows, *self.prices.doubts]]
-        groups = None if self._by_group is None else printed.table_of_groups(self._by_group)
+        groups = None
+        if self._by_group is not None and (by := self.state.request.groups):
+            large = by.are_large(self._scenario.weights)
+            groups = printed.table_of_groups(self._by_group[large])
+            notes += by.note_of_small(large)
+        shown = estimated.for_sending() if isinstance(estimated, PriceFit) else estimated
         values = {
             "title": self._title(),
             "verdict": self.verdict,
@@ -329,7 +335,7 @@ class Appraisal(Overruled, tables.Printable, export.Tabular):
             "groups": None if groups is None else groups.to_dict("split"),
             "notes": [*notes, would_help(self._findings)],
             "facts": facts,
-            "first_stage": estimated.summary() if estimated else self.prices.describe(),
+            "first_stage": shown.summary() if shown else self.prices.describe(),
             "main": main,
             "pictures": others,
             "call": f"prices = {self.prices.call}\n{self.state.request.call}",

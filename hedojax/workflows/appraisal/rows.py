@@ -219,14 +219,14 @@ def _fitted(stage: _SecondStage, state: AppraisalState) -> Row:
             welfare = _welfare(fit, scenario, state.request)
     except NotIdentifiedError as error:
         short = _NO_ESTIMATE if kind_of(method).likelihood else {}
-        note = short.get(str(error.reason), str(error))
+        note = short.get(str(error.reason), error.note)
         if short and error.reason == "no finite maximum" and np.isfinite(state.findings.slopes[0]):
             note = _DESPITE_MARKETS
         return Row(name, assumption, notes=[note], flag="not identified")
     except HedojaxError as error:
         if isinstance(error, OptionError) and not isinstance(method, str):
             raise  # a fault in the user's own code is no finding about the data
-        return Row(name, assumption, notes=[str(error)])
+        return Row(name, assumption, notes=[error.note])
 
     each = np.nan_to_num(
         state.findings.scenario.households.by_buyer(welfare.by_household.to_numpy())

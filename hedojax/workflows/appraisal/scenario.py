@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -14,6 +15,7 @@ from hedojax.analysis.market import settle, why_not_a_market
 from hedojax.analysis.settlement import Moving, Settlement, Staying
 from hedojax.analysis.statistic import Mean, Statistic
 from hedojax.errors import DataError, held_warnings
+from hedojax.inference.dependence import standard_errors
 from hedojax.prices.linear.function import HedonicFunction
 from hedojax.report import tables
 from hedojax.workflows.appraisal.assumed import (
@@ -26,6 +28,7 @@ from hedojax.workflows.appraisal.assumed import (
 from hedojax.workflows.appraisal.discrete import DiscreteDemand, Kept
 
 ALPHA = 0.05
+_MOST_TOGETHER = 2**20  # homes; with more, several means at once cost memory and save no time
 _MOST_UNPRICED = 0.1  # of the households, for a mean along the price function
 
 
@@ -74,6 +77,7 @@ class Scenario:
         self.new = by_buyer(change.new)
         self.reached = by_buyer(change.reached)
         self.gradient = homes.curves().gradients
+        self._direction = homes.curves().direction()
         self.weights = homes.curves().weights * by_buyer(change.sample.keep)
         self.share = self.weights / self.weights.sum()
         self.why_nobody_moves = self._why_nobody_moves(moving) if moving is None or moving else ""
@@ -148,7 +152,7 @@ class Scenario:
     def suits_logs(self) -> bool:
         """Whether there is one amenity, whose levels stay positive. A bad may go down to zero."""
         old, new = (levels[self.weights > 0] for levels in (self.old, self.new))
-        defined = (new > 0) | ((new == 0) & (self.homes.curves().direction() == -1))
+        defined = (new > 0) | ((new == 0) & (self._direction == -1))
         return old.shape[1] == 1 and bool((defined & (old > 0)).all())
 
     def among(self, multipliers: np.ndarray) -> Self:
@@ -164,7 +168,11 @@ class Scenario:
 
     def staying(self) -> Self:
         """With nobody moving."""
-        return self._with(self.share, Staying(self.new)) if self.moving else self
+        return self._without_moves if self.moving else self
+
+    @functools.cached_property
+    def _without_moves(self) -> Self:
+        return self._with(self.share, Staying(self.new))
 
     def along_gradients(self, new: np.ndarray) -> MeanValue:
         """Each household's gradient times its move to any ``new`` levels."""
@@ -180,7 +188,9 @@ class Scenario:
 
     def curves(self, line: Line) -> BuyerCurves:
         """Every household's, through its own level and gradient."""
-        curves = replace(self.homes.curves(), theta=self.slopes(line))
+        curves = replace(
+            self.homes.curves(), theta=self.slopes(line), estimated_direction=self._direction
+        )
         return replace(curves, demand=ConstantElasticity()) if line.logs else curves
 
     def each(self, line: Line) -> np.ndarray:
@@ -258,6 +268,7 @@ class Scenario:
         twin.share = share
         twin.settlement = settlement
         twin.found = {}
+        vars(twin).pop("_without_moves", None)
         if share is not self.share:
             vars(twin).pop("price_change", None)
         return twin
@@ -352,3 +363,21 @@ class Scenario:
         relative = np.divide(self.share, self.weights, out=0 * step, where=self.weights > 0)
         in_shift = self._market_mean(relative * self._price_changes * kept.in_shift)
         return mean.plus(self.weights * in_shift * (step - self._market_mean(step)))
+
+
+def value_together(wanted: Sequence[tuple[Scenario, Line]]) -> None:
+    """Find each scenario's `value` on its line, for later, in one pass through the sales."""
+    if not wanted or len(wanted[0][0].share) > _MOST_TOGETHER:
+        return
+    finite = [(scenario, line) for scenario, line in dict.fromkeys(wanted) if line != STEEPEST]
+    means = {(scenario, line): scenario.mean(line) for scenario, line in finite}
+    means = {key: mean for key, mean in means.items() if np.isfinite(mean.value)}
+    if not means:
+        return
+    covariance = wanted[0][0].homes.covariance([mean.statistic for mean in means.values()])
+    errors = standard_errors(np.diag(covariance))
+    for ((scenario, line), mean), error in zip(means.items(), errors, strict=True):
+        if np.isfinite(margin := scenario.margin(error)):
+            each = np.asarray(mean.each)[: len(scenario.share)]
+            ends = (mean.value - margin, mean.value + margin)
+            scenario.found[line, True] = MeanValue(each, mean.value, *ends)

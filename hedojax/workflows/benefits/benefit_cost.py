@@ -72,6 +72,10 @@ def benefit_cost(
     terms = Terms(years, discount, min_elasticity, income, aversion, currency, title or heading)
     terms.check()
     costs = read_costs(cost, list(named))
+    if aversion != 1 and income is None:
+        raise OptionError(
+            f"{argument('aversion')} sets the weights by income. Give {argument('income')} too."
+        )
     if unit is not None and coordinates is None:
         raise OptionError(
             f"{argument('unit')} is that of the coordinates. Give {argument('coordinates')} too."

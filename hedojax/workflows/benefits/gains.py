@@ -1,5 +1,6 @@
 """Who gains from one scenario, in money that is not weighted by income."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ def gains(total: Total) -> dict[str, pd.DataFrame]:
     """Return a table for each way in which the households are divided, with a row for each group.
 
     The columns are the group's ``central``, ``low`` and ``high`` mean value a year, its
-    ``households``, and its ``share`` of the central total.
+    ``households``, and its ``share`` of the central total. Groups of only a few homes are left out.
     """
     homes = total.homes
     ways = {"Homes": {"Reached by the policy": homes.reached, "All others": ~homes.reached}}
@@ -29,7 +30,11 @@ def gains(total: Total) -> dict[str, pd.DataFrame]:
         cuts = np.quantile(total.incomes, [1 / 3, 2 / 3], weights=weights, method="inverted_cdf")
         third = np.searchsorted(cuts, total.incomes)
         ways["Households"] = {name: third == number for number, name in enumerate(_THIRDS)}
-    return {way: _by_group(total, masks) for way, masks in ways.items()}
+    tables = {way: _by_group(total, masks) for way, masks in ways.items()}
+    if groups:
+        small = itertools.compress(groups.labels, ~groups.are_large(homes.share))
+        tables[f"By {groups.name}"].drop(list(map(show, small)), errors="ignore", inplace=True)
+    return tables
 
 
 def _by_group(total: Total, masks: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -36,6 +36,8 @@ def render(
     for prices, same in itertools.groupby(totals, lambda total: total.record.prices.call):
         calls += [f"prices = {prices}", *(f"{one.name}: {one.record.call}" for one in same)]
     appraised = [isinstance(total, AppraisedTotal) for total in totals]
+    if lead.groups:
+        notes = [*notes, *lead.groups.note_of_small(lead.groups.are_large(lead.homes.share))]
     best = "net benefit" if np.isfinite(lead.cost) else "benefits"
     values = {
         "title": terms.title,
@@ -55,7 +57,7 @@ def render(
         "differences": _differences(differences, terms.currency),
         "gains": {way: _gains(table, terms.currency) for way, table in gains(lead).items()},
         "split": _split(lead),
-        "map": value_map and page.picture(value_map.draw, (_WIDTH, 0.85 * _WIDTH)),
+        "map": value_map and page.picture(value_map.draw_for_sending, (_WIDTH, 0.85 * _WIDTH)),
         "appraised": any(appraised),
         "realised": not all(appraised),
         "cautions": len({one for total in totals for one in total.record.cautions}),

@@ -11,7 +11,7 @@ from hedojax.analysis.interface import Households
 from hedojax.analysis.ranking import Ranking
 from hedojax.analysis.welfare import Welfare
 from hedojax.arguments import explains_calls
-from hedojax.data.files.table import Table
+from hedojax.data.files.table import Table, as_frame
 from hedojax.data.formula.parse import quote
 from hedojax.data.labels import show
 from hedojax.data.sample import BEFORE, PerRow
@@ -74,6 +74,7 @@ def ex_post(
     """
     _check(prices, households)
     (amenity,) = prices.amenities
+    buyers = None if buyers is None else as_frame(buyers, "buyers")  # its warnings quote cells
     with held_warnings() as held:
         table, own_weights, frequency = Weighted.read(prices, buyers, weights, weights_type)
         problem = Problem(f"{quote(amenity)} ~ 1", table, prices, own_weights, frequency)
@@ -109,6 +110,7 @@ def ex_post(
     }
     values = RealisedValues(
         state=sample,
+        theta=curves.theta,
         households=homes,
         change=change,
         settlement=matched,

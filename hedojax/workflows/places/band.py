@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hedojax.data.labels import Labels, combine, factorize
+from hedojax.data.labels import Labels, combine, variance_within
 from hedojax.data.sample import Sample
 from hedojax.errors import DataError
+from hedojax.prices.linear.across import Across, off_the_line, sides_of
+from hedojax.workflows.places.high_side import high_side
 
-_BOTH_SIDES = 0.05  # of the distances, at least, have the rarer sign if it marks the side
+_BOTH_SIDES = 0.05  # of the distances have the rarer sign, if it surely marks the side
 _MOST_LEVELS = 4  # of the amenity along a typical segment, if it is to mark the side
 _SHARP = 0.01  # of the amenity's variance along a segment, at most, lies within its sides
 
@@ -30,6 +32,8 @@ class Band(NamedTuple):
         across: the distance, positive on the side that has more of the amenity.
         gap: between the sides' amenities at her segment, over the mean of that.
         sharp: whether the amenity is constant on each side of a segment.
+        side: as in `Across`.
+        cells: each sale's segment and side.
         segments: how many there are.
     """
 
@@ -37,10 +41,13 @@ class Band(NamedTuple):
     across: np.ndarray
     gap: np.ndarray
     sharp: bool
+    side: str | None
+    cells: Labels
     segments: int
 
     @classmethod
     def of(cls, sales: Sample, columns: Columns, width: float) -> "Band":
+        """Return the band of the ``sales`` within ``width``, on segments that have two sides."""
         sample = sales.branch()
         km = sample.numeric(columns.distance)
         sample.drop(np.abs(km) > width, f"{columns.distance} beyond {width:g}")
@@ -48,42 +55,63 @@ class Band(NamedTuple):
         sample.code_in_order([columns.amenity])
         z = sample.numeric(columns.amenity)
         segments = sample.labels(columns.segment)
-        sides = _sides(sample, columns, segments)
+        side = columns.side or _side_column(sample, columns, segments)
+        sides = sides_of(sample, columns.distance, side)
+        cells = combine([segments, sides])
 
-        kept = np.flatnonzero(sample.keep)
-        on_side = (
-            pd.Series(z[kept]).groupby(combine([segments, sides]).codes[kept]).transform("mean")
-        )
-        by_segment = on_side.groupby(segments.codes[kept])
+        on_side = pd.Series(z).where(sample.keep).groupby(cells.codes).transform("mean")
+        by_segment = on_side.groupby(segments.codes)
         low, high = (by_segment.transform(end).to_numpy() for end in ("min", "max"))
         differs = high - low > 1e-9 * np.maximum(np.abs(low), np.abs(high))
-        one_sided = np.zeros(len(sample), bool)
-        one_sided[kept[~differs]] = True
-        sample.drop(one_sided, f"the same {columns.amenity} all over their segment")
+        sample.drop(~differs, f"the same {columns.amenity} all over their segment")
 
-        sign = np.where(on_side > (low + high) / 2, 1, -1)
-        # A sale on the line itself still has a side.
-        across = sign * np.maximum(np.abs(km[kept]), 1e-12 * width)
-        gap = (high - low)[differs]
-        within_sides = np.var((z[kept] - on_side)[differs])
-        sharp = within_sides <= _SHARP * np.var((z[kept] - by_segment.transform("mean"))[differs])
-        count = len(segments.used(sample.keep).levels)
-        return cls(sample, across[differs], gap / gap.mean(), bool(sharp), count)
-
-
-def _sides(sample: Sample, columns: Columns, segments: Labels) -> Labels:
-    """From a column that names them, the distance's sign, or else the amenity itself."""
-    if columns.side is not None:
-        return sample.labels(columns.side)
-    negative = sample.values(columns.distance) < 0
-    if _BOTH_SIDES < negative[sample.keep].mean() < 1 - _BOTH_SIDES:
-        return Labels(negative.astype(np.int32), pd.Index([False, True]))
-    levels = pd.Series(sample.values(columns.amenity))
-    counts = levels[sample.keep].groupby(segments.codes[sample.keep]).nunique()
-    if counts.median() > _MOST_LEVELS:
-        raise DataError(
-            f"Nothing says which side of the boundary a sale is on: {columns.distance} has one "
-            f"sign, and {columns.amenity} has many values along a segment. Measure with "
-            "prepare.distance(signed=True), or name each sale's zone with side=."
+        keep = sample.keep
+        along = variance_within(z[keep], segments.codes[keep])
+        # With one sale on each side, only levels that recur elsewhere show that it is constant.
+        within_sides = variance_within(z[keep], cells.codes[keep])
+        sharp = within_sides <= _SHARP * along or (np.isinf(within_sides) and _recur(z[keep]))
+        if sharp:
+            sign = np.where(on_side > (low + high) / 2, 1, -1)[keep]
+        else:
+            sign = high_side(z[keep], km[keep], segments.codes[keep], sides.codes[keep])
+        gap = (high - low)[keep]
+        cells = cells.used(keep)
+        return cls(
+            sample,
+            sign * off_the_line(km[keep], width),
+            gap / gap.mean(),
+            bool(sharp),
+            side,
+            Labels(cells.codes[keep], cells.levels),
+            len(segments.used(keep).levels),
         )
-    return factorize(levels)
+
+    def for_other_homes(self, columns: Columns, width: float, scale: np.ndarray | float) -> Across:
+        """Return how to find ``across`` times ``scale`` for them."""
+        by_cell = pd.Series(np.sign(self.across) * scale).groupby(self.cells.codes)
+        most = np.copysign(by_cell.first(), by_cell.sum()).astype(float)
+        names = (columns.distance, columns.segment, self.side)
+        return Across(*names, width, self.cells.levels, np.asarray(most))
+
+
+def _side_column(sample: Sample, columns: Columns, segments: Labels) -> str | None:
+    """Return None if the distance's sign tells the sides apart, or the amenity if that does."""
+    negative = (sample.values(columns.distance) < 0)[sample.keep].mean()
+    if _BOTH_SIDES < negative < 1 - _BOTH_SIDES:
+        return None
+    levels = sample.values(columns.amenity)[sample.keep]
+    counts = pd.Series(levels).groupby(segments.codes[sample.keep]).nunique()
+    if counts.median() <= _MOST_LEVELS and _recur(levels):
+        return columns.amenity
+    if 0 < negative < 1:
+        return None
+    raise DataError(
+        f"Nothing says which side of the boundary a sale is on: {columns.distance} has one "
+        f"sign, and {columns.amenity} has many values along a segment. Measure with "
+        "prepare.distance(signed=True), or name each sale's zone with side=."
+    )
+
+
+def _recur(levels: np.ndarray) -> bool:
+    """Whether they are zones' levels, which sales share, and not each home's own."""
+    return 2 * len(np.unique(levels)) <= len(levels)

@@ -25,6 +25,8 @@ from hedojax.errors import (
 )
 from hedojax.inference.dependence import FEW_CLUSTERS, ClusterOption, VcovOption
 from hedojax.prices.fit import fit_prices
+from hedojax.prices.interface import as_names
+from hedojax.prices.linear.across import ACROSS
 from hedojax.prices.result import PriceFit
 from hedojax.refusals import Allow, overrulable
 from hedojax.report import figures, tables
@@ -116,7 +118,7 @@ class Design:
         formula = self._formula_for(band)
         # A confounder's slope biases the estimate in proportion to its segment's gap.
         scale = 1.0 if formula.endogenous else band.gap
-        frame = self.sales.frame[keep].assign(**{jump.ACROSS: band.across * scale})
+        frame = self.sales.frame[keep].assign(**{ACROSS: band.across * scale})
         cluster = self.cluster
         if self.vcov is None and cluster is None and band.segments >= FEW_CLUSTERS:
             cluster = [self.columns.segment]
@@ -131,6 +133,8 @@ class Design:
             **self.options,
         )
         prices.by_design = True
+        across = band.for_other_homes(self.columns, width, scale)
+        prices.reader = replace(prices.reader, across=across)
         return band, prices
 
     def _formula_for(self, band: Band) -> ParsedFormula:
@@ -188,6 +192,8 @@ class BoundaryFit(tables.Printable):
         By default the ``widths`` are a quarter, a half, once and twice the chosen one.
         """
         widths = [self.width * times for times in _WIDTHS] if widths is None else widths
+        if not np.size(widths):
+            raise OptionError("widths must hold at least one distance, such as [0.25, 0.5].")
         terms = pd.Index([one.name for one in self.prices.reader.moving.columns], name="term")
         blank = self.prices.tidy(alpha).iloc[:0].droplevel(0).reindex(terms)
         found = {}
@@ -203,15 +209,16 @@ class BoundaryFit(tables.Printable):
         return pd.concat(found, names=["width"])
 
     @float64
-    def balance(self, also: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def balance(self, also: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Each control's jump towards the side that has more of the amenity, with its test.
 
-        ``also`` has further terms to test, such as ``"income + C(race)"``. ``in sd`` is the jump in
-        standard deviations.
+        ``also`` has further terms to test, such as ``"income + C(race)"``, or a list of them.
+        ``in sd`` is the jump in standard deviations.
         """
         design = self._design
         band, prices = self._band, self.prices
         if also is not None:
+            also = " + ".join(as_names(also, "also"))
             terms = tuple(dict.fromkeys([*design.formula.terms, *parse_terms(also)[0]]))
             formula = replace(design.formula, terms=terms)
             band, prices = replace(design, formula=formula).fit(self.width)

@@ -8,6 +8,7 @@ import pandas as pd
 from hedojax.data.padding import pad
 from hedojax.errors import OptionError
 from hedojax.inference.dependence import standard_errors
+from hedojax.prices.linear.across import ACROSS
 from hedojax.prices.linear.auxiliary import Auxiliary, regress_on
 from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.result import PriceFit
@@ -16,7 +17,6 @@ from hedojax.report import figures, tables
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ACROSS = "across_boundary"  # a column that the design adds to its own copy of the sales
 HIGH_SIDE = f"I({ACROSS} > 0)"
 TRENDS = f"{ACROSS}:{HIGH_SIDE} + {ACROSS}:I({ACROSS} < 0)"
 

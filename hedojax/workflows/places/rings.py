@@ -57,8 +57,8 @@ def fit_rings(
         formula: the price and the controls, as in `fit_prices`, without the distance.
         data: one row a sale.
         distance: its column, as from `prepare.distance`. It becomes the amenity.
-        after: a column that is 1 or true once the place has its effect. Each ring's effect is then
-            the change in its difference.
+        after: a column with two values, such as 0 and 1 or "before" and "after", that says when
+            the place has its effect. Each ring's effect is then the change in its difference.
         edges: as in `prepare.rings`. By default up to ten rings with about equal numbers of sales.
         annualize, at, vcov, cluster, weights, weights_type, outcome, context: as in `fit_prices`.
         allow: the kinds of refusal to overrule, as their messages name them.
@@ -70,6 +70,11 @@ def fit_rings(
         raise FormulaError(f"The rings stand for {distance}. Leave it out of the formula.")
     limits = _equal_rings(km[sample.keep]) if edges is None else read_edges(edges)
     _require_sales(km[sample.keep], limits)
+    if not (parsed.intercept or parsed.effects):
+        raise FormulaError(
+            "The rings are compared with the outermost, which needs an intercept. Remove the '- 1' "
+            "or '+ 0' from the formula."
+        )
     rings = _ring_factors(quote(distance), limits)
     terms: list[Term] = [(ring,) for ring in rings]
     effect = None
@@ -92,7 +97,8 @@ def fit_rings(
         context=dict(parsed.context) or None,
         effect=effect,
     )
-    return RingFit(prices, limits, rings, effect)
+    changes = effect and [column.name for column in prices.reader.moving.columns if not column.base]
+    return RingFit(prices, limits, rings, changes)
 
 
 class RingFit(tables.Printable):
@@ -223,9 +229,8 @@ def _ring_factors(km: str, edges: np.ndarray) -> list[str]:
 
 
 def _later(sample: Sample, after: str) -> str:
-    """The factor that is one afterwards."""
-    is_number = sample.column(after).dtype.kind in "iufb" or not sample.is_category(after)
-    if not is_number or set(np.unique(sample.numeric(after)[sample.keep])) != {0, 1}:
+    """Return the factor that marks the two periods."""
+    if len(sample.labels(after).used(sample.keep).levels) != 2:
         raise DataError(
             f"after={after!r} must be 0 or false before the change, and 1 or true afterwards, with "
             "sales in both. Make such a column, as in sales['year'] >= 2015."
@@ -241,6 +246,6 @@ def _lacks_period(formula: ParsedFormula, sample: Sample, after: str) -> bool:
     categories = [text for text in alone if text.startswith(("C(", "i(", "factor("))]
     groupings = [Expression(text, sample, formula.context).columns for text in categories]
     sample = sample.branch()
-    later = sample.values(after)
+    later = sample.labels(after).codes
     codes = [sample.groups(names).codes for names in (*formula.effects, *groupings)]
     return not any(is_nested(one[sample.keep], later[sample.keep]) for one in codes)
