@@ -17,7 +17,9 @@ from hedojax.data.sample import Sample
 
 _CALENDAR = r"years?|yr|fy|date|period|time|t|wave|quarter|qtr|month|mo|week|yq|ym|yearqtr"
 _RELATIVE = r"after|post|before|pre|elapsed|event|rel|relative|y\d\d(\d\d)?"
-_OF_THE_HOUSE = r"buil|blt|constr|remod|renov|birth|born|age|old|travel|commut|driv|walk|code|zip"
+_OF_THE_HOUSE = (
+    r"buil|blt|constr|remod|renov|birth|born|age|(?<!s)old|travel|commut|driv|walk|code|zip"
+)
 _STAGES = ("before|pre|prior|early|earlier|baseline", "during|interim", "after|post|late|later")
 _NUMBER = r"(?:^-)?\d+"
 _APART = 0.15  # between mean ranks in time; before and after one date are 0.5 apart

@@ -320,7 +320,7 @@ def test_the_name_of_the_period_never_matters(name):
 def test_dates_show_that_an_attribute_is_no_period():
     sales = (
         opening()
-        .assign(year=lambda table: 2000 + table.index % 5)
+        .assign(Year_Sold=lambda table: 2000 + table.index % 5)
         .rename(columns={"post": "garage"})
     )
     assert (

@@ -27,8 +27,8 @@ _CODINGS = {
     *(f"contr.{one}" for one in ("treatment", "sum", "helmert", "diff", "poly")),
 }
 _CONSTANTS = {"np.pi", "np.e", "np.inf", "np.nan"}
-_NUMBER_TYPES = {"int", "float", "'int'", "'float'", "'int64'", "'float64'", "'bool'"}
-_TEXT_TYPES = {"str", "'str'", "'category'"}
+_NUMBER_TYPES = r"int|float|'(u?int|float|bool)\d*'"
+_ANY_TYPES = rf"{_NUMBER_TYPES}|str|'str'|'category'"
 _LARGEST = 2**53  # of constants in arithmetic; up to here floats work out whole numbers exactly
 _LONGEST = 200  # characters in a text, which every row may get a copy of
 
@@ -118,8 +118,8 @@ def _arguments(call: ast.Call, kind: str) -> list[tuple[ast.expr, str]]:
         name = call.func.attr
         arguments.insert(0, call.func.value)
         signatures = {"fillna": result, **_METHODS}
-        allowed = _NUMBER_TYPES if kind == "n" else _NUMBER_TYPES | _TEXT_TYPES
-        if name == "astype" and len(call.args) == 1 and ast.unparse(call.args[0]) in allowed:
+        types_allowed = _NUMBER_TYPES if kind == "n" else _ANY_TYPES
+        if name == "astype" and re.fullmatch(types_allowed, ",".join(map(ast.unparse, call.args))):
             return [(call.func.value, "v"), *((word.value, "n") for word in call.keywords)]
     elif re.fullmatch(r"_f\d+", name):
         signatures = {name: "o"}
