@@ -33,6 +33,7 @@ FAR = 100  # km
 _KM_IN = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 3.048e-4, "us-ft": 1.2 / 3937}
 _WIDEST = 20_000  # km: half way round the Earth
 _BEYOND = 5  # times the radius that holds nine in ten of the rows
+_MOST_STRAYS = 0.25  # of the rows; more are a second town
 _PROBES = 1000  # rows that show where a table lies
 
 
@@ -238,15 +239,22 @@ def drop_far_geocodes(sample: Sample, own: Locations, places: Locations) -> None
 
     rows = np.flatnonzero(sample.keep)
     positions = own.at(rows).positions()
-    some = positions[:: len(rows) // _PROBES + 1]
-    radius = np.linalg.norm(positions - np.median(some, axis=0), axis=1)
-    limit = max(FAR / 2, _BEYOND * np.quantile(radius, 0.9, method="higher"))
-    beyond = np.flatnonzero(radius > limit)
-    # A region's own sales thin out gradually, so many lie half way out.
-    between = np.count_nonzero(radius > limit / 2) - len(beyond)
-    if not beyond.size or 2 * between > len(beyond) or "far_geocodes" in allowed():
+    middle = np.median(positions[:: len(rows) // _PROBES + 1], axis=0)
+    reach = np.linalg.norm(positions - middle, axis=1)
+    outer = np.flatnonzero(reach > FAR / 4)
+    if not outer.size or "far_geocodes" in allowed():
         return
-    stray = rows[beyond[KDTree(places.positions()).query(positions[beyond])[0] > limit / 2]]
+    # A second city with places of its own is no further out than the first.
+    to_place = KDTree(places.positions()).query(positions[outer])[0]
+    reach[outer] = np.minimum(reach[outer], to_place)
+    # Wrong geocodes often share one point, which counts once.
+    limit = max(FAR / 2, _BEYOND * np.quantile(np.unique(reach), 0.9, method="higher"))
+    # A region's own sales thin out gradually, so many lie half way out.
+    while 3 * np.count_nonzero(reach > limit) < 2 * np.count_nonzero(reach > limit / 2):
+        limit *= 2
+    stray = rows[reach > limit]
+    if len(stray) > _MOST_STRAYS * len(rows):
+        return
     reason = (
         f"coordinates over {limit:,.0f} km from the rest, as from a wrong geocode "
         f"({argument('allow', 'far_geocodes')} keeps them)"

@@ -21,7 +21,9 @@ _OF_THE_HOUSE = (
     r"buil|blt|constr|remod|renov|birth|born|age|(?<!s)old|travel|commut|driv|walk|code|zip"
 )
 _STAGES = ("before|pre|prior|early|earlier|baseline", "during|interim", "after|post|late|later")
-_NUMBER = r"(?:^-)?\d+"
+_OF_THE_SALE = r"sales?|sold|of|transaction|transfer|purchase|deed|closing|contract"
+_NUMBERS = (r"(?:^-)?\d+", r"[-+]?\d+")  # the dash in "wave-2" is no sign, unless another has none
+_CENTURY = 100
 _APART = 0.15  # between mean ranks in time; before and after one date are 0.5 apart
 _ERRORS = 2  # of each mean, which must not explain that
 _ENOUGH = 20_000  # rows
@@ -44,15 +46,28 @@ def is_period(sample: Sample, name: str) -> bool:
     return said or _by_dates(sample, labels, name) is not None
 
 
-def may_be_period(sample: Sample, name: str) -> bool:
-    """Whether it is one, or has two values that could be, in a table with no dates to tell."""
+def is_stage(sample: Sample, name: str) -> bool:
+    """Whether a column's name or labels say that it parts the sales before and after a change."""
+    if not _has_few_values(sample, name):
+        return False
+    levels = sample.labels(name, drop=False).levels
+    return len(levels) > 1 and (_has_word(name, _RELATIVE) or _by_words(levels) is not None)
+
+
+def may_be_period(sample: Sample, name: str, any_labels: bool = False) -> bool:
+    """Whether a column is a period, or could be one in a table with no dates to tell.
+
+    That takes two values that name nothing, such as 0 and 1 or T0 and T1. With ``any_labels``, any
+    two or three values do.
+    """
     if is_period(sample, name):
         return True
-    if not _has_few_values(sample, name) or sale_period(sample, ()) is not None:
+    if not _has_few_values(sample, name) or _has_sale_dates(sample):
         return False
     levels = sample.labels(name, drop=False).levels
     unnamed = levels.dtype.kind != "O" or None not in map(yes_or_no, levels)
-    return len(levels) == 2 and unnamed
+    unnamed = unnamed or _by_numbers(levels) is not None
+    return len(levels) > 1 if any_labels else len(levels) == 2 and unnamed
 
 
 def in_time_order(sample: Sample, labels: Labels, name: str) -> np.ndarray | None:
@@ -64,25 +79,63 @@ def in_time_order(sample: Sample, labels: Labels, name: str) -> np.ndarray | Non
     if (order := _by_words(levels)) is not None:
         return order
     if levels.dtype.kind != "O" or isinstance(levels, pd.PeriodIndex | pd.IntervalIndex):
-        is_code = len(levels) == 2 and levels[0] != 0
-        return np.array([1, 0]) if is_code and is_reversed(sample, labels) else levels.argsort()
+        is_dummy = len(levels) == 2 and levels[0] == 0
+        return levels.argsort()[:: -1 if not is_dummy and is_reversed(sample, labels) else 1]
     if (order := _by_dates(sample, labels, name)) is not None:
         return order
     if getattr(sample.column(name).dtype, "ordered", False):
         return np.arange(len(levels))
     if None not in (answers := list(map(yes_or_no, levels))):
         return np.argsort(np.array(answers))
-    # Labels such as "wave 2" and "2019Q3" differ only in their numbers.
-    if len({re.sub(_NUMBER, "", show(level)) for level in levels}) > 1:
-        return None
-    numbers = [sorted(re.findall(_NUMBER, show(one)), key=lambda n: len(n) != 4) for one in levels]
-    return np.lexsort(np.array(numbers, float).T[::-1])
+    return _by_numbers(levels)
 
 
 def is_reversed(sample: Sample, labels: Labels) -> bool:
-    """Whether the table's dates show that the second of two levels is the earlier."""
+    """Whether the table's dates show that the higher levels are the earlier ones."""
     order = _by_dates(sample, labels, "")
-    return order is not None and bool(order[0])
+    if order is None:
+        return False
+    return bool(np.corrcoef(order.argsort(), labels.levels.argsort().argsort())[0, 1] < -0.5)
+
+
+def comes_first(sample: Sample, marked: np.ndarray, names: Iterable[str]) -> bool:
+    """Whether the ``marked`` rows seem to be the first sales. The columns ``names`` mark them."""
+    period = sale_period(sample, ())
+    if period is None:
+        return any(
+            _has_word(name, _STAGES[0]) and _is_dummy(sample, name, marked) for name in names
+        )
+    dates = period[1].codes
+    earliest = dates[marked & sample.keep].min(initial=dates.max()) == dates[sample.keep].min()
+    return earliest and is_reversed(sample, Labels(marked.astype(np.int32), pd.RangeIndex(2)))
+
+
+def _is_dummy(sample: Sample, name: str, marked: np.ndarray) -> bool:
+    """Whether the column is 1 in exactly the ``marked`` rows, and otherwise 0."""
+    return bool((sample.column(name) == marked)[sample.keep].all())
+
+
+def _has_sale_dates(sample: Sample) -> bool:
+    """Whether some column surely dates the sales, as time on the market does not."""
+    words = f"{_CALENDAR}|{_OF_THE_SALE}"
+    return any(
+        all(_has_word(word, words) for word in _words(name)) and sale_period(sample, [name])
+        for name in _calendar_columns(sample)
+    )
+
+
+def _by_numbers(levels: pd.Index) -> np.ndarray | None:
+    """Return the order of labels that differ only in their numbers, as "wave 2" and "2019Q3" do."""
+    texts = list(map(show, levels))
+    for number in _NUMBERS:
+        if len({re.sub(number, "", text) for text in texts}) == 1 < len(texts):
+            found = [sorted(re.findall(number, one), key=lambda n: len(n) != 4) for one in texts]
+            numbers = np.array(found, float).T
+            short_years = all(len(digits) == 2 for digits, *_ in found)
+            if short_years and np.diff(np.sort(numbers[0])).max(initial=0) > _CENTURY / 2:
+                return None  # FY03 may follow FY98
+            return np.lexsort(numbers[::-1])
+    return None
 
 
 def _has_few_values(sample: Sample, name: str) -> bool:
@@ -158,8 +211,12 @@ def _is_calendar(sample: Sample, name: str) -> bool:
     return whole and are_years and 0 < np.ptp(values) <= 50  # longer, and they are years built
 
 
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
 def _has_word(name: str, words: str) -> bool:
-    parts = re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    parts = _words(name)
     spellings = {*parts, *(part.rstrip("0123456789") for part in parts)}
     return any(re.fullmatch(rf"(sale)?({words})(sold)?", one) for one in spellings)
 

@@ -139,22 +139,35 @@ class Edges:
         size = np.linalg.norm(np.ptp(self.corners().positions(), axis=0))
         gaps, nearest = KDTree(positions).query(positions, 3)
         other = np.where(nearest[:, 0] == np.arange(len(ends)), nearest[:, 1], nearest[:, 0])
-        # Where three meet, there is a junction and no way to tell.
-        meet = (gaps[:, 1] < max(_APART_KM, size / 50)) & (gaps[:, 2] > gaps[:, 1] + _APART_KM)
         heading = along[ends % len(along)]
         cosine = (heading * heading[other]).sum(axis=1)
         is_start = ends < len(along)
-        opposed = np.where(is_start == is_start[other], cosine < 0.9, cosine < -0.99)
-        opposed |= (is_start == is_start[other]) & (gaps[:, 1] == 0) & (cosine < 1 - 1e-9)
+        # Lines that point at each other are one boundary, even across a wide gap.
+        reach = np.maximum(_APART_KM, size / np.where(cosine < -0.9, 5, 50))
+        # Where three meet, there is a junction and no way to tell.
+        meet = (gaps[:, 1] < reach) & (gaps[:, 2] > gaps[:, 1] + _APART_KM)
+        opposed = (cosine < 0.9) | ((gaps[:, 1] == 0) & (cosine < 1 - 1e-9))
         # The two ends of one line may lie close, as round a bay.
         apart = self.line[ends % len(along)] != self.line[ends[other] % len(along)]
-        if (clash := ends[meet & opposed & apart]).size:
+        head_on = meet & opposed & apart & (is_start == is_start[other])
+        if (clash := ends[head_on | self._lie_on_opposed(ends, along)]).size:
             corner = self.corners().at(clash[:1])
             raise DataError(
                 f"Two lines that meet at ({corner.x[0]:g}, {corner.y[0]:g}) are drawn in opposite "
                 "directions, so the boundary has no one left side. Reverse one with "
                 "shapely.reverse, or give the zones as polygons."
             )
+
+    def _lie_on_opposed(self, ends: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """Return a mask of those corners that lie on another line, which runs the other way."""
+        corners = self.corners()
+        vertices = np.column_stack([corners.x, corners.y])
+        edges = shapely.linestrings(np.stack(np.split(vertices, 2), axis=1))
+        within = _APART_KM / _km_in_a_unit(corners.degrees)
+        end, near = shapely.STRtree(edges).query(shapely.points(vertices[ends]), "dwithin", within)
+        own = ends[end] % len(along)
+        opposed = (along[own] * along[near]).sum(axis=1) < -0.99
+        return np.isin(np.arange(len(ends)), end[opposed & (self.line[own] != self.line[near])])
 
 
 @dataclass(frozen=True)
@@ -184,7 +197,9 @@ class Outlines:
 
         For a boundary, ``zones`` has the row that each one's polygons are merged into.
         """
-        sample.drop(~np.isfinite(shapely.bounds(shapes)).all(axis=1), "no geometry")
+        vertices, row = shapely.get_coordinates(shapes, return_index=True)
+        whole_rows = np.setdiff1d(row, row[~np.isfinite(vertices).all(axis=1)])
+        sample.drop(~np.isin(np.arange(len(shapes)), whole_rows), "no geometry")
         parts, owner = _repair.single_parts(np.where(sample.keep, shapes, np.array(None)))
         parts, whole = _converted(parts, crs, coordinates, collapsed=zones is None)
         owner = owner[whole]

@@ -60,6 +60,7 @@ def borders(lines: np.ndarray, tolerance: float) -> np.ndarray:
     near = shapely.intersection(lines[first[earlier]], strips[second[earlier]])
     exact = shapely.intersection(lines[first[earlier]], lines[second[earlier]])
     shared = np.where(shapely.length(near) - shapely.length(exact) < 3 * tolerance, exact, near)
+    shared = _each_once(shared, tolerance)
     alone = lines.copy()
     for line, strip in zip(first[first != second], second[first != second], strict=True):
         alone[line] = shapely.difference(alone[line], strips[strip])
@@ -67,3 +68,13 @@ def borders(lines: np.ndarray, tolerance: float) -> np.ndarray:
     # Lines that only cross or touch share a stub, which is no border.
     long = shapely.length(found) > 4 * tolerance
     return found[long] if long.any() else lines
+
+
+def _each_once(shared: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the stretches without what earlier ones have, as where three lines run together."""
+    strips = shapely.buffer(shared, tolerance, quad_segs=2)
+    later, earlier = shapely.STRtree(strips).query(shared, predicate="intersects")
+    for line, strip in zip(later[later > earlier], earlier[later > earlier], strict=True):
+        if shapely.intersection(shared[line], strips[strip]).length > 4 * tolerance:
+            shared[line] = shapely.difference(shared[line], strips[strip])
+    return shared

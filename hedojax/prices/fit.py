@@ -198,8 +198,8 @@ def fit_prices(
         spec.cautions.append(say_clustered(level))
     sample.warn_of_dropped()
     if effect is None and not pooled:
-        cross_sections = len(spec.markets) > 1 and not spec.discrete
-        spec.unfit += filter(None, [find_old_gap(spec.design, sample, amenities, cross_sections)])
+        gap = find_old_gap(spec.design, sample, amenities, bool(spec.discrete), len(spec.markets))
+        spec.unfit += [gap] if gap and not spec.after else []
     check_design(spec, regressions, sample, final, by_level=bool(level))
     weighted_by = weights if isinstance(weights, str) else row_weights
     sales = SalesTable(

@@ -12,9 +12,9 @@ import pandas as pd
 from hedojax.core.arrays import Array
 from hedojax.data.files.table import Table
 from hedojax.data.formula.parse import quote
-from hedojax.data.labels import show
+from hedojax.data.labels import Labels, show
 from hedojax.data.sample import Sample
-from hedojax.data.stored.disclosure import ThinDirections
+from hedojax.data.stored.disclosure import ThinDirections, at_rows, categories, fitted_alone
 from hedojax.errors import OptionError, worded
 from hedojax.inference.dependence import repaired, standard_errors
 from hedojax.inference.joint import SalesTable
@@ -116,15 +116,33 @@ class PriceFit(FormulaPrices, tables.Printable, export.Tabular):
         return linear and not (self.by_design or self.rings or timed or spec.endogenous)
 
     @functools.cached_property
+    def exposed(self) -> np.ndarray:
+        """A mask over the table's rows of the few whose own prices the estimates follow exactly."""
+        spec = self.spec
+        sample = self.sales.sample.branch()
+        evaluated = spec.evaluated(sample)
+        sets = [sample.groups(names) for names in spec.effects if names]
+        residuals = self.resid().to_numpy()
+        exposed = np.zeros(len(sample), bool)
+        for fit in self.market_fits:
+            rows = fit.rows[fit.counts.counted]
+            groupings = [Labels(one.codes[rows], one.levels) for one in sets]
+            groupings += categories(spec.design, at_rows(evaluated, rows)).values()
+            weights = np.asarray(fit.weights)[: len(fit.rows)][fit.counts.counted]
+            exposed[rows] = fitted_alone(residuals[rows] * weights / weights.mean(), groupings)
+        return exposed
+
+    @functools.cached_property
     def thin_directions(self) -> list[ThinDirections]:
         """For each regression, the moves in its coefficients that only a few sales determine."""
         spec = self.spec
         evaluated = spec.evaluated(self.sales.sample.branch())
+        each = [(fit.rows[fit.counts.counted], fit.kept) for fit in self.market_fits]
         return [
             ThinDirections.find(
-                spec.design, evaluated, fit.rows[fit.counts.counted], spec.columns, fit.kept
+                spec.design, evaluated, rows, spec.columns, kept, self.exposed[rows]
             )
-            for fit in self.market_fits
+            for rows, kept in each
         ]
 
     def for_sending(self) -> "PriceFit":

@@ -50,6 +50,7 @@ def test_r_texts_are_as_r_writes_them():
         ({99: "keine Angabe", -1: "trifft nicht zu"}, [-1, 99]),
         ({8: "Don't know"}, [8]),
         ({1: "not at all", 8: "8 or more"}, []),
+        ({-1: "Basement", 8: "Refuse tip"}, []),
     ],
 )
 def test_a_label_can_say_that_a_value_is_missing(tmp_path, labels, missing):
@@ -118,6 +119,8 @@ def test_short_lines(tmp_path):
     assert table["crime"].tolist() == list(range(200))
     with pytest.raises(hj.DataError, match="Line 3 has 2 fields"):
         read(tmp_path, "price,crime,sqft\n1,2,3\n4,1800\n5,6,7\n")
+    with pytest.raises(hj.DataError, match="Line 3 has 2 fields"):
+        read(tmp_path, "price,crime,sqft,remark\n1,2,3,corner\n4,1800\n5,6,7,\n")
     # Only the remark can be what these lack.
     table = read(tmp_path, "price,crime,remark\n1,2,corner\n3,4\n5,6\n")
     assert table["crime"].tolist() == [2, 4, 6]
@@ -140,3 +143,10 @@ def test_a_file_with_no_header(tmp_path, sep):
     with pytest.raises(hj.DataError, match="names= has 2 names"):
         hj.read_table(path, names=["price", "town"])
     assert hj.read_table(path, names=list(table), header=1)["town"].tolist() == ["Beeton"]
+
+
+@pytest.mark.parametrize("name", ["pm µg/m³", "size m²", "heat °C"])
+def test_a_measure_in_a_windows_header(tmp_path, name):
+    with pytest.warns(hj.DataWarning, match="cp1252"):
+        table = read(tmp_path, f"price,{name}\n250000,12\n".encode("cp1252"))
+    assert table.columns.tolist() == read(tmp_path, f"price,{name}\n1,2\n").columns.tolist()

@@ -76,7 +76,8 @@ def test_random_prices_in_each_convention(tmp_path, pattern, between, point):
         (["1e3", "1000"], ["1e3", "1000"]),
         (["2", "2.0", ".5", "0.5"], [2, 2, 0.5, 0.5]),
         (["$1.5", "$1.50"], [1.5, 1.5]),
-        (["120 m²", "85,5 m2", "60m²", "70"], [120, 85.5, 60, 70]),
+        (["120 m²", "85,5 m2", "60m²", "0"], [120, 85.5, 60, 0]),
+        (["1.2 M", "0.9 M"], ["1.2 M", "0.9 M"]),
         (["1,250.5 sq ft", "900 sqft"], [1250.5, 900]),
         (["1Story", "2Story"], ["1Story", "2Story"]),
         (["1.2m", "3m"], ["1.2m", "3m"]),
@@ -95,6 +96,7 @@ def test_what_needs_no_guess(tmp_path, cells, expected):
         (["250-", "30"], "'250-' was read as negative", [-250, 30]),
         (["(1)", "(2)"], "was read as negative", [-1, -2]),
         (["5%", "7"], "per cent sign and without", ["5%", "7"]),
+        (["800", "1.2 km"], "kilometres and numbers with no unit", ["800", "1.2 km"]),
         (["$100", "€200"], r"currencies \$ and EUR", ["$100", "€200"]),
         (["120 m²", "900 sq ft"], "square metres and square feet", ["120 m²", "900 sq ft"]),
     ],
@@ -112,13 +114,27 @@ def test_the_decimal_mark_that_is_given_or_shown_elsewhere(tmp_path):
         column(tmp_path, "€ 250.000,-", decimal=".")
     assert read(tmp_path, "a,b\n1.25,1.234\n2.5,7.651\n")["b"][0] == 1.234
     assert read(tmp_path, "a;b\n€ 250.000,-;1.234\n€ 9.500,-;7.651\n")["b"][0] == 1234
-    for content in ("lat,price\n52.3702,250.000\n52.09,315.500\n", "n,price\n3,250.125\n"):
+    for content in (
+        "lat,price\n52.3702,250.000\n52.09,315.500\n",
+        "n,price\n3,250.125\n",
+        "price;share\n250.000;0.123\n",
+        "lat,price\n52.3702,249.950\n",
+    ):
         with pytest.raises(hj.DataError, match="'price' is ambiguous.*decimal="):
             read(tmp_path, content)
     fixed = pd.DataFrame({"price": [250_000.0, 315_500], "area": [120.0, 85.5]})
     pd.testing.assert_frame_equal(
         read(tmp_path, fixed.to_csv(index=False, float_format="%.3f")), fixed
     )
+
+
+def test_three_decimals_between_commas_are_decimals_unless_they_look_like_prices(tmp_path):
+    with pytest.warns(hj.DataWarning, match="was read as"):
+        table = read(tmp_path, "price,lat,km\n250000,45.123,1.234\n310000,45.208,2.051\n")
+    assert table.to_numpy().tolist() == [[250_000, 45.123, 1.234], [310_000, 45.208, 2.051]]
+    for content in ("n,area\n3,1.250\n4,2.100\n", "n;km\n3;1.234\n4;2.051\n"):
+        with pytest.raises(hj.DataError, match="ambiguous"):
+            read(tmp_path, content)
 
 
 def test_columns_in_mixed_units_are_no_numbers_and_no_categories(tmp_path):
@@ -129,6 +145,7 @@ def test_columns_in_mixed_units_are_no_numbers_and_no_categories(tmp_path):
     with pytest.raises(hj.DataError, match="one unit"):
         column(tmp_path, "$5", "¥500", numeric="v")
     assert column(tmp_path, "3 rooms", "1 room", numeric="v") == [3, 1]
+    assert column(tmp_path, "120 m²", "70", numeric="v") == [120, 70]
 
 
 def test_random_identifiers_never_merge(tmp_path):

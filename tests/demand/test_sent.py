@@ -100,6 +100,26 @@ def test_the_price_of_a_lone_sale_moves_no_coefficient_or_effect_in_the_file(sal
     assert_allclose(*found, atol=1e-8)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(
+    "right", ["| street + zip", "+ C(street) + C(zip)", "+ C(zip) | street", "+ north | street"]
+)
+def test_sales_that_alone_link_two_sets_of_effects_are_withheld(sales, path, right, count):
+    table = sales.drop(RARE)
+    table["zip"] = table.index % 12 // 6
+    miscoded = [12, 24, 36][:count]
+    table.loc[miscoded, "zip"] = 1
+    table["north"] = 1.0 * table["zip"]
+    table["w"] = 1 + table.index % 5
+    fit = flat_fit(f"log(price) ~ crime + log(size) {right}", table, weights="w")
+    fit.save(path)
+    loaded = hj.load(path).welfare(change=1, population=table).by_household
+    assert loaded[miscoded].isna().all()
+    assert loaded[table["street"] != "Street 0"].notna().all()
+    live = fit.welfare(change=1, population=table).by_household
+    assert_allclose(loaded.dropna(), live[loaded.notna()], rtol=1e-7)
+
+
 def test_buyers_in_small_groups_are_withheld_too(sales, path):
     for mwtp in ("crime ~ income | street", "crime ~ C(street)"):
         prices = hj.fit_prices(

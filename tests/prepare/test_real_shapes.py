@@ -110,8 +110,19 @@ def test_segments_end_where_three_zones_meet(sales):
         [(5, 12), (5, 5.1)],
         [(12, 5.002), (5, 5.002)],
         [(5.001, 5), (5.001, -2)],
+        [(5, 12), (5, 6)],
+        [(5, 12), (5, 4.8)],
+        [(5, 3), (5, 1)],
     ],
-    ids=["metres apart", "further", "at a corner", "traced back"],
+    ids=[
+        "metres apart",
+        "further",
+        "at a corner",
+        "traced back",
+        "a wide gap",
+        "overlap",
+        "in part",
+    ],
 )
 def test_lines_in_opposite_directions_have_no_left_side(sales, second):
     first = shapely.LineString([(5, -2), (5, 5)])
@@ -163,3 +174,32 @@ def test_conley_errors_leave_out_failed_geocodes():
     with pytest.warns(hj.DroppedRowsWarning, match="600 with coordinates of"):
         fit = hj.fit_mwtp("smog ~ 1", sales, prices, method="flat")
     assert_allclose(fit.se(), hj.fit_mwtp("smog ~ 1", sales[600:], right, method="flat").se())
+
+
+@pytest.mark.parametrize("layout", ["a village", "two cities", "many strays"])
+def test_strays_are_found_in_other_layouts(layout):
+    sales, places = city(), [(45, 8)]
+    strays = 260 if layout == "many strays" else 45
+    if layout == "a village":
+        sales.loc[1900:] = city(100).to_numpy() * 0.1 + (40.85, 7.2)
+    elif layout == "two cities":
+        sales.loc[1000:, "lon"] += 2
+        places.append((45, 10))
+    sales.loc[: strays - 1] = (42.0, 10.9)
+    with pytest.warns(hj.DroppedRowsWarning, match=f"{strays} with coordinates over"):
+        assert distance(sales, places).isna().tolist() == [i < strays for i in range(2000)]
+
+
+def test_a_border_that_was_traced_three_times(sales):
+    y = [np.linspace(-2, 12, corners) for corners in (144, 201, 170)]
+    lines = [shapely.linestrings(5 + 0.2 * np.sin(one), one) for one in y]
+    band = sales.query("4 < x < 6 and 1 < y < 9")
+    assert 8 <= distance(band, lines, **KM, signed=True, segment=1)["segment"].nunique() <= 10
+
+
+def test_a_shape_with_an_unknown_corner_is_left_out(sales):
+    with np.errstate(invalid="ignore"):
+        broken = shapely.LineString([(0, 0), (np.nan, 1), (2, 2)])
+    with pytest.warns(hj.DroppedRowsWarning, match="no geometry"):
+        found = distance(sales, [broken, SQUARE], **KM)
+    assert_allclose(found, distance(sales, SQUARE, **KM))

@@ -392,3 +392,104 @@ def test_a_gradient_by_season_is_neither_staggered_nor_a_study():
     assert not hj.fit_prices(
         "log(price) ~ z * C(quarter) | tract + year", sales, amenity="z"
     ).doubts
+
+
+def refused_for_values(formula, sales, cause, **options):
+    with pytest.warns(hj.IdentificationWarning, match=cause):
+        prices = hj.fit_prices(f"log(price) ~ {formula}", sales, amenity="near", **options)
+    with pytest.raises(hj.DataError, match="allow='old_gap'"):
+        removal(prices)
+
+
+@pytest.mark.parametrize(
+    ("right", "effect"),
+    [
+        ("near * x1", "near:x1"),
+        ("near * C(x1)", "near:C(x1)"),
+        ("near * I(year < 2003)", "near:I(year < 2003)"),
+        ("near:x1 | tract + year", None),
+    ],
+)
+def test_a_dummy_for_the_earlier_sales_is_not_valued(right, effect):
+    sales = opening()
+    sales = sales.assign(x1=1 - sales["post"], year=2000 + 3 * sales["post"] + sales.index % 3)
+    refused_for_values(right, sales, "on for the earliest", effect=effect)
+
+
+def test_without_dates_a_name_can_raise_that_doubt():
+    sales = opening().assign(before=lambda table: 1 - table["post"]).drop(columns="post")
+    refused_for_values("near * before", sales, "on for the earliest", effect="near:before")
+    with (
+        pytest.raises(hj.DataError, match="the earliest"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        hj.fit_rings("log(price) ~ 1", sales, distance="km", after="before", edges=[1, 2])
+    options = {"amenity": "near", "effect": "near:I(1 - before)"}
+    assert removal(hj.fit_prices("log(price) ~ near * I(1 - before)", sales, **options))[0] > 0
+
+
+@pytest.mark.parametrize("coding", [("old", "new"), ("T0", "T1"), (1, 2, 3)], ids=str)
+def test_the_old_gap_is_found_under_any_labels_and_beside_other_times(coding):
+    sales = opening()
+    stage = np.array(coding)[np.where(sales["post"], -1, sales.index % (len(coding) - 1))]
+    sales = sales.drop(columns="post").assign(
+        x=stage, time_on_market=sales.index % 90, assessed_year=2000 + sales.index % 7
+    )
+    refused_for_values("near * x", sales, "already there")
+
+
+@pytest.mark.parametrize("right", ["near:C(post) + C(post)", "near:post + post"])
+def test_a_gap_in_each_period_is_no_effect(right):
+    sales = opening().assign(post=lambda table: table["post"] + 1)
+    refused_for_values(right, sales, "already there")
+
+
+def event(loss=0.1):
+    sales = tracts()
+    hit = (sales["near"] == 1) & (sales["year"] > 2012)
+    lost = loss * sales["price"][hit]
+    sales.loc[hit, "price"] -= lost
+    return sales, hit, lost
+
+
+def test_dummies_for_years_are_not_staggered():
+    sales, hit, lost = event()
+    for year in (2013, 2014, 2015):
+        sales[f"y{year}"] = 1 * (sales["year"] == year)
+    formula = "log(price) ~ near:y2013 + near:y2014 + near:y2015 | tract + year"
+    value, reached, homes = removal(hj.fit_prices(formula, sales, amenity="near"))
+    assert reached == pytest.approx(hit.sum())
+    assert value * homes / reached == pytest.approx(lost.mean(), rel=0.06)
+
+
+@pytest.mark.parametrize("clock", ["signed labels", "a countdown"])
+def test_other_clocks_of_an_event_study(clock):
+    sales, hit, lost = event()
+    if clock == "a countdown":
+        sales, base = sales.assign(k=2013 - sales["year"]), 1
+    else:
+        sales, base = sales.assign(k=(sales.pop("year") - 2013).map("t{:+}".format)), "t-1"
+    formula = f"log(price) ~ i(k, near, ref={base!r}) | tract + k"
+    value, reached, homes = removal(hj.fit_prices(formula, sales, amenity="near"))
+    assert reached == pytest.approx(hit.sum())
+    assert value * homes / reached == pytest.approx(lost.mean(), rel=0.06)
+
+
+def test_years_of_two_digits_across_a_century_have_no_order():
+    sales = opening()
+    sales["x"] = np.where(sales.pop("post"), "FY03", "FY98")
+    refused_for_values("near * x", sales, "which of its categories is first", effect="near:x")
+
+
+@pytest.mark.parametrize("right", ["| start_year + year", "+ C(runde) | tract", "| tract + label"])
+def test_staggered_dates_are_found_however_the_periods_enter(right):
+    sales = tracts(n=8000, years=(2001, 2009))
+    sales["start_year"] = np.array([0, 2003, 2005, 2007])[sales["tract"] % 4]
+    sales["park"] = 1 * ((sales["start_year"] > 0) & (sales["year"] >= sales["start_year"]))
+    if "year" not in right:
+        year = sales.pop("year")
+        sales = sales.drop(columns="start_year").assign(
+            runde=year - 2000, label="J" + year.map(str)
+        )
+    with pytest.raises(hj.DataError, match="different dates"):
+        hj.fit_prices(f"log(price) ~ park {right}", sales, amenity="park")

@@ -20,7 +20,7 @@ def sales():
     )
 
 
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("count", [1, 4])
 @pytest.mark.parametrize(
     ("right", "options"),
     [
@@ -35,7 +35,9 @@ def test_the_others_are_fitted_as_without_it(sales, right, options, count):
     with pytest.warns(hj.DroppedRowsWarning, match=f"{count} of 2,000 sales left out"):
         prices = untidy_prices(table, f"log(price) ~ {right}", **options)
     without = untidy_prices(table[count:], f"log(price) ~ {right}", **options)
-    assert prices.dropped == without.dropped | {THIN: count}
+    # One sale has no polynomial, which is found first.
+    reason = "undefined poly(crime, 2)" if "poly" in right and count == 1 else THIN
+    assert prices.dropped == without.dropped | {reason: count}
     assert_allclose(prices.tidy(), without.tidy(), rtol=1e-6)
 
 

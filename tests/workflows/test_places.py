@@ -228,3 +228,19 @@ def test_slips_around_places(schools, plant):
         hj.fit_boundary(SCORE, schools, **BOUNDARY, trend="no")
     with pytest.raises(hj.FormulaError, match="needs an intercept"):
         hj.fit_rings("log(price) ~ size - 1", plant, **RINGS)
+
+
+def test_homes_that_sold_twice_do_not_pick_their_own_high_side():
+    estimates = []
+    for seed in range(6):
+        homes = noisy_border(seed, 0.6, 400, mixed=True)[:6000]
+        estimates.append(at_the_border(pd.concat([homes, homes])).prices.tidy().loc["all", "score"])
+    mean = pd.DataFrame(estimates).mean()
+    assert abs(mean["Estimate"] - 0.05) < 3 * mean["Std. Error"] / 6**0.5 < 0.015
+
+
+def test_a_noisy_whole_score_does_not_mark_the_side():
+    sales = noisy_border(0, 0.5, 400, mixed=False)
+    sales = sales.assign(km=sales["km"].abs(), score=sales["score"].round().clip(4, 7))
+    with pytest.raises(hj.DataError, match="which side"):
+        at_the_border(sales)

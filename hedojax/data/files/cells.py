@@ -20,12 +20,13 @@ _COULD_BE_A_LABEL = r"(?i)n/?a|nan|null"
 
 @dataclass(frozen=True)
 class Style:
-    """The arguments of `read_table` that bear on cells."""
+    """The arguments of `read_table` that bear on cells, and whether commas separate them."""
 
     decimal: str | None
     dayfirst: bool | None
     text: tuple[str, ...]
     numeric: tuple[str, ...] = ()
+    commas_separate: bool = False
 
     def keeps(self, name: str) -> bool:
         """Whether the user wants this column left as text."""
@@ -77,7 +78,7 @@ def convert(cells: list[pd.Series], names: list[str], style: Style) -> pd.DataFr
     columns = [_Column(one, name, style) for one, name in zip(cells, names, strict=True)]
     marks = collections.Counter(column.settles for column in columns)
     settling = [column.numbers for column in columns if column.settles]
-    padded = all(numbers and numbers.has_three_decimals for numbers in settling)
+    padded = any(numbers and numbers.is_padded for numbers in settling)
     typed = []
     for column in columns:
         by_others = marks - collections.Counter([column.settles])
@@ -147,10 +148,10 @@ def _as_numbers(column: _Column, style: Style, settled: set[str], padded: bool) 
     found = column.numbers
     if found is None:
         return None
-    mark = found.decimal_mark(column.name, style.decimal, settled, padded)
+    mark = found.decimal_mark(column.name, style.decimal, settled, padded, style.commas_separate)
     plain = found.plain(mark)
     numbers = found.read(plain)
-    if mixed := found.mixed_units(numbers):
+    if mixed := found.mixed_units(numbers, style.insists(column.name)):
         cause = f"Column {column.name!r} mixes {mixed}, so it is not one column of numbers."
         if style.insists(column.name):
             raise DataError(f"{cause} Put its values in one unit.")

@@ -3,10 +3,12 @@
 import collections
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +65,7 @@ def read_delimited(
     lines = rows[at][1] if at >= 0 else 0
     body = "".join(text.split("\n", lines)[lines:])
     columns = _regular(body, sep, len(names), lines) or _ragged(body, sep, names, lines)
-    return convert(*layout.trimmed(columns, names), style)
+    return convert(*layout.trimmed(columns, names), replace(style, commas_separate=sep == ","))
 
 
 def _with_header_ended(text: str, sep: str) -> str:
@@ -173,17 +175,26 @@ def _shifted(rows: dict[int, list[str]], names: list[str]) -> list[int]:
     """Return the short lines whose values may lie in the wrong columns. Many are refused.
 
     Some programs leave out the blank fields that end a line. That is certain only if the last field
-    cannot belong to the last column: it is a number where that has words, or the reverse.
+    can belong to no later column: it is a number where those have words, or the reverse.
     """
     needed = max((j + 1 for j, name in enumerate(names) if name), default=0)
-    last = [row[needed - 1] for row in rows.values() if len(row) >= needed > 0]
-    kinds = {layout.is_value(cell) for cell in set(last) if cell}
+    full = [row for row in rows.values() if len(row) >= needed]
+
+    @functools.cache
+    def kinds_from(column: int) -> set[bool]:
+        cells = {cell for row in full for cell in row[column:needed]}
+        return {layout.is_value(cell) for cell in cells if cell}
+
     table = itertools.dropwhile(lambda at: layout.is_below_the_table(rows[at]), reversed(rows))
     end = next(table, 0)
     short = {
         at: row for at, row in rows.items() if at <= end and 1 < len(row) < needed and any(row[1:])
     }
-    doubtful = [at for at, row in short.items() if not row[-1] or layout.is_value(row[-1]) in kinds]
+    doubtful = [
+        at
+        for at, row in short.items()
+        if not row[-1] or layout.is_value(row[-1]) in kinds_from(len(row))
+    ]
     if not doubtful:
         return []
     cause = (

@@ -12,6 +12,9 @@ _UNICODE = ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", 
 _WINDOWS = [*(f"cp{number}" for number in (*range(1250, 1257), 932, 949, 950)), "gb18030"]
 _CELLS = re.compile(rb'[^\t\n,;"]+')
 _HAS_LETTERS = re.compile(rb"[\x80-\xff]\D|[A-Za-z][\x80-\xff]")  # unlike a currency's sign
+_MEASURES = re.compile(
+    rb"(m|ft)[\xb2\xb3](?![a-z])|\xb5g|\xb0[CF]?"
+)  # m², µg and °C tell no language
 _ENOUGH = 2**20  # bytes
 
 
@@ -50,7 +53,7 @@ def encoding_of(texts: Iterable[bytes]) -> str:
     """Return the encoding of these texts, with a warning if it is a guess at a code page."""
     cells = dict.fromkeys(_CELLS.findall(b"\n".join(texts)))
     foreign = [cell for cell in cells if not cell.isascii()]
-    telling = list(filter(_HAS_LETTERS.search, foreign))
+    telling = [cell for cell in foreign if _HAS_LETTERS.search(_MEASURES.sub(b"", cell))]
     encoding = _detected(b" ".join(telling), ["utf-8", *_WINDOWS]) if foreign else "utf-8"
     if encoding != "utf-8":
         examples = (cell.decode(encoding, "replace")[:40] for cell in (telling or foreign)[:3])

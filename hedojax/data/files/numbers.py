@@ -31,7 +31,7 @@ _MEASURES = {
     "acres": "acres?",
     "hectares": "ha",
     "kilometres": "km",
-    "metres": "m",
+    "metres": "(?-i:m)",  # M is for millions
     "miles": "mi|miles?",
     "feet": "ft|feet",
     "minutes": "mins?|minutes?",
@@ -39,6 +39,8 @@ _MEASURES = {
     "decibels": r"db(?:\(?a\)?)?",
     "a concentration": r"[\u03bcu]g/m3",
 }
+_BARE = "numbers with no unit"
+_PRICE = r"(?i)pri[cxsj]|pre[icz\u00e7]|cena|hinta|cost|valu|valor|amount|rent|income"  # in a name
 _LEAST_THOUSANDS = 20  # in a price; 2.500 beside other decimals is two and a half
 _DUTCH_COSTS = r" ?(?:k\.k\.|v\.o\.n\.)$"  # who pays the notary
 
@@ -65,7 +67,7 @@ def without_measures(values: pd.Series, insist: bool) -> tuple[pd.Series, list[s
     """Return the values without the measure that follows them, as in "120 m²", and those measures.
 
     Any words are a measure if we ``insist``, and otherwise only the usual ones. A glued "m" could
-    be millions, so it is none.
+    be millions, so it is none. A bare number among them, other than zero, has the measure `_BARE`.
     """
     known = values.dropna()
     if not all(
@@ -80,11 +82,14 @@ def without_measures(values: pd.Series, insist: bool) -> tuple[pd.Series, list[s
     for suffix in parts[1].dropna().unique():
         usual = [name for name, same in _MEASURES.items() if re.fullmatch(same, suffix, re.I)]
         scales = re.fullmatch(
-            rf"{MONEY}|[eE][-+]?\d+|(?i:k|mn|mio\.?|mln|million|bn|thousand)", suffix
+            rf"{MONEY}|[eE][-+]?\d+|M|(?i:k|mn|mio\.?|mln|million|bn|thousand)", suffix
         )
         if scales or not (usual or insist):
             return values, []
         measures[usual[0] if usual else suffix.casefold().removesuffix("s")] = None
+    bare = parts[1].isna() & known.str.contains("[1-9]")
+    if measures and bare.any():
+        measures[_BARE] = None
     return values.mask(parts[1].reindex(values.index).notna(), parts[0]), list(measures)
 
 
@@ -152,19 +157,24 @@ class Numbers:
         return bool(self.money or self.measures or self._per_cent.any())
 
     @property
-    def has_three_decimals(self) -> bool:
-        """Whether every value ends in a mark and three digits."""
-        return bool(self.digits.str.contains(r"[.,]\d{3}$").all())
+    def is_padded(self) -> bool:
+        """Whether a fixed format gave every value three decimals, and grouped no thousands."""
+        has_thousands = self.digits.str.contains(r"\d{4}[.,]").any()
+        return bool(has_thousands and self.digits.str.contains(r"[.,]\d{3}$").all())
 
-    def mixed_units(self, numbers: pd.Series) -> str:
-        """Return the different units that these ``numbers`` are in, in words, if there are any."""
+    def mixed_units(self, numbers: pd.Series, insist: bool) -> str:
+        """Return the different units that these ``numbers`` are in, in words, if there are any.
+
+        If we ``insist``, a number with no measure is taken to have the others'.
+        """
         signs = self.text.str.extract(f"({MONEY})")[0].dropna() if self.money else self.text[:0]
         currencies = sorted({_currency(sign) for sign in signs.unique()})
         if len(currencies) > 1:
             return f"the currencies {' and '.join(currencies)}"
         if self._per_cent.any() and (~self._per_cent & (numbers != 0)).any():
             return "values with a per cent sign and without one"
-        return " and ".join(self.measures) if len(self.measures) > 1 else ""
+        measures = [one for one in self.measures if not (insist and one == _BARE)]
+        return " and ".join(measures) if len(measures) > 1 else ""
 
     def plain(self, mark: str) -> pd.Series:
         """The digits as Python would write them."""
@@ -181,13 +191,16 @@ class Numbers:
         short = plain.str.fullmatch(r"-?0*\d{1,15}")
         return bool(short.all() and not self._per_cent.any())
 
-    def decimal_mark(self, name: str, given: str | None, settled: set[str], padded: bool) -> str:
+    def decimal_mark(
+        self, name: str, given: str | None, settled: set[str], padded: bool, commas_separate: bool
+    ) -> str:
         """The mark that starts the decimals of column ``name``.
 
         Args:
             given: by the user.
             settled: the marks that the file's other columns show.
             padded: whether those always have three decimals, as a fixed format writes them.
+            commas_separate: whether the file's fields are, which makes a point the likelier mark.
         """
         if len(self.marks) == 1:
             mark = next(iter(self.marks))
@@ -213,13 +226,16 @@ class Numbers:
         if own := self.settles:
             dollars = self.text.str.contains(r"\$").any()
             mark, sure = own, settled == {own} or not (settled or (dollars and points))
-        elif len(settled) == 1:
-            mark = next(iter(settled))
+        elif len(settled) == 1 or (commas_separate and points and not settled):
+            mark = next(iter(settled), ".")
             decimals = doubtful.str.contains(mark, regex=False)
-            like_prices = (decimals & doubtful.str.endswith("00")).mean() >= 0.5 and not padded
-            if like_prices and self.read(self.plain(mark)).abs().median() >= _LEAST_THOUSANDS:
+            is_round = (decimals & doubtful.str.endswith("0")).mean() >= 0.5
+            is_named = decimals.any() and re.search(_PRICE, name)
+            like_prices = (is_round or is_named) and not padded
+            is_large = self.read(self.plain(mark)).abs().median() >= _LEAST_THOUSANDS
+            if like_prices and (is_large or not settled):
                 raise DataError(f"{ambiguity}. {remedy}")
-            sure = not like_prices
+            sure = bool(settled) and not like_prices
         else:
             raise DataError(f"{ambiguity}. {remedy}")
         if not sure:

@@ -9,12 +9,14 @@ import pandas as pd
 from hedojax.errors import DataWarning, argument, warn
 
 _UNKNOWN = re.compile(
-    r"missing|refus|unknown|inapplicable|suppressed|withheld|^n\.?/?a\.?$|^dk\b|n.?o?t know"
+    r"missing|refus(ed|al|e$)|unknown|inapplicable|suppressed|withheld"
+    r"|^n\.?/?a\.?$|^dk\b|n.?o?t know"
     r"|\bno (answer|response|data|information|reading)"
     r"|\bnot (measured|available|applicable|asked|reported|recorded|stated|answered|ascertained"
     r"|observed|collected|specified|in universe)",
     re.IGNORECASE,
 )
+_BELOW_GROUND = re.compile("basement|cellar|ground", re.IGNORECASE)  # as floor -1 is
 _CODE = re.compile(r"-\d+|9+[6-9](\.9+)?")
 
 
@@ -28,8 +30,11 @@ def without_missing_codes(column: pd.Series, labels: Mapping[float, str]) -> pd.
     plain = present[~np.isin(present, list(labels))]
     step = np.diff(plain).max() if len(plain) > 1 else np.inf
     missing = {}
+    if set(present) == {0, 1}:  # "not available" is then the answer no
+        return column
     for code in present[np.isin(present, list(labels))].tolist():
         apart = np.abs(plain - code).min(initial=np.inf) > step
+        apart = apart and not _BELOW_GROUND.search(labels[code])
         if _UNKNOWN.search(labels[code]) or (apart and _CODE.fullmatch(f"{code:.12g}")):
             missing[code] = f"{code:.12g} ({labels[code]!r})"
     if not missing:

@@ -1,5 +1,6 @@
 """What a saved fit or a page must leave out, so that it gives no single row away."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from hedojax.data.formula.design import Column, Design, Evaluated
-from hedojax.data.labels import combine, factorize
+from hedojax.data.labels import Labels, combine, factorize
 from hedojax.data.stored.archive import Record
 from hedojax.errors import Caution
 from hedojax.refusals import refuse
@@ -16,6 +17,8 @@ from hedojax.refusals import refuse
 FEWEST = 5  # rows behind anything that is sent
 _SHARE_LEFT = 1e-6  # of a direction's variance that other rows may have, which is rounding
 _NEGLIGIBLE = 1e-6
+_EXACT = 1e-7  # of the residuals' spread
+_NO_NOISE = 1e-7
 
 
 class ThinDirections(NamedTuple):
@@ -29,12 +32,14 @@ class ThinDirections(NamedTuple):
         constant: the move in the constant that goes with each (directions,).
         readings: turn coefficients into how far they lie along each (directions × columns).
         unit: one over each column's spread.
+        rows: those whose fit they change.
     """
 
     moves: np.ndarray
     constant: np.ndarray
     readings: np.ndarray
     unit: np.ndarray
+    rows: np.ndarray
 
     @classmethod
     def find(
@@ -44,14 +49,19 @@ class ThinDirections(NamedTuple):
         rows: np.ndarray,
         columns: Sequence[Column],
         kept: np.ndarray,
+        exposed: np.ndarray | bool = False,
     ) -> "ThinDirections":
-        """Find them in a regression of these ``rows`` on those ``columns`` that were ``kept``."""
-        own = {text: {key: one[rows] for key, one in evaluated[text].items()} for text in evaluated}
-        rare = in_small_cells(design, own)
+        """Find them in a regression of these ``rows`` on those ``columns`` that were ``kept``.
+
+        ``exposed`` is a mask of any among those rows that are known to be `fitted_alone`.
+        """
+        own = at_rows(evaluated, rows)
+        rare = in_small_cells(design, own) | exposed
         used = np.flatnonzero(kept & np.array([bool(column.parts) for column in columns], bool))
         unit = np.ones(len(columns))
         if not (rare.any() and used.size):
-            return cls(np.zeros((0, len(columns))), np.zeros(0), np.zeros((0, len(columns))), unit)
+            none = np.zeros((0, len(columns)))
+            return cls(none, np.zeros(0), none, unit, rows[:0])
         x = np.array([columns[j].values(own) for j in used.tolist()])
         centre = x[:, ~rare].sum(axis=1) / max(np.count_nonzero(~rare), 1) * design.intercept
         x -= centre[:, None]
@@ -63,7 +73,8 @@ class ThinDirections(NamedTuple):
         moves, readings = np.zeros((2, len(thin), len(columns)))
         moves[:, used] = thin * unit[used]
         readings[:, used] = thin @ whole / unit[used]
-        return cls(moves, -moves[:, used] @ centre, readings, unit)
+        changed = rows[rare][(np.abs(thin @ x[:, rare]) > _NEGLIGIBLE).any(axis=0)]
+        return cls(moves, -moves[:, used] @ centre, readings, unit, changed)
 
     @property
     def columns(self) -> np.ndarray:
@@ -76,8 +87,13 @@ class ThinDirections(NamedTuple):
         return bool((np.abs(self.constant) > _NEGLIGIBLE).any())
 
 
-def in_small_cells(design: Design, evaluated: Evaluated) -> np.ndarray:
-    """Return a mask of the rows that share some term's categories with too few others.
+def at_rows(evaluated: Evaluated, rows: np.ndarray) -> Evaluated:
+    """Return the factors' values in these rows only."""
+    return {text: {key: one[rows] for key, one in evaluated[text].items()} for text in evaluated}
+
+
+def categories(design: Design, evaluated: Evaluated) -> dict[str, Labels]:
+    """Return each factor's, if it has any.
 
     A number that is the same in most rows, such as a pool's area, has two: that value and the rest.
     """
@@ -88,6 +104,29 @@ def in_small_cells(design: Design, evaluated: Evaluated) -> np.ndarray:
             cells[text] = factorize(pd.Series(values))
         elif (usual := values == np.quantile(values, 0.5, method="lower")).mean() >= 0.5:
             cells[text] = factorize(pd.Series(usual))
+    return cells
+
+
+def fitted_alone(residuals: np.ndarray, groupings: Sequence[Labels]) -> np.ndarray:
+    """Return a mask of the rows in a small group whose mean a regression fits exactly.
+
+    Such a group need have no category of its own: it may be all that links a street to a postcode.
+    The sign is that its weighted ``residuals`` add up to zero.
+    """
+    rounding = _EXACT * residuals.std()
+    alone = np.abs(residuals) < rounding
+    for pair in itertools.combinations(groupings, 2):
+        if max(len(one.levels) for one in pair) > 2:
+            codes = combine(pair).codes
+            is_exact = np.abs(np.bincount(codes, residuals)) < rounding
+            alone |= (is_exact & (np.bincount(codes) < FEWEST))[codes]
+    # Prices with no noise, as in a simulation, are all fitted, and none by itself.
+    return alone & (residuals.std() > _NO_NOISE)
+
+
+def in_small_cells(design: Design, evaluated: Evaluated) -> np.ndarray:
+    """Return a mask of the rows that share some term's categories with too few others."""
+    cells = categories(design, evaluated)
     rare = np.zeros(1, bool)
     for term in design.terms:
         if parts := [cells[text] for text in term if text in cells]:

@@ -91,7 +91,9 @@ def _runs_apart(clock: np.ndarray, period: np.ndarray) -> bool:
     # Labels may sort in any order, so each is placed by its mean period.
     placed = pd.Series(period).groupby(clock).transform("mean")
     by_period = placed.groupby(period)
-    overlap = (by_period.max().to_numpy()[:-1] > by_period.min().to_numpy()[1:]).any()
+    low, high = by_period.min().to_numpy(), by_period.max().to_numpy()
+    is_split = high > low
+    overlap = (is_split[:-1] & is_split[1:] & (high[:-1] > low[1:])).any()
     return bool(overlap and placed.std() > _RISES * period.std())
 
 

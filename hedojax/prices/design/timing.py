@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hedojax.data.formula.parse import Grouping
-from hedojax.data.labels import Labels, combine, variance_within
-from hedojax.data.periods import is_period, sale_period
+from hedojax.data.labels import Labels, combine, is_nested, variance_within
+from hedojax.data.periods import in_time_order, is_period, sale_period
 from hedojax.data.sample import Sample
 from hedojax.prices.linear.specification import Specification
 
@@ -40,21 +40,38 @@ class Timing(NamedTuple):
         if not sets:
             return None
         timeless = [names for names in sets if not any(is_period(sample, one) for one in names)]
+        timeless = timeless or _cohorts(sample, sets)
         areas = sample.groups(timeless[0]) if timeless else None
-        period = sale_period(sample, [*sum(sets, ()), *controls.values()])
+        others = [
+            name for name in (*sum(sets, ()), *controls.values()) if (name,) not in timeless[:1]
+        ]
+        period = sale_period(sample, others)
         if period is None and areas is not None:
-            period = _unnamed_period(sample, spec.amenities[0], areas, timeless[1:])
+            unnamed = [*timeless[1:], *((name,) for name in dummies if (name,) not in sets)]
+            period = _unnamed_period(sample, spec.amenities[0], areas, unnamed)
         return period and cls(*period, areas)
+
+
+def _cohorts(sample: Sample, sets: list[Grouping]) -> list[Grouping]:
+    """Return the coarser of two sets of dates that cross: it dates the places, as a start does."""
+    if len(sets) != 2:
+        return []
+    coarse, fine = sorted(sets, key=lambda names: len(sample.groups(names).levels))
+    codes = (sample.groups(names).codes[sample.keep] for names in (fine, coarse))
+    return [] if is_nested(*codes) else [coarse]
 
 
 def _unnamed_period(
     sample: Sample, amenity: str, areas: Labels, others: list[Grouping]
 ) -> tuple[str, Labels] | None:
-    """Return other numbered effects that, with the area, fix the amenity, as periods would."""
+    """Return other ordered effects that, with the area, fix the amenity, as periods would."""
     keep = sample.keep
-    for name, *crossed in others:
+    for (name,) in [names for names in others if len(names) == 1]:
         periods = sample.labels(name).used(keep)
-        if not crossed and (periods.levels.dtype.kind != "O" or len(periods.levels) == 2):
+        order = in_time_order(sample, periods, name)
+        if order is not None:
+            periods = Labels(order.argsort()[periods.codes], periods.levels[order])
+        if order is not None or len(periods.levels) == 2:
             kept = (Labels(one.codes[keep], one.levels) for one in (areas, periods))
             if share_within_periods(sample.values(amenity)[keep], *kept) < _FIXED_IN_CELLS:
                 return name, periods

@@ -13,7 +13,7 @@ import pandas as pd
 
 from hedojax.data.formula.design import Column, Design, Evaluated, product
 from hedojax.data.labels import Labels, is_nested, show
-from hedojax.data.periods import in_time_order, is_reversed, may_be_period
+from hedojax.data.periods import comes_first, in_time_order, is_period, is_reversed, may_be_period
 from hedojax.data.sample import Sample
 from hedojax.errors import Caution
 from hedojax.prices.linear.named_effect import NamedEffect, multipliers
@@ -121,7 +121,20 @@ class Study:
         names = [name for text in periods for name in design.factors[text].columns]
         in_time = self.effect or design.bases or any(map(self._is_event_time, periods))
         in_time = in_time or any(may_be_period(self._sample, name) for name in names)
-        return after if in_time and before.any() else None
+        if not (in_time and before.any()):
+            return None
+        if comes_first(self._sample, ~before, names):
+            self.unfit.append(
+                Caution(
+                    f"{' and '.join(periods)} switches the effect on for the earliest sales, and "
+                    "off for the later ones, so a value could have the wrong sign.",
+                    "Use a column that is 0 before the change and 1 after it. If the amenity was "
+                    "there only at first, as with a plant that closed, make the amenity a column "
+                    "that is 0 for the later sales.",
+                    "old_gap",
+                )
+            )
+        return after
 
     def _is_event_time(self, text: str) -> bool:
         """Whether it is categories in order, of which the formula chooses one as the base."""
@@ -141,7 +154,9 @@ class Study:
         if picked_by_name or not estimated or not is_base.any():
             return columns
         order = self._order(text)
-        if order is None and _CHOSEN_BASE.search(self._design.factors[text].source):
+        chosen = _CHOSEN_BASE.search(self._design.factors[text].source)
+        has_leads = len(levels) > 2 and is_period(self._sample, self._name(text))
+        if order is None and chosen and not has_leads:
             return estimated
         if order is None:
             self._lacks_after(text, "Nothing says which of its categories is first")

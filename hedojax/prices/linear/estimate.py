@@ -8,6 +8,7 @@ from scipy import linalg
 
 from hedojax.core import FixedEffects
 from hedojax.data.padding import pad, padded_size
+from hedojax.data.stored.disclosure import FEWEST
 from hedojax.errors import DataError
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
@@ -67,12 +68,16 @@ def regress(
         market: _Market, function: HedonicFunction, estimates: Estimates
     ) -> LinearRegression | DataError:
         try:
-            return _checked(spec, market, function, estimates)
+            fit = _checked(spec, market, function, estimates)
         except DataError as error:
             degrees = market.counts.residual_degrees(len(estimates.kept))
             if not spec.split_by or degrees >= _THIN:
                 raise
             return error
+        if spec.split_by and len(fit.rows) < FEWEST:
+            where = spec.where(market.number)
+            return DataError(f"There are only {len(fit.rows)} sales{where}. Merge small markets.")
+        return fit
 
     def some_markets(group: list[int]) -> list[LinearRegression | DataError]:
         step(f"market {group[0] + 1} of {len(spec.rows)}")

@@ -1,5 +1,6 @@
 """``effect=``: which of the amenity's terms are its effect. The others are then controls."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from hedojax.data.formula.design import Column, Design
 from hedojax.data.formula.parse import Term, parse_terms, quote, written_term
-from hedojax.data.periods import is_period, may_be_period
+from hedojax.data.periods import is_period, is_stage, may_be_period
 from hedojax.data.sample import Sample
 from hedojax.errors import (
     Caution,
@@ -68,15 +69,17 @@ def period_factors(
 
 
 def find_old_gap(
-    design: Design, sample: Sample, amenities: Sequence[str], cross_sections: bool
+    design: Design, sample: Sample, amenities: Sequence[str], discrete: bool, markets: int
 ) -> Caution | None:
     """Return a finding if, with no ``effect``, an amenity is both alone and times a period.
 
-    In a table with no dates, any 0/1 column could be that period. In ``cross_sections``, which are
-    several markets with a continuous amenity, it is taken as an attribute of the house.
+    In a table with no dates, any 0/1 column could be that period, and beside a ``discrete`` amenity
+    so could any few labels. In several ``markets`` with a continuous one, they describe the house.
     """
-    test = is_period if cross_sections else may_be_period
+    cross_sections = markets > 1 and not discrete
+    test = is_period if cross_sections else functools.partial(may_be_period, any_labels=discrete)
     periods = set(period_factors(design, sample, amenities, test))
+    stages = period_factors(design, sample, amenities, is_stage) if discrete else []
     for name in amenities:
         terms = _terms_in(design, [name])
         timed = [written_term(term) for term in terms if periods & set(term)]
@@ -93,7 +96,23 @@ def find_old_gap(
                 f"a kind of house, pass {argument('effect', ' + '.join(alone + timed + others))}.",
                 "old_gap",
             )
+        for stage in stages if not alone else []:
+            is_factor = stage in design.levels and _is_each_period(design, terms[0], {stage})
+            if is_factor or _is_never_zero(design, sample, stage):
+                return Caution(
+                    f"{timed[0]} also has an effect of {name} before the change, which is the gap "
+                    "that was already there, and values would include it.",
+                    f"Write {quote(name)}*{stage}, and pass {argument('effect', timed[0])}.",
+                    "old_gap",
+                )
     return None
+
+
+def _is_never_zero(design: Design, sample: Sample, factor: str) -> bool:
+    """Whether the factor is a plain column of numbers, such as 1 and 2, that has no zero."""
+    name = design.factors[factor].columns[0]
+    is_plain = factor == quote(name) and factor not in design.levels
+    return is_plain and bool(sample.values(name)[sample.keep].all())
 
 
 def _is_each_period(design: Design, term: Term, periods: set[str]) -> bool:

@@ -60,11 +60,26 @@ def withhold(prices: PriceFit, at: str | None, record: Record, errors: list[Reco
 
 
 def _small_levels(prices: PriceFit, m: int) -> list[np.ndarray]:
-    """Return a mask over market ``m``'s levels of each set of effects: those with too few sales."""
+    """Return a mask over market ``m``'s levels of each set of effects: those to withhold.
+
+    They have too few sales. A sale that is fitted exactly also takes its smallest level with it,
+    unless a withheld coefficient hides it already.
+    """
     spec = prices.spec
+    rows = spec.rows[m]
     effects = spec.sales[m].effects
-    sets = effects.codes[: len(spec.effects)] if effects else ()
-    return [np.bincount(np.asarray(codes)[: len(spec.rows[m])]) < FEWEST for codes in sets]
+    sets = (
+        [np.asarray(one)[: len(rows)] for one in effects.codes[: len(spec.effects)]]
+        if effects
+        else []
+    )
+    counts = [np.bincount(codes) for codes in sets]
+    if any(spec.effects) and not prices.reader.interacts:
+        exposed = prices.exposed[rows] & ~np.isin(rows, prices.thin_directions[m].rows)
+        smallest = np.argmin([one[codes] for one, codes in zip(counts, sets, strict=True)], axis=0)
+        for i, codes in enumerate(sets):
+            counts[i][codes[exposed & (smallest == i)]] = 0
+    return [count < FEWEST for count in counts]
 
 
 def _among_effects(prices: PriceFit, masks: list[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ from hedojax.prices.linear.across import Across, off_the_line, sides_of
 from hedojax.workflows.places.high_side import high_side
 
 _BOTH_SIDES = 0.05  # of the distances have the rarer sign, if it surely marks the side
-_MOST_LEVELS = 4  # of the amenity along a typical segment, if it is to mark the side
+_MOST_LEVELS = 2  # of the amenity along a typical segment, if it is to mark the side
 _SHARP = 0.01  # of the amenity's variance along a segment, at most, lies within its sides
 
 

@@ -15,7 +15,8 @@ def high_side(z: np.ndarray, km: np.ndarray, segment: np.ndarray, side: np.ndarr
     """Return 1 for each sale on the high side and −1 for the others, from a number or code each."""
     sales = pd.DataFrame({"z": z, "km": np.abs(km), "segment": segment, "side": side})
     cells = sales.groupby(["segment", "side"])
-    sales["half"] = cells["km"].rank(method="first").astype(int) % 2
+    # Two sales of one home share its amenity, so they must share a half.
+    sales["half"] = cells["km"].rank(method="dense").astype(int) % 2
 
     # Where a third zone touches a segment, the commonest is set against the others.
     by_size = cells.size().sort_values(ascending=False, kind="stable").reset_index()

@@ -20,7 +20,7 @@ from hedojax.errors import DataError, FormulaError, IdentificationWarning, warn_
 from hedojax.inference.dependence import ClusterOption, VcovOption, standard_errors
 from hedojax.prices.fit import fit_prices
 from hedojax.prices.result import PriceFit
-from hedojax.refusals import Allow, overrulable
+from hedojax.refusals import Allow, overrulable, refuse
 from hedojax.report import figures, tables
 from hedojax.runtime.precision import float64
 
@@ -97,6 +97,10 @@ def fit_rings(
         context=dict(parsed.context) or None,
         effect=effect,
     )
+    # The rings' own table would have the wrong sign, and not only values.
+    for finding in prices.unfit_for_values:
+        if finding.kind == "old_gap":
+            refuse(finding, IdentificationWarning)
     changes = effect and [column.name for column in prices.reader.moving.columns if not column.base]
     return RingFit(prices, limits, rings, changes)
 
