@@ -24,7 +24,6 @@ from hedojax.inference.dependence import ClusterOption
 from hedojax.inference.draws import errors_of_draws, percentile_interval, warn_if_infinite
 from hedojax.prices.draws import Repricer
 from hedojax.prices.interface import amenity_number, count_flags
-from hedojax.prices.market import without_dropped
 from hedojax.report import figures, tables
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.precision import float64
@@ -220,7 +219,7 @@ class Bootstrap(tables.Printable):
             assert draw.prices is not None
             return np.asarray(draw.prices.gradient)[:, i]
 
-        priced_markets = without_dropped(implicit.priced_markets, sample.keep)
+        priced_markets = implicit.priced_markets.without_dropped(sample.keep)
         repricer = Repricer(prices.market_fits, priced_markets, len(sample))
         draws = [each for _, each in self._resampler.replay(self._results, gradient, repricer)]
         table = _band(pd.Series(implicit.gradient[:, i], name="gradient"), draws, alpha)

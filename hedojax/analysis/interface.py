@@ -19,7 +19,8 @@ from hedojax.inference.ratio import SlopeInterval
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage, ImplicitPrices
-from hedojax.prices.market import Derivatives, PricedMarket, sales_rows
+from hedojax.prices.market import Derivatives, sales_rows
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.report.tables import critical_value
 
 # How a bootstrap draw can end.
@@ -202,7 +203,7 @@ class SampleCurves(EstimatedCurves):
     """
 
     errors: TwoStageErrors
-    priced_markets: list[PricedMarket]
+    priced_markets: PricedMarkets
     factor: float = 1.0
 
     @abc.abstractmethod
@@ -210,7 +211,7 @@ class SampleCurves(EstimatedCurves):
         """How the data move a statistic, directly and through the estimates."""
 
     def covariance(self, statistics: Sequence[Statistic]) -> np.ndarray:
-        by_rows = self.errors.covariance([self.influence(one) for one in statistics])
+        by_rows = self.errors.covariance(map(self.influence, statistics))
         return self.factor * by_rows + self.beyond_rows(statistics)
 
     def beyond_rows(self, statistics: Sequence[Statistic]) -> np.ndarray | float:
@@ -231,8 +232,7 @@ class SampleCurves(EstimatedCurves):
         dependence = replace(self.errors.dependence, sales_rows=sold)
         errors = TwoStageErrors(dependence, self.priced_markets)
         influences = [self.influence(statistic) for statistic in statistics]
-        with_buyers = sales_rows(priced.fit for priced in self.priced_markets)
-        positions = pd.Index(sold).get_indexer(pd.Index(with_buyers))
+        positions = pd.Index(sold).get_indexer(pd.Index(self.priced_markets.sales_rows))
         sales = errors.of_sales(influences).totals(positions, len(sold))
         return dependence, errors.of_buyers(influences), sales
 

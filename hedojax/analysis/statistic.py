@@ -1,8 +1,9 @@
 """A number that is computed from a fit, and the commonest one: a weighted mean over households."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,15 +30,16 @@ class Statistic(NamedTuple):
     in_gradient: Array | None = None
     in_functions: Sequence[PriceFunction] | None = None
 
-    def added_to(self, through_parameters: Influence) -> Influence:
-        """The whole influence, from the part that passes through the parameters."""
-        whole = through_parameters
-        if self.in_functions is not None:
-            whole = whole._replace(functions=self.in_functions)
-        if self.buyers is not None:
-            whole = whole._replace(buyers=_sum(whole.buyers, on_device(self.buyers)))
-        if self.in_gradient is not None:
-            whole = whole._replace(gradient=_sum(whole.gradient, on_device(self.in_gradient)))
+    def influence(self, through_parameters: Callable[[np.ndarray], Influence]) -> Influence:
+        """Return the whole influence, given a function for the part through the parameters."""
+        buyers, gradient = jax.tree.map(on_device, (self.buyers, self.in_gradient))
+        if buyers is not None and gradient is not None and not self.in_parameters.any():
+            return Influence(buyers, gradient, functions=self.in_functions)
+        whole = through_parameters(self.in_parameters)._replace(functions=self.in_functions)
+        if buyers is not None:
+            whole = whole._replace(buyers=_sum(whole.buyers, buyers))
+        if gradient is not None:
+            whole = whole._replace(gradient=_sum(whole.gradient, gradient))
         return whole
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.core.sums import CHUNK, accumulate, each_row, group_totals, take
+from hedojax.core.sums import CHUNK, accumulate, group_totals, take
 
 
 class Buyers(NamedTuple):
@@ -129,19 +129,3 @@ def from_blocks(
             [below[:, :, :c].reshape(groups * q, c), diagonal.reshape(groups * q, groups * q)],
         ]
     )
-
-
-def linearised(
-    function: RowFunction, parameters: Parameters, buyers: Buyers
-) -> tuple[Array, Array, Array]:
-    """Each buyer's ``function``, and its derivatives in her own P′ and in her own P″."""
-
-    def one_buyer(own: Parameters, buyer: Buyers) -> tuple[Array, Array, Array]:
-        def at(gradient: Array, curvature: Array) -> tuple[Array, Array]:
-            value = function(own, buyer._replace(gradient=gradient, curvature=curvature))
-            return value, value
-
-        derivatives, value = jax.jacfwd(at, (0, 1), has_aux=True)(buyer.gradient, buyer.curvature)
-        return value, *derivatives
-
-    return each_row(lambda buyer: one_buyer(parameters.of(buyer), buyer), buyers)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from hedojax.core.arrays import Array
 from hedojax.core.linear_algebra import independent_columns, masked_inverse
 from hedojax.core.rounding import survives_float32
-from hedojax.core.sums import CHUNK, accumulate, divide, group_totals, take
+from hedojax.core.sums import CHUNK, accumulate, divide, group_totals, take, total
 
 _Chunk = tuple[Array, tuple[Array, ...], Array, Array]  # attributes, terms, weights and groups
 
@@ -115,8 +115,12 @@ def partial_out(
     weights: Float[Array, " n"],
     group: Int[Array, " n"],
     groups: int,
+    noise: Float[Array, " n"] | None = None,
 ) -> Partialled:
-    """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none)."""
+    """Regress each of ``terms`` on ``x`` and ``groups`` intercepts (zero for none).
+
+    ``noise`` is the variance of each row's error in the last term, which is taken out of its own.
+    """
     k = x.shape[1]
     narrow = jnp.result_type(*terms)
     rows = (x, tuple(terms), weights, group)
@@ -139,6 +143,8 @@ def partial_out(
         return (centred * chunk[2][:, None]).T @ centred
 
     gram = accumulate(cross_products, rows, 4 * CHUNK) / mass.sum()
+    if noise is not None:
+        gram = jnp.asarray(gram).at[-1, -1].add(-total(noise, weights) / mass.sum())
     squares = jax.lax.stop_gradient(jnp.diag(gram) + mass @ means**2 / mass.sum())
     kept = independent_columns(gram[:k, :k], squares[:k], narrow.type)
     coef = masked_inverse(gram[:k, :k], kept) @ gram[:k, k:]

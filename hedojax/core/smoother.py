@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from hedojax.core.arrays import Array
 from hedojax.core.kernel import BLOCK, Grid, Interpolant, kernel_cells, node_inverse
 from hedojax.core.rounding import full_products
-from hedojax.core.sums import take
+from hedojax.core.sums import at_once, take
 
 
 class Kernel(eqx.Module):
@@ -122,7 +122,7 @@ class LocalPolynomial(eqx.Module):
             return jnp.where(known, functions[derivatives](point), jnp.nan)
 
         at = jnp.asarray(at, grid.width.dtype)
-        values = jax.lax.map(one, at.reshape(-1, len(grid.cells)), batch_size=grid.chunk)
+        values = jax.lax.map(one, at.reshape(-1, len(grid.cells)), batch_size=at_once(grid.chunk))
         points = at.shape[: at.ndim - len(self._variables)]
         return values.reshape(points + self._outcomes + self._variables * derivatives)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from hedojax.core.arrays import Array
+from hedojax.core.sums import at_once
 
 NEARBY = 0.25  # a chord, in radii, up to which the series below is exact: about 1,600 km
 _SERIES = [2 / (n**2 * math.comb(2 * n, n)) for n in range(8, 0, -1)]
@@ -49,4 +50,4 @@ def inverse_distance_mean(
         above, below = jnp.split(readings @ jnp.where(on_top, 1e100, weights), 2)
         return (above / below).mean()
 
-    return jax.lax.map(at, points, batch_size=512 if len(sites) < 1024 else 16)
+    return jax.lax.map(at, points, batch_size=at_once(512 if len(sites) < 1024 else 16))

@@ -1,5 +1,6 @@
 """Sums over rows, written the way XLA runs them fastest."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -11,7 +12,21 @@ from hedojax.generics import Rows, Tree
 
 CHUNK = 4096  # rows at a time: a chunk's temporaries stay in cache
 _FEW_CHUNKS = 8
+_WIDER = 256  # times as much at once on an accelerator
 ROWS = "rows"  # the mesh axis that rows are split over, under `jax.shard_map`
+
+
+def on_cpu() -> bool:
+    """Whether programs are for a CPU, and not an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
+def at_once(count: int) -> int:
+    """Return how many items a loop should take at a time, given the ``count`` that suits a CPU.
+
+    An accelerator has no cache to stay within, and launches each step of a loop from the host.
+    """
+    return count if on_cpu() else count * _WIDER
 
 
 def across(value: Tree, combine: Callable[[Array, str], Array] = jax.lax.psum) -> Tree:
@@ -67,16 +82,6 @@ def divide(numerator: Array, denominator: Array) -> jax.Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
-def even_chunk(n: int, chunk: int) -> int:
-    """A size near ``chunk`` that divides n, if there is one: a remainder forces a copy."""
-    sizes = (
-        *range(chunk, chunk // 2, -1),
-        *range(chunk, 4 * chunk),
-        *range(chunk // 2, chunk // 8, -1),
-    )
-    return next((size for size in sizes if n % size == 0), chunk)
-
-
 def fold(
     function: Callable[[Tree, Rows], Tree],
     state: Tree,
@@ -86,9 +91,9 @@ def fold(
 ) -> Tree:
     """Update ``state`` with each chunk of ``rows``, a tree of arrays with rows on that ``axis``."""
     n = jax.tree.leaves(rows)[0].shape[axis]
-    if _go_as_one(rows, n, chunk):
+    chunk = _chunk_for(rows, n, chunk)
+    if chunk == n:
         return function(state, rows)
-    chunk = even_chunk(n, chunk)
     whole = n - n % chunk
     if whole < n:
         state = function(state, _part(rows, whole, n - whole, axis))
@@ -108,9 +113,9 @@ def accumulate(
 ) -> Tree:
     """Add up ``function`` over chunks of ``rows``, and `across` devices."""
     n = jax.tree.leaves(rows)[0].shape[axis]
-    if _go_as_one(rows, n, chunk):
+    size = _chunk_for(rows, n, chunk)
+    if size == n:
         return across(function(rows))
-    chunk = even_chunk(n, chunk)
 
     def zero(like: Array) -> Array:
         return on_each_device(jnp.zeros(like.shape, like.dtype), like)
@@ -119,22 +124,31 @@ def accumulate(
         return jax.tree.map(jnp.add, sums, traced(part))
 
     traced = jax.jit(function)  # once, for its result's types and for the loop
-    zeros = jax.tree.map(zero, traced(_part(rows, 0, chunk, axis)))
+    zeros = jax.tree.map(zero, traced(_part(rows, 0, size, axis)))
     return across(fold(add, zeros, rows, chunk, axis))
 
 
 def each_row(function: Callable[[Rows], Tree], rows: Rows, chunk: int = CHUNK) -> Tree:
     """`jax.vmap` over the first axis, a chunk at a time."""
     n = jax.tree.leaves(rows)[0].shape[0]
-    if _go_as_one(rows, n, chunk):
+    chunk = _chunk_for(rows, n, chunk)
+    if chunk == n:
         return jax.vmap(function)(rows)
-    return jax.lax.map(function, rows, batch_size=even_chunk(n, chunk))
+    return jax.lax.map(function, rows, batch_size=chunk)
 
 
-def _go_as_one(rows: Rows, n: int, chunk: int) -> bool:
-    """A few chunks do, as a loop is slow to compile; but single precision needs short sums."""
+def _chunk_for(rows: Rows, n: int, chunk: int) -> int:
+    """Return how many of the n ``rows`` to take at a time, given the ``chunk`` that suits a CPU."""
+    chunk = at_once(chunk)
+    # A few chunks go as one, as a loop is slow to compile; but single precision needs short sums.
     single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(rows))
-    return n <= (chunk if single else _FEW_CHUNKS * chunk)
+    if n <= (chunk if single else _FEW_CHUNKS * chunk):
+        return n
+    # A size nearby that divides n is better, as a remainder forces a copy.
+    sizes = itertools.chain(
+        range(chunk, chunk // 2, -1), range(chunk, 4 * chunk), range(chunk // 2, chunk // 8, -1)
+    )
+    return next((size for size in sizes if n % size == 0), chunk)
 
 
 def _part(rows: Rows, start: Array | int, count: int, axis: int) -> Rows:

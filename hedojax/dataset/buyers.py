@@ -18,7 +18,6 @@ from hedojax.dataset.clusters import ClusterTotals
 from hedojax.dataset.market import Market
 from hedojax.dataset.request import CURVATURE, GRADIENT, MARKET, REST, ROW, Request
 from hedojax.demand.covariance import Clusters, Sandwich
-from hedojax.demand.equations import Links, MarketScores, market_meat
 from hedojax.demand.estimators.interface import information_at
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.existence import RosenLine
@@ -29,6 +28,7 @@ from hedojax.inference.coefficients import Coefficients
 from hedojax.inference.dependence import repaired, warn_if_few_clusters
 from hedojax.inference.ratio import SlopeInterval
 from hedojax.inference.scores import Scores
+from hedojax.prices.influence import Influence
 from hedojax.prices.known import known_prices
 from hedojax.report.tables import critical_value
 from hedojax.runtime.placement import FIRST, WHOLE, on_host
@@ -104,33 +104,30 @@ class PooledBuyers:
 
     def add_buyers(self, rows: np.ndarray) -> None:
         """Count one market's buyers, at ``rows`` after the examples, with their prices as exact."""
-        scores = self._scores(rows)
-        buyers = scores.buyers[:, : len(rows)]
+        columns, own, _ = self._influences(rows)
         if self._request.vcov.ways:
-            self._of_buyers.add(self._own.iloc[rows], buyers.T, scores.columns)
+            self._of_buyers.add(self._own.iloc[rows], own.T, columns)
             return
-        buyers = self._request.by_copy(buyers, self._weights[rows])
-        self._meat[np.ix_(scores.columns, scores.columns)] += buyers @ buyers.T
+        own = self._request.by_copy(own, self._weights[rows])
+        self._meat[np.ix_(columns, columns)] += own @ own.T
 
     def add_market(
         self, rows: np.ndarray, market: Market, buyers: pd.DataFrame, linked: bool
     ) -> None:
         """Count those ``buyers``, and the market's sales too. If ``linked``, they are its sales."""
-        scores = self._scores(rows)
-        sales = market.influence(buyers, scores.cotangents())
-        own = scores.buyers[:, : len(rows)]
+        columns, own, influences = self._influences(rows)
+        sales = market.influence(buyers, [one.by_row for one in influences])
         if self._request.vcov.ways:
-            self._of_buyers.add(self._own.iloc[rows], own.T, scores.columns)
-            self._of_sales.add(market.own, sales.T, scores.columns)
+            self._of_buyers.add(self._own.iloc[rows], own.T, columns)
+            self._of_sales.add(market.own, sales.T, columns)
             return
         own = self._request.by_copy(own, self._weights[rows])
         sales = self._request.by_copy(sales, self._request.weights_of(market.own))
-        own_sale = np.full(len(buyers), -1)
-        if linked:
+        if linked:  # a buyer and her sale are one observation
             own_sale = pd.Index(market.own[ROW]).get_indexer(pd.Index(buyers[ROW]))
-        bought = np.flatnonzero(own_sale >= 0)
-        meat = market_meat(own, sales, Links(own_sale[bought], bought))
-        self._meat[np.ix_(scores.columns, scores.columns)] += meat
+            sales[:, own_sale[own_sale >= 0]] += own[:, own_sale >= 0]
+            own = own[:, own_sale < 0]
+        self._meat[np.ix_(columns, columns)] += own @ own.T + sales @ sales.T
 
     def results(
         self, first_stage: bool, published: bool
@@ -157,7 +154,7 @@ class PooledBuyers:
             return coefficients, np.nan, np.nan, (np.nan, np.nan)
 
         mean, _, statistic = self._value.mean
-        mix = np.append(sandwich.in_equations(statistic), 1)
+        mix = np.append(sandwich.in_equations(statistic.in_parameters), 1)
         moves = statistic.in_parameters @ unseen[: len(statistic.in_parameters)]
         error = np.sqrt(abs(sandwich.factor * mix @ meat @ mix) + moves @ moves)
         critical = float(critical_value(0.05, self.df))
@@ -188,25 +185,23 @@ class PooledBuyers:
         both = buyers.dependence.stack(sales.dependence)
         return both.meat(Scores.concatenate([buyers.scores, sales.scores]))
 
-    def _scores(self, rows: np.ndarray) -> MarketScores:
-        """For the equations that the market touches in any process, and then for mean welfare."""
+    def _influences(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[Influence]]:
+        """Return the sums that a market touches, its buyers' scores, and each sum's influence.
+
+        They are the equations of its buyers in any process, and then mean welfare.
+        """
         equations = self._sandwich.equations
         at = rows + self._examples
-        size = padded_size(len(at))
+        size = padded_size(int(processes.gathered(len(at)).max()))
         members = processes.summed(np.bincount(equations.codes[at], minlength=equations.groups))
-        scores = equations.of_market(at, size, np.flatnonzero(members))
-        if self._value is None:
-            return scores
-        statistic = self._value.mean.statistic
-        direct = pad(np.asarray(statistic.buyers)[at], size, 0)
-        in_gradient = pad(np.asarray(statistic.in_gradient)[at], size, 0)
-        return MarketScores(
-            np.append(scores.columns, equations.size),
-            np.vstack([scores.buyers, direct]),
-            np.vstack([scores.gradient, in_gradient]),
-            np.vstack([scores.curvature, np.zeros(size)]),
-            None if scores.rest is None else np.vstack([scores.rest, np.zeros(size)]),
-        )
+        columns = equations.in_use(np.flatnonzero(members))
+        influences = on_host(list(map(equations.among(at, size).of_sum, columns)))
+        if self._value is not None:
+            statistic = self._value.mean.statistic
+            direct, in_gradient = map(np.asarray, (statistic.buyers, statistic.in_gradient))
+            influences.append(Influence(direct[at], in_gradient[at]))
+            columns = np.append(columns, equations.size)
+        return columns, np.array([one.buyers[: len(at)] for one in influences]), influences
 
 
 def _mean_value(stage: Solved, policy: Policy) -> _Value:

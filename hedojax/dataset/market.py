@@ -1,6 +1,6 @@
 """One market's first stage, with its rows split over every process's devices."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -28,9 +28,18 @@ from hedojax.prices.linear.function import HedonicFunction, Houses, priced_at
 from hedojax.prices.linear.sales import LinearSales, effects_by_row
 from hedojax.prices.linear.shared_levels import by_level
 from hedojax.prices.linear.specification import Specification
-from hedojax.prices.market import Derivatives, MarketFit, PricedMarket, PriceFunction
-from hedojax.prices.noise import DRAWS, random_signs
-from hedojax.runtime.batches import Batch
+from hedojax.prices.market import (
+    DRAWS,
+    Cotangent,
+    Derivatives,
+    MarketFit,
+    PricedMarket,
+    PriceFunction,
+    function_moves,
+    price_moves,
+)
+from hedojax.prices.noise import random_signs
+from hedojax.runtime.markets import stacked
 from hedojax.runtime.placement import FIRST, WHOLE, Placement, on_host, own_rows
 
 
@@ -41,10 +50,9 @@ class SharedFit(MarketFit[Houses]):
     sales: LinearSales
     placement: Placement
 
-    def batched_influence(self, batches: Iterable[Batch[PriceFunction[Houses]]]) -> np.ndarray:
+    def influence(self, cotangents: Sequence[PriceFunction[Houses]]) -> np.ndarray:
         """On statistics over every process's buyers, so every process must call it together."""
-        stacked = jax.tree.map(lambda *each: np.concatenate(each), *map(Batch.in_use, batches))
-        summed = jax.tree.map(lambda a: processes.summed(a) if a.size else a, stacked)
+        summed = jax.tree.map(lambda a: processes.summed(a) if a.size else a, stacked(cotangents))
         layout = (self.sales.layout(), WHOLE, FIRST)
         found = self.placement.run(_influence, (self.sales, summed, self.weights), layout, FIRST)
         local = own_rows(found) if self.placement.devices else np.asarray(found)
@@ -204,7 +212,8 @@ class Market:
                 none[..., None], none[..., None, None], none if self.has_rest else None
             )
         (priced,) = self.price(Sample(buyers, "buyers")).priced_markets
-        return jax.tree.map(lambda draws: draws[: len(buyers)], priced.moves(moves))
+        draws = on_host(price_moves(*priced.resident, moves))
+        return jax.tree.map(lambda values: values[: len(buyers)], draws)
 
     def common_gradient(
         self, buyers: pd.DataFrame, share: np.ndarray, level: float
@@ -219,13 +228,13 @@ class Market:
         houses = function.typical_houses(np.array([[level]]), self._request.annualize, at)
         typical = PricedMarket(self._fit, houses, np.arange(1))
         each_process = np.ones(1) / jax.process_count()
-        of_common = typical.influence([Derivatives(each_process, np.zeros(1))])
-        of_mean = self.influence(buyers, [Derivatives(share, 0 * share)])
+        of_common = typical.influence([Cotangent(each_process)])
+        of_mean = self.influence(buyers, [Cotangent(share)])
         self.coefficients()  # which finds the correction
         scores = np.vstack([of_common, of_mean]) * np.sqrt(self._small_sample)
         return float(typical.derivatives().gradient[0, 0]), scores
 
-    def influence(self, buyers: pd.DataFrame, cotangents: list[Derivatives]) -> np.ndarray:
+    def influence(self, buyers: pd.DataFrame, cotangents: list[Cotangent]) -> np.ndarray:
         """`PricedMarket.influence` of this process's sales. It may have none of the ``buyers``."""
         if buyers.empty:
             unmoved = jax.tree.map(np.zeros_like, self._fit.function)
@@ -242,8 +251,7 @@ def _influence(sales: LinearSales, cotangents: PriceFunction[Houses], weights: A
 
 @jax.jit
 def _moves(sales: LinearSales, changes: Array, weights: Array) -> PriceFunction[Houses]:
-    along = jax.linearize(lambda weights: sales.fit(weights)[0], weights)[1]
-    return jax.lax.map(along, changes.T * weights[None])
+    return function_moves(sales, weights, changes.T)
 
 
 def _resized(sales: LinearSales, size: int) -> LinearSales:

@@ -8,17 +8,15 @@ Then s and exp(s) shift MWTP. Centring leaves differences between markets to ide
 from dataclasses import dataclass
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.core.estimating import Buyers, Parameters, RowFunction
-from hedojax.core.sums import across, divide, each_row, group_totals, take
+from hedojax.core.estimating import Buyers
+from hedojax.core.sums import across, divide, group_totals, take
 from hedojax.data.padding import pad, padded_size
 from hedojax.inference.regression import Pool
-from hedojax.prices.influence import Influence
 from hedojax.prices.market import Derivatives
 from hedojax.runtime.compiling import compiled
 
@@ -50,37 +48,23 @@ class Centring(eqx.Module):
         centred = self.centred(rest, weights)
         return jnp.column_stack([x[:, : -len(NAMES)], centred, jnp.exp(centred)])
 
-    @compiled
-    def influence(
-        self, function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
-    ) -> tuple[Array, Array]:
-        """How each buyer's weight, and each ``rest``, move the sum of ``function`` through s."""
-
-        def centred(multipliers: Array, rest: Array) -> Array:
-            return self.centred(rest, weights * multipliers)
-
-        pullback = jax.vjp(centred, jnp.ones_like(weights), self.rest)[1]
-        return pullback(weights * _in_centred(function, parameters, buyers))
-
 
 @dataclass(frozen=True)
 class Control:
-    """The control at the fit's own weights. Its derivatives equal those of `Centring`.
+    """The control at the fit's own weights.
 
     Arrays have an entry for each buyer.
 
     Attributes:
         centred: her s.
         market: the first stage's market, among ``count``.
-        share: her share of the weight in it.
-        pool: adds up over processes that each have some of the buyers.
+        varies: whether s is more than rounding error.
     """
 
     centred: np.ndarray
     market: np.ndarray
-    share: np.ndarray
     count: int
-    pool: Pool
+    varies: bool
 
     @classmethod
     def of(
@@ -91,15 +75,11 @@ class Control:
         count: int,
         pool: Pool,
     ) -> "Control":
-        """From each buyer's log price less the amenity's part."""
+        """From each buyer's log price less the amenity's part. ``pool`` adds up over processes."""
         share = weights / pool(np.bincount(market, weights, count))[market]
         means = pool(np.bincount(market, share * rest, count))
-        return cls(rest - means[market], market, share, count, pool)
-
-    @property
-    def varies(self) -> bool:
-        """Whether s is more than rounding error."""
-        return bool(self.pool(self.share @ (np.abs(self.centred) > 1e-9)))
+        centred = rest - means[market]
+        return cls(centred, market, count, bool(pool(share @ (np.abs(centred) > 1e-9))))
 
     def centring(self, size: int) -> Centring:
         """For the buyers padded to that ``size``."""
@@ -109,41 +89,6 @@ class Control:
     def columns(self) -> np.ndarray:
         """The terms that `NAMES` lists (buyers × 2)."""
         return np.column_stack([self.centred, np.exp(self.centred)])
-
-    def through_centring(
-        self, in_centred: np.ndarray, rows: np.ndarray | slice = slice(None)
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Follow a statistic's derivatives in each s through the estimated means.
-
-        Returns each buyer's influence through her market's mean, and the derivatives in each
-        uncentred value. ``rows`` are whole markets.
-        """
-        market = self.market[rows]
-        through_mean = (
-            -self.share[rows] * self.pool(np.bincount(market, in_centred, self.count))[market]
-        )
-        return through_mean * self.centred[rows], in_centred + through_mean
-
-    def added_to(self, influence: Influence, in_centred: np.ndarray) -> Influence:
-        """``influence``, with what reaches the statistic through s."""
-        buyers, rest = self.through_centring(in_centred)
-        return influence._replace(buyers=influence.buyers + buyers, rest=rest)
-
-
-def _in_centred(function: RowFunction, parameters: Parameters, buyers: Buyers) -> Array:
-    """Each buyer's derivative of ``function`` in her s. The terms are her last two attributes."""
-
-    def derivative(buyer: Buyers) -> Array:
-        def at(x: Array) -> Array:
-            return function(parameters.of(buyer), buyer._replace(x=x))
-
-        direction = jnp.zeros_like(buyer.x).at[-2].set(1).at[-1].set(buyer.x[-1])
-        return jax.jvp(at, (buyer.x,), (direction,))[1]
-
-    return each_row(derivative, buyers)
-
-
-in_centred = compiled(_in_centred)
 
 
 def repriced(

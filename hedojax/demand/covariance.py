@@ -2,15 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
-from hedojax.core.estimating import Buyers, Parameters, RowFunction, linearised
+from hedojax.core.estimating import Parameters
 from hedojax.core.maximise import FLAT
-from hedojax.data.padding import pad
 from hedojax.demand.equations import Equations
 from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.problem import Problem
@@ -18,7 +14,6 @@ from hedojax.errors import DataError
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import small_sample_factor
 from hedojax.prices.influence import Influence, TwoStageErrors
-from hedojax.runtime.compiling import compiled
 
 # Each intercept among one price function's buyers costs a pass over its sales.
 MAX_INTERCEPTS_PER_MARKET = 64
@@ -98,7 +93,7 @@ class Sandwich:
         if self.skips_intercepts(errors):
             c = self.equations.common
             used = self.equations.common_in_use
-            influences = [self.influence(Statistic(unit)) for unit in np.eye(c)[used]]
+            influences = map(self.influence, np.eye(c)[used])
             covariance = np.full_like(self.bread, np.nan)
             covariance[:c, :c] = 0
             covariance[np.ix_(used, used)] = self.factor * errors.covariance(influences)
@@ -121,23 +116,13 @@ class Sandwich:
         counts = (len(np.unique(self.equations.codes[priced.rows])) for priced in priced_markets)
         return any(count > MAX_INTERCEPTS_PER_MARKET for count in counts)
 
-    def in_equations(self, statistic: Statistic) -> np.ndarray:
-        """A statistic's derivatives in the summed equations, through the parameters."""
-        return statistic.in_parameters @ self.bread[: len(statistic.in_parameters)]
+    def in_equations(self, in_parameters: np.ndarray) -> np.ndarray:
+        """Turn a statistic's derivatives in the parameters into those in the summed equations."""
+        return in_parameters @ self.bread[: len(in_parameters)]
 
-    def influence(self, statistic: Statistic) -> Influence:
-        """Each buyer's whole influence on a statistic, and its derivatives in her P′ and P″."""
-        problem = self._problem
-        parameters = self.equations.parameters
-        mix = pad(self.in_equations(statistic), parameters.flat().size, 0)
-        mixed = jax.tree_util.Partial(_mixed, self.equations.function, parameters.like(mix))
-        arguments = (mixed, parameters, problem.buyers, problem.resident_weights)
-        influence = statistic.added_to(Influence(*_buyer_influence(*arguments)))
-        if problem.resident_centring is None:
-            return influence
-        through_means, in_rest = problem.resident_centring.influence(*arguments)
-        through_control = Statistic(statistic.in_parameters, through_means)
-        return through_control.added_to(influence)._replace(rest=in_rest)
+    def influence(self, in_parameters: np.ndarray) -> Influence:
+        """Return how the data move a statistic that has these derivatives in the parameters."""
+        return self.equations.influence(self.in_equations(in_parameters))
 
     def _small_sample_factor(self, free: Parameters, clusters: Clusters) -> float:
         nobs = self._problem.nobs
@@ -197,17 +182,3 @@ def _inverse_by_parts(matrix: np.ndarray, free: np.ndarray, c: int) -> np.ndarra
     own = np.arange(c, len(matrix))
     inverse[own, own] += alone
     return inverse
-
-
-def _mixed(equations: RowFunction, mix: Parameters, own: Parameters, buyer: Buyers) -> Array:
-    """One combination of a buyer's equations."""
-    return jnp.sum(mix.of(buyer).flat() * equations(own, buyer))
-
-
-@compiled
-def _buyer_influence(
-    function: RowFunction, parameters: Parameters, buyers: Buyers, weights: Array
-) -> tuple[Array, Array, Array]:
-    """Each buyer's weighted value of a scalar ``function``, and its derivatives in P′ and P″."""
-    value, in_gradient, in_curvature = linearised(function, parameters, buyers)
-    return weights * value, (weights * in_gradient.T).T, (weights * in_curvature.T).T

@@ -91,26 +91,41 @@ class Curve(Demand):
         """The reverse of `measured`."""
         return buyer._replace(gradient=gradient, curvature=curvature)
 
-    def remeasured(self, buyer: Buyers) -> tuple[Buyers, Float[Array, " versions"]]:
-        """Return her, then her with each error added and taken away; and those versions' weights.
-
-        Under the weights, a sum over the versions is free of the bias that her ``noise`` causes.
-        """
+    def remeasured(self, buyer: Buyers) -> tuple[Buyers, Buyers]:
+        """Return her with each draw of her ``noise`` added, and with each taken away."""
         assert buyer.noise is not None
-        prices = (
-            jnp.concatenate([own[None], own[None] + errors, own[None] - errors])
-            for own, errors in zip(self.measured(buyer), buyer.noise, strict=True)
-        )
-        versions = jax.vmap(self.as_measured, (None, 0, 0))(buyer._replace(noise=None), *prices)
-        others = len(versions.z) - 1
-        return versions, jnp.append(2, jnp.full(others, -1 / others))
+        exact = buyer._replace(noise=None)
+        gradient, curvature = self.measured(buyer)
+
+        def both(in_gradient: Array, in_curvature: Array) -> tuple[Buyers, Buyers]:
+            more = self.as_measured(exact, gradient + in_gradient, curvature + in_curvature)
+            return more, self.as_measured(exact, gradient - in_gradient, curvature - in_curvature)
+
+        return jax.vmap(both)(*buyer.noise)
+
+    def unbiased(self, function: Callable[[Buyers], Array], buyer: Buyers) -> Array:
+        """Return ``function`` of her, without the bias that any ``noise`` of hers causes."""
+        own = function(buyer._replace(noise=None))
+        if buyer.noise is None:
+            return own
+        more, less = (jax.vmap(function)(one).mean(axis=0) for one in self.remeasured(buyer))
+        return 2 * own - (more + less) / 2
 
     def corrected(self, buyers: Buyers, weights: Array) -> tuple[Buyers, Array]:
-        """Return every buyer's `remeasured` versions as rows, with their weights."""
+        """Return rows and weights over which the sum of any function is that of it `unbiased`."""
         if buyers.noise is None:
             return buyers, weights
-        versions, shares = jax.vmap(self.remeasured, out_axes=1)(buyers)
-        return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (versions, shares * weights[None]))
+        more, less = jax.vmap(self.remeasured, out_axes=1)(buyers)
+        rows = jax.tree.map(
+            lambda own, *others: jnp.concatenate(
+                [own, *(jax.lax.collapse(a, 0, 2) for a in others)]
+            ),
+            buyers._replace(noise=None),
+            more,
+            less,
+        )
+        others = 2 * len(more.z)
+        return rows, jnp.concatenate([2 * weights, *[-weights / others] * others])
 
 
 class Additive(Curve):

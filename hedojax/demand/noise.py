@@ -2,8 +2,10 @@
 
 Buyers do not respond to the first stage's error, so it makes demand look steep. Adding as much
 error again adds as much bias again. So twice a buyer's log-likelihood, less its mean with her error
-added and taken away, has none. `Curve.remeasured` gives those versions of her.
+added and taken away, has none. `Curve.unbiased` is that combination.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +116,10 @@ def _noise_shares(curve: Curve, theta: Array, buyers: Buyers) -> Array:
     """Return the size of each buyer's error in P″ − slope, as a share of that."""
 
     def of_buyer(buyer: Buyers) -> Array:
-        margins = jax.vmap(curve.margin, (None, 0))(theta, curve.remeasured(buyer)[0])
-        return jnp.sqrt(((margins[1:] / margins[:1] - 1) ** 2).mean(axis=0)).max()
+        margin = functools.partial(curve.margin, theta)
+        more, less = (
+            jax.vmap(margin)(one) / margin(buyer)[None] for one in curve.remeasured(buyer)
+        )
+        return jnp.sqrt(((more - 1) ** 2 + (less - 1) ** 2).mean(axis=0) / 2).max()
 
     return jax.vmap(of_buyer)(buyers)

@@ -2,12 +2,14 @@
 
 import numbers
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from hedojax.analysis.curves import BuyerCurves
 from hedojax.analysis.interface import ErrorKind, EstimatedCurves, Households
 from hedojax.analysis.statistic import Statistic
+from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.data.files.table import Table
 from hedojax.data.padding import pad, padded_size, side_by_side
@@ -16,8 +18,7 @@ from hedojax.data.wild import check_units, without_codes
 from hedojax.demand.estimates import Estimates
 from hedojax.errors import DataError, OptionError, argument
 from hedojax.prices.interface import FirstStage, count_flags
-from hedojax.prices.market import PricedMarket
-from hedojax.runtime.markets import for_markets
+from hedojax.prices.market import Cotangent
 
 _FITTED = (
     "Not every home has a sale price, so all are valued at their fitted prices, though the fit "
@@ -123,30 +124,21 @@ class Population(EstimatedCurves):
         number = {id(fit): m for m, fit in enumerate(self.prices.market_fits)}
         in_factors = [np.zeros((len(statistics), errors.factors)) for errors in functions]
         own = np.zeros((len(statistics), len(statistics)))
-        numbered = list(enumerate(self._priced_markets))
-        found = for_markets(lambda one: _in_numbers(*one, statistics), numbered)
-        for priced, each in zip(self._priced_markets, found, strict=True):
+        markets = self._priced_markets
+        by_statistic = (
+            markets.split(
+                markets.in_functions(Cotangent(cast(Array, one.in_gradient)), one.in_functions)
+            )
+            for one in statistics
+        )
+        for priced, *cotangents in zip(markets, *by_statistic, strict=True):
+            each = [cotangent.numbers() for cotangent in cotangents]
             m = number[id(priced.fit)]
             in_factors[m] = np.array(list(map(functions[m].in_factors, each)))
             by_effect = np.array(list(map(functions[m].own, each)))
             own += by_effect @ by_effect.T
         moves = np.hstack([in_theta, *in_factors])
         return moves @ covariance @ moves.T + own
-
-
-def _in_numbers(
-    number: int, priced: PricedMarket, statistics: Sequence[Statistic]
-) -> list[dict[str, np.ndarray]]:
-    """Each statistic's derivatives in a market's price function, directly and through P′."""
-    found = []
-    for statistic in statistics:
-        in_gradient = np.asarray(statistic.in_gradient)[priced.rows].reshape(len(priced.rows), -1)
-        numbers = priced.in_numbers(in_gradient)
-        if statistic.in_functions:
-            direct = statistic.in_functions[number].numbers()
-            numbers = {name: one + np.asarray(direct[name]) for name, one in numbers.items()}
-        found.append(numbers)
-    return found
 
 
 def _read_counts(sample: Sample, households: PerRow | None) -> np.ndarray:

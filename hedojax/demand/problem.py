@@ -31,7 +31,7 @@ from hedojax.inference.joint import JointDependence
 from hedojax.inference.regression import Pool
 from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE, FirstStage, count_flags
-from hedojax.prices.market import sales_rows
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.runtime.placement import FIRST, WHOLE, KeepsDeviceCopies, Placement, on_host, own_rows
 
 MAX_INTERCEPTS = 5_000  # their covariance matrix is dense
@@ -204,14 +204,14 @@ class Problem(KeepsDeviceCopies):
         With ``as_asked``, the sales have only those clusters that the user gave them.
         """
         sales = self.prices.sales
-        priced_markets = self.priced_markets if first_stage else []
+        priced_markets = self.priced_markets if first_stage else PricedMarkets()
         dependence = JointDependence(
             vcov,
             buyers=self.sample,
             buyer_rows=self.rows,
             counts=self.counts,
             sales=sales.as_asked() if sales and as_asked else sales,
-            sales_rows=sales_rows(priced.fit for priced in priced_markets),
+            sales_rows=priced_markets.sales_rows,
             link=link,
         )
         return TwoStageErrors(dependence, priced_markets)
@@ -282,6 +282,21 @@ class Problem(KeepsDeviceCopies):
         part.buyers = jax.tree.map(lambda a: pad(np.asarray(a), part.size), part.buyers)
         return part
 
+    def among(self, rows: np.ndarray, size: int) -> Self:
+        """Return the buyers at these positions, who are whole markets, padded to ``size``."""
+        part = self.reweighted(pad(self.weights[rows], size, 0))
+        padded = pad(rows, size, 0)
+        part.rows = self.rows[rows]
+        part.size = size
+        part.buyers = jax.tree.map(lambda values: np.asarray(values)[padded], self.buyers)
+        if control := self.control:
+            part.control = replace(
+                control, centred=control.centred[padded], market=control.market[padded]
+            )
+        else:  # only the control's means need the other processes' buyers
+            part.placement = Placement()
+        return part
+
     def reweighted(self, weights: np.ndarray) -> Self:
         """The same, under other padded ``weights``."""
         reweighted = copy.copy(self)
@@ -290,14 +305,11 @@ class Problem(KeepsDeviceCopies):
 
     def by_row(self, function: Callable[..., Tree], whole: PyTree, rows: PyTree) -> Tree:
         """Return ``function(whole, rows, weights)`` for these rows, run with every process's."""
-        found = self.placement.run(
-            function, (whole, rows, self.weights), (WHOLE, FIRST, FIRST), FIRST
-        )
-        return (
-            jax.tree.map(lambda a: own_rows(a)[: self.size], found)
-            if self.placement.devices
-            else found
-        )
+        if not self.placement.devices:
+            return function(whole, rows, self.resident_weights)
+        arguments = (whole, rows, self.weights)
+        found = self.placement.run(function, arguments, (WHOLE, FIRST, FIRST), FIRST)
+        return jax.tree.map(lambda a: own_rows(a)[: self.size], found)
 
     def trimmed(self, values: Array) -> np.ndarray:
         """A result by row, without the padding."""

@@ -171,7 +171,7 @@ class CrossSection(FittedState):
         return BuyerCurves(self.estimator.curve, draw.theta, self._buyers(draw), weights)
 
     def influence(self, statistic: Statistic) -> Influence:
-        return self.sandwich.influence(statistic)
+        return statistic.influence(self.sandwich.influence)
 
     def influence_by_row(self, statistic: Statistic) -> Influence:
         """`influence` in NumPy arrays without the padding, for checks that take it apart."""

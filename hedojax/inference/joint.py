@@ -124,12 +124,6 @@ class JointDependence:
         instead = self.vcov.read(self.sales.sample)[self.sales_rows]
         return not all(instead.nests(way.codes) for way in self.among_sales.clusters)
 
-    @property
-    def by_row(self) -> bool:
-        """Whether rows are unweighted by counts, and independent but for a buyer and her sale."""
-        sides = (self.among_buyers, self.among_sales)
-        return all(side.independent and side.counts is None for side in sides)
-
     def describe(self) -> str:
         """How the two tables relate, for a summary."""
         if self.among_both is not None:

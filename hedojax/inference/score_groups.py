@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.data.padding import padded_size
+from hedojax.data.padding import padded_size, side_by_side
 from hedojax.inference.scores import Scores
+from hedojax.runtime.compiling import compiled
 
 
 class ScoreGroups(NamedTuple):
@@ -40,43 +41,64 @@ class ScoreGroups(NamedTuple):
         return self._replace(codes=codes, scale=scale)
 
     def meat(self, scores: Scores) -> np.ndarray:
-        """Its part of the covariance of the scores' sums."""
-        totals = scores if self.scale is None else scores.scaled(self.scale)
-        if self.codes is not None:
-            totals = totals.totals(self.codes, self.size)
-        if self.neighbours is None:
-            return self.sign * totals.gram()
-        return self.sign * self.neighbours(totals)
+        """Return its part of the covariance of the scores' sums."""
+        return self._squared(self._totals(scores))
+
+    def meat_of_totals(self, totals: list[Array], local: Scores | None) -> np.ndarray:
+        """Return `meat` from statistics' padded ``totals``, and any ``local`` rows' scores."""
+        if local is None and self.neighbours is None:
+            return self.sign * np.asarray(_gram(totals))
+        common = side_by_side([np.asarray(one)[: self.size] for one in totals], self.size)
+        if local is None:
+            return self._squared(Scores.dense(common))
+        return self._squared(Scores(common, self._totals(local).local))
+
+    def on_device(
+        self, laid_out: Callable[[np.ndarray, float], list[np.ndarray]]
+    ) -> list["DeviceGroups"]:
+        """Return the groups of each piece of the rows, as ``laid_out`` cuts and pads those."""
+        codes = np.arange(self.size) if self.codes is None else self.codes
+        pieces = laid_out(codes.astype(np.int32), -1)
+        scales = [None] * len(pieces) if self.scale is None else laid_out(self.scale, 0)
+        size = padded_size(self.size)
+        return jax.device_put(
+            [DeviceGroups(*own, size) for own in zip(pieces, scales, strict=True)]
+        )
+
+    def _totals(self, scores: Scores) -> Scores:
+        scaled = scores if self.scale is None else scores.scaled(self.scale)
+        return scaled if self.codes is None else scaled.totals(self.codes, self.size)
+
+    def _squared(self, totals: Scores) -> np.ndarray:
+        return self.sign * (totals.gram() if self.neighbours is None else self.neighbours(totals))
 
 
 class DeviceGroups(eqx.Module):
-    """`ScoreGroups` that have no neighbours, for padded rows on the device."""
+    """The `ScoreGroups` of some padded rows, of which there are at most ``size``."""
 
-    codes: Int[Array, " rows"] | None
-    scale: Float[Array, " rows"] | None
-    sign: int = eqx.field(static=True)
+    codes: Int[Array, "*rows"]
+    scale: Float[Array, "*rows"] | None
     size: int = eqx.field(static=True)
 
-    @classmethod
-    def of(cls, groups: ScoreGroups, positions: np.ndarray, rows: int) -> "DeviceGroups":
-        """The groups' rows lie at these ``positions`` among that many ``rows``."""
-        codes = None
-        scale = None
-        if groups.codes is not None:
-            codes = np.full(rows, -1, np.int32)
-            codes[positions] = groups.codes
-        if groups.scale is not None:
-            scale = np.zeros(rows)
-            scale[positions] = groups.scale
-        size = 0 if codes is None else padded_size(groups.size)
-        return jax.device_put(cls(codes, scale, groups.sign, size))
+    def totals(self, scores: Float[Array, "*rows"], start: Array | None) -> Array:
+        """Return each group's total score, added to any ``start``."""
+        scaled = scores if self.scale is None else scores * self.scale
+        totals = jnp.zeros(self.size) if start is None else jnp.asarray(start)
+        return totals.at[self.codes].add(scaled, mode="drop", wrap_negative_indices=False)
 
-    def meat(self, scores: Float[Array, "rows s"]) -> Float[Array, "s s"]:
-        """`ScoreGroups.meat`. The padding's scores must be zero."""
-        totals = jnp.asarray(scores) if self.scale is None else scores * self.scale[:, None]
-        if self.codes is not None:
-            totals = jax.ops.segment_sum(totals, self.codes, self.size)
-        return self.sign * totals.T @ totals
+
+@jax.jit(donate_argnums=0)
+def with_scores(
+    totals: list[Array] | None, scores: Array, groups: list[DeviceGroups]
+) -> list[Array]:
+    """Return one statistic's ``totals`` for each kind of group, plus more rows' ``scores``."""
+    return [one.totals(scores, totals[i] if totals else None) for i, one in enumerate(groups)]
+
+
+@compiled
+def _gram(totals: list[Array]) -> Array:
+    columns = jnp.stack(totals)
+    return columns @ columns.T
 
 
 def summed_meat(score_groups: list[ScoreGroups], scores: Scores) -> np.ndarray:

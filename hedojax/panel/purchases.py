@@ -15,7 +15,7 @@ from hedojax.data.sample import Sample
 from hedojax.data.wild import check_identifier, check_wild
 from hedojax.errors import DataError, FormulaError, argument
 from hedojax.prices.interface import FAR, UNDETERMINED, FirstStage, ImplicitPrices
-from hedojax.prices.market import PricedMarket, renumbered, without_dropped
+from hedojax.prices.priced_markets import PricedMarkets
 
 DUPLICATE = "a duplicate record"
 _MAX_TERMS = 6
@@ -104,11 +104,11 @@ class Purchases:
         """The usable purchases' entries of a full-length array, in order."""
         return pad(values.take(self.rows), self.size)
 
-    def priced_markets(self, implicit: ImplicitPrices, keep: np.ndarray) -> list[PricedMarket]:
+    def priced_markets(self, implicit: ImplicitPrices, keep: np.ndarray) -> PricedMarkets:
         """Return the markets that price the rows to ``keep``, numbered as the purchases are."""
         position = np.zeros(len(self.sample), int)
         position[self.rows] = np.arange(len(self.rows))
-        return renumbered(without_dropped(implicit.priced_markets, keep), position)
+        return implicit.priced_markets.without_dropped(keep).renumbered(position)
 
     def any_of(self, rows: np.ndarray) -> np.ndarray:
         """Mask of the households that own any of these table rows."""

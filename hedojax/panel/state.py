@@ -35,7 +35,7 @@ from hedojax.panel.regressions import Pooled, within_households
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import PricedMarket, sales_rows
+from hedojax.prices.priced_markets import PricedMarkets
 
 
 class BuyerPanel(FittedState):
@@ -66,7 +66,7 @@ class BuyerPanel(FittedState):
         return self._medians(self.lines, np.ones(len(self._chosen)))
 
     @functools.cached_property
-    def priced_markets(self) -> list[PricedMarket]:  # type: ignore[override]
+    def priced_markets(self) -> PricedMarkets:  # type: ignore[override]
         return self.purchases.priced_markets(self.dots.implicit, self.dots.priced)
 
     @functools.cached_property
@@ -77,7 +77,7 @@ class BuyerPanel(FittedState):
             buyer_rows=self._chosen_rows,
             counts=None,
             sales=self.prices.sales,
-            sales_rows=sales_rows(priced.fit for priced in self.priced_markets),
+            sales_rows=self.priced_markets.sales_rows,
             link=False,
         )
         errors = TwoStageErrors(dependence, self.priced_markets)
@@ -102,7 +102,6 @@ class BuyerPanel(FittedState):
         return Influence(
             buyers=np.zeros(len(self._chosen)) if statistic.buyers is None else statistic.buyers,
             gradient=in_gradient,
-            curvature=np.zeros_like(in_gradient),
             auxiliary=self._through_segmentation(in_gradient).sum(axis=0),
         )
 
@@ -213,10 +212,8 @@ class BuyerPanel(FittedState):
         priced_markets = purchases.priced_markets(purchases.implicit, purchases.sample.keep)
         in_gradients = np.zeros((loadings.shape[1], len(purchases.rows)))
         in_gradients[:, purchases.repeated] = loadings.T
-        dependence = replace(
-            self.errors.dependence, sales_rows=sales_rows(one.fit for one in priced_markets)
-        )
-        influences = [Influence(np.zeros(len(self._chosen)), one, 0 * one) for one in in_gradients]
+        dependence = replace(self.errors.dependence, sales_rows=priced_markets.sales_rows)
+        influences = [Influence(np.zeros(len(self._chosen)), one) for one in in_gradients]
         return TwoStageErrors(dependence, priced_markets).covariance(influences)
 
     def _described(self, lines: Lines) -> dict[str, np.ndarray]:

@@ -1,7 +1,5 @@
 """A whole first stage as one pure function of the sales' weights."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from hedojax.core.arrays import Array
 from hedojax.core.sums import take
 from hedojax.data.padding import pad
 from hedojax.prices.market import Derivatives, PricedMarket, Sales, house_positions
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.runtime.markets import of_one_shape, stacked
 
 
@@ -40,7 +39,7 @@ class PriceModel(eqx.Module):
 
     @classmethod
     def of(
-        cls, priced_markets: Sequence[PricedMarket], entry_of_sale: np.ndarray, size: int
+        cls, priced_markets: PricedMarkets, entry_of_sale: np.ndarray, size: int
     ) -> "PriceModel":
         """For ``size`` padded buyers. ``entry_of_sale`` has a number for each row of the sales."""
 
@@ -49,10 +48,11 @@ class PriceModel(eqx.Module):
             entries = pad(entry_of_sale[fit.rows], len(fit.weights))
             return _Market(fit.sales, fit.weights, entries, priced.houses)
 
-        markets = list(map(arrays, priced_markets))
+        each = list(priced_markets)
+        markets = list(map(arrays, each))
         sets = of_one_shape(markets)
         stacks = [stacked([markets[m] for m in alike]) for alike in sets]
-        in_order = [priced_markets[m] for alike in sets for m in alike]
+        in_order = [each[m] for alike in sets for m in alike]
         return cls(stacks, house_positions(in_order, size))
 
     def __call__(

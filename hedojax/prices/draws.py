@@ -3,21 +3,18 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
 from hedojax.prices.market import (
     Derivatives,
     MarketFit,
-    PricedMarket,
     PriceFunction,
     by_fit,
     fit_sales,
     house_positions,
 )
-from hedojax.runtime.compiling import compiled
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.runtime.placement import on_host
 
 
@@ -39,21 +36,15 @@ def refit(fits: Sequence[MarketFit], multipliers: np.ndarray) -> list[PriceFunct
 class Repricer:
     """The markets' P′ and P″ under other price functions, in arrays of length ``size``."""
 
-    def __init__(
-        self, fits: Sequence[MarketFit], priced_markets: Sequence[PricedMarket], size: int
-    ) -> None:
+    def __init__(self, fits: Sequence[MarketFit], priced_markets: PricedMarkets, size: int) -> None:
         number = {id(fit): m for m, fit in enumerate(fits)}
-        self._markets = [(priced, number[id(priced.fit)]) for priced in priced_markets]
+        self._markets = priced_markets
+        self._fits = [number[id(priced.fit)] for priced in priced_markets]
         self._source = house_positions(priced_markets, size)
 
     def __call__(self, functions: Sequence[PriceFunction]) -> Derivatives | None:
         """From a function for each of the fits. None if prices are known."""
         if not functions:
             return None
-        parts = [priced.derivatives(functions[m]) for priced, m in self._markets]
-        return _gathered(parts, self._source)
-
-
-@compiled
-def _gathered(parts: list[Derivatives], source: Array) -> Derivatives:
-    return jax.tree.map(lambda *each: jnp.concatenate(each)[source], *parts)
+        parts = self._markets.derivatives([functions[m] for m in self._fits])
+        return jax.tree.map(lambda *each: np.concatenate(each)[self._source], *parts)

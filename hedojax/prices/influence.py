@@ -6,23 +6,21 @@ compiled programs. `Model` takes it in one go.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hedojax.core.arrays import Array
-from hedojax.data.padding import on_device, padded_size
+from hedojax.data.padding import on_device, pad, padded_size
 from hedojax.inference.joint import JointDependence
-from hedojax.inference.score_groups import DeviceGroups
+from hedojax.inference.parts import Parts
+from hedojax.inference.score_groups import DeviceGroups, ScoreGroups, with_scores
 from hedojax.inference.scores import Scores
-from hedojax.prices.market import Derivatives, PricedMarket, PriceFunction, influences
-from hedojax.prices.resident import Cotangent, ResidentSales
-from hedojax.runtime.compiling import compiled
-from hedojax.runtime.markets import for_groups
+from hedojax.prices.market import Cotangent, PriceFunction
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.runtime.placement import KeepsDeviceCopies
 
 
@@ -33,7 +31,8 @@ class Influence(NamedTuple):
 
     Attributes:
         buyers: each buyer's own share of its error.
-        gradient, curvature: its derivatives in the P′ and P″ of each row that was priced.
+        gradient: its derivatives in the P′ of each row that was priced.
+        curvature: the same in each P″, if it depends on that.
         auxiliary: its derivatives in any other estimates.
         rest: its derivatives in the rest of each house's log price, if it depends on that.
         functions: any derivatives in each priced market's function that do not pass through those.
@@ -41,15 +40,15 @@ class Influence(NamedTuple):
 
     buyers: Array
     gradient: Array
-    curvature: Array
+    curvature: Array | None = None
     auxiliary: np.ndarray = np.zeros(0)
     rest: Array | None = None
     functions: Sequence[PriceFunction] | None = None
 
     @property
-    def by_row(self) -> Derivatives:
+    def by_row(self) -> Cotangent:
         """Its derivatives in each priced row's P′, P″ and rest."""
-        return Derivatives(self.gradient, self.curvature, self.rest)
+        return Cotangent(self.gradient, self.curvature, self.rest)
 
 
 class MarketErrors(NamedTuple):
@@ -70,7 +69,7 @@ class TwoStageErrors(KeepsDeviceCopies):
     """
 
     dependence: JointDependence
-    priced_markets: list[PricedMarket]
+    priced_markets: PricedMarkets
     auxiliary: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def describe(self) -> str:
@@ -84,54 +83,55 @@ class TwoStageErrors(KeepsDeviceCopies):
 
     def with_prices_exact(self) -> "TwoStageErrors":
         """The same, without the first stage's error."""
-        return replace(self, priced_markets=[])
+        return replace(self, priced_markets=PricedMarkets())
 
-    def covariance(self, statistics: Sequence[Influence]) -> np.ndarray:
-        """The statistics' covariance matrix, before any small-sample correction."""
-        moves = np.array([one.auxiliary for one in statistics])
-        auxiliary = moves @ self.auxiliary @ moves.T
-        if self.resident_groups is None:
-            return self.meat(self.of_buyers(statistics), self.of_sales(statistics)) + auxiliary
-        return np.asarray(_meat(self._scores(statistics), self.resident_groups)) + auxiliary
+    def covariance(
+        self, statistics: Iterable[Influence], local: Scores | None = None
+    ) -> np.ndarray:
+        """Return the statistics' covariance matrix, before any small-sample correction.
+
+        Each statistic's scores are added up as it comes, so that only one is ever held by row.
+        Any ``local`` ones, from `scores_by_part`, follow the ``statistics``.
+        """
+        of_buyers, *of_stacks = self.resident_groups
+        totals, in_functions, moves = [], [], []
+        for one in statistics:
+            totals.append(with_scores(None, on_device(one.buyers), of_buyers))
+            in_functions.append(self.priced_markets.in_functions(one.by_row, one.functions))
+            moves.append(one.auxiliary)
+        by_stack = self.priced_markets.on_sales(in_functions)
+        for groups, scores in zip(of_stacks, by_stack, strict=True):
+            totals = [with_scores(*pair, groups) for pair in zip(totals, scores, strict=True)]
+
+        each = enumerate(self.resident_score_groups)
+        meat = sum(groups.meat_of_totals([one[i] for one in totals], local) for i, groups in each)
+        if self.auxiliary.size:
+            meat += np.array(moves) @ self.auxiliary @ np.transpose(moves)
+        return np.asarray(meat)
 
     def of_buyers(self, statistics: Sequence[Influence]) -> Scores:
-        """Each buyer's share of the statistics' errors."""
+        """Return each buyer's share of the statistics' errors."""
         n = len(self.dependence.buyer_rows)
         return Scores.dense(np.transpose([np.asarray(one.buyers)[:n] for one in statistics]))
 
-    def of_sales(self, statistics: Sequence[Influence]) -> Scores:
-        """Each sale's share of the statistics' errors."""
-        if not self.priced_markets:
-            return Scores.dense(np.zeros((0, len(statistics))))
-        return Scores.dense(np.asarray(self._scores(statistics))[self.resident_sales.positions])
+    def of_sales(self, statistics: Iterable[Influence]) -> Scores:
+        """Return each sale's share of the statistics' errors."""
+        markets = self.priced_markets
+        in_functions = [markets.in_functions(one.by_row, one.functions) for one in statistics]
+        return Scores.dense(markets.influence(in_functions).T)
 
-    @functools.cached_property
-    def resident_sales(self) -> ResidentSales:
-        return ResidentSales(self.priced_markets, padded_size(len(self.dependence.buyer_rows)))
+    def scores_by_part(self, statistics: Iterable[Influence], parts: Parts) -> Scores:
+        """Return each buyer's and then each sale's influence on the ``parts``.
 
-    @functools.cached_property
-    def resident_groups(self) -> list[DeviceGroups] | None:
-        """Of the padded buyers and then the padded sales. None if neighbours need a k-d tree."""
-        dependence = self.dependence
-        n = len(dependence.buyer_rows)
-        both = bool(self.priced_markets)
-        score_groups = (
-            dependence.score_groups() if both else dependence.among_buyers.score_groups(n)
-        )
-        if any(one.neighbours for one in score_groups):
-            return None
-        sales = self.resident_sales
-        positions = np.append(np.arange(n), sales.positions)
-        return [DeviceGroups.of(one, positions, sales.rows) for one in score_groups]
-
-    def _scores(self, statistics: Sequence[Influence]) -> jax.Array:
-        buyers = [on_device(one.buyers) for one in statistics]
-        cotangents = [
-            Cotangent(jax.tree.map(on_device, one.by_row), one.functions)
-            for one in statistics
-            if self.priced_markets
-        ]
-        return self.resident_sales.scores(buyers, cotangents)
+        The ``statistics`` are those of each pass in turn.
+        """
+        markets = self.priced_markets
+        buyers, in_functions = [], []
+        for one in statistics:
+            buyers.append(np.asarray(one.buyers)[: len(parts.market)])
+            in_functions.append(markets.in_functions(one.by_row))
+        values = np.hstack([np.array(buyers), markets.influence(in_functions)])
+        return parts.scores(values, np.append(parts.market, markets.market_of_sales))
 
     def by_market(self, influence: Influence, market: np.ndarray, count: int) -> MarketErrors:
         """`covariance` of the parts of one statistic that each of ``count`` markets' buyers supply.
@@ -152,33 +152,15 @@ class TwoStageErrors(KeepsDeviceCopies):
         return MarketErrors(self.dependence.meat(buyers, sales), first_stage)
 
     def sales_by_market(self, influence: Influence, market: np.ndarray, count: int) -> Scores:
-        """Each sale's share of the error in each of the parts that `by_market` takes."""
+        """Return each sale's share of the error in each of the parts that `by_market` takes."""
+        parts = Parts.of(market, self.priced_markets.market_of_rows(len(market)), count)
 
-        def present(priced: PricedMarket) -> np.ndarray:
-            return np.flatnonzero(np.bincount(market[priced.rows] + 1)[1:])
+        def followed(turn: int) -> Influence:
+            by_row = jax.tree.map(lambda a: (a.T * (parts.turn == turn)).T, influence.by_row)
+            return influence._replace(**by_row._asdict())
 
-        def cotangents(priced: PricedMarket) -> list[Derivatives]:
-            whole = jax.tree.map(lambda values: values[priced.rows], influence.by_row)
-            return [_masked(whole, market[priced.rows] == m) for m in present(priced)]
-
-        def of_group(group: list[int]) -> list[np.ndarray]:
-            some = [wanted[m] for m in group]
-            return influences(some, list(map(cotangents, some)))
-
-        # Each sale has a value for each market that its price function's buyers are in.
-        columns = [present(priced) for priced in self.priced_markets]
-        sold = [len(priced.fit.rows) for priced in self.priced_markets]
-        wanted = [
-            priced for priced, own in zip(self.priced_markets, columns, strict=True) if own.size
-        ]
-        parts = for_groups(of_group, [priced.sizes for priced in wanted])
-        return Scores.ragged(
-            np.zeros((sum(sold), 0)),
-            np.concatenate([np.zeros(0), *(part.T.ravel() for part in parts)]),
-            np.concatenate(list(map(np.tile, columns, sold))),
-            np.repeat([own.size for own in columns], sold),
-            count,
-        )
+        sales = self.of_sales(map(followed, range(parts.passes)))
+        return parts.scores(sales.common.T, self.priced_markets.market_of_sales)
 
     def meat(self, buyers: Scores, sales: Scores) -> np.ndarray:
         """Covariance of the scores' sums. The sales count only if their error does."""
@@ -186,11 +168,22 @@ class TwoStageErrors(KeepsDeviceCopies):
             return self.dependence.among_buyers.meat(buyers)
         return self.dependence.meat(buyers, sales)
 
+    @functools.cached_property
+    def resident_score_groups(self) -> list[ScoreGroups]:
+        """Those of the buyers, followed by the sales if their error counts."""
+        dependence = self.dependence
+        if self.priced_markets:
+            return dependence.score_groups()
+        return dependence.among_buyers.score_groups(len(dependence.buyer_rows))
 
-@compiled
-def _meat(scores: Array, score_groups: list[DeviceGroups]) -> Array:
-    return functools.reduce(jnp.add, (groups.meat(scores) for groups in score_groups))
+    @functools.cached_property
+    def resident_groups(self) -> list[list[DeviceGroups]]:
+        """The same on the device: for the padded buyers, and then for each stack's sales."""
+        n = len(self.dependence.buyer_rows)
 
+        def laid_out(values: np.ndarray, fill: float) -> list[np.ndarray]:
+            sales = self.priced_markets.by_stack(values[n:], fill)
+            return [pad(values[:n], padded_size(n), fill), *sales]
 
-def _masked(cotangent: Derivatives, keep: np.ndarray) -> Derivatives:
-    return cotangent if keep.all() else jax.tree.map(lambda a: (a.T * keep).T, cotangent)
+        each = [groups.on_device(laid_out) for groups in self.resident_score_groups]
+        return list(map(list, zip(*each, strict=True)))

@@ -32,11 +32,11 @@ from hedojax.inference.dependence import standard_errors
 from hedojax.inference.joint import SalesTable
 from hedojax.prices.gradient_errors import RowPairs
 from hedojax.prices.likeness import LevelsSold
-from hedojax.prices.market import MarketFit, PricedMarket, renumbered, without_dropped
+from hedojax.prices.market import MarketFit, PricedMarket
 from hedojax.prices.markets import MarketOption, market_columns
 from hedojax.prices.moves import PriceChange
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.refusals import Allow, Overruled, overrulable, refuse
-from hedojax.runtime.compiling import repeated
 from hedojax.runtime.precision import float64
 from hedojax.runtime.progress import shows_progress
 
@@ -71,7 +71,7 @@ class ImplicitPrices:
     curvature: np.ndarray
     markets: Labels
     flags: dict[str, np.ndarray] = field(default_factory=dict)
-    priced_markets: list[PricedMarket] = field(default_factory=list)
+    priced_markets: PricedMarkets = field(default_factory=PricedMarkets)
     rest: np.ndarray | None = None
     at: str | None = None
 
@@ -86,16 +86,13 @@ class ImplicitPrices:
     ) -> "ImplicitPrices":
         """The markets' derivatives in the sample's order. Rows that have none are dropped."""
         implicit = cls.blank(z, markets)
-        implicit.priced_markets = priced_markets
-        with repeated(len(priced_markets)):
-            started = [
-                priced.derivatives() for priced in priced_markets
-            ]  # JAX works on while we copy
-        if started and started[0].rest is not None:
+        implicit.priced_markets = PricedMarkets(priced_markets)
+        found = implicit.priced_markets.derivatives()
+        if found and found[0].rest is not None:
             implicit.rest = np.full(len(z), np.nan)
-        for priced, (gradient, curvature, rest) in zip(priced_markets, started, strict=True):
-            implicit.gradient[priced.rows] = np.asarray(gradient)[: len(priced.rows)]
-            implicit.curvature[priced.rows] = np.asarray(curvature)[: len(priced.rows)]
+        for priced, (gradient, curvature, rest) in zip(priced_markets, found, strict=True):
+            implicit.gradient[priced.rows] = gradient[: len(priced.rows)]
+            implicit.curvature[priced.rows] = curvature[: len(priced.rows)]
             if implicit.rest is not None:
                 implicit.rest[priced.rows] = np.asarray(rest)[: len(priced.rows)]
         implicit.drop_undefined(sample)
@@ -105,7 +102,7 @@ class ImplicitPrices:
         total = self.gradient.sum(axis=1) + self.curvature.sum(axis=(1, 2))
         sample.drop(~np.isfinite(total), "an undefined price gradient")
 
-    def for_buyers(self, sample: Sample) -> list[PricedMarket]:
+    def for_buyers(self, sample: Sample) -> PricedMarkets:
         """Drop the rows whose P″ is mostly noise. Returns the markets, numbering the rows in use.
 
         One wild P″ would bound the slope for everybody. Rows from before a named effect go too:
@@ -116,8 +113,8 @@ class ImplicitPrices:
                 sample.drop(self.flags[reason], reason)
         if sample.keep.all():
             return self.priced_markets
-        self.priced_markets = without_dropped(self.priced_markets, sample.keep)
-        return renumbered(self.priced_markets, np.cumsum(sample.keep) - 1)
+        self.priced_markets = self.priced_markets.without_dropped(sample.keep)
+        return self.priced_markets.renumbered(np.cumsum(sample.keep) - 1)
 
     def market_means(self, keep: np.ndarray) -> np.ndarray:
         """For each row, the mean of the first amenity over its market's rows to ``keep``."""
@@ -128,10 +125,9 @@ class ImplicitPrices:
     def covariance(self, pairs: RowPairs) -> np.ndarray:
         """Sampling covariance (pairs × amenities) of the gradients. Markets are independent."""
         covariance = np.zeros((len(pairs.left), self.gradient.shape[1]))
-        owner = np.zeros(len(self.gradient), int)
+        owner = np.maximum(self.priced_markets.market_of_rows(len(self.gradient)), 0)
         position = np.zeros(len(self.gradient), int)
-        for number, priced in enumerate(self.priced_markets):
-            owner[priced.rows] = number
+        for priced in self.priced_markets:
             position[priced.rows] = np.arange(len(priced.rows))
         together = rows_by_code(owner[pairs.left], owner[pairs.left] == owner[pairs.right])
         for priced, at in zip(self.priced_markets, together, strict=False):

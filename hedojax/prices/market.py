@@ -5,35 +5,39 @@ weights gives the bootstrap. A new first stage gets both by supplying `Sales` an
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from hedojax.core.arrays import Array
-from hedojax.data.padding import empty_aligned, pad
+from hedojax.core.sums import take
+from hedojax.data.padding import pad
 from hedojax.inference.dependence import Dependence, Vcov
 from hedojax.inference.scores import Scores
 from hedojax.prices.gradient_errors import GradientErrors, RowPairs
-from hedojax.runtime.batches import Batch, batched, places_for
 from hedojax.runtime.compiling import compiled, rows_in_all
-from hedojax.runtime.markets import together
-from hedojax.runtime.placement import KeepsDeviceCopies, on_host
+from hedojax.runtime.markets import Stack
+from hedojax.runtime.placement import KeepsDeviceCopies
 
+DRAWS = 8  # changes in the weights that are followed at once
 _MOST_KEPT = 2**21  # sales, over all markets, whose pullbacks are kept
 
 # Houses to be priced: a JAX tree of scalars, and of arrays with a house a column, perhaps padded.
 H = TypeVar("H")
 H_contra = TypeVar("H_contra", contravariant=True)
+# From a statistic's derivatives in a price function to each sale's influence on it. A JAX tree.
+Pullback = Callable[["PriceFunction"], tuple[Array]]
 
 
 class Derivatives(NamedTuple):
-    """P′ and P″ for each of n houses and K amenities, or a statistic's derivatives in those.
+    """P′ and P″ for each of n houses and K amenities.
 
     ``rest`` is the log price less the amenities' part of it, if P′ grows with a house's own price.
     """
@@ -41,6 +45,17 @@ class Derivatives(NamedTuple):
     gradient: Float[Array, "n K"]
     curvature: Float[Array, "n K K"]
     rest: Float[Array, " n"] | None = None
+
+
+class Cotangent(NamedTuple):
+    """A statistic's derivatives in each row's `Derivatives`; None for those that it does not use.
+
+    With one amenity, the arrays may lack the amenities' axes.
+    """
+
+    gradient: Array
+    curvature: Array | None = None
+    rest: Array | None = None
 
 
 class PriceFunction(Protocol[H_contra]):
@@ -108,31 +123,22 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
 
         ``cotangents`` are the statistics' derivatives in the price function.
         """
-        return self.batched_influence(batched(cotangents, places_for(len(self.weights))))
-
-    def batched_influence(self, batches: Iterable[Batch[PriceFunction[H]]]) -> np.ndarray:
-        """`influence`, of cotangents that are already in batches."""
-        return np.concatenate([one.in_use()[:, : len(self.rows)] for one in self.pull(batches)])
-
-    def pull(self, batches: Iterable[Batch[PriceFunction[H]]]) -> Iterator[Batch[Array]]:
-        """`batched_influence`, padded and still on the device."""
-        sales, weights = self.resident
-        kept = rows_in_all(len(weights)) <= _MOST_KEPT
-        pullback = self.resident_pullback if kept else _fit_pullback(sales, weights)
-        return (_pull(pullback, batch, weights) for batch in batches)
+        pullback = pullback_of([self], Stack([0]))
+        started = [on_sales(pullback, cotangent) for cotangent in cotangents]
+        return np.array([np.asarray(one)[: len(self.rows)] for one in started])
 
     def moves(self, directions: np.ndarray) -> PriceFunction[H]:
         """Return the function's derivatives, stacked, along relative changes in the weights.
 
         ``directions`` has a row for each change, and a column for each sale.
         """
-        size = len(self.weights)
-        changes = [pad(one, size, 0) * self.weights for one in directions]
-        changes = changes or [np.zeros(size)]  # for the shapes, if the sales are fitted exactly
-        found = [_along(*self.resident, one).in_use() for one in batched(changes, places_for(size))]
-        return jax.tree.map(
-            lambda *parts: np.nan_to_num(np.concatenate(parts)[: len(directions)]), *found
-        )
+        batches = max(math.ceil(len(directions) / DRAWS), 1)
+        changes = np.zeros((batches * DRAWS, len(self.weights)))
+        changes[: len(directions), : len(self.rows)] = directions
+        found = [
+            function_moves(self.sales, self.weights, one) for one in np.split(changes, batches)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(directions)], *found)
 
     @property
     def small_sample(self) -> float:
@@ -158,14 +164,9 @@ class MarketFit(KeepsDeviceCopies, Generic[H]):
         return GradientErrors(np.asarray(loadings)[: len(priced.rows)], covariance)
 
     @functools.cached_property
-    def resident(self) -> tuple[Sales[H], Array]:
-        """The sales and their weights, on the device."""
-        return jax.device_put((self.sales, self.weights))
-
-    @functools.cached_property
-    def resident_pullback(self) -> Callable[[PriceFunction[H]], tuple[Array]]:
-        """It saves a refit for each later statistic, but takes as much memory as the sales."""
-        return _fit_pullback(*self.resident)
+    def resident_pullbacks(self) -> dict[tuple[int | None, ...], Pullback]:
+        """Those of the stacks that start with this market. See `pullback_of`."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -181,124 +182,44 @@ class PricedMarket(KeepsDeviceCopies, Generic[H]):
         """The number of houses, with any padding."""
         return next(leaf.shape[-1] for leaf in jax.tree.leaves(self.houses) if np.ndim(leaf))
 
-    @property
-    def sizes(self) -> tuple[int, int]:
-        """The numbers of houses and of sales, with any padding."""
-        return self.size, len(self.fit.weights)
-
     def derivatives(self, function: PriceFunction[H] | None = None) -> Derivatives:
         """P′ and P″ with any padding, under the fitted function or another like it."""
         fitted, houses = self.resident
         return price_houses(fitted if function is None else function, houses)
 
-    def moves(self, of_function: PriceFunction[H]) -> Derivatives:
-        """Return how `MarketFit.moves` move the padded houses' prices (houses × moves × …)."""
-        return on_host(_price_moves(*self.resident, of_function))
-
     def gradient_covariance(self, gradient: np.ndarray, pairs: RowPairs) -> np.ndarray:
         """Covariance (pairs × amenities) of the ``gradient`` at pairs of this market's own rows."""
         return self.fit.gradient_errors(self, gradient, pairs).between(pairs)
 
-    def influence(self, cotangents: Sequence[Derivatives]) -> np.ndarray:
-        """Each sale's influence (statistics × sales), from statistics' derivatives in P′ and P″.
+    def in_function(self, cotangent: Cotangent) -> PriceFunction[H]:
+        """Return a statistic's derivatives in the price function, from those in its own houses'."""
+        rows = pad(np.arange(len(self.rows), dtype=np.int32), self.size, -1)
+        padded = jax.tree.map(lambda values: pad(values[: len(self.rows)], self.size, 0), cotangent)
+        return in_function(*self.resident, rows, padded)
 
-        With one amenity, those may lack the amenities' axes. All have a ``rest``, or none does.
-        """
-        places = places_for(max(self.sizes))
-        starts = range(0, len(cotangents), places)
-        batches = (self.batch(cotangents[start : start + places], places) for start in starts)
-        return self.fit.batched_influence(map(self.in_function, batches))
-
-    def in_function(self, cotangents: Batch[Derivatives]) -> Batch[PriceFunction[H]]:
-        """From statistics' derivatives in the houses' P′ and P″ to those in the price function."""
-        return _in_function(*self.resident, cotangents)
-
-    def in_numbers(self, in_gradient: Float[Array, "n K"]) -> dict[str, np.ndarray]:
-        """Turn one statistic's derivatives in P′ into those in the function's `numbers`."""
-        no_curvature = np.zeros((*in_gradient.shape, in_gradient.shape[1]))
-        batch = self.batch([Derivatives(in_gradient, no_curvature)], places_for(max(self.sizes)))
-        stacked = self.in_function(batch).stacked.numbers()
-        return {name: np.asarray(values)[0] for name, values in stacked.items()}
+    def influence(self, cotangents: Sequence[Cotangent]) -> np.ndarray:
+        """Return each sale's influence (statistics × sales), from the same for each statistic."""
+        return self.fit.influence(list(map(self.in_function, cotangents)))
 
     @functools.cached_property
     def resident(self) -> tuple[PriceFunction[H], H]:
         """The price function and the houses, on the device."""
         return jax.device_put((self.fit.function, self.houses))
 
-    def batch(self, cotangents: Sequence[Derivatives], places: int) -> Batch[Derivatives]:
-        """The cotangents, with the amenities' axes and the houses' padding."""
-        n = len(cotangents[0].gradient)
-        k = cotangents[0].gradient.size // n
 
-        def stack(each: Sequence[Array], *axes: int) -> np.ndarray:
-            stacked = empty_aligned((places, self.size, *axes))
-            stacked[: len(each), n:] = 0
-            for place, values in zip(stacked, each, strict=False):
-                place[:n] = values.reshape(n, *axes)
-            return stacked
+def pullback_of(fits: Sequence[MarketFit[H]], stack: Stack) -> Pullback:
+    """Return the pullback of a ``stack`` of fits.
 
-        gradient, curvature, rest = zip(*cotangents, strict=True)
-        rests = None if rest[0] is None else stack(rest)
-        return Batch(Derivatives(stack(gradient, k), stack(curvature, k, k), rests), len(gradient))
+    Keeping it saves a refit for each later statistic, but takes as much memory as the sales.
+    """
+    kept = fits[0].resident_pullbacks if rows_in_all(len(fits[0].weights)) <= _MOST_KEPT else {}
+    key = (stack.places, *map(id, fits[1:]))
+    if key not in kept:
+        kept[key] = stack.map(_pullback, stack.of([(fit.sales, fit.weights) for fit in fits]))
+    return kept[key]
 
 
-class MarketArrays(NamedTuple, Generic[H]):
-    """What compiled code needs of a `PricedMarket`."""
-
-    sales: Sales[H]
-    weights: Array
-    function: PriceFunction[H]
-    houses: H
-
-    @staticmethod
-    def of(priced: PricedMarket[H]) -> "MarketArrays[H]":
-        return MarketArrays(
-            priced.fit.sales, priced.fit.weights, priced.fit.function, priced.houses
-        )
-
-
-def influences(
-    priced_markets: Sequence[PricedMarket[H]], cotangents: Sequence[Sequence[Derivatives]]
-) -> list[np.ndarray]:
-    """`PricedMarket.influence` for each of a group from `for_groups`, given their cotangents."""
-    each = list(zip(priced_markets, cotangents, strict=True))
-    count = len(cotangents[0])
-    places = places_for(max(priced_markets[0].sizes))
-    if len(each) == 1 or count > places or any(len(own) != count for own in cotangents):
-        return [priced.influence(own) for priced, own in each]
-
-    def arguments(priced: PricedMarket[H], own: Sequence[Derivatives]) -> tuple[object, ...]:
-        return MarketArrays.of(priced), priced.batch(own, places).stacked, None
-
-    found = together(market_influence, [arguments(*one) for one in each], count)
-    sold = [len(priced.fit.rows) for priced in priced_markets]
-    return [np.asarray(values)[:count, :n] for values, n in zip(found, sold, strict=True)]
-
-
-def without_dropped(
-    priced_markets: list[PricedMarket[H]], keep: np.ndarray
-) -> list[PricedMarket[H]]:
-    """The markets without rows that were dropped after pricing, whose values may be NaN."""
-    kept = []
-    for priced in priced_markets:
-        at = np.flatnonzero(keep[priced.rows])
-        if at.size == priced.rows.size:
-            kept.append(priced)
-        elif at.size:
-            padded = pad(at, priced.size)
-            houses = jax.tree.map(lambda a, i=padded: a[..., i] if np.ndim(a) else a, priced.houses)
-            kept.append(PricedMarket(priced.fit, houses, priced.rows[at]))
-    return kept
-
-
-def renumbered(
-    priced_markets: list[PricedMarket[H]], position: np.ndarray
-) -> list[PricedMarket[H]]:
-    """The markets, with each row's ``position`` in some other order of the rows."""
-    return [replace(priced, rows=position[priced.rows]) for priced in priced_markets]
-
-
-def house_positions(priced_markets: Sequence[PricedMarket[H]], size: int) -> np.ndarray:
+def house_positions(priced_markets: Iterable[PricedMarket[H]], size: int) -> np.ndarray:
     """Where each of ``size`` rows lies when the markets' padded results are joined.
 
     A row that none of them prices, as in the padding, copies the first row.
@@ -336,57 +257,56 @@ def price_houses(function: PriceFunction[H], houses: H) -> Derivatives:
 
 
 @compiled
-def _fit_pullback(sales: Sales[H], weights: Array) -> Callable[[PriceFunction[H]], tuple[Array]]:
-    return jax.vjp(sales.fit, weights, has_aux=True)[1]
+def in_function(
+    function: PriceFunction[H], houses: H, rows: Int[Array, " n"], cotangent: Cotangent
+) -> PriceFunction[H]:
+    """Return a statistic's derivatives in the price function.
+
+    ``rows`` says which row of the ``cotangent`` is each house's, or −1.
+    """
+
+    def part(prices: Array, by_row: Array) -> Array:
+        prices = prices.reshape(len(rows), -1)
+        own = take(by_row.reshape(-1, prices.shape[1]), jnp.maximum(rows, 0))
+        return jnp.sum(prices * jnp.where(rows[:, None] >= 0, own, 0))
+
+    def statistic(function: PriceFunction[H]) -> Array:
+        pairs = zip(function.derivatives(houses), cotangent, strict=True)
+        return jnp.sum(jnp.array([part(a, b) for a, b in pairs if a is not None and b is not None]))
+
+    return jax.grad(statistic)(function)
 
 
 @compiled
-def _along(sales: Sales[H], weights: Array, changes: Batch[Array]) -> Batch[PriceFunction[H]]:
-    return changes.map(jax.linearize(lambda weights: sales.fit(weights)[0], weights)[1])
+def on_sales(pullback: Pullback, cotangent: PriceFunction[H]) -> Array:
+    """Return each padded sale's influence, from a statistic's derivatives in the price function."""
+    return pullback(cotangent)[0]
 
 
 @compiled
-def _price_moves(function: PriceFunction[H], houses: H, moves: PriceFunction[H]) -> Derivatives:
-    """In single precision, as there are several for each house and only their size matters."""
+def function_moves(
+    sales: Sales[H], weights: Array, changes: Float[Array, "draws n"]
+) -> PriceFunction[H]:
+    """Return the price function's derivatives along each relative change in the weights."""
+    along = jax.linearize(_fit_under(sales, weights), jnp.ones_like(weights))[1]
+    return jax.tree.map(jnp.nan_to_num, jax.lax.map(along, changes.astype(weights.dtype)))
+
+
+@compiled
+def price_moves(function: PriceFunction[H], houses: H, moves: PriceFunction[H]) -> Derivatives:
+    """Return how some `function_moves` move the houses' prices (houses × moves × …).
+
+    They are in single precision, as there are several for each house and only their size matters.
+    """
     along = jax.linearize(lambda function: function.derivatives(houses), function)[1]
     return jax.tree.map(lambda a: a.swapaxes(0, 1).astype(jnp.float32), jax.lax.map(along, moves))
 
 
 @compiled
-def _in_function(
-    function: PriceFunction[H], houses: H, cotangents: Batch[Derivatives]
-) -> Batch[PriceFunction[H]]:
-    def priced(function: PriceFunction[H]) -> Derivatives:
-        found = function.derivatives(houses)
-        return found._replace(rest=None) if cotangents.stacked.rest is None else found
-
-    pullback = jax.vjp(priced, function)[1]
-    return cotangents.map(lambda cotangent: pullback(cotangent)[0])
+def _pullback(sales: Sales[H], weights: Array) -> Pullback:
+    return jax.vjp(_fit_under(sales, weights), jnp.ones_like(weights))[1]
 
 
-@compiled
-def _pull(
-    pullback: Callable[[PriceFunction[H]], tuple[Array]],
-    cotangents: Batch[PriceFunction[H]],
-    weights: Array,
-) -> Batch[Array]:
-    return cotangents.map(lambda cotangent: pullback(cotangent)[0] * weights)
-
-
-@compiled
-def with_direct(
-    cotangents: Batch[PriceFunction[H]], direct: PriceFunction[H]
-) -> Batch[PriceFunction[H]]:
-    """The batch, plus ``direct`` derivatives in the price function that are stacked alike."""
-    return cotangents._replace(stacked=jax.tree.map(jnp.add, cotangents.stacked, direct))
-
-
-@compiled
-def market_influence(
-    market: MarketArrays[H], cotangents: Derivatives, direct: PriceFunction[H] | None, used: Array
-) -> Array:
-    """All the steps of `PricedMarket.influence`, for one batch, with any ``direct`` part."""
-    in_function = _in_function(market.function, market.houses, Batch(cotangents, used))
-    if direct is not None:
-        in_function = with_direct(in_function, direct)
-    return _pull(_fit_pullback(market.sales, market.weights), in_function, market.weights).stacked
+def _fit_under(sales: Sales[H], weights: Array) -> Callable[[Array], PriceFunction[H]]:
+    """Return the price function as a function of what multiplies each weight."""
+    return lambda multipliers: sales.fit(weights * multipliers)[0]

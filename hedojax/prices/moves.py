@@ -1,6 +1,6 @@
 """The change in a house's price when its amenities move and the rest of it does not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -12,8 +12,8 @@ from jaxtyping import Float, PyTree
 from hedojax.core.arrays import Array
 from hedojax.data.padding import pad
 from hedojax.prices.market import PricedMarket, PriceFunction
-from hedojax.runtime.compiling import compiled_for
-from hedojax.runtime.markets import for_markets
+from hedojax.prices.priced_markets import PricedMarkets
+from hedojax.runtime.compiling import compiled
 
 # A price function, its houses and their new levels (amenities × houses) → each change in price.
 Path: TypeAlias = Callable[[PyTree, PyTree, Array], Array]
@@ -34,19 +34,18 @@ class PriceChange(NamedTuple):
 
 
 def moved(
-    path: Path, priced_markets: Sequence[PricedMarket], new: np.ndarray, share: np.ndarray
+    path: Path, priced_markets: PricedMarkets, new: np.ndarray, share: np.ndarray
 ) -> PriceChange:
     """For the ``new`` levels (rows × amenities), with the sum weighted by ``share``."""
+
+    def own(priced: PricedMarket) -> tuple[np.ndarray, np.ndarray]:
+        return pad(new[priced.rows], priced.size).T, pad(share[priced.rows], priced.size, 0)
+
+    found = priced_markets.each(_with_pullback, own, jax.tree_util.Partial(path))
     each = np.zeros(len(new))
-
-    def move(priced: PricedMarket) -> PriceFunction:
-        levels = pad(new[priced.rows], priced.size).T
-        weights = pad(share[priced.rows], priced.size, 0)
-        values, cotangent = _with_pullback(path, *priced.resident, levels, weights)
-        each[priced.rows] = np.asarray(values)[: len(priced.rows)]
-        return cotangent
-
-    return PriceChange(each, for_markets(move, priced_markets))
+    for priced, (values, _) in zip(priced_markets, found, strict=True):
+        each[priced.rows] = values[: len(priced.rows)]
+    return PriceChange(each, [cotangent for _, cotangent in found])
 
 
 def along_gradient(
@@ -63,9 +62,9 @@ def along_gradient(
     return jnp.asarray(weights / 2) @ jax.lax.map(jax.checkpoint(at), (nodes + 1) / 2)
 
 
-@compiled_for("path")
+@compiled
 def _with_pullback(
-    path: Path, function: PriceFunction, houses: PyTree, new: Array, share: Array
+    function: PriceFunction, houses: PyTree, new: Array, share: Array, path: Path
 ) -> tuple[Array, PriceFunction]:
     values, pullback = jax.vjp(lambda function: path(function, houses, new), function)
     return values, pullback(share)[0]

@@ -5,14 +5,26 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from hedojax.core.arrays import Array
 from hedojax.data.labels import show
+from hedojax.data.padding import pad
 from hedojax.inference.dependence import Dependence
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import Derivatives, PricedMarket, house_positions
-from hedojax.runtime.markets import for_markets
+from hedojax.prices.market import (
+    DRAWS,
+    Derivatives,
+    PricedMarket,
+    PriceFunction,
+    Sales,
+    function_moves,
+    house_positions,
+    price_moves,
+)
+from hedojax.prices.priced_markets import PricedMarkets
+from hedojax.runtime.compiling import compiled
 
-DRAWS = 8
 _MOST_COPIES = 32  # of a sale that get their own signs; with more, each sign stands for several
 
 
@@ -48,17 +60,25 @@ def _signs(hashes: np.ndarray) -> np.ndarray:
     return np.where(hashes >> np.arange(DRAWS, dtype=np.uint64)[:, None] & 1, 1, -1).astype(np.int8)
 
 
-def price_errors(prices: FirstStage, priced_markets: list[PricedMarket], size: int) -> Derivatives:
+def price_errors(prices: FirstStage, priced_markets: PricedMarkets, size: int) -> Derivatives:
     """Return draws of the error in the prices of ``size`` padded buyers (buyers × draws × …)."""
     assert prices.sales is not None
     values = list(map(prices.sales.sample.values, prices.sales.columns.numbers))
     number = {id(fit): m for m, fit in enumerate(prices.market_fits)}
 
-    def of_market(priced: PricedMarket) -> Derivatives:
+    def own(priced: PricedMarket) -> tuple[Sales, np.ndarray, np.ndarray]:
         fit = priced.fit
         signs = random_signs(fit.dependence, [one[fit.rows] for one in values], number[id(fit)])
-        return priced.moves(fit.moves(signs * np.sqrt(fit.small_sample)))
+        changes = pad(signs.T * np.sqrt(fit.small_sample), len(fit.weights), 0)
+        return fit.sales, fit.weights, changes.T
 
     positions = house_positions(priced_markets, size)
-    by_market = for_markets(of_market, priced_markets)
+    by_market = priced_markets.each(_price_errors, own)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[positions], *by_market)
+
+
+@compiled
+def _price_errors(
+    function: PriceFunction, houses: PyTree, sales: Sales, weights: Array, changes: Array
+) -> Derivatives:
+    return price_moves(function, houses, function_moves(sales, weights, changes))

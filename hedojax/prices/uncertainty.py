@@ -14,7 +14,7 @@ import numpy as np
 from hedojax.core.arrays import Array
 from hedojax.errors import held_warnings
 from hedojax.prices.interface import FirstStage
-from hedojax.prices.market import EffectErrors, MarketFit, PricedMarket, PriceFunction
+from hedojax.prices.market import Cotangent, EffectErrors, MarketFit, PricedMarket, PriceFunction
 from hedojax.runtime.markets import for_markets
 
 _EFFECTS = "effects"
@@ -117,7 +117,7 @@ def _spanning_gradients(
 
     def random_sum() -> PriceFunction:
         weights = random.normal(size=errors.shape) * per_error
-        numbers = sold.in_numbers(weights)
+        numbers = sold.in_function(Cotangent(weights)).numbers()
         numbers.pop(_EFFECTS, None)
         return _cotangent(function, numbers)
 

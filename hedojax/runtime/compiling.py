@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 
+from hedojax.core.sums import on_cpu
 from hedojax.generics import P, Result
 from hedojax.runtime.context import setting
 
@@ -34,17 +35,21 @@ def compiled(function: Callable[P, Result], static: tuple[str, ...] = ()) -> Cal
 
     ``static`` names its static arguments.
     """
-    thorough = jax.jit(function, static_argnames=static)
-
-    @functools.cache
-    def quick() -> Callable[P, Result]:
-        return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
+    of_kind = functools.cache(functools.partial(program, function, static=static))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> Result:
-        return (quick() if is_small((args, kwargs)) else thorough)(*args, **kwargs)
+        return of_kind(is_small((args, kwargs)))(*args, **kwargs)
 
     return call
+
+
+def program(
+    function: Callable[P, Result], small: bool, static: tuple[str, ...] = ()
+) -> Callable[P, Result]:
+    """Return `jax.jit` of the function, with the options that suit a ``small`` job or a large."""
+    options = _quick_options() if small else None
+    return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 def compiled_for(*static: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
@@ -82,7 +87,7 @@ def is_small(arguments: object) -> bool:
 @functools.cache
 def _quick_options() -> dict[str, int | bool | str]:
     """Those that this version of XLA has. They are all for a CPU."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     options = dict(_QUICK)
     while options:

@@ -15,6 +15,7 @@ from hedojax.core import Status
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.core.linear_algebra import masked_inverse
+from hedojax.core.sums import on_cpu
 from hedojax.data.formula.basis import Basis
 from hedojax.data.padding import padded_size
 from hedojax.demand.curves import Additive
@@ -190,4 +191,4 @@ def _replicate(
         covariance = masked_inverse(information, solution.free.flat())
         return solution.parameters.flat(), jnp.sqrt(jnp.diag(covariance)), solution.status
 
-    return jax.lax.map(one, numbers)
+    return jax.lax.map(one, numbers) if on_cpu() else jax.vmap(one)(numbers)

@@ -160,7 +160,7 @@ def test_a_gradient_that_depends_on_size_keeps_like_homes_together():
     homes = pd.DataFrame({"z": random.uniform(5, 15, 3000), "big": np.arange(3000) % 2})
     homes["price"] = homes["z"] * (40 + 60 * homes["big"])
     homes["new"] = homes["z"] + 2 * (homes.index % 20 == 1)
-    prices = hj.fit_prices("price ~ z*big", homes, amenity="z", outcome="level")
+    prices = hj.fit_prices("price ~ z*big", homes, amenity="z", outcome="level", effect="z + z:big")
     value = assumed(homes, prices).welfare(to="new", moving=True, clip=False)
     exact = best(values_of(homes[1::2], np.full(1500, 100.0))) / 2
     assert value.mean == pytest.approx(exact, rel=1e-6)

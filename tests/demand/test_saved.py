@@ -44,8 +44,8 @@ def path(tmp_path):
     return tmp_path / "fit.hedojax"
 
 
-def assert_round_trip(fit, path, homes, context=None, **change):
-    fit.save(path)
+def assert_round_trip(fit, path, homes, context=None, kept=(), **change):
+    fit.save(path, allow=kept)
     loaded = hj.load(path, context=context)
     pd.testing.assert_frame_equal(loaded.tidy(), fit.tidy(), rtol=1e-12)
     assert repr(loaded) == repr(fit)
@@ -93,7 +93,8 @@ def test_every_first_stage(table, path, name):
     )
     homes = table[:400].assign(tract=table["tract"][:400].to_numpy()[::-1])
     homes.loc[3, "crime"] = 1e5
-    assert_round_trip(fit, path, homes, change=-20, allow="outlier")
+    kept = "small_groups" if name == "slopes" else ()  # which has cells of a few sales
+    assert_round_trip(fit, path, homes, kept=kept, change=-20, allow="outlier")
 
 
 @slow

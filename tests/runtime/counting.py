@@ -1,6 +1,7 @@
-"""Which programs a block compiles."""
+"""Which programs a block compiles, and how many it runs."""
 
 import contextlib
+import gzip
 
 import jax
 
@@ -18,3 +19,12 @@ def compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def compiled_calls(job, folder):
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    with jax.profiler.trace(folder, profiler_options=options):
+        job()
+    (trace,) = folder.rglob("*.trace.json.gz")
+    return gzip.decompress(trace.read_bytes()).count(b'Executable::ExecutePrepare"')

@@ -8,13 +8,22 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from hedojax import core
-from hedojax.core import box_cox, instrumented, kernel, repeat_sales, robinson, smoother, spatial
+from hedojax.core import (
+    box_cox,
+    instrumented,
+    kernel,
+    repeat_sales,
+    robinson,
+    smoother,
+    spatial,
+    sums,
+)
 from hedojax.demand.estimators.methods import METHODS, set_up
 from hedojax.demand.estimators.options import Options
 from hedojax.demand.problem import Problem
-from hedojax.runtime import compiling
-from tests.designs import KNOWN, MWTP, PRICES, fit_prices, linear_markets
-from tests.runtime.counting import compilations
+from hedojax.runtime import compiling, markets
+from tests.designs import KNOWN, MWTP, PRICES, fit_prices, linear_markets, untidy_prices
+from tests.runtime.counting import compilations, compiled_calls
 
 RANDOM = np.random.default_rng(0)
 Z, Y, W = RANDOM.uniform(1, 2, (3, 200))
@@ -161,3 +170,43 @@ def test_a_statistics_error_moves_no_rows_to_or_from_the_device(city, options, m
         monkeypatch.setattr(np, "asarray", download)
         assert state.standard_error(mean.statistic) == first
     assert 0 < max(sizes) < 300  # of 3,000 rows
+
+
+@pytest.mark.skipif(not sums.on_cpu(), reason="an accelerator's trace names its calls otherwise")
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+def test_an_appraisals_calls_do_not_grow_with_the_markets(tmp_path, monkeypatch):
+    monkeypatch.setattr(markets, "cores", lambda: 1)
+    calls = []
+    for count in (24, 48):
+        sales = hj.simulate.markets(12_000, count=count).buyers
+        prices = untidy_prices(sales)
+
+        def appraised(prices=prices, sales=sales):
+            return str(hj.appraise(prices, sales, "crime ~ income", scale=0.7, flexible=False))
+
+        appraised()
+        calls.append(compiled_calls(appraised, tmp_path / str(count)))
+    assert 0 < calls[0] < 300
+    assert calls[1] <= 1.1 * calls[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hedojax.HedojaxWarning")
+def test_the_programs_for_an_accelerator_give_the_same_numbers(monkeypatch):
+    def numbers():
+        jax.clear_caches()
+        city = hj.simulate.city(40_000, seed=3, years=5, tracts=40)
+        fit = hj.fit_mwtp(MWTP, city.buyers, fit_prices(city.sales))
+        smooth = fit_prices(city.sales[:3000], "log(price) ~ smooth(crime, 3) + sqft")
+        flat = hj.fit_mwtp("crime ~ 1", city.buyers[:3000], smooth, method="flat")
+        draws = hj.simulate.monte_carlo(replications=10).draws
+        errors = [one.welfare(scale=0.7).se for one in (fit, flat)]
+        return np.concatenate([fit.coef(), fit.se(), errors, draws["slope"]])
+
+    expected = numbers()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert sums.at_once(sums.CHUNK) > 10**6
+    try:
+        assert_allclose(numbers(), expected, rtol=1e-6)
+    finally:
+        jax.clear_caches()

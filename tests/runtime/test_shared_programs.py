@@ -135,30 +135,25 @@ def test_spare_columns_change_nothing(houses, right, first, second, monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("right", "first", "second"), DESIGNS)
-def test_markets_in_groups_are_as_one_at_a_time(right, first, second, monkeypatch):
+def test_stacked_markets_are_as_one_at_a_time(right, first, second, monkeypatch):
     houses = extended(hj.simulate.city(12_000, seed=2, years=19, tracts=30, noise=0.02).buyers)
     with compilations() as found:
         grouped = numbers(houses, right, first, second)
-    assert "jit(mapped)" in found
-    monkeypatch.setattr(markets, "_MOST_ROWS", 0)
+    assert "jit(over_markets)" in found
+    monkeypatch.setattr(markets, "_LARGEST", 0)
     assert_same(grouped, numbers(houses, right, first, second))
 
 
-def test_a_group_of_unlike_markets_goes_one_at_a_time():
-    each = [(np.arange(3.0),), (np.arange(4.0),)]
-    assert markets.together(lambda a, b: a.sum() * b, each, 2) == [6, 12]
+def test_each_market_gets_its_own_result_from_a_stack():
+    each = [(np.full(size, m, np.int32),) for m, size in enumerate([1024, 2048, 2**17] * 20)]
+    stacks = markets.stacks_of(each)
+    assert sorted(len(stack.numbers) for stack in stacks) == [1] * 20 + [20] * 2
 
+    def doubled(stack):
+        return stack.split(stack.map(operator.mul, stack.of([each[m] for m in stack.numbers]), 2))
 
-def test_each_market_gets_its_own_result_from_a_group():
-    sizes = [(1024,), (2048,), (2**20,)] * 20
-    groups = []
-
-    def doubled(group):
-        groups.append(group)
-        return markets.together(operator.mul, [(np.array(m),) for m in group], 2)
-
-    assert markets.for_groups(doubled, sizes) == [2 * m for m in range(60)]
-    assert sorted(map(len, groups)) == [1] * 20 + [10] * 4
+    found = markets.in_order(stacks, list(map(doubled, stacks)))
+    assert [(len(one), one[0]) for one in found] == [(len(a), 2 * a[0]) for (a,) in each]
 
 
 @pytest.mark.slow

@@ -33,9 +33,13 @@ class AdditiveEstimator(Estimator[Details]):
         return {}
 
     def partial_out(self, buyers: Buyers, weights: Array) -> Partialled:
-        """Regress the slope terms and P′ on the attributes and intercepts."""
+        """Regress the slope terms and P′ on the attributes and intercepts.
+
+        With noise, it equals that on `Curve.corrected`'s rows, which are three times as many.
+        """
         terms = as_columns(self.curve.sides, buyers)
-        return partial_out(terms, buyers.x, weights, buyers.group, self.intercept_count)
+        noise = None if buyers.noise is None else jnp.mean(buyers.noise[0] ** 2, axis=1)
+        return partial_out(terms, buyers.x, weights, buyers.group, self.intercept_count, noise)
 
     def concentrated(
         self, partialled: Partialled, slopes: Array, status: Array | int, details: Item

@@ -270,7 +270,4 @@ def information_at(
 def _flat_moments(
     estimator: Estimator[Details], details: Details, own: Parameters, buyer: Buyers
 ) -> Array:
-    if buyer.noise is None:
-        return estimator.moments(own, buyer, details).flat()
-    versions, shares = estimator.curve.remeasured(buyer)
-    return shares @ jax.vmap(lambda one: _flat_moments(estimator, details, own, one))(versions)
+    return estimator.curve.unbiased(lambda one: estimator.moments(own, one, details).flat(), buyer)

@@ -32,8 +32,8 @@ class Likelihood(AdditiveEstimator[Partialled]):
     def solve(
         self, buyers: Buyers, weights: Array, start: Solution[Partialled] | None = None
     ) -> Solution[Partialled]:
-        buyers, weights = self.curve.corrected(buyers, weights)
         partialled = self.partial_out(buyers, weights)
+        buyers, weights = self.curve.corrected(buyers, weights)
         derivatives = as_columns(self.curve.moves, buyers)
         slopes, status = maximise_concave(partialled, derivatives, weights)
         return self.concentrated(partialled, slopes, status, partialled)

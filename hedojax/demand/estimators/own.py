@@ -220,7 +220,7 @@ def _fixed_choices(
         covariance = noise.mean
     else:
         in_gradient = share * sign / problem.trimmed(problem.buyers.gradient) if sign else share
-        mean_gradient = Influence(0 * share, in_gradient, 0 * share)
+        mean_gradient = Influence(0 * share, in_gradient)
         covariance = errors.by_market(mean_gradient, markets.codes, len(markets.levels)).first_stage
     none = np.zeros(0)
     return Choices(none, none, none, none, columns, markets.codes, covariance, across)

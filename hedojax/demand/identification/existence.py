@@ -22,6 +22,7 @@ from hedojax.demand.estimators.interface import Estimator, Solution
 from hedojax.demand.estimators.joint import JointLikelihood
 from hedojax.demand.estimators.terms import Terms
 from hedojax.demand.identification.interval import profile_of
+from hedojax.demand.influence import influence_on
 from hedojax.demand.problem import Problem
 from hedojax.errors import (
     Caution,
@@ -32,7 +33,7 @@ from hedojax.errors import (
     routine,
 )
 from hedojax.inference.dependence import standard_errors
-from hedojax.prices.influence import Influence, TwoStageErrors
+from hedojax.prices.influence import TwoStageErrors
 from hedojax.prices.interface import OWN_PRICE
 from hedojax.runtime.compiling import compiled
 from hedojax.runtime.placement import FIRST, WHOLE, on_host
@@ -77,29 +78,19 @@ def _line_fitter(groups: int) -> Callable[[Buyers, Array], RosenLine]:
 def gap(problem: Problem, errors: TwoStageErrors) -> dict[str, float]:
     """Mean P″ less Rosen's slope, which must be positive for a maximum to exist, with its error."""
     line = RosenLine.of(problem)
-    buyers = jax.tree.map(problem.trimmed, problem.buyers)
-    residuals = np.column_stack([buyers.z, buyers.gradient]) - buyers.x @ line.partialled.coef
-    if problem.intercepts:
-        residuals -= line.partialled.intercept[buyers.group]
-    z, gradient = residuals.T
-    share = problem.trimmed(problem.weights) / problem.weights.sum()
-    pull = share * z / line.partialled.covariance[0, 0]  # of each buyer's P′ on Rosen's slope
-    each = share * (buyers.curvature - line.mean_curvature) - pull * (gradient - line.slope * z)
-    influence = Influence(each, -pull, share)
-    if problem.control:
-        # Each s moves her two residuals, through the terms s and exp(s).
-        coef = line.partialled.coef
-        in_z, in_gradient = -(coef[-2] + buyers.x[:, -1:] * coef[-1]).T
-        moves = z * in_gradient + (gradient - 2 * line.slope * z) * in_z
-        in_slope = share * moves / line.partialled.covariance[0, 0]
-        influence = problem.control.added_to(influence, -in_slope)
-    variance = errors.covariance([influence])
+    fit = jax.tree_util.Partial(_line_fitter(problem.padded_groups if problem.intercepts else 0))
+    variance = errors.covariance([influence_on(problem, _gap, (fit,))])
     return {
         "rosen slope": float(line.slope),
         "mean curvature": float(line.mean_curvature),
         "gap": float(line.mean_curvature - line.slope),
         "gap se": standard_errors(variance).item(),
     }
+
+
+def _gap(fit: Callable[[Buyers, Array], RosenLine], buyers: Buyers, weights: Array) -> Array:
+    line = fit(buyers, weights)
+    return line.mean_curvature - line.slope
 
 
 def raise_unless_solved(problem: Problem, estimator: Estimator, solution: Solution) -> None:

@@ -24,7 +24,7 @@ from hedojax.inference.joint import JointDependence
 from hedojax.inference.scores import Scores
 from hedojax.prices.influence import Influence, TwoStageErrors
 from hedojax.prices.interface import THIN
-from hedojax.prices.market import PricedMarket, renumbered, sales_rows, without_dropped
+from hedojax.prices.priced_markets import PricedMarkets
 from hedojax.runtime.compiling import compiled
 
 
@@ -39,7 +39,7 @@ class CommonGradients(NamedTuple):
 
     value: np.ndarray
     extrapolated: int
-    priced_markets: list[PricedMarket]
+    priced_markets: PricedMarkets
     share: np.ndarray
 
     @classmethod
@@ -51,12 +51,12 @@ class CommonGradients(NamedTuple):
         try:
             implicit = problem.prices.price(moved, problem.amenities, "typical")
         except DataError:  # no market has sales there
-            return cls(between.means(tangent), between.count, [], between.share)
+            return cls(between.means(tangent), between.count, PricedMarkets(), between.share)
         priced = moved.keep & ~implicit.flags.get(THIN, np.zeros(len(moved), bool))
         priced = priced[problem.rows]
         gradient = np.where(priced, implicit.gradient[problem.rows, 0], tangent)
-        kept = without_dropped(implicit.priced_markets, moved.keep)
-        priced_markets = renumbered(kept, np.cumsum(problem.sample.keep) - 1)
+        kept = implicit.priced_markets.without_dropped(moved.keep)
+        priced_markets = kept.renumbered(np.cumsum(problem.sample.keep) - 1)
         extrapolated = len(np.unique(between.codes[~priced]))
         return cls(between.means(gradient), extrapolated, priced_markets, between.share * priced)
 
@@ -155,9 +155,7 @@ class MarketPoints:
 
         def error(i: int, in_gradient: np.ndarray, counted: TwoStageErrors) -> np.ndarray:
             own = between.share * (self.net[i] - self.means[i][between.codes])
-            found = counted.by_market(
-                Influence(own, in_gradient, none), between.codes, between.count
-            )
+            found = counted.by_market(Influence(own, in_gradient), between.codes, between.count)
             return standard_errors(np.diag(found.both))
 
         return error(0, none, errors.with_prices_exact()), error(1, self._in_gradient(), errors)
@@ -186,15 +184,15 @@ class MarketPoints:
         fits = [priced.fit for priced in self.problem.priced_markets]
         if not self.common.priced_markets:
             return Noise(*np.zeros((3, count, count)))
-        dependence = replace(dependence, sales_rows=sales_rows(fits))
+        dependence = replace(dependence, sales_rows=self.problem.priced_markets.sales_rows)
 
-        def scores(priced_markets: list[PricedMarket], in_gradient: np.ndarray) -> Scores:
-            influence = Influence(in_gradient, in_gradient, np.zeros_like(in_gradient))
+        def scores(priced_markets: PricedMarkets, in_gradient: np.ndarray) -> Scores:
+            influence = Influence(in_gradient, in_gradient)
             errors = TwoStageErrors(dependence, priced_markets)
             found = errors.sales_by_market(influence, between.codes, count)
             if len(priced_markets) == len(fits):
                 return found
-            own = pd.Index(sales_rows(priced.fit for priced in priced_markets))
+            own = pd.Index(priced_markets.sales_rows)
             positions = pd.Index(dependence.sales_rows).get_indexer(own)
             return found.totals(positions, len(dependence.sales_rows))
 

@@ -21,7 +21,7 @@ from hedojax.prices.kernel.stand_ins import ROWS_PER_CELL, StandIns
 from hedojax.prices.kernel.support import Support
 from hedojax.prices.linear.function import HedonicFunction, Houses, Typical
 from hedojax.prices.linear.regression import Regression
-from hedojax.prices.market import Derivatives, PricedMarket
+from hedojax.prices.market import Cotangent, PricedMarket
 from hedojax.runtime.compiling import compiled, repeated
 
 
@@ -127,7 +127,7 @@ class SmoothRegression(Regression):
                 if found is not None:
                     return found[:rows]
             along = self.function.typical_houses(nodes.T, annualize, at)
-            units = [Derivatives(unit, np.zeros(len(nodes))) for unit in np.eye(len(nodes))]
+            units = list(map(Cotangent, np.eye(len(nodes))))
             with repeated(len(nodes)):
                 return PricedMarket(self, along, np.arange(len(nodes))).influence(units).T
 

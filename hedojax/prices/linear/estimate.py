@@ -27,7 +27,9 @@ from hedojax.prices.linear.regression import LinearRegression
 from hedojax.prices.linear.sales import Estimates, Job, estimate_each
 from hedojax.prices.linear.specification import Specification
 from hedojax.prices.markets import ThinMarketsError
-from hedojax.runtime.markets import for_groups
+from hedojax.runtime.compiling import repeated
+from hedojax.runtime.markets import Stack, in_order, stacks_of
+from hedojax.runtime.parallel import concurrently
 from hedojax.runtime.placement import Placement
 from hedojax.runtime.progress import step
 
@@ -79,17 +81,19 @@ def regress(
             return DataError(f"There are only {len(fit.rows)} sales{where}. Merge small markets.")
         return fit
 
-    def some_markets(group: list[int]) -> list[LinearRegression | DataError]:
-        step(f"market {group[0] + 1} of {len(spec.rows)}")
-        markets = list(map(set_up, group))
+    def of_stack(stack: Stack) -> list[LinearRegression | DataError]:
+        step(f"market {stack.numbers[0] + 1} of {len(spec.rows)}")
+        markets = list(map(set_up, stack.numbers))
         jobs = [market.job for market in markets]
-        found = estimate_each(jobs, placement, _kind_of_errors(dependence))
-        return [checked(market, *own) for market, own in zip(markets, found, strict=True)]
+        with repeated(len(spec.rows)):
+            found = estimate_each(jobs, stack, placement, _kind_of_errors(dependence))
+            return [checked(market, *own) for market, own in zip(markets, found, strict=True)]
 
     if placement.devices:  # collectives must be launched in one order, so one market at a time
-        fits = [some_markets([m])[0] for m in range(len(spec.rows))]
+        fits = [of_stack(Stack([m]))[0] for m in range(len(spec.rows))]
     else:
-        fits = for_groups(some_markets, [(sales.size,) for sales in spec.sales])
+        stacks = stacks_of(spec.sales)
+        fits = in_order(stacks, list(concurrently(of_stack, stacks)))
     if failed := {m: fit for m, fit in enumerate(fits) if isinstance(fit, DataError)}:
         rows = np.concatenate([spec.rows[m] for m in failed])
         raise ThinMarketsError(failed[min(failed)].note, rows)

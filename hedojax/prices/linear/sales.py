@@ -21,7 +21,7 @@ from hedojax.core.sums import accumulate, total
 from hedojax.data.formula.basis import Basis
 from hedojax.prices.linear.function import HedonicFunction, PooledMarkets, Typical
 from hedojax.runtime.compiling import compiled
-from hedojax.runtime.markets import together
+from hedojax.runtime.markets import Stack
 from hedojax.runtime.placement import FIRST, LAST, WHOLE, Placement
 
 _Chunk = tuple[tuple[Array, FixedEffects | None], Array]  # columns and effects, and a factor
@@ -172,7 +172,7 @@ class LinearSales(eqx.Module):
         clusters: FixedEffects | None = None,
     ) -> tuple[HedonicFunction, Estimates]:
         """`estimate_each`, for this market alone."""
-        return estimate_each([Job(self, clusters, weights)], placement, errors)[0]
+        return estimate_each([Job(self, clusters, weights)], Stack([0]), placement, errors)[0]
 
 
 def regress_columns(
@@ -199,19 +199,19 @@ class Job(NamedTuple):
 
 
 def estimate_each(
-    jobs: list[Job], placement: Placement, errors: str
+    jobs: list[Job], stack: Stack, placement: Placement, errors: str
 ) -> list[tuple[HedonicFunction, Estimates]]:
-    """For a group of markets from `for_groups`.
+    """Fit the ``stack``'s markets, and return each one's price function and estimates.
 
     ``errors`` is "iid", "hetero", "counted" (robust, under frequency weights) or "rows".
     """
     if placement.mixed:
-        return _estimate_mixed(jobs, placement, errors)
+        return _estimate_mixed(jobs, stack, placement, errors)
     solver = _SOLVERS[errors]
     found = (
         [_over_devices(solver, job, placement) for job in jobs]
         if placement.devices
-        else together(solver, jobs)
+        else stack.split(stack.map(solver, stack.of(jobs)))
     )
     return [
         (function, _without_spare_columns(job.sales, estimates))
@@ -220,13 +220,13 @@ def estimate_each(
 
 
 def _estimate_mixed(
-    jobs: list[Job], placement: Placement, errors: str
+    jobs: list[Job], stack: Stack, placement: Placement, errors: str
 ) -> list[tuple[HedonicFunction, Estimates]]:
     """On float32 rows, but again on the originals for a market where rounding could matter."""
     double = replace(placement, mixed=False)
     narrow = [replace(job.sales, columns=placement.in_precision(job.sales.columns)) for job in jobs]
     rounded = [job._replace(sales=sales) for job, sales in zip(jobs, narrow, strict=True)]
-    found = estimate_each(rounded, double, errors)
+    found = estimate_each(rounded, stack, double, errors)
     for m, (job, (_, fit)) in enumerate(zip(jobs, found, strict=True)):
         columns = job.sales.trimmed(job.sales.columns)
         squares = np.einsum("kn,kn,n->k", columns, columns, job.weights)

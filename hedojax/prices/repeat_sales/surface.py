@@ -18,6 +18,7 @@ from hedojax.core.repeat_sales import (
     regressors,
     repeat_sales,
 )
+from hedojax.core.sums import at_once
 from hedojax.data.padding import pad, padded_size
 from hedojax.inference.dependence import Dependence
 from hedojax.inference.regression import Counts
@@ -64,7 +65,9 @@ class Surface(eqx.Module):
             value, change = jax.jvp(gradient, (z,), (jnp.ones_like(z),))
             return Derivatives(value, change[None])
 
-        return jax.lax.map(jax.checkpoint(one_house), (houses.z.T, houses.time), batch_size=512)
+        return jax.lax.map(
+            jax.checkpoint(one_house), (houses.z.T, houses.time), batch_size=at_once(512)
+        )
 
     def numbers(self) -> dict[str, Array]:
         return {"slope": self.slope.coef}

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,9 +14,9 @@ from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
 from hedojax.demand.curves import Curve, constant_elasticity_value, line_value
 from hedojax.demand.estimators.assumed import centred_amenities, slope_at
+from hedojax.demand.influence import influence_on
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import Influence, TwoStageErrors
-from hedojax.runtime.compiling import compiled
 
 
 class Line(NamedTuple):
@@ -118,11 +117,14 @@ class UnitElasticity(SampleCurves):
         return mean._replace(statistic=mean.statistic._replace(in_parameters=flat.theta))
 
     def influence(self, statistic: Statistic) -> Influence:
-        problem = self.problem
-        if self.centred or not statistic.in_parameters.any():
-            return statistic.added_to(Influence(*_no_influence(problem.buyers)))
-        arguments = (problem.buyers, problem.resident_weights, statistic.in_parameters)
-        return statistic.added_to(Influence(*_through_slopes(*arguments)))
+        if self.centred:
+            statistic = statistic._replace(in_parameters=0 * self.slopes)
+        return statistic.influence(self._through_slopes)
+
+    def _through_slopes(self, in_slopes: np.ndarray) -> Influence:
+        if not in_slopes.any():
+            return Influence(np.zeros(self.problem.size), np.zeros(self.problem.buyers.z.shape))
+        return influence_on(self.problem, _mixed_slopes, (in_slopes,))._replace(curvature=None)
 
 
 def _unit_slopes(problem: Problem) -> np.ndarray:
@@ -131,17 +133,5 @@ def _unit_slopes(problem: Problem) -> np.ndarray:
     return np.asarray(slope_at(1.0, problem.weights, gradient, levels))
 
 
-@compiled
-def _no_influence(buyers: Buyers) -> tuple[Array, Array, Array]:
-    zeros = jnp.zeros(len(buyers.z))
-    return zeros, jnp.zeros_like(buyers.gradient), jnp.zeros_like(buyers.curvature)
-
-
-@compiled
-def _through_slopes(buyers: Buyers, weights: Array, in_slopes: Array) -> tuple[Array, Array, Array]:
-    def statistic(multipliers: Array, gradient: Array) -> Array:
-        drawn = weights * multipliers
-        return in_slopes @ jnp.ravel(slope_at(1.0, drawn, gradient, buyers.z))
-
-    by_buyer, in_gradient = jax.grad(statistic, (0, 1))(jnp.ones_like(weights), buyers.gradient)
-    return by_buyer, in_gradient, jnp.zeros_like(buyers.curvature)
+def _mixed_slopes(mix: Array, buyers: Buyers, weights: Array) -> Array:
+    return mix @ jnp.ravel(slope_at(1.0, weights, buyers.gradient, buyers.z))

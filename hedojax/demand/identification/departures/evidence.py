@@ -12,8 +12,9 @@ from hedojax.analysis.statistic import Statistic
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers, Parameters, by_row
 from hedojax.data.padding import pad
-from hedojax.demand.control import NAMES, in_centred
+from hedojax.demand.control import NAMES
 from hedojax.demand.estimators.interface import Estimator
+from hedojax.demand.influence import influence_on
 from hedojax.demand.markets.between import BetweenMarkets
 from hedojax.demand.state import CrossSection
 from hedojax.prices.influence import Influence, MarketErrors, TwoStageErrors
@@ -115,14 +116,11 @@ class Evidence:
     @functools.cached_property
     def mean_taste(self) -> Influence:
         """Each buyer's influence on her market's mean ν, at the fit's parameters."""
-        share = self.between.share
-        tastes = self.tastes
-        influence = Influence(share * tastes.nu, share * tastes.per_gradient, np.zeros_like(share))
-        if control := self.problem.control:
-            taste = jax.tree_util.Partial(Estimator.taste, self.state.estimator)
-            moves = in_centred(taste, self.state.solution.parameters, self.problem.buyers)
-            influence = control.added_to(influence, share * self.problem.trimmed(moves))
-        return influence
+        problem = self.problem
+        per_weight = pad(self.between.share / problem.trimmed(problem.weights), problem.size)
+        whole = (self.state.estimator, self.state.solution.parameters)
+        influence = influence_on(problem, _total_taste, whole, (per_weight,))
+        return jax.tree.map(problem.trimmed, influence._replace(curvature=None))
 
     @functools.cached_property
     def mean_tastes(self) -> MarketErrors:
@@ -145,6 +143,12 @@ class Evidence:
         """A statistic's derivative in a shift of every taste in each market."""
         moves = influence.gradient / self.tastes.per_gradient
         return np.bincount(self.between.codes, moves, self.between.count)
+
+
+def _total_taste(
+    estimator: Estimator, parameters: Parameters, buyers: Buyers, weights: Array, factor: Array
+) -> Array:
+    return (weights * factor) @ by_row(estimator.taste, parameters, buyers)
 
 
 @compiled
