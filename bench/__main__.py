@@ -40,7 +40,18 @@ BENCHMARKS = (
     "memory",
     "limits",
 )
+PEERS = ("pyfixest", "fereg", "geopandas", "shapely", "openpyxl", "python_calamine")
 DEVICES = {"cpu": "cpu", "gpu": "cuda"}
+
+
+def run_here(name: str, scale: float) -> None:
+    """Run one benchmark, as far as it goes without a peer that is not installed."""
+    try:
+        importlib.import_module(f"bench.{name}").run(scale)
+    except ModuleNotFoundError as error:
+        if error.name not in PEERS:
+            raise
+        print(f"\nThe rest of {name} is skipped: {error.name} is not installed.", flush=True)
 
 
 def main() -> int:
@@ -53,7 +64,7 @@ def main() -> int:
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {', '.join(unknown)}")
     if options.here:
-        importlib.import_module(f"bench.{options.names[0]}").run(options.scale)
+        run_here(options.names[0], options.scale)
         return 0
 
     if options.device:  # for every process below. The peers stay on the CPU.
@@ -69,7 +80,9 @@ def main() -> int:
     found = subprocess.run([sys.executable, "-c", device], stderr=subprocess.PIPE, check=False)
     if found.returncode:
         cause = found.stderr.decode(errors="replace").strip().splitlines()[-1]
-        parser.error(f'JAX cannot use that device. For a GPU, pip install ".[cuda]". {cause}')
+        parser.error(
+            f"JAX cannot use that device. For a GPU, install the extra cuda or cuda13. {cause}"
+        )
     failed = False
     for name in options.names or BENCHMARKS:  # a process each, so that "cold" means cold
         command = [sys.executable, "-m", "bench", name, "--here", "--scale", str(options.scale)]

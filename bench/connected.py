@@ -1,7 +1,6 @@
 import warnings
 
 import numpy as np
-import pyfixest
 
 from bench import peers, workload
 from bench.timing import at_most, heading, measure
@@ -10,6 +9,7 @@ FORMULA = f"{peers.PRICES} + agent"
 
 
 def run(scale: float) -> None:
+    peers.preload()
     sales, _ = workload.tables(scale)
     random, tract = np.random.default_rng(2), (sales["tract"] - sales["tract"].min()) // 100
     # Each agent works one tract, and one sale in ten in the next: the effects form a chain.
@@ -18,6 +18,8 @@ def run(scale: float) -> None:
     heading(f"Two poorly connected sets of fixed effects: {len(sales):,} sales")
     ours = measure("hedojax", lambda: workload.fit_prices(sales, FORMULA).coef()["crime"], 2)
     warnings.filterwarnings("ignore", ".*singleton")
+    import pyfixest
+
     solver = pyfixest.LsmrDemeaner()
     name = "pyfixest, with its preconditioned solver"
     peer = measure(name, lambda: peers.pyfixest_loop(sales, FORMULA, demeaner=solver), 2)

@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pyfixest
 
 import hedojax as hj
 from bench import peers
@@ -28,10 +27,13 @@ def ours(table: pd.DataFrame) -> pd.Series:
 
 
 def by_pyfixest(table: pd.DataFrame) -> pd.Series:
+    import pyfixest
+
     return pyfixest.feols(FORMULA, table, vcov="hetero", **peers.LEAN).se()
 
 
 def run(scale: float) -> None:
+    peers.preload()
     warnings.simplefilter("ignore", hj.HedojaxWarning)
     heading(f"An event study on {int(25_000 * scale):,} sales")
     timings = []

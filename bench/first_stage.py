@@ -1,12 +1,11 @@
-import fereg  # noqa: F401  (importing is not part of any time)
 import numpy as np
-import pyfixest  # noqa: F401
 
 from bench import peers, workload
 from bench.timing import faster, heading, measure
 
 
 def run(scale: float) -> None:
+    peers.preload()
     sales, _ = workload.tables(scale)
     heading(f"First stage with robust errors: {len(sales):,} sales, frame to result")
 

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pyfixest  # noqa: F401  (importing is not part of either time)
 
 import hedojax as hj
 from bench import peers, workload
@@ -68,6 +67,7 @@ def coverage(design: str, samples: int) -> pd.DataFrame:
 
 
 def run(scale: float) -> None:
+    peers.preload()
     sales, _ = workload.tables(scale)
     noise = np.random.default_rng(2).normal(0, sales["crime"].std(), len(sales))
     sales = sales.assign(instrument=sales["crime"] + noise)

@@ -1,5 +1,7 @@
 """The same estimates from other tools, each used as well as we know how."""
 
+import contextlib
+import importlib
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,13 @@ import pandas as pd
 CONTROLS = "sqft + baths + beds + lot + built + theft"
 PRICES = f"log(price) ~ crime + {CONTROLS} | tract"
 LEAN = {"lean": True, "copy_data": False, "store_data": False}
+
+
+def preload() -> None:
+    """Import those that are installed, so that importing is not part of any time."""
+    for name in ("pyfixest", "fereg"):
+        with contextlib.suppress(ModuleNotFoundError):
+            importlib.import_module(name)
 
 
 def pyfixest_loop(sales: pd.DataFrame, formula: str = PRICES, **options: Any) -> pd.DataFrame:

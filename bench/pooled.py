@@ -1,6 +1,5 @@
 """One regression on all the sales, with an effect for each block and each year, and clusters."""
 
-import fereg
 import numpy as np
 
 import hedojax as hj
@@ -11,6 +10,7 @@ FORMULA = f"log(price) ~ crime + {peers.CONTROLS} | block + year"
 
 
 def run(scale: float) -> None:
+    peers.preload()
     sales, _ = workload.tables(scale)
     within_tract = np.random.default_rng(2).integers(0, max(round(104 * scale), 1), len(sales))
     sales["block"] = sales["tract"] * 1000 + within_tract
@@ -21,6 +21,8 @@ def run(scale: float) -> None:
         return np.append(prices.coef()["crime"], prices.se()["crime"])
 
     def by_fereg() -> tuple[float, float]:
+        import fereg
+
         found = fereg.feols(FORMULA, sales, vcov={"CRV1": "block"}, **peers.LEAN)
         return found.coef()["crime"], found.se()["crime"]
 

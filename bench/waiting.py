@@ -86,6 +86,8 @@ def in_a_process(program: str, given: Job, later: str | None = None) -> tuple[fl
 
 
 def run(scale: float) -> None:
+    import pyfixest  # noqa: F401  (another process needs it)
+
     compileall.compile_dir(Path(hj.__file__).parent, quiet=1)  # as installing does, for the peer
     steps = {
         "pyfixest's first stage, fresh process": (PEER, None),

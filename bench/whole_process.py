@@ -24,6 +24,8 @@ print(fit.welfare(scale=0.7).mean)
 
 
 def run(scale: float) -> None:
+    import pyfixest  # noqa: F401  (another process needs it)
+
     sales, buyers = workload.tables(scale)
     heading("A whole process, from Parquet file to welfare (the best of two runs)")
     with tempfile.TemporaryDirectory() as folder:

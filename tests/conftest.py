@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import hedojax as hj
+from tests.optional import skip_if_for_lack_of_one
 
 matplotlib.use("Agg")
 # Compiling takes most of the tests' time, and these flags halve it. An unknown flag is fatal, hence
@@ -18,7 +19,23 @@ if jax.__version__.startswith("0.10."):
 # Workers, and `make test` and `make studies`, share what they compile.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+# Commands that the tests start find a checkout that is not installed.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+)
 SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except Exception as error:
+        skip_if_for_lack_of_one(error)
+        raise
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 def shared(name):

@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -13,6 +12,9 @@ from scipy import stats
 
 import hedojax as hj
 from tests.designs import UNTIDY, fit_published, untidy_prices
+from tests.optional import optional
+
+pf = optional("pyfixest")
 
 RESALES = {"price": "price", "amenity": "smog", "house": "parcel", "time": "year", "bandwidth": 1}
 
@@ -239,6 +241,7 @@ def test_regressions_on_the_dots_count_the_first_stage():
     assert np.median(errors[0]) < 1.5 * estimates[0].std()
 
 
+@pytest.mark.slow
 def test_a_code_among_a_decompositions_attributes_is_refused():
     panel = hj.simulate.panel(300, houses=1500)
     names = {"price": "price", "amenity": "ozone", "house": "house", "time": "year"}

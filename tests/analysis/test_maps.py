@@ -1,12 +1,14 @@
 """Maps show each home's own value where it lies."""
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
+from tests.optional import optional
+
+gpd = optional("geopandas")
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
 

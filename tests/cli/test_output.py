@@ -3,13 +3,15 @@
 import os
 import warnings
 
-import maketables
 import numpy as np
 import pytest
 
 import hedojax as hj
 from hedojax.cli import cache, main
 from tests.designs import untidy_prices
+from tests.optional import optional
+
+maketables = optional("maketables")
 
 APPRAISE = "appraise sales.csv --prices log(price)~{0} --amenity {0} --scale 0.7 --out"
 

@@ -7,13 +7,15 @@ import zipfile
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from openpyxl import Workbook
 
 import hedojax as hj
 from tests.designs import fit_prices
+from tests.optional import optional
+
+pl = optional("polars")
+Workbook = optional("openpyxl", "Workbook")
 
 CLEAN = """price,crime,tract,town,sold
 350000,1.25,06001,San José,1994-01-31

@@ -10,14 +10,16 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyreadstat
 import pytest
-import rdata
 from numpy.testing import assert_allclose
-from rdata.conversion import to_r
 
 import hedojax as hj
 from tests.data.test_files import read
+from tests.optional import optional
+
+pyreadstat = optional("pyreadstat")
+rdata = optional("rdata")
+to_r = optional("rdata.conversion", "to_r")
 
 
 def random_table(seed, n=40):

@@ -3,14 +3,16 @@
 import warnings
 from pathlib import Path
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
 
 import hedojax as hj
 from tests.data.test_files import read
+from tests.optional import optional
+
+gpd = optional("geopandas")
+shapely = optional("shapely")
 
 FROM_R = Path(__file__).parent / "from_r"
 

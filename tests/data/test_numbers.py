@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from openpyxl import Workbook
 
 import hedojax as hj
 from tests.data.test_files import read
+from tests.optional import optional
+
+Workbook = optional("openpyxl", "Workbook")
 
 # The pattern, what goes between thousands, and the decimal mark if cents are written.
 CONVENTIONS = [

@@ -6,15 +6,17 @@ import decimal
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyreadstat
 import pytest
-import rdata
 from pyarrow import feather, parquet
 
 import hedojax as hj
 from hedojax.data.files import limits
 from hedojax.data.labels import show
 from tests.data.test_formats import with_class
+from tests.optional import optional
+
+pyreadstat = optional("pyreadstat")
+rdata = optional("rdata")
 
 PARCELS = [360610001001000001, 360610001001000002, None, 360610001001000004]
 TRAPS = pd.DataFrame(

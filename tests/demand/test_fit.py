@@ -1,7 +1,6 @@
 """The likelihood, Rosen's regression and welfare."""
 
 import numpy as np
-import pyfixest as pf
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -9,6 +8,9 @@ from statsmodels.tools import numdiff
 
 import hedojax as hj
 from tests.designs import KNOWN, linear_markets, numpy_ml
+from tests.optional import optional
+
+pf = optional("pyfixest")
 
 
 @pytest.fixture(scope="module")

@@ -62,7 +62,9 @@ FORMULAS = {
 }
 
 
-@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(one, marks=[pytest.mark.slow] * (one == "kernel")) for one in FORMULAS]
+)
 def test_small_groups_are_withheld_and_other_homes_keep_their_values(sales, path, name):
     right, options = FORMULAS[name]
     fit = flat_fit(f"log(price) ~ {right}", sales, **options)

@@ -3,13 +3,15 @@
 import jax
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests.designs import repickled
+from tests.optional import optional
+
+pf = optional("pyfixest")
 
 KNOWN = hj.known_prices("gradient", "curvature", market="year", amenity="ozone")
 FUNCTION = hj.known_prices(

@@ -4,16 +4,18 @@ import sys
 import tracemalloc
 import zipfile
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
-from geographiclib.geodesic import Geodesic
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from hedojax.prepare import distance, interpolate, rings
+from tests.optional import optional
+
+gpd = optional("geopandas")
+shapely = optional("shapely")
+Geodesic = optional("geographiclib.geodesic", "Geodesic")
 
 XY = {"coordinates": ("x", "y"), "unit": "m"}
 CENTRES = [(0.3, 30), (52.2, 21), (-17, 180), (78, -179.9)]

@@ -1,14 +1,16 @@
 """Shapes and coordinates with the faults that real files have, against their clean forms."""
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from hedojax.prepare import distance, interpolate
+from tests.optional import optional
+
+gpd = optional("geopandas")
+shapely = optional("shapely")
 
 KM = {"coordinates": ("x", "y"), "unit": "km"}
 SQUARE = shapely.box(0, 0, 10, 10)

@@ -129,6 +129,7 @@ def test_the_flexible_form_of_a_right_formula_is_right_however_skewed_the_amenit
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_model_a_population_and_a_saved_fit_agree(sales, formula, options, tmp_path):
     prices = hj.fit_prices(formula, sales, **OPTIONS, **options)
     fit = hj.fit_mwtp(

@@ -4,12 +4,14 @@ import inspect
 
 import jax.numpy as jnp
 import numpy as np
-import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hedojax as hj
+from tests.optional import optional
+
+pf = optional("pyfixest")
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*singleton")
 

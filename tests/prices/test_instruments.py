@@ -3,9 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
-from linearmodels.iv import IV2SLS, IVGMM
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
@@ -13,6 +11,11 @@ import hedojax as hj
 from bench.instruments import coverage
 from hedojax.core.instrumented import two_stage_least_squares
 from tests.designs import fit_prices, repickled
+from tests.optional import optional
+
+pf = optional("pyfixest")
+IV2SLS = optional("linearmodels.iv", "IV2SLS")
+IVGMM = optional("linearmodels.iv", "IVGMM")
 
 TIGHT = pf.MapDemeaner(fixef_tol=1e-12)
 IV = "log(price) ~ sqft | tract | crime ~ wind + rain"

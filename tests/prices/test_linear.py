@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests.designs import fit_prices
+from tests.optional import optional
+
+pf = optional("pyfixest")
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*singleton")
 

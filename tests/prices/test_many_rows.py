@@ -3,13 +3,15 @@
 import jax
 import numpy as np
 import pandas as pd
-import pyfixest
 import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from hedojax import core
 from hedojax.prices.kernel import robinson
+from tests.optional import optional
+
+pyfixest = optional("pyfixest")
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.errors.HedojaxWarning")
 

@@ -1,15 +1,17 @@
 """Markets that share a regression, and what every regression reports."""
 
-import maketables
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests.designs import ODD, UNTIDY, fit_prices, untidy_prices
+from tests.optional import optional
+
+maketables = optional("maketables")
+pf = optional("pyfixest")
 
 TIGHT = pf.MapDemeaner(fixef_tol=1e-12)
 POOLED = "log(price) ~ crime:C(market) + log(size) | market"

@@ -77,6 +77,7 @@ def test_errors_equal_a_direct_jackknife(sales, at):
     assert row["high"] - row["value"] == pytest.approx(1.959964 * error, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_box_cox_has_no_factor_but_the_range_allows_for_one(sales):
     formula = "boxcox(price, 0.1) ~ crime + log(size)"
     with pytest.raises(hj.OptionError, match="boxcox"):

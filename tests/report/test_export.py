@@ -4,16 +4,18 @@ import csv
 import io
 from pathlib import PurePath
 
-import maketables
 import pandas as pd
 import pyarrow as pa
-import pyfixest as pf
 import pytest
 from matplotlib.figure import Figure
 
 import hedojax as hj
 from hedojax.report.export import spreadsheet_csv
 from tests.designs import MWTP, ODD, fit_prices
+from tests.optional import optional
+
+maketables = optional("maketables")
+pf = optional("pyfixest")
 
 
 def test_tables_and_figures_keep_text_as_text(city):

@@ -34,6 +34,7 @@ def test_nobody_in_an_equilibrium_prefers_another_home(utility):
     assert_allclose(priced(town).gradient(town.sales)["gradient"], town.truth["gradient"])
 
 
+@pytest.mark.slow
 def test_the_range_spans_a_constant_elasticity():
     town = hj.simulate.equilibrium(utility="constant_elasticity")
     prices = priced(town)
@@ -68,6 +69,7 @@ def test_no_maximum_is_not_blamed_on_buyers_who_do_respond():
 
 
 @pytest.mark.filterwarnings("ignore:.*only 1. clusters:hedojax.InferenceWarning")
+@pytest.mark.slow
 def test_tracts_get_their_clusters():
     sales = hj.simulate.departure("tracts", n=6000).sales
     ours = hj.appraise(untidy_prices(sales), scale=0.7, flexible=False)
@@ -79,6 +81,7 @@ def test_tracts_get_their_clusters():
     assert width[0] > 2 * width[1]
 
 
+@pytest.mark.slow
 def test_markets_tastes_widen_the_likelihoods_row_and_its_bar():
     town = hj.simulate.departure("market_tastes")
     appraisal = hj.appraise(untidy_prices(town.sales), town.buyers, UNTIDY, scale=0.7)

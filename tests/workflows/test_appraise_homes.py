@@ -3,7 +3,6 @@
 import functools
 from pathlib import Path
 
-import maketables
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests.designs import UNTIDY, repickled, untidy_prices
+from tests.optional import optional
+
+maketables = optional("maketables")
 
 POLAND = Path(__file__).parents[3] / "shared" / "data" / "poland_flats.parquet"
 FLATS = "log(price) ~ centre_km + log(m2) + age + I(age**2)"
@@ -70,6 +72,7 @@ def test_a_populations_rows_are_each_fits_welfare(town, prices, moving):
         assert_allclose(appraisal.incidence(), value.incidence(), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_affected_homes_as_a_population_hold_the_truth(town, prices):
     hit = (town.buyers["crime"] > town.buyers["crime"].median()).to_numpy()
     step = -0.3 * town.buyers["crime"].to_numpy()
@@ -90,6 +93,7 @@ def test_the_affected_homes_as_a_population_hold_the_truth(town, prices):
     hj.appraise(prices, town.buyers.sample(500, random_state=0), UNTIDY, scale=0.7)
 
 
+@pytest.mark.slow
 def test_a_groups_range_is_that_of_its_homes_alone(town, prices):
     homes = town.buyers.assign(side=np.where(town.buyers["market"] > 4, "<east>", None))
     options = {"scale": 0.7, "households": "n"}

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from bench import designs
+from tests.optional import optional
+
+pf = optional("pyfixest")
 
 RINGS = {"distance": "km", "after": "after", "edges": designs.EDGES}
 BOUNDARY = {"amenity": "score", "distance": "km", "segment": "segment", "width": 0.5}

@@ -127,6 +127,7 @@ def test_a_discrete_amenity_gets_the_products_with_the_house(sales):
     assert written.price_change > 1400
 
 
+@pytest.mark.slow
 def test_coordinates_take_out_what_goes_with_the_amenity(sales):
     unseen = np.sin(sales["x"] / 2) + np.cos(sales["y"] / 2)
     sales = sales.assign(z=sales["z"] - 3 * unseen + 6)

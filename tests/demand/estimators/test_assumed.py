@@ -1,6 +1,5 @@
 """A slope from elsewhere, and the intervals, totals and tables of welfare."""
 
-import maketables
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -8,6 +7,9 @@ from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests.designs import KNOWN, ODD, linear_markets
+from tests.optional import optional
+
+maketables = optional("maketables")
 
 BUYERS = linear_markets()
 

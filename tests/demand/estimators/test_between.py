@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -14,6 +13,9 @@ import hedojax as hj
 from bench import between as study
 from hedojax.cli import main
 from tests.designs import UNTIDY, repickled, untidy_prices
+from tests.optional import optional
+
+IV2SLS = optional("linearmodels.iv", "IV2SLS")
 
 QUADRATIC = "price ~ z + I(z**2)"
 KNOWN = hj.known_prices("gradient", "curvature", "market")

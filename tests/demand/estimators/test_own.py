@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 import hedojax as hj
 from tests.designs import KNOWN, UNTIDY, fit_published, linear_markets, repickled, untidy_prices
+from tests.optional import optional
+
+IV2SLS = optional("linearmodels", "IV2SLS")
 
 pytestmark = pytest.mark.filterwarnings("ignore::hedojax.IdentificationWarning")
 
@@ -113,6 +115,7 @@ def test_a_borrowed_slope_leaves_least_squares_for_the_rest():
     assert fit.se()["z"] == pytest.approx(0, abs=1e-15)
 
 
+@pytest.mark.slow
 def test_it_is_a_row_of_an_appraisal(table):
     prices = untidy_prices(table)
     appraisal = hj.appraise(prices, table, UNTIDY, scale=0.7, method=[Likelihood(), "rosen"])

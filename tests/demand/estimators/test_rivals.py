@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import hedojax as hj
 from tests.designs import KNOWN, MWTP, curved_markets, fit_prices, fit_published, linear_markets
+from tests.optional import optional
+
+IV2SLS = optional("linearmodels", "IV2SLS")
 
 
 @pytest.fixture(scope="module")
