@@ -240,7 +240,8 @@ def drop_far_geocodes(sample: Sample, own: Locations, places: Locations) -> None
     rows = np.flatnonzero(sample.keep)
     positions = own.at(rows).positions()
     middle = np.median(positions[:: len(rows) // _PROBES + 1], axis=0)
-    reach = np.linalg.norm(positions - middle, axis=1)
+    radius = np.linalg.norm(positions - middle, axis=1)
+    reach = radius.copy()
     outer = np.flatnonzero(reach > FAR / 4)
     if not outer.size or "far_geocodes" in allowed():
         return
@@ -252,7 +253,8 @@ def drop_far_geocodes(sample: Sample, own: Locations, places: Locations) -> None
     # A region's own sales thin out gradually, so many lie half way out.
     while 3 * np.count_nonzero(reach > limit) < 2 * np.count_nonzero(reach > limit / 2):
         limit *= 2
-    stray = rows[reach > limit]
+    # A town among the others is no stray, even if it has no place near it.
+    stray = rows[(reach > limit) & (radius > 2 * radius[reach <= limit].max())]
     if len(stray) > _MOST_STRAYS * len(rows):
         return
     reason = (

@@ -22,6 +22,7 @@ _OF_THE_HOUSE = (
 )
 _STAGES = ("before|pre|prior|early|earlier|baseline", "during|interim", "after|post|late|later")
 _OF_THE_SALE = r"sales?|sold|of|transaction|transfer|purchase|deed|closing|contract"
+_OF_ANOTHER_EVENT = r"market|list(ed|ing)?|assess(ed|ment)?|apprais(ed|al)|tax|since|until"
 _NUMBERS = (r"(?:^-)?\d+", r"[-+]?\d+")  # the dash in "wave-2" is no sign, unless another has none
 _CENTURY = 100
 _APART = 0.15  # between mean ranks in time; before and after one date are 0.5 apart
@@ -62,7 +63,7 @@ def may_be_period(sample: Sample, name: str, any_labels: bool = False) -> bool:
     """
     if is_period(sample, name):
         return True
-    if not _has_few_values(sample, name) or _has_sale_dates(sample):
+    if not _has_few_values(sample, name) or sale_period(sample, ()) is not None:
         return False
     levels = sample.labels(name, drop=False).levels
     unnamed = levels.dtype.kind != "O" or None not in map(yes_or_no, levels)
@@ -80,7 +81,8 @@ def in_time_order(sample: Sample, labels: Labels, name: str) -> np.ndarray | Non
         return order
     if levels.dtype.kind != "O" or isinstance(levels, pd.PeriodIndex | pd.IntervalIndex):
         is_dummy = len(levels) == 2 and levels[0] == 0
-        return levels.argsort()[:: -1 if not is_dummy and is_reversed(sample, labels) else 1]
+        counts_down = not (is_dummy or _dates_sales(sample, name)) and is_reversed(sample, labels)
+        return levels.argsort()[::-1] if counts_down else levels.argsort()
     if (order := _by_dates(sample, labels, name)) is not None:
         return order
     if getattr(sample.column(name).dtype, "ordered", False):
@@ -115,21 +117,14 @@ def _is_dummy(sample: Sample, name: str, marked: np.ndarray) -> bool:
     return bool((sample.column(name) == marked)[sample.keep].all())
 
 
-def _has_sale_dates(sample: Sample) -> bool:
-    """Whether some column surely dates the sales, as time on the market does not."""
-    words = f"{_CALENDAR}|{_OF_THE_SALE}"
-    return any(
-        all(_has_word(word, words) for word in _words(name)) and sale_period(sample, [name])
-        for name in _calendar_columns(sample)
-    )
-
-
 def _by_numbers(levels: pd.Index) -> np.ndarray | None:
     """Return the order of labels that differ only in their numbers, as "wave 2" and "2019Q3" do."""
     texts = list(map(show, levels))
     for number in _NUMBERS:
         if len({re.sub(number, "", text) for text in texts}) == 1 < len(texts):
             found = [sorted(re.findall(number, one), key=lambda n: len(n) != 4) for one in texts]
+            if len(set(map(len, found))) > 1:
+                return None
             numbers = np.array(found, float).T
             short_years = all(len(digits) == 2 for digits, *_ in found)
             if short_years and np.diff(np.sort(numbers[0])).max(initial=0) > _CENTURY / 2:
@@ -189,7 +184,18 @@ def sale_period(sample: Sample, preferred: Iterable[str]) -> tuple[str, Labels] 
 
 def _calendar_columns(sample: Sample) -> Iterator[str]:
     names = sample.frame.columns[:_MOST_COLUMNS].drop_duplicates(keep=False)
-    return (name for name in names if isinstance(name, str) and _is_calendar(sample, name))
+    return (name for name in names if isinstance(name, str) and _dates_sales(sample, name))
+
+
+def _dates_sales(sample: Sample, name: str) -> bool:
+    """Whether a column orders the sales in time, as seasons and time on the market do not."""
+    if not _is_calendar(sample, name) or _has_word(name, _OF_ANOTHER_EVENT):
+        return False
+    column = sample.column(name)
+    if column.dtype.kind not in "iuf" or column.iloc[_probe(sample)].min() > _YEARS[0]:
+        return True
+    is_plain = all(_has_word(word, f"{_CALENDAR}|{_OF_THE_SALE}") for word in _words(name))
+    return is_plain and not _is_season(name, sample.labels(name, drop=False).levels)
 
 
 def _is_calendar(sample: Sample, name: str) -> bool:

@@ -215,6 +215,8 @@ def pullback_of(fits: Sequence[MarketFit[H]], stack: Stack) -> Pullback:
     kept = fits[0].resident_pullbacks if rows_in_all(len(fits[0].weights)) <= _MOST_KEPT else {}
     key = (stack.places, *map(id, fits[1:]))
     if key not in kept:
+        for fit in fits:  # so that other sets of these markets do not pile up
+            fit.resident_pullbacks.clear()
         kept[key] = stack.map(_pullback, stack.of([(fit.sales, fit.weights) for fit in fits]))
     return kept[key]
 

@@ -124,6 +124,7 @@ def test_the_decimal_mark_that_is_given_or_shown_elsewhere(tmp_path):
     ):
         with pytest.raises(hj.DataError, match="'price' is ambiguous.*decimal="):
             read(tmp_path, content)
+    assert read(tmp_path, "km,precip\n0.52,35.123\n1.7,41.208\n")["precip"][0] == 35.123
     fixed = pd.DataFrame({"price": [250_000.0, 315_500], "area": [120.0, 85.5]})
     pd.testing.assert_frame_equal(
         read(tmp_path, fixed.to_csv(index=False, float_format="%.3f")), fixed

@@ -205,3 +205,10 @@ def test_a_shape_with_an_unknown_corner_is_left_out(sales):
     with pytest.warns(hj.DroppedRowsWarning, match="no geometry"):
         found = distance(sales, [broken, SQUARE], **KM)
     assert_allclose(found, distance(sales, SQUARE, **KM))
+
+
+def test_a_town_among_the_others_needs_no_place():
+    towns = np.array([(x, y) for x in range(0, 400, 100) for y in range(0, 300, 100)], float)
+    located = np.repeat(towns, 200, axis=0) + np.random.default_rng(0).normal(0, 4, (2400, 2))
+    places = pd.DataFrame(np.delete(towns, 4, axis=0), columns=["x", "y"])
+    assert distance(pd.DataFrame(located, columns=["x", "y"]), places, **KM).notna().all()

@@ -495,3 +495,29 @@ def test_staggered_dates_are_found_however_the_periods_enter(right):
         )
     with pytest.raises(hj.DataError, match="different dates"):
         hj.fit_prices(f"log(price) ~ park {right}", sales, amenity="park")
+
+
+@pytest.mark.parametrize("other", ["time_on_market", "month"])
+def test_other_times_never_reverse_the_years(other):
+    sales, _, _ = event()
+    options = {"amenity": "near"}
+    formulas = ["i(year, near, ref=2012)", "near:I(year > 2012)"]
+    falling = 2 * (2016 - sales["year"]) - sales.index % 2
+    for right in formulas:
+        formula = f"log(price) ~ {right} | tract + year"
+        found = hj.fit_prices(formula, sales.assign(**{other: falling})[[other, *sales]], **options)
+        assert_allclose(removal(found), removal(hj.fit_prices(formula, sales, **options)))
+
+
+@pytest.mark.parametrize("labels", [("1-2", "3", "4-5"), ("R", "R1", "R2")], ids=str)
+def test_labels_with_unequal_counts_of_numbers_are_no_period(labels):
+    sales = tracts().drop(columns="year")
+    sales["kind"] = np.array(labels)[sales.index % 3]
+    for right in ("lat + kind | tract", "lat * kind"):
+        assert not hj.fit_prices(f"log(price) ~ {right}", sales, amenity="lat").doubts
+
+
+def test_dates_under_any_name_show_that_an_attribute_is_no_period():
+    sales = opening().rename(columns={"post": "garage"})
+    sales["close_date"] = pd.Timestamp("2010") + pd.to_timedelta(sales.index % 1500, "D")
+    assert not hj.fit_prices("price ~ near * garage", sales, amenity="near").doubts

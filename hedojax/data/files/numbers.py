@@ -40,7 +40,11 @@ _MEASURES = {
     "a concentration": r"[\u03bcu]g/m3",
 }
 _BARE = "numbers with no unit"
-_PRICE = r"(?i)pri[cxsj]|pre[icz\u00e7]|cena|hinta|cost|valu|valor|amount|rent|income"  # in a name
+# In a column's name, the words for a price.
+_PRICE = (
+    r"(?i)price|(preis|prix|prijs|pris|precio|pre[c\u00e7]o|prezzo|cena|hinta)(?![a-z])"
+    r"|(?<![a-z])(cost|amount|rent|income)(?![a-z])|^valu?e$|^valor$"
+)
 _LEAST_THOUSANDS = 20  # in a price; 2.500 beside other decimals is two and a half
 _DUTCH_COSTS = r" ?(?:k\.k\.|v\.o\.n\.)$"  # who pays the notary
 
