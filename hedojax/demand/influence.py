@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from hedojax.core.arrays import Array
 from hedojax.core.estimating import Buyers
+from hedojax.core.sums import on_each_device
 from hedojax.demand.control import Centring, repriced
 from hedojax.demand.problem import Problem
 from hedojax.prices.influence import Influence
@@ -34,6 +35,8 @@ def _influence(
     statistic: Callable[..., Array], arrays: tuple[Buyers, Centring | None, PyTree], weights: Array
 ) -> tuple[Array, Derivatives]:
     buyers, centring, rows = arrays
+    # A buyer's score in a parameter that devices share would be added up over all of them.
+    statistic = on_each_device(statistic, weights)
 
     def value(multipliers: Array, prices: Derivatives) -> Array:
         drawn = weights * multipliers

@@ -81,7 +81,7 @@ def test_a_search_through_many_markets_is_no_small_job(years, small, monkeypatch
     verdicts = set()
 
     def recorded(arguments):
-        positional, _ = arguments
+        positional = arguments[0] if isinstance(arguments, tuple) else [None]
         if isinstance(positional[0], SmoothSales):
             verdicts.add(is_small(arguments))
         return is_small(arguments)
