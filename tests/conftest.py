@@ -30,7 +30,7 @@ SHARED = Path(__file__).parents[2] / "shared" / "data"
 def pytest_runtest_call():
     try:
         return (yield)
-    except Exception as error:
+    except (Exception, pytest.fail.Exception) as error:
         skip_if_for_lack_of_one(error)
         raise
 

@@ -18,6 +18,7 @@ FROM_R = Path(__file__).parent / "from_r"
 
 
 def test_every_kind_of_sf_geometry():
+    pytest.importorskip("geopandas")
     table = hj.read_table(FROM_R / "sf.rds")
     assert (table.geometry.name, table.crs.to_epsg()) == ("outline", 32632)
     expected = shapely.from_wkt(table["wkt"].to_numpy(object))
