@@ -90,7 +90,7 @@ class TwoStageErrors(KeepsDeviceCopies):
     ) -> np.ndarray:
         """Return the statistics' covariance matrix, before any small-sample correction.
 
-        Each statistic's scores are added up as it comes, so that only one is ever held by row.
+        Of each statistic only its groups' totals and its derivatives in the functions are kept.
         Any ``local`` ones, from `scores_by_part`, follow the ``statistics``.
         """
         of_buyers, *of_stacks = self.resident_groups

@@ -153,3 +153,10 @@ def test_a_measure_in_a_windows_header(tmp_path, name):
     with pytest.warns(hj.DataWarning, match="cp1252"):
         table = read(tmp_path, f"price,{name}\n250000,12\n".encode("cp1252"))
     assert table.columns.tolist() == read(tmp_path, f"price,{name}\n1,2\n").columns.tolist()
+
+
+def test_not_available_beside_available_is_an_answer(tmp_path):
+    labels = {"parking": {0: "Not available"}}
+    table = pd.DataFrame({"parking": [0, 1, 1, 0]})
+    table.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    assert hj.read_table(tmp_path / "a.dta")["parking"].tolist() == [0, 1, 1, 0]

@@ -12,9 +12,8 @@ _UNICODE = ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", 
 _WINDOWS = [*(f"cp{number}" for number in (*range(1250, 1257), 932, 949, 950)), "gb18030"]
 _CELLS = re.compile(rb'[^\t\n,;"]+')
 _HAS_LETTERS = re.compile(rb"[\x80-\xff]\D|[A-Za-z][\x80-\xff]")  # unlike a currency's sign
-_MEASURES = re.compile(
-    rb"(m|ft)[\xb2\xb3](?![a-z])|\xb5g|\xb0[CF]?"
-)  # m², µg and °C tell no language
+# Square metres, micrograms and degrees tell no language.
+_MEASURES = re.compile(rb"(m|ft)[\xb2\xb3](?![a-z])|\xb5g|\xb0[CF]?")
 _ENOUGH = 2**20  # bytes
 
 

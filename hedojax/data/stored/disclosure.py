@@ -93,7 +93,7 @@ def at_rows(evaluated: Evaluated, rows: np.ndarray) -> Evaluated:
 
 
 def categories(design: Design, evaluated: Evaluated) -> dict[str, Labels]:
-    """Return each factor's, if it has any.
+    """Return the categories of each factor that has any.
 
     A number that is the same in most rows, such as a pool's area, has two: that value and the rest.
     """
